@@ -1,0 +1,180 @@
+//! Equal calls in flight share one piece of work.
+//!
+//! The work runs as its own task, so it finishes for the others when a caller gives up.
+
+use std::collections::{BTreeMap, HashMap};
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::Instant;
+
+/// Bounds on what a [`Merger`] holds.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Pieces of work in flight.
+    pub running: usize,
+    /// Callers that wait for any one of them.
+    pub waiters_each: usize,
+    /// Callers that wait, in all.
+    pub waiters: usize,
+    /// When all places are taken, new work ends the oldest, if that has run for this long. So slow
+    /// work cannot shut out quick work. Age counts from the first caller.
+    pub evict_after: Duration,
+}
+
+/// A limit was reached, or the work was ended to make room.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("too much work is in flight")]
+pub struct Overloaded;
+
+/// The work in flight, by key.
+pub struct Merger<K, V> {
+    limits: Limits,
+    table: Arc<Mutex<Table<K, V>>>,
+    /// Each waiter holds a clone, so the count of clones is the count of waiters.
+    waiting: Arc<()>,
+}
+
+struct Table<K, V> {
+    flights: HashMap<K, Flight<V>>,
+    by_age: BTreeMap<u64, K>,
+    next_serial: u64,
+}
+
+struct Flight<V> {
+    serial: u64,
+    started: Instant,
+    /// Dropping this wakes the waiters and ends the work.
+    result: watch::Sender<Option<V>>,
+}
+
+impl<K: Eq + Hash, V> Table<K, V> {
+    fn remove(&mut self, serial: u64) -> Option<Flight<V>> {
+        self.flights.remove(&self.by_age.remove(&serial)?)
+    }
+
+    fn evict_oldest(&mut self, at_least: Duration) -> Option<Flight<V>> {
+        let oldest = self.flights.get(self.by_age.first_key_value()?.1)?;
+        (oldest.started.elapsed() >= at_least).then_some(oldest.serial).and_then(|s| self.remove(s))
+    }
+}
+
+/// Frees a flight's place however its task ends.
+struct Place<K: Eq + Hash, V>(Arc<Mutex<Table<K, V>>>, u64);
+
+impl<K: Eq + Hash, V> Drop for Place<K, V> {
+    fn drop(&mut self) {
+        self.0.lock().remove(self.1);
+    }
+}
+
+impl<K, V> Merger<K, V>
+where
+    K: Clone + Eq + Hash + Send + 'static,
+    V: Clone + Send + Sync + 'static,
+{
+    pub fn new(limits: Limits) -> Self {
+        let table = Table { flights: HashMap::new(), by_age: BTreeMap::new(), next_serial: 0 };
+        Self { limits, table: Arc::new(Mutex::new(table)), waiting: Arc::new(()) }
+    }
+
+    /// Joins the work for `key`, calling `start` only if there is none. The work goes on whether
+    /// or not the ticket is awaited.
+    pub fn join<F>(&self, key: K, start: impl FnOnce() -> F) -> Result<Ticket<V>, Overloaded>
+    where
+        F: Future<Output = V> + Send + 'static,
+    {
+        if Arc::strong_count(&self.waiting) > self.limits.waiters {
+            return Err(Overloaded);
+        }
+        let ticket = |result| Ticket { result, _counted: self.waiting.clone() };
+        let mut table = self.table.lock();
+        if let Some(flight) = table.flights.get(&key) {
+            // The task holds one receiver of its own.
+            let has_room = flight.result.receiver_count() <= self.limits.waiters_each;
+            return has_room.then(|| ticket(flight.result.subscribe())).ok_or(Overloaded);
+        }
+        if table.flights.len() >= self.limits.running {
+            table.evict_oldest(self.limits.evict_after).ok_or(Overloaded)?;
+        }
+        let (result, receiver) = watch::channel(None);
+        let serial = table.next_serial;
+        table.next_serial += 1;
+        table.by_age.insert(serial, key.clone());
+        table.flights.insert(key, Flight { serial, started: Instant::now(), result });
+        drop(table);
+
+        let (place, mut evicted) = (Place(self.table.clone(), serial), receiver.clone());
+        let work = Box::pin(start());
+        tokio::spawn(async move {
+            let place = place;
+            tokio::select! {
+                biased;
+                value = work => {
+                    let flight = place.0.lock().remove(serial);
+                    flight.map(|flight| flight.result.send_replace(Some(value)));
+                }
+                _ = evicted.changed() => {}
+            }
+        });
+        Ok(ticket(receiver))
+    }
+}
+
+/// A claim on the result of some work.
+pub struct Ticket<V> {
+    result: watch::Receiver<Option<V>>,
+    _counted: Arc<()>,
+}
+
+impl<V: Clone> Ticket<V> {
+    /// Waits for the result. Safe to cancel and call again.
+    pub async fn wait(&mut self) -> Result<V, Overloaded> {
+        let result = self.result.wait_for(Option::is_some).await;
+        result.ok().and_then(|value| value.clone()).ok_or(Overloaded)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::pending;
+
+    use tokio::time::sleep;
+
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const LIMITS: Limits = Limits { running: 2, waiters_each: 3, waiters: 4, evict_after: SECOND };
+
+    #[tokio::test]
+    async fn later_callers_get_the_first_callers_result_even_if_it_left() {
+        let merger = Merger::new(LIMITS);
+        drop(merger.join("key", || async { 1 }));
+        assert_eq!(merger.join("key", || async { 2 }).unwrap().wait().await, Ok(1));
+        assert_eq!(merger.join("key", || async { 3 }).unwrap().wait().await, Ok(3));
+    }
+
+    #[tokio::test]
+    async fn waiters_are_bounded_for_each_key_and_in_all() {
+        let merger = Merger::<_, ()>::new(LIMITS);
+        let mut held: Vec<_> = (0..9).filter_map(|_| merger.join("a", pending).ok()).collect();
+        assert_eq!(held.len(), 3);
+        held.extend((0..9).filter_map(|_| merger.join("b", pending).ok()));
+        assert_eq!(held.len(), 4);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn repeats_do_not_save_old_work_from_eviction() {
+        let merger = Merger::new(LIMITS);
+        let mut oldest = merger.join("a", pending).unwrap();
+        drop(merger.join("b", pending));
+        assert!(merger.join("c", || async {}).is_err(), "young work is not evicted");
+        sleep(SECOND).await;
+        let mut repeat = merger.join("a", pending).unwrap();
+        assert_eq!(merger.join("c", || async {}).unwrap().wait().await, Ok(()));
+        assert_eq!((oldest.wait().await, repeat.wait().await), (Err(Overloaded), Err(Overloaded)));
+    }
+}

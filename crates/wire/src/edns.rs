@@ -1,0 +1,138 @@
+//! The OPT record (RFC 6891) and Extended DNS Errors (RFC 8914).
+
+use std::borrow::Cow;
+use std::fmt;
+
+use domain::base::iana::ExtendedErrorCode;
+
+use crate::record::tagged;
+use crate::{DecodeError, Rcode, Rdata, Record, Rtype};
+
+/// The largest UDP message that we ask for or send: it passes an IPv6 path unfragmented.
+pub const EDNS_UDP_SIZE: u16 = 1232;
+
+/// Options read from one record. Real messages have a handful; a flood must cost nothing.
+const MAX_OPTIONS: usize = 100;
+
+/// Keeps a peer's text from crowding the answer out of a 512-byte reply.
+const MAX_ERROR_TEXT: usize = 160;
+
+const OPTION_EXTENDED_ERROR: u16 = 15;
+const DNSSEC_OK: u32 = 0x8000;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Edns {
+    pub udp_size: u16,
+    pub version: u8,
+    pub dnssec_ok: bool,
+    pub options: Vec<(u16, Rdata)>,
+}
+
+impl Edns {
+    /// Our own record, with no options.
+    pub fn new(dnssec_ok: bool) -> Self {
+        Self { udp_size: EDNS_UDP_SIZE, version: 0, dnssec_ok, options: Vec::new() }
+    }
+
+    /// Also gives the response code's upper bits.
+    pub(crate) fn from_record(record: &Record) -> Result<(Self, u16), DecodeError> {
+        let options = tagged(&record.data).take(MAX_OPTIONS);
+        let options: Vec<(u16, Rdata)> = options.map(|(code, data)| (code, data.into())).collect();
+        let used: usize = options.iter().map(|(_, data)| 4 + data.len()).sum();
+        if !record.name.is_root() || (options.len() < MAX_OPTIONS && used != record.data.len()) {
+            return Err(DecodeError::BadOpt);
+        }
+        let [upper_rcode, version, ..] = record.ttl.to_be_bytes();
+        let dnssec_ok = record.ttl & DNSSEC_OK != 0;
+        let edns = Self { udp_size: record.class.0, version, dnssec_ok, options };
+        Ok((edns, u16::from(upper_rcode) << 4))
+    }
+
+    pub(crate) fn encode(&self, rcode: Rcode) -> Vec<u8> {
+        let flags = if self.dnssec_ok { DNSSEC_OK as u16 } else { 0 };
+        let length: usize = self.options.iter().map(|(_, data)| 4 + data.len()).sum();
+        let version = u16::from_be_bytes([(rcode.0 >> 4) as u8, self.version]);
+        let mut out = vec![0];
+        let fields = [Rtype::OPT.0, self.udp_size, version, flags, length as u16];
+        out.extend(fields.into_iter().flat_map(u16::to_be_bytes));
+        for (code, data) in &self.options {
+            out.extend([*code, data.len() as u16].into_iter().flat_map(u16::to_be_bytes));
+            out.extend(&**data);
+        }
+        out
+    }
+
+    pub fn with_error(mut self, error: Option<&ExtendedError>) -> Self {
+        self.options.extend(error.map(|error| {
+            let data = [&error.code.0.to_be_bytes(), error.text.as_bytes()].concat();
+            (OPTION_EXTENDED_ERROR, data.into())
+        }));
+        self
+    }
+
+    /// The first Extended DNS Error, its text cut down to printable ASCII.
+    pub fn extended_error(&self) -> Option<ExtendedError> {
+        let (_, data) = self.options.iter().find(|(code, _)| *code == OPTION_EXTENDED_ERROR)?;
+        let (code, text) = data.split_first_chunk()?;
+        let printable = text.iter().filter(|byte| matches!(byte, b' '..=b'~'));
+        let text: String = printable.take(MAX_ERROR_TEXT).map(|byte| char::from(*byte)).collect();
+        Some(ErrorCode(u16::from_be_bytes(*code)).because(text))
+    }
+}
+
+/// An INFO-CODE of RFC 8914.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ErrorCode(pub u16);
+
+impl ErrorCode {
+    pub const OTHER: Self = Self(0);
+    pub const UNSUPPORTED_ALGORITHM: Self = Self(1);
+    pub const UNSUPPORTED_DIGEST: Self = Self(2);
+    pub const STALE_ANSWER: Self = Self(3);
+    pub const BOGUS: Self = Self(6);
+    pub const SIGNATURE_EXPIRED: Self = Self(7);
+    pub const SIGNATURE_NOT_YET_VALID: Self = Self(8);
+    pub const DNSKEY_MISSING: Self = Self(9);
+    pub const RRSIGS_MISSING: Self = Self(10);
+    pub const NO_ZONE_KEY_BIT: Self = Self(11);
+    pub const NSEC_MISSING: Self = Self(12);
+    pub const CACHED_ERROR: Self = Self(13);
+    pub const BLOCKED: Self = Self(15);
+    pub const PROHIBITED: Self = Self(18);
+    pub const STALE_NXDOMAIN: Self = Self(19);
+    pub const NOT_SUPPORTED: Self = Self(21);
+    pub const NO_REACHABLE_AUTHORITY: Self = Self(22);
+    pub const NETWORK_ERROR: Self = Self(23);
+    pub const UNSUPPORTED_NSEC3_ITERATIONS: Self = Self(27);
+    pub const INVALID_QUERY_TYPE: Self = Self(30);
+
+    pub fn because(self, text: impl Into<Cow<'static, str>>) -> ExtendedError {
+        ExtendedError { code: self, text: text.into() }
+    }
+
+    /// Whether the code says that DNSSEC validation failed.
+    pub fn is_bogus(self) -> bool {
+        (Self::BOGUS.0..=Self::NSEC_MISSING.0).contains(&self.0)
+    }
+}
+
+/// Why an answer is what it is.
+#[derive(Clone, PartialEq, Eq)]
+pub struct ExtendedError {
+    pub code: ErrorCode,
+    pub text: Cow<'static, str>,
+}
+
+impl fmt::Display for ExtendedError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mnemonic = ExtendedErrorCode::from_int(self.code.0).to_mnemonic_str();
+        write!(f, "EDE {} ({}): {}", self.code.0, mnemonic.unwrap_or("unassigned"), self.text)
+    }
+}
+
+/// Without the text, in which other resolvers put the query name.
+impl fmt::Debug for ExtendedError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ExtendedError").field("code", &self.code).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,100 @@
+//! Writing messages, with a bounded amount of name compression.
+
+use crate::layout::{self, Field};
+use crate::message::HEADER_SIZE;
+use crate::name::suffixes;
+use crate::{Flags, Message, Question, Rcode, Record};
+
+/// Names remembered as targets for pointers. Each new name is compared with all of them, so the
+/// cap keeps a huge record set from costing quadratic time.
+const MAX_COMPRESSION_TARGETS: usize = 120;
+
+const POINTER: u16 = 0xc000;
+
+pub(crate) fn header(id: u16, flags: Flags, rcode: Rcode, counts: [u16; 4]) -> [u8; HEADER_SIZE] {
+    let mut header = [0; HEADER_SIZE];
+    let words = [id, flags.0 | (rcode.0 & 0xf)].into_iter().chain(counts);
+    header.as_chunks_mut().0.iter_mut().zip(words).for_each(|(out, word)| *out = word.to_be_bytes());
+    header
+}
+
+/// A message from its start, with the header left blank.
+pub(crate) struct Writer<'a> {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) ttl_offsets: Vec<usize>,
+    targets: Vec<(&'a [u8], u16)>,
+}
+
+impl<'a> Writer<'a> {
+    pub(crate) fn new(question: Option<&'a Question>) -> Self {
+        let bytes = vec![0; HEADER_SIZE];
+        let mut writer = Self { bytes, ttl_offsets: Vec::new(), targets: Vec::new() };
+        if let Some(question) = question {
+            writer.name(question.name.wire());
+            writer.words([question.rtype.0, question.class.0]);
+        }
+        writer
+    }
+
+    fn words<const N: usize>(&mut self, words: [u16; N]) {
+        self.bytes.extend(words.into_iter().flat_map(u16::to_be_bytes));
+    }
+
+    fn name(&mut self, wire: &'a [u8]) {
+        for suffix in suffixes(wire) {
+            if let Some(&(_, offset)) = self.targets.iter().find(|(seen, _)| *seen == suffix) {
+                return self.words([POINTER | offset]);
+            }
+            let offset = self.bytes.len();
+            if self.targets.len() < MAX_COMPRESSION_TARGETS && offset <= usize::from(!POINTER) {
+                self.targets.push((suffix, offset as u16));
+            }
+            self.bytes.extend(&suffix[..=suffix[0].into()]);
+        }
+        self.bytes.push(0);
+    }
+
+    pub(crate) fn record(&mut self, record: &'a Record) {
+        self.name(record.name.wire());
+        self.words([record.rtype.0, record.class.0]);
+        self.ttl_offsets.push(self.bytes.len());
+        self.bytes.extend(record.ttl.to_be_bytes());
+        self.words([0]);
+        let start = self.bytes.len();
+        for (field, bytes) in layout::split(record.rtype, &record.data) {
+            match field {
+                Field::Name if layout::may_compress(record.rtype) => self.name(bytes),
+                _ => self.bytes.extend(bytes),
+            }
+        }
+        let length = (self.bytes.len() - start) as u16;
+        self.bytes[start - 2..start].copy_from_slice(&length.to_be_bytes());
+    }
+}
+
+impl Message {
+    /// Encodes the message in at most `limit` bytes, which must be from 512 to 65535. If the
+    /// records do not fit, all are left out and TC is set.
+    pub fn encode(&self, limit: usize) -> Vec<u8> {
+        let opt = self.edns.as_ref().map(|edns| edns.encode(self.rcode)).unwrap_or_default();
+        let mut writer = Writer::new(self.question.as_ref());
+        let question_end = writer.bytes.len();
+        let mut sections = [&self.answer[..], &self.authority, &self.additional];
+        let fits = sections.into_iter().flatten().all(|record| {
+            writer.record(record);
+            writer.bytes.len() + opt.len() <= limit
+        });
+        let mut bytes = writer.bytes;
+        if !fits {
+            bytes.truncate(question_end);
+            sections = [&[]; 3];
+        }
+        let [answer, authority, additional] = sections.map(|section| section.len() as u16);
+        let additional = additional + u16::from(self.edns.is_some());
+        let counts = [self.question.is_some().into(), answer, authority, additional];
+        let flags = self.flags | Flags::TC.when(!fits);
+        bytes[..HEADER_SIZE].copy_from_slice(&header(self.id, flags, self.rcode, counts));
+        bytes.extend(opt);
+        bytes
+    }
+}

@@ -1,0 +1,203 @@
+//! Records, and sets of them.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::net::IpAddr;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use crate::layout::{self, Field};
+use crate::{Class, Name, Rtype};
+
+/// Record data in uncompressed wire form. Clones share their bytes.
+#[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Rdata(Arc<[u8]>);
+
+const SVCB_IPV4_HINT: u16 = 4;
+const SVCB_IPV6_HINT: u16 = 6;
+
+impl Rdata {
+    /// The name that an NS, CNAME, DNAME, PTR, SVCB or HTTPS record leads to.
+    pub fn target(&self, rtype: Rtype) -> Option<Name> {
+        let data = match rtype {
+            Rtype::NS | Rtype::CNAME | Rtype::DNAME | Rtype::PTR => self,
+            Rtype::SVCB | Rtype::HTTPS => self.get(2..)?,
+            _ => return None,
+        };
+        Name::split_from(data).map(|(name, _)| name)
+    }
+
+    /// The address of an A or AAAA record, or the hints of an SVCB or HTTPS record.
+    pub fn addresses(&self, rtype: Rtype) -> Vec<IpAddr> {
+        fn every<const N: usize>(data: &[u8]) -> Vec<IpAddr>
+        where
+            IpAddr: From<[u8; N]>,
+        {
+            data.as_chunks().0.iter().copied().map(IpAddr::from).collect()
+        }
+        match rtype {
+            Rtype::A => every::<4>(self),
+            Rtype::AAAA => every::<16>(self),
+            Rtype::SVCB | Rtype::HTTPS => {
+                let parameters = self.get(2..).and_then(Name::split_from).map(|(_, rest)| rest);
+                let hints = tagged(parameters.unwrap_or_default()).map(|(key, value)| match key {
+                    SVCB_IPV4_HINT => every::<4>(value),
+                    SVCB_IPV6_HINT => every::<16>(value),
+                    _ => Vec::new(),
+                });
+                hints.flatten().collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    /// The last field of an SOA record, which bounds negative caching (RFC 2308 §5).
+    pub fn soa_minimum(&self) -> u32 {
+        self.last_chunk().copied().map_or(0, u32::from_be_bytes)
+    }
+
+    /// The form that signatures cover (RFC 4034 §6.2, RFC 6840 §5.1).
+    pub fn canonical(&self, rtype: Rtype) -> Vec<u8> {
+        let mut canonical = Vec::with_capacity(self.len());
+        for (field, bytes) in layout::split(rtype, self) {
+            match field {
+                Field::Name if rtype != Rtype::NSEC => canonical.extend(bytes.to_ascii_lowercase()),
+                _ => canonical.extend(bytes),
+            }
+        }
+        canonical
+    }
+}
+
+/// Items of a 16-bit key, a 16-bit length and a value, as in SVCB and OPT records. Stops before
+/// the first that is cut short.
+pub(crate) fn tagged(mut data: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let (&[k0, k1, l0, l1], rest) = data.split_first_chunk()?;
+        let (value, rest) = rest.split_at_checked(u16::from_be_bytes([l0, l1]).into())?;
+        data = rest;
+        Some((u16::from_be_bytes([k0, k1]), value))
+    })
+}
+
+impl From<&[u8]> for Rdata {
+    fn from(bytes: &[u8]) -> Self {
+        Self(bytes.into())
+    }
+}
+
+impl From<Vec<u8>> for Rdata {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self(bytes.into())
+    }
+}
+
+impl Deref for Rdata {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Rdata {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Rdata(..)")
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub name: Name,
+    pub rtype: Rtype,
+    pub class: Class,
+    pub ttl: u32,
+    pub data: Rdata,
+}
+
+impl Record {
+    /// A record of class IN.
+    pub fn new(name: Name, rtype: Rtype, ttl: u32, data: impl Into<Rdata>) -> Self {
+        Self { name, rtype, class: Class::IN, ttl, data: data.into() }
+    }
+
+    /// An A or AAAA record.
+    pub fn address(name: Name, ttl: u32, address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self::new(name, Rtype::A, ttl, &address.octets()[..]),
+            IpAddr::V6(address) => Self::new(name, Rtype::AAAA, ttl, &address.octets()[..]),
+        }
+    }
+
+    /// The type of the set that this record belongs to: for a signature, the type that it covers.
+    fn set_type(&self) -> Rtype {
+        match (self.rtype, self.data.first_chunk()) {
+            (Rtype::RRSIG, Some(covered)) => Rtype(u16::from_be_bytes(*covered)),
+            _ => self.rtype,
+        }
+    }
+}
+
+/// The records of class IN that share a name and type, with the signatures over them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Rrset {
+    pub name: Name,
+    pub rtype: Rtype,
+    /// The least among the records and signatures (RFC 2181 §5.2).
+    pub ttl: u32,
+    /// Empty where a message held only the signatures.
+    pub data: Vec<Rdata>,
+    pub signatures: Vec<Rdata>,
+}
+
+/// What an allocator and a reference count add to each name or piece of record data.
+const ALLOCATION_OVERHEAD: usize = 48;
+
+impl Rrset {
+    /// An unsigned set.
+    pub fn new(name: Name, rtype: Rtype, ttl: u32, data: Vec<Rdata>) -> Self {
+        Self { name, rtype, ttl, data, signatures: Vec::new() }
+    }
+
+    /// Sorts records into sets, in order of first appearance. Drops duplicates and other classes.
+    pub fn group(records: impl IntoIterator<Item = Record>) -> Vec<Self> {
+        let (mut sets, mut positions) = (Vec::<Self>::new(), HashMap::new());
+        let mut seen = std::collections::HashSet::new();
+        for record in records.into_iter().filter(|record| record.class == Class::IN) {
+            let rtype = record.set_type();
+            let position = *positions.entry((record.name.clone(), rtype)).or_insert_with(|| {
+                sets.push(Self::new(record.name.clone(), rtype, record.ttl, Vec::new()));
+                sets.len() - 1
+            });
+            let set = &mut sets[position];
+            set.ttl = set.ttl.min(record.ttl);
+            if seen.insert((position, record.rtype, record.data.clone())) {
+                let is_signature = record.rtype == Rtype::RRSIG;
+                (if is_signature { &mut set.signatures } else { &mut set.data }).push(record.data);
+            }
+        }
+        sets
+    }
+
+    /// The records, then their signatures.
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        let data = self.data.iter().map(|data| (self.rtype, data));
+        data.chain(self.signatures.iter().map(|signature| (Rtype::RRSIG, signature)))
+            .map(|(rtype, data)| Record::new(self.name.clone(), rtype, self.ttl, data.clone()))
+    }
+
+    pub fn targets(&self) -> impl Iterator<Item = Name> {
+        self.data.iter().filter_map(|data| data.target(self.rtype))
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.data.iter().flat_map(|data| data.addresses(self.rtype))
+    }
+
+    /// About how many bytes of memory the set takes.
+    pub fn footprint(&self) -> usize {
+        let pieces = self.data.iter().chain(&self.signatures).map(|data| data.len());
+        let held = pieces.chain([self.name.wire().len()]).map(|len| len + ALLOCATION_OVERHEAD);
+        size_of::<Self>() + 2 * ALLOCATION_OVERHEAD + held.sum::<usize>()
+    }
+}

@@ -1,0 +1,95 @@
+//! Records as zone files, `dig` and `ldns` write them.
+
+use std::fmt;
+
+use domain::base::{ToName, iana};
+use domain::base::name::ParsedName;
+use domain::base::rdata::{ComposeRecordData, ParseRecordData};
+use domain::base::zonefile_fmt::{DisplayKind, ZonefileFmt};
+use domain::dep::octseq::Parser;
+use domain::rdata::ZoneRecordData;
+use domain::zonefile::inplace::{Entry, Zonefile};
+
+use crate::{Class, Name, Record, Rtype};
+
+/// The text is not a list of records.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {problem}")]
+pub struct ZoneTextError {
+    pub line: usize,
+    pub problem: String,
+}
+
+/// Reads records, each with the number of the line that it ends on. The TTL and class are
+/// optional, and relative names end in `origin`.
+pub fn parse(text: &str, origin: &Name) -> Result<Vec<(usize, Record)>, ZoneTextError> {
+    let text = format!("$ORIGIN {origin}\n{}", tidy(text));
+    let mut reader = Zonefile::from(text.as_str());
+    reader.set_default_class(iana::Class::IN);
+    let (mut records, mut line, mut counted) = (Vec::new(), 0, 0);
+    loop {
+        let entry = reader.next_entry();
+        let offset = reader.current_offset().clamp(counted, text.len());
+        line += text.as_bytes()[counted..offset].iter().filter(|byte| **byte == b'\n').count();
+        counted = offset;
+        // The line that was put in front counts for the line feed that has not been read yet.
+        let line = line - usize::from(text.as_bytes()[..offset].ends_with(b"\n"));
+        let problem = |problem: &str| ZoneTextError { line, problem: problem.into() };
+        match entry {
+            Ok(None) => return Ok(records),
+            Ok(Some(Entry::Record(record))) => {
+                let name = Name::from_checked(record.owner().to_vec().as_slice());
+                let mut data = Vec::new();
+                let Ok(()) = record.data().compose_rdata(&mut data);
+                let (rtype, ttl) = (Rtype(record.rtype().to_int()), record.ttl().as_secs());
+                records.push((line, Record::new(name, rtype, ttl, data)));
+            }
+            Ok(Some(Entry::Include { .. })) => return Err(problem("$INCLUDE is not supported")),
+            Err(error) => {
+                // It starts with a position of its own.
+                let error = error.to_string();
+                return Err(problem(error.split_once(": ").map_or(&error, |(_, cause)| cause)));
+            }
+        }
+    }
+}
+
+/// Forgives what is not zone-file syntax but has one meaning: `#` comments, and a record that is
+/// indented although it starts with an absolute name.
+fn tidy(text: &str) -> String {
+    let mut tidied = String::with_capacity(text.len() + 1);
+    for line in text.lines() {
+        let trimmed = line.trim();
+        let has_owner = trimmed.split_whitespace().next().is_some_and(|word| word.ends_with('.'));
+        if !trimmed.starts_with('#') {
+            tidied += if has_owner { trimmed } else { line.trim_end() };
+        }
+        tidied.push('\n');
+    }
+    tidied
+}
+
+impl Record {
+    /// The data in presentation form, or in the generic form of RFC 3597 where it has none.
+    pub fn data_text(&self) -> String {
+        let mut parser = Parser::from_ref(&*self.data);
+        let rtype = iana::Rtype::from_int(self.rtype.0);
+        match ZoneRecordData::<&[u8], ParsedName<&[u8]>>::parse_rdata(rtype, &mut parser) {
+            Ok(Some(data)) if parser.remaining() == 0 => {
+                data.display_zonefile(DisplayKind::Simple).to_string()
+            }
+            _ => {
+                let hex: String = self.data.iter().map(|byte| format!("{byte:02x}")).collect();
+                format!("\\# {} {hex}", self.data.len())
+            }
+        }
+    }
+}
+
+/// One line of a zone file.
+impl fmt::Display for Record {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, ttl, rtype, class: Class(class), .. } = self;
+        write!(f, "{name} {ttl} {} {rtype} {}", iana::Class::from_int(*class), self.data_text())
+    }
+}

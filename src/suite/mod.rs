@@ -1,0 +1,108 @@
+//! The HPKE suites that can be named and used.
+
+mod algorithms;
+
+use std::fmt;
+use std::str::FromStr;
+
+use hpke::aead::{AesGcm128, AesGcm256, ChaCha20Poly1305};
+use hpke::kdf::{HkdfSha256, HkdfSha384, HkdfSha512};
+use hpke::kem::{DhP256HkdfSha256, DhP384HkdfSha384, DhP521HkdfSha512, X25519HkdfSha256};
+
+use algorithms::{Algorithms, Hpke};
+pub(crate) use algorithms::{PrivateKey, Secret};
+
+/// A KEM, a KDF and an AEAD, under a short name.
+#[derive(Clone, Copy)]
+pub struct Suite {
+    name: &'static str,
+    algorithms: &'static dyn Algorithms,
+}
+
+/// A table rather than every combination, as each row compiles its own copy of HPKE.
+macro_rules! suites {
+    ($($(#[$doc:meta])* $constant:ident = $name:literal: $kem:ty, $kdf:ty, $aead:ty;)*) => {
+        impl Suite {
+            $($(#[$doc])*
+            pub const $constant: Self =
+                Self { name: $name, algorithms: &Hpke::<$kem, $kdf, $aead>::NEW };)*
+
+            /// Every suite, the default first.
+            pub const ALL: &[Self] = &[$(Self::$constant),*];
+        }
+    };
+}
+
+suites! {
+    /// X25519, HKDF-SHA256 and AES-128-GCM: the default, which RFC 9230 §9 requires of everyone.
+    X25519 = "x25519": X25519HkdfSha256, HkdfSha256, AesGcm128;
+    /// X25519, HKDF-SHA256 and ChaCha20-Poly1305.
+    X25519_CHACHA20 = "x25519-chacha20": X25519HkdfSha256, HkdfSha256, ChaCha20Poly1305;
+    /// P-256, HKDF-SHA256 and AES-128-GCM.
+    P256 = "p256": DhP256HkdfSha256, HkdfSha256, AesGcm128;
+    /// P-384, HKDF-SHA384 and AES-256-GCM.
+    P384 = "p384": DhP384HkdfSha384, HkdfSha384, AesGcm256;
+    /// P-521, HKDF-SHA512 and AES-256-GCM.
+    P521 = "p521": DhP521HkdfSha512, HkdfSha512, AesGcm256;
+}
+
+impl Suite {
+    /// The name that configuration files use.
+    pub fn name(self) -> &'static str {
+        self.name
+    }
+
+    /// The registered IDs of the KEM, the KDF and the AEAD.
+    pub fn ids(self) -> [u16; 3] {
+        self.algorithms.ids()
+    }
+
+    /// The suite with these [`ids`](Self::ids), if there is one.
+    pub fn from_ids(ids: [u16; 3]) -> Option<Self> {
+        Self::ALL.iter().copied().find(|suite| suite.ids() == ids)
+    }
+
+    pub(crate) fn algorithms(self) -> &'static dyn Algorithms {
+        self.algorithms
+    }
+}
+
+impl Default for Suite {
+    fn default() -> Self {
+        Self::X25519
+    }
+}
+
+impl PartialEq for Suite {
+    fn eq(&self, other: &Self) -> bool {
+        self.name == other.name
+    }
+}
+
+impl Eq for Suite {}
+
+impl fmt::Display for Suite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name)
+    }
+}
+
+impl fmt::Debug for Suite {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// The text is not the name of a suite.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("unknown suite, expected one of {:?}", Suite::ALL)]
+pub struct UnknownSuite;
+
+impl FromStr for Suite {
+    type Err = UnknownSuite;
+
+    fn from_str(name: &str) -> Result<Self, UnknownSuite> {
+        let named = |suite: &Self| suite.name.eq_ignore_ascii_case(name);
+        Self::ALL.iter().copied().find(named).ok_or(UnknownSuite)
+    }
+}
