@@ -1,0 +1,86 @@
+//! The work that one question may cause.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use crate::{Limit, limits};
+
+/// What a question has cost.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Cost {
+    /// Upstream queries, those shared with other questions included.
+    pub sends: u32,
+    pub signature_checks: u32,
+    pub nsec3_hashes: u32,
+}
+
+/// Shared by all the look-ups that one question sets off, and never reset.
+#[derive(Default)]
+pub(crate) struct Budget {
+    sends: AtomicU32,
+    referrals: AtomicU32,
+    address_fetches: AtomicU32,
+    absent_servers: AtomicU32,
+    restarts: AtomicU32,
+    signature_checks: AtomicU32,
+    hashes: AtomicU32,
+    yields: AtomicU32,
+}
+
+fn spend(counter: &AtomicU32, most: u32, limit: Limit) -> Result<(), Limit> {
+    let next = |spent| (spent < most).then_some(spent + 1);
+    counter.fetch_update(Relaxed, Relaxed, next).map(drop).map_err(|_| limit)
+}
+
+impl Budget {
+    pub(crate) fn send(&self) -> Result<(), Limit> {
+        spend(&self.sends, limits::SENDS_PER_QUESTION, Limit::Sends)
+    }
+
+    pub(crate) fn referral(&self) -> Result<(), Limit> {
+        spend(&self.referrals, limits::REFERRALS, Limit::Referrals)
+    }
+
+    pub(crate) fn address_fetch(&self) -> Result<(), Limit> {
+        if self.absent_servers.load(Relaxed) >= limits::ABSENT_SERVERS {
+            return Err(Limit::AddressFetches);
+        }
+        spend(&self.address_fetches, limits::ADDRESS_FETCHES, Limit::AddressFetches)
+    }
+
+    pub(crate) fn note_absent_server(&self) {
+        self.absent_servers.fetch_add(1, Relaxed);
+    }
+
+    pub(crate) fn may_restart_validation(&self) -> bool {
+        spend(&self.restarts, limits::VALIDATION_RESTARTS, Limit::Validation).is_ok()
+    }
+
+    pub(crate) async fn signature_check(&self) -> Result<(), Limit> {
+        let done = self.signature_checks.load(Relaxed);
+        if done > 0 && done.is_multiple_of(limits::WORK_BETWEEN_YIELDS) {
+            self.pause().await?;
+        }
+        self.signature_checks.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    pub(crate) fn note_hashes(&self, count: u32) {
+        self.hashes.fetch_add(count, Relaxed);
+    }
+
+    /// Lets other questions run.
+    pub(crate) async fn pause(&self) -> Result<(), Limit> {
+        spend(&self.yields, limits::YIELDS, Limit::Validation)?;
+        tokio::task::yield_now().await;
+        Ok(())
+    }
+
+    pub(crate) fn cost(&self) -> Cost {
+        Cost {
+            sends: self.sends.load(Relaxed),
+            signature_checks: self.signature_checks.load(Relaxed),
+            nsec3_hashes: self.hashes.load(Relaxed),
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! Aggressive use of validated NSEC and NSEC3 records (RFC 8198).
+//!
+//! This only picks the records that may bear on a name. The validator's own proofs then decide.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use odoh_wire::dnssec::{Nsec3, Rrsig};
+use odoh_wire::{Name, Rrset, Rtype};
+use parking_lot::RwLock;
+use tokio::time::Instant;
+
+use super::Facts;
+use crate::Clock;
+use crate::budget::Budget;
+use crate::fact::{Content, Fact, Judged, Security, holder};
+use crate::validator::denial::{self, Hasher, Proof};
+
+/// A B-tree node's share of an entry, in both maps.
+const ENTRY_OVERHEAD: usize = 256;
+
+pub(crate) struct Denials {
+    store: RwLock<Store>,
+    capacity: usize,
+    clock: Arc<dyn Clock>,
+}
+
+/// Zone, type and owner. Hashed owners sort as their hashes do.
+type Key = (Name, Rtype, Name);
+
+#[derive(Default)]
+struct Store {
+    sets: BTreeMap<Key, Entry>,
+    /// The oldest makes room first.
+    by_age: BTreeMap<u64, Key>,
+    next_serial: u64,
+    bytes: usize,
+}
+
+#[derive(Clone)]
+struct Entry {
+    set: Arc<Rrset>,
+    expires: Instant,
+    serial: u64,
+}
+
+impl Store {
+    fn remove(&mut self, key: &Key) {
+        if let Some(entry) = self.sets.remove(key) {
+            self.by_age.remove(&entry.serial);
+            self.bytes -= entry.set.footprint() + ENTRY_OVERHEAD;
+        }
+    }
+
+    fn insert(&mut self, key: Key, set: &Rrset, expires: Instant, capacity: usize) {
+        self.remove(&key);
+        self.next_serial += 1;
+        self.bytes += set.footprint() + ENTRY_OVERHEAD;
+        self.by_age.insert(self.next_serial, key.clone());
+        self.sets.insert(key, Entry { set: Arc::new(set.clone()), expires, serial: self.next_serial });
+        while self.bytes > capacity
+            && let Some((_, oldest)) = self.by_age.pop_first()
+        {
+            self.remove(&oldest);
+        }
+    }
+}
+
+impl Denials {
+    pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
+        Self { store: RwLock::default(), capacity: bytes as usize, clock }
+    }
+
+    /// `judged` must be secure, so that each set's first signature is one that verified.
+    pub(crate) fn insert(&self, Judged { fact, ttl, .. }: &Judged) {
+        if fact.proofs.is_empty() || *ttl == 0 {
+            return;
+        }
+        let expires = self.clock.now() + Duration::from_secs((*ttl).into());
+        let mut store = self.store.write();
+        for set in fact.soa.iter().chain(&fact.proofs) {
+            if let Some(signature) = set.signatures.first().and_then(|data| Rrsig::parse(data)) {
+                let key = (signature.signer, set.rtype, set.name.clone());
+                store.insert(key, set, expires, self.capacity);
+            }
+        }
+    }
+
+    /// The last live set of the zone at or before `owner`; with no owner, the very last.
+    fn before(&self, zone: &Name, rtype: Rtype, owner: Option<&Name>) -> Option<Entry> {
+        let first = (zone.clone(), rtype, Name::root());
+        let last = match owner {
+            Some(owner) => (zone.clone(), rtype, owner.clone()),
+            None => (zone.clone(), Rtype(rtype.0 + 1), Name::root()),
+        };
+        let store = self.store.read();
+        let mut sets = store.sets.range(first..=last).rev().map(|(_, entry)| entry);
+        let entry = sets.find(|entry| entry.set.rtype == rtype)?;
+        (entry.expires > self.clock.now()).then(|| entry.clone())
+    }
+
+    /// Answers from the cached records of a zone within `top`, if they prove enough.
+    pub(crate) fn synthesize(
+        &self,
+        name: &Name,
+        rtype: Rtype,
+        top: &Name,
+        facts: &Facts,
+        budget: &Budget,
+    ) -> Option<Judged> {
+        if rtype == Rtype::ANY {
+            return None;
+        }
+        let zones = holder(name, rtype).ancestors().take_while(|zone| zone.is_within(top));
+        let mut chains = zones.flat_map(|zone| [(zone.clone(), Rtype::NSEC), (zone, Rtype::NSEC3)]);
+        let (zone, sample) =
+            chains.find_map(|(zone, kind)| Some((zone.clone(), self.any_of(&zone, kind)?)))?;
+        // One allowance of hashes and no more: the authority can always be asked instead.
+        let mut hasher = Hasher::new();
+        let judged = self.prove(name, rtype, &zone, &sample, facts, &mut hasher);
+        budget.note_hashes(hasher.computed());
+        judged
+    }
+
+    /// Some set of the zone's chain, live or not, which shows its kind and parameters.
+    fn any_of(&self, zone: &Name, kind: Rtype) -> Option<Arc<Rrset>> {
+        let store = self.store.read();
+        let (key, entry) = store.sets.range((zone.clone(), kind, Name::root())..).next()?;
+        (key.0 == *zone && key.1 == kind).then(|| entry.set.clone())
+    }
+
+    fn prove(
+        &self,
+        name: &Name,
+        rtype: Rtype,
+        zone: &Name,
+        sample: &Rrset,
+        facts: &Facts,
+        hasher: &mut Hasher,
+    ) -> Option<Judged> {
+        let mut found = self.gather(name, zone, sample, hasher)?;
+        let proofs: Vec<_> = found.iter().map(|entry| Rrset::clone(&entry.set)).collect();
+        let mut chain = denial::Chain::new(zone, &proofs, hasher);
+        let mut ttl = u32::MAX;
+        let content = if chain.no_data(name, rtype).ok()? == Proof::Secure {
+            Content::NoData
+        } else if chain.name_error(name).ok()? == Proof::Secure {
+            Content::NxDomain
+        } else {
+            let (encloser, Proof::Secure) = chain.closest_encloser(name).ok()?? else { return None };
+            let (content, left) = facts.wildcard(&encloser.wildcard()?, rtype)?;
+            ttl = left;
+            content
+        };
+        let mut fact = Fact { proofs, ..Fact::new(name.clone(), rtype, content) };
+        match fact.rrset_mut() {
+            Some(expanded) => expanded.name = name.clone(),
+            None => {
+                let soa = self.before(zone, Rtype::SOA, Some(zone))?;
+                fact.soa = Some(Rrset::clone(&soa.set));
+                found.push(soa);
+            }
+        }
+        let expires = found.iter().map(|entry| entry.expires).min()?;
+        let ttl = ttl.min(expires.saturating_duration_since(self.clock.now()).as_secs() as u32);
+        Some(Judged { fact: Arc::new(fact), security: Security::Secure, ttl })
+    }
+
+    /// The set for the name itself if it exists. Else those for its closest encloser, for the name
+    /// one label longer, and for the encloser's wildcard.
+    fn gather(
+        &self,
+        name: &Name,
+        zone: &Name,
+        sample: &Rrset,
+        hasher: &mut Hasher,
+    ) -> Option<Vec<Entry>> {
+        let mut found = Vec::new();
+        if sample.rtype == Rtype::NSEC {
+            let own = self.before(zone, Rtype::NSEC, Some(name))?;
+            let sets = [Rrset::clone(&own.set)];
+            let encloser = denial::Chain::new(zone, &sets, hasher).closest_encloser(name).ok()?;
+            let wildcard = encloser.and_then(|(encloser, _)| encloser.wildcard());
+            found.push(own);
+            found.extend(wildcard.and_then(|name| self.before(zone, Rtype::NSEC, Some(&name))));
+        } else {
+            let parameters = Nsec3::parse(sample.data.first()?)?;
+            let mut at = |name: &Name| {
+                let owner = hasher.owner(name, zone, &parameters).ok()??;
+                let before = |owner| self.before(zone, Rtype::NSEC3, owner);
+                let entry = before(Some(&owner)).or_else(|| before(None))?;
+                Some((entry.set.name == owner, entry))
+            };
+            for (steps, ancestor) in name.ancestors().take_while(|a| a.is_within(zone)).enumerate() {
+                let Some((exists, entry)) = at(&ancestor) else {
+                    found.clear();
+                    continue;
+                };
+                if !exists {
+                    found = vec![entry];
+                    continue;
+                }
+                found.push(entry);
+                let wildcard = ancestor.wildcard().filter(|_| steps > 0);
+                found.extend(wildcard.and_then(|name| at(&name)).map(|(_, entry)| entry));
+                break;
+            }
+        }
+        found.sort_by_key(|entry| entry.serial);
+        found.dedup_by_key(|entry| entry.serial);
+        Some(found)
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.store.read().bytes as u64
+    }
+}

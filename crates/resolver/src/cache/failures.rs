@@ -1,0 +1,43 @@
+//! Questions that have just failed, so that a repeat sends nothing (RFC 9520).
+
+use std::sync::Arc;
+
+use odoh_wire::Question;
+
+use super::TimedCache;
+use crate::limits::{FAILURE_TTL, MAX_FAILURE_TTL};
+use crate::{Clock, Failure};
+
+/// An entry outlives its failure by this many seconds, so that the next failure can back off.
+const MEMORY: u32 = MAX_FAILURE_TTL;
+
+/// Each failure, with the seconds that it was cached for.
+pub(crate) struct Failures(TimedCache<Question, (Failure, u32)>);
+
+impl Failures {
+    pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
+        Self(TimedCache::new(bytes, clock))
+    }
+
+    pub(crate) fn get(&self, question: &Question) -> Option<Failure> {
+        let ((failure, _), left) = self.0.get(question)?;
+        (left > MEMORY).then_some(failure)
+    }
+
+    pub(crate) fn record(&self, question: &Question, failure: Option<Failure>) {
+        let Some(failure) = failure.and_then(Failure::as_cached) else {
+            return self.0.remove(question);
+        };
+        let ttl = match self.0.get(question) {
+            None => FAILURE_TTL,
+            // Those who asked at the same time fail together, which is one failure.
+            Some((_, left)) if left > MEMORY => return,
+            Some(((_, last), _)) => (2 * last).min(MAX_FAILURE_TTL),
+        };
+        self.0.insert(question.clone(), (failure, ttl), ttl + MEMORY, question.name.wire().len());
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.0.bytes()
+    }
+}

@@ -1,0 +1,72 @@
+//! A concurrent map whose entries expire, and whose size is bounded in bytes.
+
+use std::hash::Hash;
+use std::sync::Arc;
+use std::time::Duration;
+
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use tokio::time::Instant;
+
+use crate::Clock;
+
+/// The cache's own bookkeeping for an entry, and the allocator's.
+const ENTRY_OVERHEAD: usize = 128;
+
+/// A guess, which only sizes the cache's tables.
+const TYPICAL_ENTRY: u64 = 512;
+
+pub(crate) struct TimedCache<K, V> {
+    entries: Cache<K, Entry<V>, ByBytes>,
+    clock: Arc<dyn Clock>,
+}
+
+#[derive(Clone)]
+struct Entry<V> {
+    value: V,
+    expires: Instant,
+    bytes: u64,
+}
+
+#[derive(Clone)]
+struct ByBytes;
+
+impl<K, V> Weighter<K, Entry<V>> for ByBytes {
+    fn weight(&self, _: &K, entry: &Entry<V>) -> u64 {
+        entry.bytes
+    }
+}
+
+impl<K: Eq + Hash, V: Clone> TimedCache<K, V> {
+    pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
+        let entries = Cache::with_weighter((bytes / TYPICAL_ENTRY).max(1) as usize, bytes, ByBytes);
+        Self { entries, clock }
+    }
+
+    /// The value, and the whole seconds that it has left.
+    pub(crate) fn get(&self, key: &K) -> Option<(V, u32)> {
+        let entry = self.entries.get(key)?;
+        let left = entry.expires.saturating_duration_since(self.clock.now());
+        (!left.is_zero()).then_some((entry.value, left.as_secs() as u32))
+    }
+
+    /// `heap_bytes` is what key and value hold beyond their own size. A TTL of 0 is not cached.
+    pub(crate) fn insert(&self, key: K, value: V, ttl: u32, heap_bytes: usize) {
+        if ttl == 0 {
+            return self.remove(&key);
+        }
+        let expires = self.clock.now() + Duration::from_secs(ttl.into());
+        let bytes = (size_of::<(K, Entry<V>)>() + ENTRY_OVERHEAD + heap_bytes) as u64;
+        self.entries.insert(key, Entry { value, expires, bytes });
+    }
+
+    pub(crate) fn remove(&self, key: &K) {
+        if self.entries.contains_key(key) {
+            self.entries.remove(key);
+        }
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        self.entries.weight()
+    }
+}

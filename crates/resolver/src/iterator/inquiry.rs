@@ -1,0 +1,222 @@
+//! Puts one question to one zone, going from server to server until one gives a usable reply.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+
+use futures_util::StreamExt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::FuturesUnordered;
+use odoh_wire::{Flags, Message, Name, Question, Rcode};
+use tokio::time::{Instant, timeout_at};
+
+use super::addresses::AddressSearch;
+use super::delegation::Delegation;
+use super::health::Choice;
+use super::scrub::{Referral, Scrubbed, scrub};
+use super::sender::{Attempt, Sent};
+use super::{Recursor, Reply};
+use crate::budget::Budget;
+use crate::{Failure, Limit, Protocol, limits};
+
+pub(super) enum Heard {
+    Answer(Reply),
+    Referral(Box<Referral>),
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Patience {
+    /// For a query that the descent can do without.
+    Brief,
+    Full,
+}
+
+pub(super) struct Inquiry<'a> {
+    recursor: &'a Recursor,
+    delegation: &'a Delegation,
+    question: Question,
+    budget: &'a Budget,
+    seeking: &'a [Name],
+    addresses: AddressSearch<'a>,
+    /// A server that is not to be asked again counts as fully tried.
+    tries: HashMap<SocketAddr, u8>,
+    /// A query stays here past its time-out, since a late reply is as good as any.
+    pending: FuturesUnordered<BoxFuture<'static, Option<Sent>>>,
+    /// The same server again, over TCP or without EDNS.
+    follow_up: Option<Attempt>,
+    last_resort: Option<Reply>,
+    empty_replies: u32,
+    zone_replies: bool,
+    failure: Option<Failure>,
+}
+
+impl<'a> Inquiry<'a> {
+    pub(super) fn new(
+        recursor: &'a Recursor,
+        delegation: &'a Delegation,
+        question: Question,
+        budget: &'a Budget,
+        seeking: &'a [Name],
+        rejected: &[SocketAddr],
+    ) -> Self {
+        Self {
+            recursor,
+            delegation,
+            question,
+            budget,
+            seeking,
+            addresses: AddressSearch::new(recursor, delegation),
+            tries: rejected.iter().map(|server| (*server, limits::TRIES_PER_ADDRESS)).collect(),
+            pending: FuturesUnordered::new(),
+            follow_up: None,
+            last_resort: None,
+            empty_replies: 0,
+            zone_replies: !rejected.is_empty(),
+            failure: None,
+        }
+    }
+
+    /// `sends` counts the queries that this zone has had from the descent.
+    pub(super) async fn run(mut self, patience: Patience, sends: &mut u32) -> Result<Heard, Failure> {
+        let mut tries_left = match patience {
+            Patience::Brief => limits::MINIMISE_TRIES,
+            Patience::Full => u32::MAX,
+        };
+        while *sends < limits::SENDS_PER_ZONE {
+            let attempt = match self.follow_up.take() {
+                Some(attempt) => attempt,
+                None if tries_left == 0 => return self.give_up(),
+                None => match self.next_server(patience).await? {
+                    Some(server) => {
+                        tries_left -= 1;
+                        Attempt { server, protocol: Protocol::Udp }
+                    }
+                    None if self.pending.is_empty() => return self.give_up(),
+                    None => match self.listen(limits::QUESTION_TIME, None).await? {
+                        Some(heard) => return Ok(heard),
+                        None => continue,
+                    },
+                },
+            };
+            *sends += 1;
+            self.send(attempt)?;
+            let wait = match attempt.protocol {
+                Protocol::Udp => attempt.server.timeout,
+                Protocol::Tcp => limits::TCP_TIMEOUT,
+            };
+            if let Some(heard) = self.listen(wait, Some(attempt.server.address)).await? {
+                return Ok(heard);
+            }
+        }
+        self.failure = Some(Limit::Sends.into());
+        self.give_up()
+    }
+
+    fn give_up(self) -> Result<Heard, Failure> {
+        let unasked = if self.addresses.found.is_empty() { self.addresses.failure } else { Failure::Silent };
+        self.last_resort.map(Heard::Answer).ok_or(self.failure.unwrap_or(unasked))
+    }
+
+    /// Looks for more addresses before it asks one twice, or asks a poor one.
+    async fn next_server(&mut self, patience: Patience) -> Result<Option<Choice>, Failure> {
+        loop {
+            let tries = |address: &SocketAddr| self.tries.get(address).copied().unwrap_or(0);
+            let candidates = self.addresses.found.iter().map(|address| (*address, tries(address)));
+            let candidates = candidates.filter(|(_, tries)| *tries < limits::TRIES_PER_ADDRESS);
+            let choice =
+                self.recursor.health.choose(candidates, &self.delegation.zone, self.question.rtype);
+            let is_good = choice.is_some_and(|choice| !choice.is_poor && tries(&choice.address) == 0);
+            let thorough = self.zone_replies && patience == Patience::Full && choice.is_none();
+            if is_good || !self.addresses.widen(thorough, self.seeking, self.budget).await? {
+                return Ok(choice);
+            }
+        }
+    }
+
+    fn send(&mut self, attempt: Attempt) -> Result<(), Failure> {
+        self.budget.send()?;
+        let any_server_will_do = self.tries.is_empty();
+        let tries = self.tries.entry(attempt.server.address).or_default();
+        let exactly = (!any_server_will_do).then_some(*tries);
+        *tries += 1;
+        let mut ticket =
+            self.recursor.sender.send(&self.delegation.zone, &self.question, attempt, exactly)?;
+        self.pending.push(Box::pin(async move { ticket.wait().await.ok() }));
+        Ok(())
+    }
+
+    /// Takes in outcomes until one is usable, `awaited` has had its say, or the time is up.
+    async fn listen(
+        &mut self,
+        wait: std::time::Duration,
+        awaited: Option<SocketAddr>,
+    ) -> Result<Option<Heard>, Failure> {
+        let deadline = Instant::now() + wait;
+        while let Ok(Some(sent)) = timeout_at(deadline, self.pending.next()).await {
+            let (attempt, outcome) = sent.ok_or(Failure::Overloaded)?;
+            let server = attempt.server.address;
+            if let (Some(chosen), false) = (awaited, self.tries.contains_key(&server)) {
+                // We joined a query to another server, so the one that we chose is still untried.
+                self.tries.remove(&chosen);
+                self.tries.insert(server, 1);
+            }
+            let heard = match outcome {
+                Ok(message) => self.hear(attempt, &message),
+                Err(Failure::Overloaded) => return Err(Failure::Overloaded),
+                Err(Failure::Silent) if attempt.protocol == Protocol::Udp => continue,
+                Err(failure) => self.dismiss(server, failure),
+            };
+            if heard.is_some() || self.follow_up.is_some() || awaited == Some(server) {
+                return Ok(heard);
+            }
+        }
+        Ok(None)
+    }
+
+    fn dismiss(&mut self, server: SocketAddr, failure: Failure) -> Option<Heard> {
+        self.tries.insert(server, limits::TRIES_PER_ADDRESS);
+        // An unroutable address family is the least telling of causes.
+        if self.failure.is_none() || failure != Failure::Network {
+            self.failure = Some(failure);
+        }
+        None
+    }
+
+    fn hear(&mut self, attempt: Attempt, message: &Message) -> Option<Heard> {
+        let (server, zone) = (attempt.server.address, &self.delegation.zone);
+        let health = &self.recursor.health;
+        self.zone_replies = true;
+        if message.flags.has(Flags::TC) {
+            if attempt.protocol == Protocol::Udp {
+                self.follow_up = Some(Attempt { protocol: Protocol::Tcp, ..attempt });
+            }
+            return self.dismiss(server, Failure::Lame);
+        }
+        if attempt.server.edns && matches!(message.rcode, Rcode::FORMERR | Rcode::NOTIMP) {
+            self.follow_up = Some(Attempt { server: Choice { edns: false, ..attempt.server }, ..attempt });
+            return self.dismiss(server, Failure::Lame);
+        }
+        // In a signed zone, one forged FORMERR would otherwise strip the signatures for a while.
+        if !attempt.server.edns && message.rcode.is_answer() && !self.delegation.expects_dnssec() {
+            health.note_lacks_edns(server, zone);
+        }
+        let scrubbed = scrub(message, &self.question, zone, server);
+        health.note_lame(server, zone, matches!(scrubbed, Scrubbed::Lame | Scrubbed::Recursive(_)));
+        match scrubbed {
+            Scrubbed::Answer(reply) => Some(Heard::Answer(reply)),
+            Scrubbed::Referral(referral) => Some(Heard::Referral(referral)),
+            Scrubbed::Empty(reply) if self.empty_replies == limits::EMPTY_REPLY_RETRIES => {
+                Some(Heard::Answer(reply))
+            }
+            Scrubbed::Empty(reply) => {
+                self.empty_replies += 1;
+                self.last_resort.get_or_insert(reply);
+                None
+            }
+            Scrubbed::Recursive(reply) => {
+                self.last_resort = Some(reply);
+                self.dismiss(server, Failure::Lame)
+            }
+            Scrubbed::Lame | Scrubbed::Error => self.dismiss(server, Failure::Lame),
+        }
+    }
+}

@@ -1,0 +1,175 @@
+//! Sends one query to one server. Equal queries in flight share one packet, which also denies a
+//! forger the birthday odds (RFC 5452 §5).
+
+use std::collections::HashMap;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::sync::Arc;
+
+use odoh_merge::{Limits, Merger, Ticket};
+use odoh_wire::{Edns, Flags, Message, Name, Question};
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+use super::health::{Choice, Health};
+use crate::trace::{Step, Tracer};
+use crate::{Clock, Failure, Protocol, Transport, limits};
+
+/// Waiters are questions, whose number the caller bounds.
+const MERGE_LIMITS: Limits = Limits {
+    running: limits::IN_FLIGHT,
+    waiters_each: usize::MAX,
+    waiters: usize::MAX,
+    evict_after: limits::EVICT_AFTER,
+};
+
+#[derive(Clone, Copy)]
+pub(super) struct Attempt {
+    pub(super) server: Choice,
+    pub(super) protocol: Protocol,
+}
+
+/// An attempt and its outcome. It may be another question's attempt, at another server.
+pub(super) type Sent = (Attempt, Result<Arc<Message>, Failure>);
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct Key {
+    zone: Name,
+    question: Question,
+    /// The server, its tries so far, the protocol and the use of EDNS. `None` if any server will do.
+    exactly: Option<(SocketAddr, u8, Protocol, bool)>,
+}
+
+pub(super) struct Sender {
+    merger: Merger<Key, Sent>,
+    wire: Arc<Wire>,
+}
+
+/// What a query needs once it runs as a task of its own.
+struct Wire {
+    transport: Arc<dyn Transport>,
+    health: Arc<Health>,
+    clock: Arc<dyn Clock>,
+    tracer: Tracer,
+    in_flight: Mutex<HashMap<Name, usize>>,
+}
+
+impl Sender {
+    pub(super) fn new(
+        transport: Arc<dyn Transport>,
+        health: Arc<Health>,
+        clock: Arc<dyn Clock>,
+        tracer: Tracer,
+    ) -> Self {
+        let wire = Arc::new(Wire { transport, health, clock, tracer, in_flight: Mutex::default() });
+        Self { merger: Merger::new(MERGE_LIMITS), wire }
+    }
+
+    /// `tries` is how often the server has been asked, or `None` if any of the zone's will do.
+    pub(super) fn send(
+        &self,
+        zone: &Name,
+        question: &Question,
+        attempt: Attempt,
+        tries: Option<u8>,
+    ) -> Result<Ticket<Sent>, Failure> {
+        let Attempt { server, protocol } = attempt;
+        let exactly = tries.map(|tries| (server.address, tries, protocol, server.edns));
+        let key = Key { zone: zone.clone(), question: question.clone(), exactly };
+        let start = || {
+            self.wire.health.note_sending(server, zone);
+            let (wire, zone, question) = (self.wire.clone(), zone.clone(), question.clone());
+            async move { (attempt, wire.send(&zone, question, attempt).await) }
+        };
+        self.merger.join(key, start).map_err(|_| Failure::Overloaded)
+    }
+}
+
+impl Wire {
+    async fn send(
+        &self,
+        zone: &Name,
+        question: Question,
+        attempt: Attempt,
+    ) -> Result<Arc<Message>, Failure> {
+        let _place = Place::take(&self.in_flight, zone).ok_or(Failure::Overloaded)?;
+        let edns = attempt.server.edns.then(|| Edns::new(true));
+        let query = Message::query(rand::random(), Flags::CD, question.clone(), edns);
+        let started = self.clock.now();
+        let reply = self.exchange(zone, &question, &query, attempt).await;
+        self.tracer.emit(|| Step::Sent {
+            server: attempt.server.address,
+            protocol: attempt.protocol,
+            question,
+            time: self.clock.now() - started,
+            got: match &reply {
+                Ok(reply) if reply.flags.has(Flags::TC) => "truncated".into(),
+                Ok(reply) => reply.rcode.to_string(),
+                Err(error) => error.to_string(),
+            },
+        });
+        reply.map(Arc::new).map_err(|error| match error.kind() {
+            ErrorKind::TimedOut => Failure::Silent,
+            ErrorKind::InvalidData => Failure::Lame,
+            _ => Failure::Network,
+        })
+    }
+
+    async fn exchange(
+        &self,
+        zone: &Name,
+        question: &Question,
+        query: &Message,
+        Attempt { server, protocol }: Attempt,
+    ) -> io::Result<Message> {
+        let mut exchange = pin!(self.transport.exchange(server.address, protocol, query));
+        if protocol == Protocol::Tcp {
+            return timeout(limits::TCP_TIMEOUT, exchange).await.map_err(|_| ErrorKind::TimedOut)?;
+        }
+        let started = self.clock.now();
+        let in_time = timeout(server.timeout.min(limits::PROBE_TIMEOUT), &mut exchange).await;
+        match &in_time {
+            // Without a route, as on a laptop between networks, the server is not to blame.
+            Ok(Err(error)) if error.kind() == ErrorKind::NetworkUnreachable => {
+                self.health.note_loss(server.address, zone, question.rtype, Default::default());
+            }
+            Err(_) | Ok(Err(_)) => {
+                self.health.note_loss(server.address, zone, question.rtype, server.timeout);
+            }
+            Ok(Ok(_)) => {}
+        }
+        let reply = match in_time {
+            Ok(reply) => reply?,
+            Err(_) => timeout(limits::LATE_REPLY_TIME.saturating_sub(server.timeout), exchange)
+                .await
+                .map_err(|_| ErrorKind::TimedOut)??,
+        };
+        self.health.note_reply(server.address, zone, question.rtype, self.clock.now() - started);
+        Ok(reply)
+    }
+}
+
+/// One of a zone's places in flight, given back on drop.
+struct Place<'a>(&'a Mutex<HashMap<Name, usize>>, &'a Name);
+
+impl<'a> Place<'a> {
+    fn take(in_flight: &'a Mutex<HashMap<Name, usize>>, zone: &'a Name) -> Option<Self> {
+        let mut zones = in_flight.lock();
+        let count = zones.entry(zone.clone()).or_default();
+        (*count < limits::IN_FLIGHT_PER_ZONE).then(|| {
+            *count += 1;
+            Self(in_flight, zone)
+        })
+    }
+}
+
+impl Drop for Place<'_> {
+    fn drop(&mut self) {
+        let mut zones = self.0.lock();
+        match zones.get_mut(self.1) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(zones.remove(self.1)),
+        }
+    }
+}

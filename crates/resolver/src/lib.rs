@@ -1,0 +1,35 @@
+//! A caching, DNSSEC-validating recursive resolver. It is handed its [`Clock`] and [`Transport`].
+//!
+//! [`Resolver`] follows a question's aliases, one name at a time. For each name:
+//!
+//! 1. `cache` may know the answer, or hold the proofs that deny it;
+//! 2. else `iterator` walks the delegations down to a server that has it;
+//! 3. `validator` judges what that server said, from the trust anchor down.
+//!
+//! All the work for one question draws on one `budget`, whose numbers are in [`limits`].
+
+mod answer;
+mod budget;
+mod cache;
+mod clock;
+mod fact;
+mod failure;
+mod iterator;
+pub mod limits;
+mod resolver;
+pub mod root;
+mod settings;
+mod sockets;
+mod trace;
+mod transport;
+mod validator;
+
+pub use budget::Cost;
+pub use clock::{Clock, SystemClock};
+pub use failure::{Bogus, Failure, Limit};
+pub use resolver::{Options, Resolution, Resolver};
+pub use settings::{AddressPolicy, Settings, StubZone};
+pub use sockets::{Sockets, read_framed, write_framed};
+pub use trace::Event;
+pub use transport::{Protocol, Transport};
+pub use validator::AnchorState;

@@ -1,0 +1,98 @@
+//! Root hints and trust anchors: the built-in ones, and those in files.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use data_encoding::HEXUPPER;
+use odoh_wire::dnssec::{Dnskey, Ds};
+use odoh_wire::zone_text::{self, ZoneTextError};
+use odoh_wire::{Name, Record, Rtype};
+
+use crate::validator::digest_length;
+
+/// `a` to `m.root-servers.net`. Each IPv6 address is three groups, zeros, and two more groups.
+const ROOT_SERVERS: [([u8; 4], [u16; 5]); 13] = [
+    ([198, 41, 0, 4], [0x2001, 0x503, 0xba3e, 0x2, 0x30]),
+    ([170, 247, 170, 2], [0x2801, 0x1b8, 0x10, 0, 0xb]),
+    ([192, 33, 4, 12], [0x2001, 0x500, 0x2, 0, 0xc]),
+    ([199, 7, 91, 13], [0x2001, 0x500, 0x2d, 0, 0xd]),
+    ([192, 203, 230, 10], [0x2001, 0x500, 0xa8, 0, 0xe]),
+    ([192, 5, 5, 241], [0x2001, 0x500, 0x2f, 0, 0xf]),
+    ([192, 112, 36, 4], [0x2001, 0x500, 0x12, 0, 0xd0d]),
+    ([198, 97, 190, 53], [0x2001, 0x500, 0x1, 0, 0x53]),
+    ([192, 36, 148, 17], [0x2001, 0x7fe, 0, 0, 0x53]),
+    ([192, 58, 128, 30], [0x2001, 0x503, 0xc27, 0x2, 0x30]),
+    ([193, 0, 14, 129], [0x2001, 0x7fd, 0, 0, 0x1]),
+    ([199, 7, 83, 42], [0x2001, 0x500, 0x9f, 0, 0x42]),
+    ([202, 12, 27, 33], [0x2001, 0xdc3, 0, 0, 0x35]),
+];
+
+/// The tags and SHA-256 digests of KSK-2017 and KSK-2024, both RSA/SHA-256. Either suffices.
+const ROOT_KEYS: [(u16, &str); 2] = [
+    (20326, "E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D"),
+    (38696, "683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16"),
+];
+
+pub fn hints() -> Vec<IpAddr> {
+    let both = |(v4, [a, b, c, g, h]): ([u8; 4], [u16; 5])| {
+        [Ipv4Addr::from(v4).into(), Ipv6Addr::new(a, b, c, 0, 0, 0, g, h).into()]
+    };
+    ROOT_SERVERS.into_iter().flat_map(both).collect()
+}
+
+pub fn anchors() -> Vec<Record> {
+    let record = |(tag, digest): (u16, &str)| {
+        let digest = HEXUPPER.decode(digest.as_bytes()).ok()?;
+        let data = [&tag.to_be_bytes()[..], &[8, 2], &digest].concat();
+        Some(Record::new(Name::root(), Rtype::DS, 0, data))
+    };
+    ROOT_KEYS.into_iter().filter_map(record).collect()
+}
+
+/// A hints or anchor file cannot be used.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum RootFileError {
+    #[error(transparent)]
+    Line(#[from] ZoneTextError),
+    #[error("it holds no A or AAAA record of a root server")]
+    NoAddress,
+    #[error("it holds no DS or DNSKEY record")]
+    NoAnchor,
+}
+
+fn bad_line(line: usize, problem: impl Into<String>) -> RootFileError {
+    ZoneTextError { line, problem: problem.into() }.into()
+}
+
+/// Reads `named.root`, or what `dig . NS` prints.
+pub fn parse_hints(text: &str) -> Result<Vec<IpAddr>, RootFileError> {
+    let mut addresses = Vec::new();
+    for (line, record) in zone_text::parse(text, &Name::root())? {
+        match record.rtype {
+            Rtype::A | Rtype::AAAA => addresses.extend(record.data.addresses(record.rtype)),
+            Rtype::NS if record.name.is_root() => {}
+            Rtype::RRSIG => {}
+            _ => return Err(bad_line(line, "expected the root's NS records, or A or AAAA")),
+        }
+    }
+    if addresses.is_empty() { Err(RootFileError::NoAddress) } else { Ok(addresses) }
+}
+
+/// Reads DS and DNSKEY records. The signatures that `dig +dnssec` prints beside them are skipped.
+pub fn parse_anchors(text: &str) -> Result<Vec<Record>, RootFileError> {
+    let mut anchors = Vec::new();
+    for (line, record) in zone_text::parse(text, &Name::root())? {
+        match (record.rtype, Ds::parse(&record.data), Dnskey::parse(&record.data)) {
+            (Rtype::DS, Some(ds), _) => match digest_length(ds.digest_type) {
+                Some(length) if length != ds.digest.len() => {
+                    return Err(bad_line(line, format!("expected a digest of {length} bytes")));
+                }
+                _ => anchors.push(record),
+            },
+            (Rtype::DNSKEY, _, Some(key)) if !key.public_key.is_empty() => anchors.push(record),
+            (Rtype::RRSIG, ..) => {}
+            _ => return Err(bad_line(line, "expected a DS or DNSKEY record")),
+        }
+    }
+    if anchors.is_empty() { Err(RootFileError::NoAnchor) } else { Ok(anchors) }
+}

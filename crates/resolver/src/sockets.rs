@@ -1,0 +1,115 @@
+//! The real network: a fresh connected socket, on a random port, for each query.
+
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::RangeInclusive;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use futures_util::future::BoxFuture;
+use odoh_wire::{Flags, MAX_MESSAGE_SIZE, Message};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpStream, UdpSocket};
+
+use crate::{Protocol, Transport};
+
+/// Source ports: twice as many as Linux would pick from (RFC 5452 §9.2). Nearly all the ports that
+/// IANA has assigned, and that another program here might want, lie below.
+const SOURCE_PORTS: RangeInclusive<u16> = 11_000..=u16::MAX;
+
+/// UDP services in that range that firewalls often block or servers often run: memcached, Steam,
+/// traceroute, Tailscale and WireGuard.
+const AVOIDED_PORTS: [u16; 5] = [11_211, 27_015, 33_434, 41_641, 51_820];
+
+/// Random ports tried before the system is left to choose.
+const BIND_TRIES: usize = 16;
+
+/// Room for servers that ignore the size that we advertise.
+const UDP_BUFFER: usize = 4096;
+
+/// Stray packets read for one query. More is a flood, and each is a guess at the ID.
+const MAX_UNWANTED: usize = 100;
+
+#[derive(Debug, Default)]
+pub struct Sockets {
+    unwanted: AtomicU64,
+}
+
+impl Sockets {
+    /// How many packets reached a query's socket and were not its reply.
+    pub fn unwanted_replies(&self) -> u64 {
+        self.unwanted.load(Relaxed)
+    }
+
+    async fn over_udp(&self, server: SocketAddr, query: &Message) -> io::Result<Message> {
+        let socket = bind_random_port(server).await?;
+        socket.connect(server).await?;
+        socket.send(&query.encode(MAX_MESSAGE_SIZE)).await?;
+        let mut packet = Vec::with_capacity(UDP_BUFFER);
+        for _ in 0..MAX_UNWANTED {
+            packet.clear();
+            // A packet from elsewhere may have been queued before the socket was connected.
+            let (_, sender) = socket.recv_buf_from(&mut packet).await?;
+            let head = Message::decode_head(&packet).ok();
+            match head.filter(|head| sender == server && head.replies_to(query)) {
+                Some(head) if head.flags.has(Flags::TC) || packet.len() == UDP_BUFFER => {
+                    return Ok(Message { flags: head.flags | Flags::TC, ..head });
+                }
+                Some(_) => return Message::decode(&packet).map_err(invalid),
+                None => self.unwanted.fetch_add(1, Relaxed),
+            };
+        }
+        Err(invalid("flooded with unwanted replies"))
+    }
+
+    async fn over_tcp(server: SocketAddr, query: &Message) -> io::Result<Message> {
+        let mut stream = TcpStream::connect(server).await?;
+        write_framed(&mut stream, &query.encode(MAX_MESSAGE_SIZE)).await?;
+        let reply = Message::decode(&read_framed(&mut stream).await?).map_err(invalid)?;
+        if reply.replies_to(query) { Ok(reply) } else { Err(invalid("not the reply asked for")) }
+    }
+}
+
+impl Transport for Sockets {
+    fn exchange<'a>(
+        &'a self,
+        server: SocketAddr,
+        protocol: Protocol,
+        query: &'a Message,
+    ) -> BoxFuture<'a, io::Result<Message>> {
+        match protocol {
+            Protocol::Udp => Box::pin(self.over_udp(server, query)),
+            Protocol::Tcp => Box::pin(Self::over_tcp(server, query)),
+        }
+    }
+}
+
+fn invalid(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> io::Error {
+    io::Error::new(ErrorKind::InvalidData, cause)
+}
+
+async fn bind_random_port(server: SocketAddr) -> io::Result<UdpSocket> {
+    let any: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let ports = (0..BIND_TRIES).map(|_| rand::random_range(SOURCE_PORTS));
+    for port in ports.filter(|port| !AVOIDED_PORTS.contains(port)) {
+        match UdpSocket::bind((any, port)).await {
+            Err(e) if matches!(e.kind(), ErrorKind::AddrInUse | ErrorKind::PermissionDenied) => {}
+            bound => return bound,
+        }
+    }
+    UdpSocket::bind((any, 0)).await
+}
+
+/// Reads one message from a stream (RFC 1035 §4.2.2). Memory grows only as the bytes arrive.
+pub async fn read_framed(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
+    let length = stream.read_u16().await?;
+    let mut message = Vec::new();
+    let read = stream.take(length.into()).read_to_end(&mut message).await?;
+    if read == length.into() { Ok(message) } else { Err(ErrorKind::UnexpectedEof.into()) }
+}
+
+/// Writes one message and its length in one piece, so that they share a segment.
+pub async fn write_framed(out: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
+    let length = u16::try_from(message.len()).map_err(invalid)?;
+    out.write_all(&[&length.to_be_bytes(), message].concat()).await
+}

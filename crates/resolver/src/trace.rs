@@ -1,0 +1,53 @@
+//! The steps of a resolution, for a person who asks why.
+
+use std::fmt;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use odoh_wire::{Name, Question, Rtype};
+
+use crate::Protocol;
+
+/// One step. `Display` prints it as a line, names included.
+#[derive(Clone, Debug)]
+pub struct Event(Step);
+
+#[derive(Clone, Debug)]
+pub(crate) enum Step {
+    Sent { server: SocketAddr, protocol: Protocol, question: Question, time: Duration, got: String },
+    Delegation { zone: Name, servers: Vec<Name> },
+    Link { zone: Name, state: String },
+    Verdict { name: Name, rtype: Rtype, security: String },
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Step::Sent { server, protocol, question: Question { name, rtype, .. }, time, got } => {
+                let over = if *protocol == Protocol::Tcp { " over TCP" } else { "" };
+                let millis = time.as_secs_f64() * 1000.0;
+                write!(f, "  ask    {server}{over} for {name} {rtype}: {got}, {millis:.1} ms")
+            }
+            Step::Delegation { zone, servers } => {
+                write!(f, "zone     {zone} is served by")?;
+                servers.iter().try_for_each(|server| write!(f, " {server}"))
+            }
+            Step::Link { zone, state } => write!(f, "trust    {zone} {state}"),
+            Step::Verdict { name, rtype, security } => {
+                write!(f, "verdict  {name} {rtype} is {security}")
+            }
+        }
+    }
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Tracer(pub(crate) Option<Arc<dyn Fn(Event) + Send + Sync>>);
+
+impl Tracer {
+    pub(crate) fn emit(&self, step: impl FnOnce() -> Step) {
+        if let Some(observer) = &self.0 {
+            observer(Event(step()));
+        }
+    }
+}

@@ -1,0 +1,179 @@
+//! Where validation starts, where it is switched off, and when an anchor is due for a refresh.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use data_encoding::HEXLOWER;
+use odoh_wire::dnssec::{Dnskey, Ds};
+use odoh_wire::{Name, Rdata, Record, Rrset, Rtype};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use super::chain::usable_ds;
+use super::crypto::{self, Algorithms};
+use super::rollover::{AnchorState, KeyState, Rollover};
+use super::signature::{Verifier, ZoneKeys};
+use crate::fact::{Fact, Unsupported};
+use crate::{Clock, Failure, Settings};
+
+/// The bounds on the seconds between refreshes (RFC 5011 §2.3). A failed one waits the shorter.
+const REFRESH: (u64, u64) = (3_600, 15 * 86_400);
+
+/// How often the wall clock is looked at, since it may jump or the machine may sleep.
+const REFRESH_CHECK: Duration = Duration::from_secs(600);
+
+pub(crate) struct TrustAnchors {
+    anchors: BTreeMap<Name, Anchor>,
+    insecure: HashSet<Name>,
+    changed: Notify,
+    clock: Arc<dyn Clock>,
+}
+
+struct Anchor {
+    ds: Vec<Rdata>,
+    keys: Vec<Rdata>,
+    rollover: Mutex<Rollover>,
+    /// `None` until a question has needed the anchor.
+    refresh_at: Mutex<Option<u64>>,
+}
+
+impl Anchor {
+    fn new(zone: &Name, records: &[Record], saved: &AnchorState) -> Self {
+        let of = |rtype| -> BTreeSet<_> {
+            let own = records.iter().filter(|record| record.name == *zone && record.rtype == rtype);
+            own.map(|record| record.data.clone()).collect()
+        };
+        let (ds, keys) = (Vec::from_iter(of(Rtype::DS)), Vec::from_iter(of(Rtype::DNSKEY)));
+        let all: Vec<u8> = ds.iter().chain(&keys).flat_map(|data| data.iter().copied()).collect();
+        let configured = HEXLOWER.encode(digest(&SHA256, &all).as_ref());
+        let rollover = Mutex::new(Rollover::resume(zone.clone(), configured, saved));
+        Self { ds, keys, rollover, refresh_at: Mutex::default() }
+    }
+
+    fn is_configured(&self, zone: &Name, key: &Dnskey<'_>) -> bool {
+        let names_key = |ds: Ds<'_>| {
+            (ds.key_tag, ds.algorithm) == (key.tag(), key.algorithm)
+                && crypto::digest_matches(&ds, zone, key.rdata)
+        };
+        self.keys.iter().any(|data| **data == *key.rdata)
+            || self.ds.iter().filter_map(|data| Ds::parse(data)).any(names_key)
+    }
+
+    fn unsupported(&self, algorithms: Algorithms) -> Option<Unsupported> {
+        let mut keys = self.keys.iter().filter_map(|data| Dnskey::parse(data));
+        let has_usable_key = keys.any(|key| algorithms.supports(key.algorithm));
+        usable_ds(&self.ds, algorithms).err().filter(|_| !has_usable_key)
+    }
+
+    fn trusts(&self, zone: &Name, key: &[u8]) -> bool {
+        match self.rollover.lock().state_of(key) {
+            Some(state) => state == KeyState::Valid,
+            None => Dnskey::parse(key).is_some_and(|key| self.is_configured(zone, &key)),
+        }
+    }
+}
+
+impl TrustAnchors {
+    pub(super) fn new(settings: &Settings, clock: Arc<dyn Clock>) -> Self {
+        let anchor = |Record { name, .. }: &Record| {
+            (name.clone(), Anchor::new(name, &settings.trust_anchors, &settings.anchor_state))
+        };
+        Self {
+            anchors: settings.trust_anchors.iter().map(anchor).collect(),
+            insecure: settings.insecure_zones.iter().cloned().collect(),
+            changed: Notify::new(),
+            clock,
+        }
+    }
+
+    /// The anchor that a name is validated from. `None` if a negative one is as close (RFC 7646).
+    pub(crate) fn above(&self, name: &Name) -> Option<Name> {
+        let mut validated = name.ancestors().take_while(|zone| !self.insecure.contains(zone));
+        validated.find(|zone| self.anchors.contains_key(zone))
+    }
+
+    /// Why nothing that was configured for the zone can be used, if so.
+    pub(super) fn unsupported(&self, zone: &Name, algorithms: Algorithms) -> Option<Unsupported> {
+        self.anchors.get(zone)?.unsupported(algorithms)
+    }
+
+    pub(super) fn trusted_among(&self, zone: &Name, keys: &[Rdata]) -> ZoneKeys {
+        let anchor = self.anchors.get(zone);
+        ZoneKeys::new(zone, keys.iter().filter(|key| anchor.is_some_and(|a| a.trusts(zone, key))))
+    }
+
+    /// A trusted key that signs the set with its revoke flag on is never trusted again. If it was
+    /// the last, the zone is bogus from then on: that calls for the operator, not for a downgrade.
+    pub(super) async fn take_revocations(&self, set: &Rrset, verifier: Verifier<'_>) -> Result<(), Failure> {
+        let Some(anchor) = self.anchors.get(&set.name) else { return Ok(()) };
+        for data in &set.data {
+            let Some(key) = Dnskey::parse(data).filter(|key| key.has(Dnskey::REVOKED)) else { continue };
+            let before = [&(key.flags & !Dnskey::REVOKED).to_be_bytes(), &data[2..]].concat();
+            if !anchor.trusts(&set.name, &before) {
+                continue;
+            }
+            let itself = ZoneKeys::even_if_revoked(&set.name, [data]);
+            match verifier.verify_exact(&mut set.clone(), &itself).await {
+                Ok(_) => {
+                    tracing::warn!("a trust anchor's key has been revoked (now tag {})", key.tag());
+                    anchor.rollover.lock().revoke(&before);
+                    self.changed.notify_one();
+                }
+                Err(failure) if failure.is_final() => return Err(failure),
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes in an anchor's key set that has just validated.
+    pub(super) fn observe(&self, fact: &Fact) {
+        let (Some(anchor), Some(set)) = (self.anchors.get(&fact.name), fact.rrset()) else { return };
+        let announced = set.data.iter().filter_map(|data| Dnskey::parse(data)).filter(|key| {
+            key.has(Dnskey::ENTRY_POINT) && !key.has(Dnskey::REVOKED) && !anchor.is_configured(&set.name, key)
+        });
+        let now = self.clock.unix_time();
+        let mut rollover = anchor.rollover.lock();
+        let before = rollover.clone();
+        rollover.observe(announced.map(|key| key.rdata), set.ttl, now);
+        if *rollover != before {
+            self.changed.notify_one();
+        }
+        let interval = u64::from(set.ttl.min(fact.signed_for) / 2).clamp(REFRESH.0, REFRESH.1);
+        *anchor.refresh_at.lock() = Some(now + interval);
+    }
+
+    fn state(&self) -> AnchorState {
+        AnchorState { zones: self.anchors.values().map(|anchor| anchor.rollover.lock().clone()).collect() }
+    }
+
+    /// Waits until there is something to do.
+    pub(crate) async fn next_chore(&self) -> Chore {
+        loop {
+            let now = self.clock.unix_time();
+            for (zone, anchor) in &self.anchors {
+                if let Some(due) = anchor.refresh_at.lock().as_mut().filter(|due| **due <= now) {
+                    *due = now + REFRESH.0;
+                    return Chore::Refresh(zone.clone());
+                }
+            }
+            if tokio::time::timeout(REFRESH_CHECK, self.changed.notified()).await.is_ok() {
+                return Chore::Save(self.state());
+            }
+        }
+    }
+}
+
+pub(crate) enum Chore {
+    Refresh(Name),
+    Save(AnchorState),
+}
+
+pub(crate) fn unusable_anchors(settings: &Settings) -> Vec<Name> {
+    let zones: BTreeSet<_> = settings.trust_anchors.iter().map(|record| record.name.clone()).collect();
+    let anchor = |zone: &Name| Anchor::new(zone, &settings.trust_anchors, &settings.anchor_state);
+    let algorithms = Algorithms { sha1: settings.validate_sha1 };
+    zones.into_iter().filter(|zone| anchor(zone).unsupported(algorithms).is_some()).collect()
+}

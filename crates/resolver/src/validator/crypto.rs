@@ -1,0 +1,118 @@
+//! DNSSEC's algorithm numbers, mapped to the libraries that implement them.
+
+use aws_lc_rs::digest;
+use aws_lc_rs::signature::{self as aws, RsaPublicKeyComponents, UnparsedPublicKey};
+use odoh_wire::Name;
+use odoh_wire::dnssec::{Dnskey, Ds};
+use rsa::BoxedUint;
+
+const RSA_SHA1: u8 = 5;
+const RSA_SHA1_NSEC3: u8 = 7;
+const RSA_SHA256: u8 = 8;
+const RSA_SHA512: u8 = 10;
+const ECDSA_P256: u8 = 13;
+const ECDSA_P384: u8 = 14;
+const ED25519: u8 = 15;
+const ED448: u8 = 16;
+
+pub(super) const DIGEST_SHA1: u8 = 1;
+
+/// RFC 3110 §3 and RFC 5702 §2. The upper bound also caps what one check can cost.
+const RSA_BITS: std::ops::RangeInclusive<usize> = 512..=4096;
+/// `aws-lc-rs` takes no smaller keys, and RSA/SHA-512 allows none.
+const RSA_COMMON_BITS: usize = 1024;
+
+/// The signing algorithms in force.
+#[derive(Clone, Copy)]
+pub(super) struct Algorithms {
+    pub(super) sha1: bool,
+}
+
+impl Algorithms {
+    pub(super) fn supports(self, algorithm: u8) -> bool {
+        match algorithm {
+            RSA_SHA1 | RSA_SHA1_NSEC3 => self.sha1,
+            RSA_SHA256 | RSA_SHA512 | ECDSA_P256 | ECDSA_P384 | ED25519 | ED448 => true,
+            _ => false,
+        }
+    }
+}
+
+pub(super) fn verify(key: &Dnskey<'_>, data: &[u8], signature: &[u8]) -> bool {
+    let check = |algorithm, key: &[u8]| UnparsedPublicKey::new(algorithm, key).verify(data, signature);
+    // DNSSEC leaves out the byte that marks an uncompressed point.
+    let point = || [&[4], key.public_key].concat();
+    match key.algorithm {
+        ECDSA_P256 => check(&aws::ECDSA_P256_SHA256_FIXED, &point()).is_ok(),
+        ECDSA_P384 => check(&aws::ECDSA_P384_SHA384_FIXED, &point()).is_ok(),
+        ED25519 => check(&aws::ED25519, key.public_key).is_ok(),
+        ED448 => verify_ed448(key.public_key, data, signature).is_some(),
+        _ => verify_rsa(key, data, signature).is_some(),
+    }
+}
+
+fn verify_ed448(key: &[u8], data: &[u8], signature: &[u8]) -> Option<()> {
+    use ed448_goldilocks_plus::{Signature, VerifyingKey};
+    let key = VerifyingKey::from_bytes(key.try_into().ok()?).ok()?;
+    key.verify_raw(&Signature::from_slice(signature).ok()?, data).ok()
+}
+
+fn verify_rsa(key: &Dnskey<'_>, data: &[u8], signature: &[u8]) -> Option<()> {
+    let (e, n) = split_rsa_key(key.public_key)?;
+    let bits = n.len() * 8 - n.first()?.leading_zeros() as usize;
+    if !RSA_BITS.contains(&bits) {
+        return None;
+    }
+    // Some signers drop a signature's leading zeros.
+    let signature = [&vec![0; n.len().checked_sub(signature.len())?], signature].concat();
+    if bits < RSA_COMMON_BITS {
+        let number = BoxedUint::from_be_slice_vartime;
+        let small = rsa::PublicKey::new_with_size_limits(number(n), number(e), RSA_BITS).ok()?;
+        return match key.algorithm {
+            RSA_SHA1 | RSA_SHA1_NSEC3 => small.pkcs1v15_verify::<sha1::Sha1>(data, &signature).ok(),
+            RSA_SHA256 => small.pkcs1v15_verify::<sha2::Sha256>(data, &signature).ok(),
+            _ => None,
+        };
+    }
+    let parameters = match key.algorithm {
+        RSA_SHA1 | RSA_SHA1_NSEC3 => &aws::RSA_PKCS1_1024_8192_SHA1_FOR_LEGACY_USE_ONLY,
+        RSA_SHA256 => &aws::RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY,
+        RSA_SHA512 => &aws::RSA_PKCS1_1024_8192_SHA512_FOR_LEGACY_USE_ONLY,
+        _ => return None,
+    };
+    RsaPublicKeyComponents { n, e }.verify(parameters, data, &signature).ok()
+}
+
+/// The exponent and modulus, without leading zeros (RFC 3110 §2).
+fn split_rsa_key(key: &[u8]) -> Option<(&[u8], &[u8])> {
+    fn trim(number: &[u8]) -> Option<&[u8]> {
+        number.iter().position(|byte| *byte != 0).map(|first| &number[first..])
+    }
+    let (length, rest) = match key {
+        [0, high, low, rest @ ..] => (u16::from_be_bytes([*high, *low]), rest),
+        [length, rest @ ..] => (u16::from(*length), rest),
+        [] => return None,
+    };
+    let (exponent, modulus) = rest.split_at_checked(length.into())?;
+    trim(exponent).zip(trim(modulus))
+}
+
+fn digest_algorithm(digest_type: u8) -> Option<&'static digest::Algorithm> {
+    match digest_type {
+        DIGEST_SHA1 => Some(&digest::SHA1_FOR_LEGACY_USE_ONLY),
+        2 => Some(&digest::SHA256),
+        4 => Some(&digest::SHA384),
+        _ => None,
+    }
+}
+
+/// `None` for a DS digest type that we do not have.
+pub(crate) fn digest_length(digest_type: u8) -> Option<usize> {
+    digest_algorithm(digest_type).map(digest::Algorithm::output_len)
+}
+
+pub(super) fn digest_matches(ds: &Ds<'_>, zone: &Name, key: &[u8]) -> bool {
+    digest_algorithm(ds.digest_type).is_some_and(|algorithm| {
+        digest::digest(algorithm, &[zone.wire(), key].concat()).as_ref() == ds.digest
+    })
+}

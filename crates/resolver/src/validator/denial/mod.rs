@@ -1,0 +1,155 @@
+//! Proofs that something does not exist (RFC 4035 §5.4, RFC 5155 §8), as pure functions over
+//! records whose signatures have been checked.
+//!
+//! NSEC and NSEC3 differ only in how they show that one name exists or does not. The proofs are
+//! built on those two questions, and so are written once.
+
+mod nsec;
+mod nsec3;
+
+use odoh_wire::dnssec::TypeBitmap;
+use odoh_wire::{Name, Rrset, Rtype};
+
+use nsec::NsecChain;
+use nsec3::Nsec3Chain;
+pub(crate) use nsec3::{Hasher, OutOfHashes};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Proof {
+    Secure,
+    /// No signed name is there, but an unsigned delegation may be. Never gives AD (RFC 5155 §9.2).
+    OptOut,
+    /// The zone asks for more NSEC3 iterations than we do.
+    TooCostly,
+    Missing,
+}
+
+/// What the denial of a name's DS records shows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Cut {
+    /// An unsigned zone starts here, or may.
+    Unsigned(Proof),
+    /// The name lies in the parent's zone.
+    None,
+    /// The name does not exist, so no zone starts at or below it.
+    Absent,
+    Unproved,
+}
+
+/// What the records show about one name.
+enum Shown<'a> {
+    /// With no bitmap for an empty non-terminal.
+    Exists(Option<TypeBitmap<'a>>),
+    /// `Secure` or `OptOut`.
+    Absent(Proof),
+    Nothing,
+}
+
+/// Some links of one zone's NSEC or NSEC3 chain.
+pub(crate) struct Chain<'a> {
+    zone: &'a Name,
+    nsec: NsecChain<'a>,
+    nsec3: Nsec3Chain<'a>,
+}
+
+/// The parent's side of a zone cut, which speaks only of DS (RFC 6840 §4.1).
+fn is_delegation(types: TypeBitmap<'_>) -> bool {
+    types.has(Rtype::NS) && !types.has(Rtype::SOA)
+}
+
+/// Whether the names below are some other zone's to deny.
+fn hides_descendants(types: TypeBitmap<'_>) -> bool {
+    is_delegation(types) || types.has(Rtype::DNAME)
+}
+
+fn lacks(types: Option<TypeBitmap<'_>>, name: &Name, rtype: Rtype) -> bool {
+    let Some(types) = types else { return true };
+    let speaks_for_type = match rtype {
+        // The root has no parent to ask.
+        Rtype::DS => !types.has(Rtype::SOA) || name.is_root(),
+        Rtype::ANY => types.is_empty() || types.has(Rtype::NXNAME),
+        _ => !is_delegation(types),
+    };
+    speaks_for_type && !types.has(rtype) && !types.has(Rtype::CNAME)
+}
+
+impl<'a> Chain<'a> {
+    pub(crate) fn new(zone: &'a Name, sets: &'a [Rrset], hasher: &'a mut Hasher) -> Self {
+        Self { zone, nsec: NsecChain::new(zone, sets), nsec3: Nsec3Chain::new(zone, sets, hasher) }
+    }
+
+    fn shows(&mut self, name: &Name) -> Result<Shown<'a>, OutOfHashes> {
+        if self.nsec.is_empty() { self.nsec3.shows(name) } else { Ok(self.nsec.shows(name)) }
+    }
+
+    /// What to say when no proof was found.
+    fn otherwise(&self) -> Proof {
+        if self.nsec.is_empty() && self.nsec3.is_too_costly() { Proof::TooCostly } else { Proof::Missing }
+    }
+
+    /// The longest existing ancestor of a name that does not exist (RFC 5155 §8.3).
+    pub(crate) fn closest_encloser(&mut self, name: &Name) -> Result<Option<(Name, Proof)>, OutOfHashes> {
+        if !self.nsec.is_empty() {
+            return Ok(self.nsec.closest_encloser(name).map(|encloser| (encloser, Proof::Secure)));
+        }
+        let mut next_closer = None;
+        for ancestor in name.ancestors().take_while(|ancestor| ancestor.is_within(self.zone)) {
+            match self.shows(&ancestor)? {
+                Shown::Exists(types) if types.is_some_and(hides_descendants) => break,
+                Shown::Exists(_) => return Ok(next_closer.map(|proof| (ancestor, proof))),
+                Shown::Absent(proof) => next_closer = Some(proof),
+                Shown::Nothing => next_closer = None,
+            }
+        }
+        Ok(None)
+    }
+
+    fn wildcard_at(&mut self, encloser: &Name) -> Result<Shown<'a>, OutOfHashes> {
+        encloser.wildcard().map_or(Ok(Shown::Nothing), |wildcard| self.shows(&wildcard))
+    }
+
+    /// NXDOMAIN: neither the name exists, nor a wildcard that would stand in for it.
+    pub(crate) fn name_error(&mut self, name: &Name) -> Result<Proof, OutOfHashes> {
+        let Some((encloser, proof)) = self.closest_encloser(name)? else { return Ok(self.otherwise()) };
+        Ok(if matches!(self.wildcard_at(&encloser)?, Shown::Absent(_)) { proof } else { Proof::Missing })
+    }
+
+    /// NODATA: the name, or the wildcard that stands in for it, exists without the type.
+    pub(crate) fn no_data(&mut self, name: &Name, rtype: Rtype) -> Result<Proof, OutOfHashes> {
+        let if_lacking = |types, proof| if lacks(types, name, rtype) { proof } else { Proof::Missing };
+        if let Shown::Exists(types) = self.shows(name)? {
+            return Ok(if_lacking(types, Proof::Secure));
+        }
+        let Some((encloser, proof)) = self.closest_encloser(name)? else { return Ok(self.otherwise()) };
+        Ok(match (self.wildcard_at(&encloser)?, proof) {
+            (Shown::Exists(types), _) if rtype != Rtype::DS || proof == Proof::Secure => {
+                if_lacking(types, proof)
+            }
+            // An unsigned delegation, or an empty non-terminal above one (RFC 5155 §8.6).
+            (_, Proof::OptOut) => Proof::OptOut,
+            _ => Proof::Missing,
+        })
+    }
+
+    /// The wildcard at `encloser` was the closest match for the name (RFC 4035 §5.3.4).
+    pub(crate) fn expansion(&mut self, name: &Name, encloser: &Name) -> Result<Proof, OutOfHashes> {
+        Ok(match self.shows(&name.suffix(encloser.label_count() + 1))? {
+            Shown::Absent(proof) => proof,
+            _ => self.otherwise(),
+        })
+    }
+
+    /// RFC 6840 §4.4.
+    pub(crate) fn cut(&mut self, name: &Name) -> Result<Cut, OutOfHashes> {
+        Ok(match self.shows(name)? {
+            Shown::Exists(Some(types)) if types.has(Rtype::DS) || types.has(Rtype::SOA) => Cut::Unproved,
+            Shown::Exists(Some(types)) if types.has(Rtype::NS) => Cut::Unsigned(Proof::Secure),
+            Shown::Exists(_) => Cut::None,
+            _ => match self.closest_encloser(name)?.map_or(self.otherwise(), |(_, proof)| proof) {
+                Proof::Secure => Cut::Absent,
+                Proof::Missing => Cut::Unproved,
+                proof => Cut::Unsigned(proof),
+            },
+        })
+    }
+}

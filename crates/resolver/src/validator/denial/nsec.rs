@@ -1,0 +1,52 @@
+//! What NSEC records show about a name (RFC 4034 §4).
+
+use odoh_wire::dnssec::Nsec;
+use odoh_wire::{Name, Rrset, Rtype};
+
+use super::{Proof, Shown, hides_descendants};
+
+/// Each record with its owner.
+pub(super) struct NsecChain<'a>(Vec<(&'a Name, Nsec<'a>)>);
+
+impl<'a> NsecChain<'a> {
+    pub(super) fn new(zone: &Name, sets: &'a [Rrset]) -> Self {
+        let link = |set: &'a Rrset| {
+            let nsec = Nsec::parse(set.data.first().filter(|_| set.rtype == Rtype::NSEC)?)?;
+            (set.name.is_within(zone) && nsec.next.is_within(zone)).then_some((&set.name, nsec))
+        };
+        Self(sets.iter().filter_map(link).collect())
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The record whose span has the name strictly inside.
+    fn spanning(&self, name: &Name) -> Option<&(&'a Name, Nsec<'a>)> {
+        self.0.iter().find(|(owner, nsec)| {
+            // The last record leads back to the apex.
+            let is_last = owner.is_within(&nsec.next) && name.is_within(&nsec.next);
+            *owner < name
+                && (*name < nsec.next || is_last)
+                && !(name.is_below(owner) && hides_descendants(nsec.types))
+        })
+    }
+
+    pub(super) fn shows(&self, name: &Name) -> Shown<'a> {
+        if let Some((_, nsec)) = self.0.iter().find(|(owner, _)| *owner == name) {
+            return Shown::Exists(Some(nsec.types));
+        }
+        match self.spanning(name) {
+            Some((_, nsec)) if nsec.next.is_below(name) => Shown::Exists(None),
+            Some(_) => Shown::Absent(Proof::Secure),
+            None => Shown::Nothing,
+        }
+    }
+
+    /// Both ends of a span exist, and so do all their ancestors.
+    pub(super) fn closest_encloser(&self, name: &Name) -> Option<Name> {
+        let is_absent = matches!(self.shows(name), Shown::Absent(_));
+        let (owner, nsec) = self.spanning(name).filter(|_| is_absent)?;
+        Some(name.common_ancestor(owner).max(name.common_ancestor(&nsec.next)))
+    }
+}

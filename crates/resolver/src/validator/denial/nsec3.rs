@@ -1,0 +1,124 @@
+//! What NSEC3 records show about a name (RFC 5155), for a bounded number of hashes.
+
+use std::collections::HashMap;
+
+use aws_lc_rs::digest::{Context, SHA1_FOR_LEGACY_USE_ONLY, SHA1_OUTPUT_LEN};
+use data_encoding::BASE32_DNSSEC;
+use odoh_wire::dnssec::Nsec3;
+use odoh_wire::{Name, Rrset, Rtype};
+
+use super::{Proof, Shown};
+use crate::limits;
+
+type Hash = [u8; SHA1_OUTPUT_LEN];
+
+/// The proof can be run again after [`Hasher::renew`], and will get further.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct OutOfHashes;
+
+/// Hashes names, each once, and a few at a time.
+pub(crate) struct Hasher {
+    /// By name, iterations and salt.
+    known: HashMap<(Name, u16, Vec<u8>), Hash>,
+    computed: u32,
+}
+
+impl Hasher {
+    pub(crate) fn new() -> Self {
+        Self { known: HashMap::new(), computed: 0 }
+    }
+
+    /// Hashes made under the current allowance.
+    pub(crate) fn computed(&self) -> u32 {
+        self.computed
+    }
+
+    pub(crate) fn renew(&mut self) {
+        self.computed = 0;
+    }
+
+    fn hash(&mut self, name: &Name, parameters: &Nsec3<'_>) -> Result<Hash, OutOfHashes> {
+        let key = (name.clone(), parameters.iterations, parameters.salt.to_vec());
+        if let Some(hash) = self.known.get(&key) {
+            return Ok(*hash);
+        }
+        if self.computed == limits::WORK_BETWEEN_YIELDS {
+            return Err(OutOfHashes);
+        }
+        self.computed += 1;
+        let round = |input: &[u8]| {
+            let mut context = Context::new(&SHA1_FOR_LEGACY_USE_ONLY);
+            context.update(input);
+            context.update(parameters.salt);
+            let mut hash = Hash::default();
+            hash.copy_from_slice(context.finish().as_ref());
+            hash
+        };
+        let hash = (0..parameters.iterations).fold(round(name.wire()), |hash, _| round(&hash));
+        self.known.insert(key, hash);
+        Ok(hash)
+    }
+
+    /// The owner that the name's NSEC3 record would have. `None` if it cannot have one.
+    pub(crate) fn owner(
+        &mut self,
+        name: &Name,
+        zone: &Name,
+        parameters: &Nsec3<'_>,
+    ) -> Result<Option<Name>, OutOfHashes> {
+        if parameters.iterations > limits::NSEC3_ITERATIONS {
+            return Ok(None);
+        }
+        Ok(zone.child(BASE32_DNSSEC.encode(&self.hash(name, parameters)?).as_bytes()))
+    }
+}
+
+pub(super) struct Nsec3Chain<'a> {
+    /// Each record with its owner's hash. All have the same parameters.
+    links: Vec<(Hash, Nsec3<'a>)>,
+    hasher: &'a mut Hasher,
+}
+
+impl<'a> Nsec3Chain<'a> {
+    /// Ignores records of an unknown algorithm or with unknown flags (RFC 5155 §8.1, §8.2).
+    pub(super) fn new(zone: &Name, sets: &'a [Rrset], hasher: &'a mut Hasher) -> Self {
+        let link = |set: &'a Rrset| {
+            let nsec3 = Nsec3::parse(set.data.first().filter(|_| set.rtype == Rtype::NSEC3)?)?;
+            let hash = BASE32_DNSSEC.decode(set.name.labels().next()?).ok()?.try_into().ok()?;
+            let usable = nsec3.algorithm == Nsec3::SHA1
+                && nsec3.flags <= Nsec3::OPT_OUT
+                && nsec3.next_hash.len() == SHA1_OUTPUT_LEN
+                && set.name.parent()? == *zone;
+            usable.then_some((hash, nsec3))
+        };
+        let mut links: Vec<(Hash, _)> = sets.iter().filter_map(link).collect();
+        if let Some(&(_, first)) = links.first() {
+            links.retain(|(_, link)| (link.iterations, link.salt) == (first.iterations, first.salt));
+        }
+        Self { links, hasher }
+    }
+
+    pub(super) fn is_too_costly(&self) -> bool {
+        self.links.first().is_some_and(|(_, link)| link.iterations > limits::NSEC3_ITERATIONS)
+    }
+
+    pub(super) fn shows(&mut self, name: &Name) -> Result<Shown<'a>, OutOfHashes> {
+        let Some((_, parameters)) = self.links.first().filter(|_| !self.is_too_costly()) else {
+            return Ok(Shown::Nothing);
+        };
+        let hash = self.hasher.hash(name, parameters)?;
+        if let Some((_, link)) = self.links.iter().find(|(owner, _)| *owner == hash) {
+            return Ok(Shown::Exists(Some(link.types)));
+        }
+        let covering = self.links.iter().find(|(owner, link)| {
+            let (after_owner, before_next) = (*owner < hash, &hash[..] < link.next_hash);
+            // The last record wraps around to the first.
+            if &owner[..] < link.next_hash { after_owner && before_next } else { after_owner || before_next }
+        });
+        Ok(match covering {
+            Some((_, link)) if link.flags == Nsec3::OPT_OUT => Shown::Absent(Proof::OptOut),
+            Some(_) => Shown::Absent(Proof::Secure),
+            None => Shown::Nothing,
+        })
+    }
+}

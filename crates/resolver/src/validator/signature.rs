@@ -1,0 +1,139 @@
+//! Checking one RRset against a zone's keys (RFC 4035 §5.3).
+
+use odoh_wire::dnssec::{Dnskey, Rrsig};
+use odoh_wire::{Name, Rdata, Rrset};
+
+use super::crypto::{self, Algorithms};
+use crate::budget::Budget;
+use crate::{Bogus, Failure, limits};
+
+/// Keys that may sign for a zone, each with its tag.
+pub(super) struct ZoneKeys {
+    pub(super) zone: Name,
+    keys: Vec<(u16, Rdata)>,
+}
+
+impl ZoneKeys {
+    /// Leaves out revoked keys, which sign nothing but their own revocation (RFC 5011 §2.1).
+    pub(super) fn new<'a>(zone: &Name, keys: impl IntoIterator<Item = &'a Rdata>) -> Self {
+        let usable = |data: &&Rdata| Dnskey::parse(data).is_some_and(|key| !key.has(Dnskey::REVOKED));
+        Self::even_if_revoked(zone, keys.into_iter().filter(usable))
+    }
+
+    pub(super) fn even_if_revoked<'a>(zone: &Name, keys: impl IntoIterator<Item = &'a Rdata>) -> Self {
+        let tagged = |data: &Rdata| {
+            let key = Dnskey::parse(data).filter(|key| key.protocol == Dnskey::PROTOCOL)?;
+            Some((key.tag(), data.clone()))
+        };
+        Self { zone: zone.clone(), keys: keys.into_iter().filter_map(tagged).collect() }
+    }
+
+    /// Tags collide, so there may be several.
+    pub(super) fn with(&self, tag: u16, algorithm: u8) -> impl Iterator<Item = (&Rdata, Dnskey<'_>)> {
+        let tagged = self.keys.iter().filter(move |(own, _)| *own == tag);
+        let parsed = tagged.filter_map(|(_, data)| Some((data, Dnskey::parse(data)?)));
+        parsed.filter(move |(_, key)| key.algorithm == algorithm)
+    }
+
+    pub(super) fn tags(&self) -> Vec<u16> {
+        self.keys.iter().map(|(tag, _)| *tag).collect()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.keys.is_empty()
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        self.keys.iter().map(|(_, data)| data.len() + 64).sum()
+    }
+}
+
+/// What the signature that verified says.
+pub(super) struct Verified {
+    /// Seconds until it expires.
+    pub(super) valid_for: u32,
+    /// The wildcard that the records were made from.
+    pub(super) wildcard: Option<Name>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Verifier<'a> {
+    pub(super) algorithms: Algorithms,
+    /// Seconds since 1970, modulo 2³², as signatures count them.
+    pub(super) now: u32,
+    pub(super) budget: &'a Budget,
+}
+
+impl Verifier<'_> {
+    /// One good signature suffices (RFC 6840 §5.4). It is moved to the front, and the set's TTL is
+    /// cut down to the one that was signed.
+    pub(super) async fn verify(self, set: &mut Rrset, keys: &ZoneKeys) -> Result<Verified, Failure> {
+        let (mut reason, mut tries) = (Bogus::Unsigned, 0);
+        for (index, data) in set.signatures.clone().iter().enumerate() {
+            let Some(signature) = Rrsig::parse(data) else { continue };
+            if !could_sign(&signature, set, &keys.zone) {
+                reason = more_telling(reason, Bogus::WrongSigner);
+                continue;
+            }
+            reason = more_telling(reason, Bogus::NoKeyForSignature);
+            if !self.algorithms.supports(signature.algorithm) {
+                continue;
+            }
+            for (_, key) in keys.with(signature.key_tag, signature.algorithm) {
+                let usable = if key.has(Dnskey::ZONE_KEY) { Ok(()) } else { Err(Bogus::NotZoneKey) };
+                let valid_for = match usable.and(seconds_left(&signature, self.now)) {
+                    Ok(seconds) => seconds,
+                    Err(problem) => {
+                        reason = more_telling(reason, problem);
+                        continue;
+                    }
+                };
+                if tries == limits::SIGNATURE_TRIES {
+                    return Err(Bogus::TooManyTries.into());
+                }
+                tries += 1;
+                self.budget.signature_check().await?;
+                if crypto::verify(&key, &signature.signed_data(set), signature.signature) {
+                    set.signatures.swap(0, index);
+                    set.ttl = set.ttl.min(signature.original_ttl);
+                    return Ok(Verified { valid_for, wildcard: signature.wildcard_source(&set.name) });
+                }
+                reason = Bogus::BadSignature;
+            }
+        }
+        Err(reason.into())
+    }
+
+    /// For the records that DNSSEC itself rests on, which no wildcard may stand in for.
+    pub(super) async fn verify_exact(self, set: &mut Rrset, keys: &ZoneKeys) -> Result<u32, Failure> {
+        match self.verify(set, keys).await? {
+            Verified { valid_for, wildcard: None } => Ok(valid_for),
+            Verified { .. } => Err(Bogus::WrongSigner.into()),
+        }
+    }
+}
+
+/// A signature that is merely irrelevant does not hide why a relevant one failed.
+fn more_telling(earlier: Bogus, later: Bogus) -> Bogus {
+    match earlier {
+        Bogus::Unsigned | Bogus::WrongSigner | Bogus::NoKeyForSignature => later,
+        _ => earlier,
+    }
+}
+
+/// A zone signs only its own names, and has no wildcard above its apex.
+fn could_sign(signature: &Rrsig<'_>, set: &Rrset, zone: &Name) -> bool {
+    signature.signer == *zone
+        && set.name.is_within(zone)
+        && (zone.label_count()..=set.name.label_count()).contains(&signature.labels.into())
+}
+
+/// In serial arithmetic (RFC 4034 §3.1.5). A signer's clock may run ahead of ours, so a signature
+/// may be a little early. It may never be late, as that is what a replay is.
+fn seconds_left(signature: &Rrsig<'_>, now: u32) -> Result<u32, Bogus> {
+    let from = |earlier: u32, later: u32| u32::try_from(later.wrapping_sub(earlier) as i32).ok();
+    let left = from(now, signature.expiration).ok_or(Bogus::Expired)?;
+    let lifetime = from(signature.inception, signature.expiration).ok_or(Bogus::NotYetValid)?;
+    let skew = (lifetime / 10).clamp(limits::INCEPTION_SKEW.0, limits::INCEPTION_SKEW.1);
+    from(signature.inception, now.wrapping_add(skew)).map(|_| left).ok_or(Bogus::NotYetValid)
+}
