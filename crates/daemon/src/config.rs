@@ -1,0 +1,130 @@
+//! Reading a configuration file, and saying exactly where it is wrong.
+
+use std::fmt::{self, Display};
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use odoh_formats::text;
+use serde::de::DeserializeOwned;
+use toml::de::{DeTable, DeValue};
+
+/// For a configuration, hints, anchors or certificates: far above any real one, and a path such as
+/// `/dev/zero` ends in an error.
+const SMALL_FILE_BYTES: u64 = 4 << 20;
+
+/// The operator's mistake, with its file, line and key as far as they are known.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub struct ConfigError {
+    file: String,
+    line: Option<usize>,
+    key: Option<String>,
+    problem: String,
+}
+
+impl Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.file)?;
+        self.line.iter().try_for_each(|line| write!(f, ", line {line}"))?;
+        self.key.iter().try_for_each(|key| write!(f, ": {key}"))?;
+        write!(f, ": {}", self.problem)
+    }
+}
+
+/// The text of a configuration. By default it is empty, so that every key has its default.
+#[derive(Default)]
+pub struct ConfigFile {
+    path: Option<PathBuf>,
+    text: String,
+}
+
+impl ConfigFile {
+    pub fn read(path: &Path) -> Result<Self, ConfigError> {
+        let mut file = Self::new(path, "");
+        file.text = read_text(path, SMALL_FILE_BYTES).map_err(|error| file.error(None, None, error))?;
+        Ok(file)
+    }
+
+    /// As if `text` had been read from `path`.
+    pub fn new(path: &Path, text: &str) -> Self {
+        Self { path: Some(path.into()), text: text.into() }
+    }
+
+    pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
+        let locate = |key, error: &toml::de::Error| {
+            self.error(error.span().map(|span| span.start), key, error.message().trim_end())
+        };
+        let document = toml::Deserializer::parse(&self.text).map_err(|error| {
+            let line = error.span().and_then(|span| self.text.lines().nth(text::line_at(&self.text, span.start) - 1));
+            locate(line.and_then(|line| line.split_once('=')).map(|(key, _)| key.trim().into()), &error)
+        })?;
+        serde_path_to_error::deserialize(document)
+            .map_err(|error| locate(Some(error.path().to_string()), error.inner()))
+    }
+
+    /// Relative paths start at the file's folder.
+    pub fn locate(&self, path: &Path) -> PathBuf {
+        self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new("")).join(path)
+    }
+
+    /// Reads and parses a small text file that `key` names.
+    pub fn load<T, E: Display>(
+        &self,
+        key: &str,
+        path: &Path,
+        parse: impl FnOnce(&str) -> Result<T, E>,
+    ) -> Result<T, ConfigError> {
+        let text = zeroize::Zeroizing::new(self.load_text(key, path, SMALL_FILE_BYTES)?);
+        parse(&text).map_err(|problem| self.invalid(key, format!("{}: {problem}", self.locate(path).display())))
+    }
+
+    /// Reads a text file of at most `limit` bytes that `key` names.
+    pub fn load_text(&self, key: &str, path: &Path, limit: u64) -> Result<String, ConfigError> {
+        let path = self.locate(path);
+        read_text(&path, limit).map_err(|error| self.invalid(key, format!("{}: {error}", path.display())))
+    }
+
+    /// An error about a key such as `tls.cert` or `relays[1].url`.
+    pub fn invalid(&self, key: &str, problem: impl Display) -> ConfigError {
+        self.error(self.offset_of(key), Some(key.into()), problem)
+    }
+
+    /// Where the key stands, or else the nearest table around it.
+    fn offset_of(&self, key: &str) -> Option<usize> {
+        let document = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
+        let (mut value, mut offset) = (&document, None);
+        for part in key.split(['.', '[', ']']).filter(|part| !part.is_empty()) {
+            let inner = part.parse::<usize>().map_or_else(|_| value.get(part), |index| value.get(index));
+            let Some(inner) = inner else { break };
+            (value, offset) = (inner.get_ref(), Some(inner.span().start));
+        }
+        offset
+    }
+
+    fn error(&self, offset: Option<usize>, key: Option<String>, problem: impl Display) -> ConfigError {
+        let line = offset.map(|offset| text::line_at(&self.text, offset));
+        ConfigError { file: self.to_string(), line, key, problem: problem.to_string() }
+    }
+}
+
+impl Display for ConfigFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.path {
+            Some(path) => path.display().fmt(f),
+            None => f.write_str("the default configuration"),
+        }
+    }
+}
+
+pub(crate) fn read_bounded(path: &Path, limit: u64) -> io::Result<zeroize::Zeroizing<Vec<u8>>> {
+    let mut bytes = zeroize::Zeroizing::new(Vec::new());
+    if File::open(path)?.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
+        let problem = format!("larger than the limit of {} MiB", limit >> 20);
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, problem));
+    }
+    Ok(bytes)
+}
+
+fn read_text(path: &Path, limit: u64) -> io::Result<String> {
+    read_bounded(path, limit).map(|bytes| text::decode(&bytes))
+}

@@ -1,0 +1,18 @@
+//! Why a daemon cannot start or go on.
+
+use odoh_transport::listen::BindError;
+
+use crate::{ConfigError, StateError};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    #[error(transparent)]
+    Config(#[from] ConfigError),
+    #[error(transparent)]
+    Bind(#[from] BindError),
+    #[error(transparent)]
+    State(#[from] StateError),
+    #[error("the system refused: {0}")]
+    System(#[from] std::io::Error),
+}

@@ -1,0 +1,169 @@
+//! Files that outlive the process: JSON with a format version, replaced atomically, private to
+//! the daemon's user.
+
+use std::env;
+use std::fs::{self, DirBuilder, File, OpenOptions};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
+
+use crate::ConfigFile;
+use crate::config::read_bounded;
+
+/// Far above any state file, so that a stray one cannot fill the memory.
+const MAX_BYTES: u64 = 16 << 20;
+
+/// Damaged copies of one file that are kept. Beyond that, something is wrong with the disk.
+const MAX_SET_ASIDE: u32 = 100;
+
+/// The content of one file.
+pub trait StateFile: Serialize + DeserializeOwned {
+    const NAME: &str;
+    const VERSION: u32;
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StateError {
+    #[error("cannot use {}: {source} (state_dir sets the folder)", path.display())]
+    Io { path: PathBuf, source: io::Error },
+    #[error("{} has format version {found}, from a newer release; it is left as it is", path.display())]
+    TooNew { path: PathBuf, found: u32 },
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    content: T,
+}
+
+#[derive(Deserialize)]
+struct AnyContent {}
+
+/// The folder is made when the first file is saved.
+#[derive(Clone, Debug)]
+pub struct StateDir(PathBuf);
+
+impl StateDir {
+    /// `state_dir` if it is set, else systemd's `STATE_DIRECTORY`, else the platform's folder.
+    pub fn new(file: &ConfigFile, configured: Option<&Path>, program: &str) -> Self {
+        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
+        let under = |name, folder: &str| variable(name).map(|base| Path::new(&base).join(folder));
+        let platform = || {
+            let base = if cfg!(windows) {
+                under("LOCALAPPDATA", "")
+            } else if cfg!(target_os = "macos") {
+                under("HOME", "Library/Application Support")
+            } else {
+                under("XDG_STATE_HOME", "").or_else(|| under("HOME", ".local/state"))
+            };
+            base.unwrap_or_else(|| "/var/lib".into()).join(program)
+        };
+        let systemd = || env::split_paths(&variable("STATE_DIRECTORY")?).next();
+        Self(configured.map(|path| file.locate(path)).or_else(systemd).unwrap_or_else(platform))
+    }
+
+    /// `None` if there is no such file. A damaged one is reported, set aside and counts as none.
+    pub fn load<T: StateFile>(&self) -> Result<Option<T>, StateError> {
+        let path = self.0.join(T::NAME);
+        let bytes = match read_bounded(&path, MAX_BYTES) {
+            Ok(bytes) => bytes,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(source) => return Err(StateError::Io { path, source }),
+        };
+        if let Ok(Versioned { version, content: AnyContent {} }) = serde_json::from_slice(&bytes)
+            && version > T::VERSION
+        {
+            return Err(StateError::TooNew { path, found: version });
+        }
+        // The parser's message is not shown, as it may quote a secret.
+        let Ok(Versioned { content, .. }) = serde_json::from_slice(&bytes) else {
+            let aside = set_aside(&path).map_err(|source| StateError::Io { path: path.clone(), source })?;
+            tracing::warn!("{} is damaged, and has been moved to {}", path.display(), aside.display());
+            return Ok(None);
+        };
+        Ok(Some(content))
+    }
+
+    /// After a crash at any point, the file holds either the old content or the new.
+    pub fn save<T: StateFile>(&self, content: &T) -> Result<(), StateError> {
+        let path = self.0.join(T::NAME);
+        let json = serde_json::to_vec_pretty(&Versioned { version: T::VERSION, content });
+        let written = json.map_err(io::Error::from).and_then(|json| self.replace(&path, &Zeroizing::new(json)));
+        written.map_err(|source| StateError::Io { path, source })
+    }
+
+    fn replace(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
+        let (mut folder, mut options) = (DirBuilder::new(), OpenOptions::new());
+        #[cfg(unix)]
+        {
+            std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
+            std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+        }
+        folder.recursive(true).create(&self.0)?;
+        let staged = path.with_added_extension("new");
+        // One that a crash left behind may have another mode.
+        let _ = fs::remove_file(&staged);
+        let mut file = options.write(true).create_new(true).open(&staged)?;
+        file.write_all(bytes)?;
+        file.sync_all()?;
+        fs::rename(&staged, path)?;
+        if cfg!(unix) {
+            File::open(&self.0)?.sync_all()?;
+        }
+        Ok(())
+    }
+}
+
+fn set_aside(path: &Path) -> io::Result<PathBuf> {
+    let mut names = (1..=MAX_SET_ASIDE).map(|number| path.with_added_extension(format!("damaged-{number}")));
+    let aside = names.find(|name| !name.exists()).ok_or(ErrorKind::AlreadyExists)?;
+    fs::rename(path, &aside).map(|()| aside)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct Count {
+        count: u32,
+    }
+
+    impl StateFile for Count {
+        const NAME: &str = "count.json";
+        const VERSION: u32 = 2;
+    }
+
+    #[test]
+    fn state_survives_and_is_private() {
+        let folder = tempfile::tempdir().unwrap();
+        let state = StateDir(folder.path().join("new"));
+        assert_eq!(state.load::<Count>().unwrap(), None);
+        state.save(&Count { count: 7 }).unwrap();
+        assert_eq!(state.load().unwrap(), Some(Count { count: 7 }));
+        #[cfg(unix)]
+        {
+            use std::os::unix::fs::MetadataExt;
+            assert_eq!(state.0.join(Count::NAME).metadata().unwrap().mode() & 0o777, 0o600);
+        }
+    }
+
+    #[test]
+    fn nothing_unreadable_is_lost() {
+        let folder = tempfile::tempdir().unwrap();
+        let (state, path) = (StateDir(folder.path().into()), folder.path().join(Count::NAME));
+        for (damaged, kept_as) in [("{\"vers", "damaged-1"), ("{\"version\": 2}", "damaged-2")] {
+            fs::write(&path, damaged).unwrap();
+            assert_eq!(state.load::<Count>().unwrap(), None);
+            assert_eq!(fs::read_to_string(path.with_added_extension(kept_as)).unwrap(), damaged);
+        }
+        fs::write(&path, "{\"version\": 3}").unwrap();
+        assert!(matches!(state.load::<Count>(), Err(StateError::TooNew { found: 3, .. })));
+        assert!(path.exists());
+    }
+}

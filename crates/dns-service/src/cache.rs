@@ -1,0 +1,139 @@
+//! Whole answers, encoded once and bounded in bytes.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use odoh_wire::{Answer, EncodedAnswer, ErrorCode, Name, Rcode};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use tokio::time::Instant;
+
+use crate::Lookup;
+
+/// Seconds past its TTL for which an answer may still be served (RFC 8767 §5).
+const MAX_STALE: u32 = 86_400;
+/// Seconds after a failed refresh during which the stale answer is served at once.
+const STALE_RECHECK: u32 = 5;
+/// Answers that live for fewer seconds are not prefetched: there would be no end to it.
+const MIN_PREFETCH_TTL: u32 = 10;
+/// The cache's own bookkeeping for an entry, and the allocator's.
+const ENTRY_OVERHEAD: usize = 192;
+/// A guess, which only sizes the cache's tables.
+const TYPICAL_ENTRY: u64 = 512;
+
+/// Both clocks: the monotonic one stands still while a laptop sleeps, and the other may be set back.
+#[derive(Clone, Copy)]
+pub(crate) struct Moment(Instant, SystemTime);
+
+impl Moment {
+    pub(crate) fn now() -> Self {
+        Self(Instant::now(), SystemTime::now())
+    }
+
+    fn seconds_since(self, earlier: Self) -> u32 {
+        let by_wall = self.1.duration_since(earlier.1).unwrap_or(Duration::ZERO);
+        u32::try_from(by_wall.max(self.0 - earlier.0).as_secs()).unwrap_or(u32::MAX)
+    }
+}
+
+/// An upstream's answer, ready to be served.
+pub(crate) struct Entry {
+    pub(crate) answer: EncodedAnswer,
+    /// The names that it leads to, which the block list may hold.
+    pub(crate) aliases: Box<[Name]>,
+    received: Moment,
+    ttl: u32,
+    /// The age from which a hit sets off a prefetch. It is random, so that a zone cannot know a
+    /// client again by the rhythm that a chosen TTL would give it.
+    prefetch_age: u32,
+    prefetched: AtomicBool,
+    /// The age until which no refresh is tried.
+    recheck_age: AtomicU32,
+}
+
+pub(crate) enum Freshness {
+    Fresh { age: u32 },
+    Stale { refresh_due: bool },
+}
+
+impl Entry {
+    pub(crate) fn new(lookup: &Lookup, answer: &Answer, now: Moment) -> Self {
+        let Some(encoded) = answer.encode(&lookup.question) else {
+            let reason = ErrorCode::OTHER.because("the answer is too large for a DNS message");
+            return Self::new(lookup, &Answer::error(Rcode::SERVFAIL, reason), now);
+        };
+        let ttl = answer.ttl(lookup.question.rtype);
+        let aliases = answer.records.iter().filter(|record| record.rtype.is_alias());
+        let ahead = if ttl < MIN_PREFETCH_TTL { 0 } else { rand::random_range(ttl / 10..=ttl / 5) };
+        Self {
+            answer: encoded,
+            aliases: aliases.filter_map(|record| record.data.target(record.rtype)).collect(),
+            received: now,
+            ttl,
+            prefetch_age: ttl - ahead,
+            prefetched: AtomicBool::new(false),
+            recheck_age: AtomicU32::new(0),
+        }
+    }
+
+    /// Whether the upstream failed to learn anything. Bogus data is news, and ends the old answer.
+    pub(crate) fn is_outage(&self) -> bool {
+        let is_bogus = self.answer.error.as_ref().is_some_and(|error| error.code.is_bogus());
+        !self.answer.rcode.is_answer() && !is_bogus
+    }
+
+    /// `None` once it is too old even to be stale.
+    pub(crate) fn freshness(&self, now: Moment) -> Option<Freshness> {
+        match now.seconds_since(self.received) {
+            age if age < self.ttl => Some(Freshness::Fresh { age }),
+            age if age - self.ttl < MAX_STALE => {
+                Some(Freshness::Stale { refresh_due: age >= self.recheck_age.load(Relaxed) })
+            }
+            _ => None,
+        }
+    }
+
+    /// The seconds left, for the one hit that should set off a prefetch.
+    pub(crate) fn claim_prefetch(&self, age: u32) -> Option<u32> {
+        (age >= self.prefetch_age && !self.prefetched.swap(true, Relaxed)).then(|| self.ttl - age)
+    }
+
+    pub(crate) fn note_failed_refresh(&self, now: Moment) {
+        self.recheck_age.store(now.seconds_since(self.received).saturating_add(STALE_RECHECK), Relaxed);
+    }
+}
+
+#[derive(Clone)]
+struct ByBytes;
+
+impl Weighter<Lookup, Arc<Entry>> for ByBytes {
+    fn weight(&self, lookup: &Lookup, entry: &Arc<Entry>) -> u64 {
+        let names = entry.aliases.iter().chain([&lookup.question.name]);
+        let names: usize = names.map(|name| 2 * size_of::<Name>() + name.wire().len()).sum();
+        (size_of::<(Lookup, Entry)>() + ENTRY_OVERHEAD + names + entry.answer.footprint()) as u64
+    }
+}
+
+/// `None` inside if it is switched off.
+pub(crate) struct AnswerCache(Option<Cache<Lookup, Arc<Entry>, ByBytes>>);
+
+impl AnswerCache {
+    pub(crate) fn new(bytes: u64) -> Self {
+        let entries = (bytes / TYPICAL_ENTRY) as usize;
+        Self((entries > 0).then(|| Cache::with_weighter(entries, bytes, ByBytes)))
+    }
+
+    pub(crate) fn get(&self, lookup: &Lookup) -> Option<Arc<Entry>> {
+        self.0.as_ref()?.get(lookup)
+    }
+
+    /// An outage leaves the old answer in place, to be served stale.
+    pub(crate) fn update(&self, lookup: Lookup, entry: &Arc<Entry>) {
+        match &self.0 {
+            Some(cache) if entry.ttl > 0 => cache.insert(lookup, entry.clone()),
+            Some(cache) if !entry.is_outage() => drop(cache.remove(&lookup)),
+            _ => {}
+        }
+    }
+}

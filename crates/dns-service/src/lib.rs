@@ -1,0 +1,17 @@
+//! What client and target share: the path from a query to its reply, and the DNS listeners.
+//!
+//! ```text
+//! parse → access → local names → block list → answer cache, else upstream → check aliases → encode
+//! ```
+//!
+//! Only the [`Upstream`] differs: an oblivious route in the client, recursion in the target.
+
+mod cache;
+pub mod config;
+mod listen;
+mod service;
+mod upstream;
+
+pub use listen::serve_dns;
+pub use service::{Service, Settings};
+pub use upstream::{Lookup, Upstream};

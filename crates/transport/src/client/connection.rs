@@ -1,0 +1,137 @@
+//! One verified TLS connection, speaking whichever HTTP the server chose.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, HOST};
+use http::{Method, Request};
+use http_body_util::Full;
+use hyper::body::Incoming;
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use odoh_formats::Host;
+use rustls::pki_types::ServerName;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
+
+use super::dial::CONNECT_TIMEOUT;
+use super::{ConnectedTo, Fetch, FetchError};
+use crate::body::{self, BodyError};
+use crate::server::Response;
+use crate::tls::{ClientTls, HTTP2};
+
+/// While a request waits, a connection that has been silent for this long is pinged. That tells a
+/// dead connection from a slow answer.
+const PING_AFTER: Duration = Duration::from_millis(700);
+/// Then it has this long to reply: several round trips on a poor mobile link.
+const PING_TIMEOUT: Duration = Duration::from_millis(1_500);
+
+/// For a response's headers.
+const HEADER_BYTES: u32 = 32 << 10;
+
+pub(super) struct Connection {
+    sender: Sender,
+    peer: SocketAddr,
+    /// Each clone holds one, so the count of these is the load on an HTTP/2 connection.
+    users: Arc<()>,
+}
+
+enum Sender {
+    Http1(http1::SendRequest<Full<Bytes>>),
+    Http2(http2::SendRequest<Full<Bytes>>),
+}
+
+impl Connection {
+    pub(super) async fn establish<S>(stream: S, peer: SocketAddr, host: &Host, tls: &ClientTls) -> Result<Self, FetchError>
+    where
+        S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+    {
+        let name = match host {
+            Host::Name(name) => ServerName::try_from(name.to_string()).map_err(|_| FetchError::Lookup)?,
+            Host::Address(address) => (*address).into(),
+        };
+        let handshake = timeout(CONNECT_TIMEOUT, TlsConnector::from(tls.0.clone()).connect(name, stream));
+        let stream = handshake.await.map_err(|_| FetchError::ConnectTimeout)?;
+        let stream = stream.map_err(|error| FetchError::handshaking(&error))?;
+        let sender = if stream.get_ref().1.alpn_protocol() == Some(HTTP2) {
+            let (sender, driver) = http2::Builder::new(TokioExecutor::new())
+                .timer(TokioTimer::new())
+                .keep_alive_interval(PING_AFTER)
+                .keep_alive_timeout(PING_TIMEOUT)
+                .max_header_list_size(HEADER_BYTES)
+                .handshake(TokioIo::new(stream))
+                .await
+                .map_err(FetchError::exchanging)?;
+            tokio::spawn(driver);
+            Sender::Http2(sender)
+        } else {
+            let (sender, driver) = http1::Builder::new()
+                .max_buf_size(HEADER_BYTES as usize)
+                .handshake(TokioIo::new(stream))
+                .await
+                .map_err(FetchError::exchanging)?;
+            tokio::spawn(driver.with_upgrades());
+            Sender::Http1(sender)
+        };
+        Ok(Self { sender, peer, users: Arc::new(()) })
+    }
+
+    /// Another handle, if the connection can carry several requests at once.
+    pub(super) fn share(&self) -> Option<Self> {
+        let Sender::Http2(sender) = &self.sender else { return None };
+        Some(Self { sender: Sender::Http2(sender.clone()), peer: self.peer, users: self.users.clone() })
+    }
+
+    pub(super) fn is_multiplexed(&self) -> bool {
+        matches!(self.sender, Sender::Http2(_))
+    }
+
+    pub(super) fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.users, &other.users)
+    }
+
+    pub(super) fn load(&self) -> usize {
+        Arc::strong_count(&self.users)
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        match &self.sender {
+            Sender::Http1(sender) => sender.is_closed(),
+            Sender::Http2(sender) => sender.is_closed(),
+        }
+    }
+
+    async fn send(&mut self, fetch: &Fetch) -> Result<http::Response<Incoming>, FetchError> {
+        let (url, mut request) = (&fetch.url, Request::builder().method(&fetch.method));
+        if fetch.method == Method::POST {
+            request = request.header(CONTENT_LENGTH, fetch.body.len());
+        }
+        request = match self.sender {
+            Sender::Http1(_) => request.uri(url.path.clone()).header(HOST, url.authority.to_string()),
+            Sender::Http2(_) => request.uri(url.to_string()),
+        };
+        let mut request = request.body(Full::new(fetch.body.clone())).map_err(|_| FetchError::Protocol)?;
+        request.headers_mut().extend(fetch.headers.clone());
+        let response = match &mut self.sender {
+            Sender::Http1(sender) => match sender.ready().await {
+                Ok(()) => sender.send_request(request).await,
+                Err(error) => Err(error),
+            },
+            Sender::Http2(sender) => sender.send_request(request).await,
+        };
+        response.map_err(FetchError::exchanging)
+    }
+
+    pub(super) async fn exchange(&mut self, fetch: &Fetch) -> Result<Response, FetchError> {
+        let (mut head, body) = self.send(fetch).await?.into_parts();
+        let body = body::read(body, fetch.max_response).await.map_err(|error| match error {
+            BodyError::TooLarge => FetchError::ResponseTooLarge,
+            BodyError::Incomplete => FetchError::ResponseIncomplete,
+        })?;
+        head.extensions.insert(ConnectedTo(self.peer));
+        Ok(Response::from_parts(head, body))
+    }
+}

@@ -1,0 +1,110 @@
+//! The HTTPS client. It adds no header of its own, keeps no cookie and follows no redirect.
+
+mod connection;
+mod dial;
+mod error;
+mod pool;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderMap, HeaderValue, Method};
+use quick_cache::sync::Cache;
+use tokio::time::timeout;
+
+use crate::server::Response;
+use crate::tls::ClientTls;
+use crate::{Authority, Url};
+pub use dial::{Dialer, Lookup, SystemLookup};
+pub use error::FetchError;
+use pool::Pool;
+
+/// One request.
+#[derive(Clone)]
+pub struct Fetch {
+    method: Method,
+    url: Url,
+    pub headers: HeaderMap,
+    body: Bytes,
+    /// The largest response body that is read.
+    pub max_response: usize,
+    /// For the response, once there is a connection.
+    pub timeout: Duration,
+}
+
+/// Room for the largest ODoH message or config list.
+const DEFAULT_MAX_RESPONSE: usize = 66 << 10;
+/// A little more than a target takes at worst.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(11);
+
+impl Fetch {
+    pub fn get(url: Url) -> Self {
+        let (headers, body) = Default::default();
+        let (max_response, timeout) = (DEFAULT_MAX_RESPONSE, DEFAULT_TIMEOUT);
+        Self { method: Method::GET, url, headers, body, max_response, timeout }
+    }
+
+    /// Posts a body, and asks for an uncached one of the same media type.
+    pub fn post(url: Url, media_type: &'static str, body: Bytes) -> Self {
+        let headers = [(CONTENT_TYPE, media_type), (ACCEPT, media_type), (CACHE_CONTROL, "no-cache, no-store")];
+        let headers = headers.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value)));
+        Self { method: Method::POST, headers: headers.collect(), body, ..Self::get(url) }
+    }
+}
+
+/// The address that a response came from. It is among the response's extensions.
+#[derive(Clone, Copy, Debug)]
+pub struct ConnectedTo(pub SocketAddr);
+
+#[derive(Clone, Copy, Debug)]
+pub struct PoolLimits {
+    /// Servers to which connections are kept.
+    pub servers: usize,
+    /// Requests in flight to one server, so that a slow one holds up only its own.
+    pub requests_per_server: usize,
+}
+
+impl Default for PoolLimits {
+    /// There are about 150 public targets.
+    fn default() -> Self {
+        Self { servers: 512, requests_per_server: 1_024 }
+    }
+}
+
+pub struct Client {
+    dialer: Arc<Dialer>,
+    tls: ClientTls,
+    pools: Cache<Authority, Arc<Pool>>,
+    requests_per_server: usize,
+}
+
+impl Client {
+    pub fn new(dialer: Dialer, tls: ClientTls, limits: PoolLimits) -> Self {
+        let requests_per_server = limits.requests_per_server;
+        Self { dialer: Arc::new(dialer), tls, pools: Cache::new(limits.servers), requests_per_server }
+    }
+
+    /// Sends the request over a pooled connection. If a connection that was already open fails, the
+    /// request is sent once more on a new one, so it must be safe to repeat.
+    pub async fn fetch(&self, fetch: &Fetch) -> Result<Response, FetchError> {
+        let authority = &fetch.url.authority;
+        let fresh = || Ok(Pool::new(authority, &self.dialer, &self.tls, self.requests_per_server));
+        let pool = self.pools.get_or_insert_with::<_, FetchError>(authority, fresh)?;
+        let _place = pool.admit()?;
+        let mut may_reuse = true;
+        loop {
+            let (mut connection, is_reused) = pool.checkout().await?;
+            match timeout(fetch.timeout, connection.exchange(fetch)).await {
+                Err(_) => return Err(FetchError::ResponseTimeout),
+                Ok(Err(FetchError::Broken)) if is_reused && may_reuse => {
+                    pool.discard(&connection);
+                    may_reuse = false;
+                }
+                Ok(outcome) => return outcome.inspect(|_| pool.put_back(connection)),
+            }
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! The connections to one server. All callers share them, so that one says nothing about who is
+//! behind a request.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use odoh_merge::{Limits, Merger, Ticket};
+use parking_lot::Mutex;
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::connection::Connection;
+use super::{Dialer, FetchError};
+use crate::Authority;
+use crate::tls::ClientTls;
+
+/// Requests on an HTTP/2 connection at which another is opened. Servers commonly allow 100.
+const BUSY_LOAD: usize = 90;
+/// HTTP/2 connections to one server.
+const MAX_MULTIPLEXED: usize = 8;
+/// Idle HTTP/1.1 connections kept for one server.
+const MAX_IDLE: usize = 16;
+
+/// One dial at a time. Its waiters are bounded by the requests in flight.
+const ONE_DIAL: Limits =
+    Limits { running: 1, waiters_each: usize::MAX, waiters: usize::MAX, evict_after: Duration::MAX };
+
+pub(super) struct Pool {
+    authority: Authority,
+    dialer: Arc<Dialer>,
+    tls: ClientTls,
+    /// HTTP/2 connections stay here while in use. HTTP/1.1 connections only while idle.
+    open: Mutex<Vec<Connection>>,
+    dialing: Merger<(), Result<(), FetchError>>,
+    in_flight: Semaphore,
+}
+
+impl Pool {
+    pub(super) fn new(authority: &Authority, dialer: &Arc<Dialer>, tls: &ClientTls, requests: usize) -> Arc<Self> {
+        Arc::new(Self {
+            authority: authority.clone(),
+            dialer: dialer.clone(),
+            tls: tls.clone(),
+            open: Mutex::default(),
+            dialing: Merger::new(ONE_DIAL),
+            in_flight: Semaphore::new(requests),
+        })
+    }
+
+    pub(super) fn admit(&self) -> Result<SemaphorePermit<'_>, FetchError> {
+        self.in_flight.try_acquire().map_err(|_| FetchError::Busy)
+    }
+
+    /// A connection, and whether it was open before the call.
+    pub(super) async fn checkout(self: &Arc<Self>) -> Result<(Connection, bool), FetchError> {
+        if let Some(connection) = self.take() {
+            return Ok((connection, true));
+        }
+        self.grow()?.wait().await.map_err(|_| FetchError::Busy)??;
+        // Under HTTP/1.1, the one new connection has gone to the first waiter.
+        match self.take() {
+            Some(connection) => Ok((connection, false)),
+            None => Ok((self.connect().await?, false)),
+        }
+    }
+
+    fn take(self: &Arc<Self>) -> Option<Connection> {
+        let mut open = self.open.lock();
+        open.retain(|connection| !connection.is_closed());
+        let (index, least_busy) = open.iter().enumerate().rev().min_by_key(|(_, c)| c.load())?;
+        let wants_another = least_busy.load() > BUSY_LOAD && open.len() < MAX_MULTIPLEXED;
+        let connection = least_busy.share().unwrap_or_else(|| open.remove(index));
+        drop(open);
+        if wants_another {
+            drop(self.grow());
+        }
+        Some(connection)
+    }
+
+    fn grow(self: &Arc<Self>) -> Result<Ticket<Result<(), FetchError>>, FetchError> {
+        let pool = self.clone();
+        let dial = async move { pool.connect().await.map(|connection| pool.open.lock().push(connection)) };
+        self.dialing.join((), || dial).map_err(|_| FetchError::Busy)
+    }
+
+    async fn connect(&self) -> Result<Connection, FetchError> {
+        let (host, (stream, peer)) = (&self.authority.host, self.dialer.dial(&self.authority).await?);
+        // The name may have moved, and its old address gone to someone else.
+        Connection::establish(stream, peer, host, &self.tls).await.inspect_err(|_| self.dialer.forget(host))
+    }
+
+    pub(super) fn put_back(&self, connection: Connection) {
+        if !connection.is_multiplexed() {
+            let mut open = self.open.lock();
+            if open.len() < MAX_IDLE {
+                open.push(connection);
+            }
+        }
+    }
+
+    /// What broke one idle HTTP/1.1 connection has most likely broken them all.
+    pub(super) fn discard(&self, broken: &Connection) {
+        self.open.lock().retain(|connection| connection.is_multiplexed() && !connection.is_same(broken));
+    }
+}

@@ -1,0 +1,14 @@
+//! TLS, an HTTP server and a pooled HTTP client. Both speak HTTP/2 and HTTP/1.1, and handle whole
+//! messages of bounded size. Nothing here parses DNS: the client is handed its host look-up.
+
+mod body;
+pub mod client;
+pub mod listen;
+pub mod server;
+mod tasks;
+pub mod tls;
+mod url;
+
+pub use body::has_media_type;
+pub use tasks::Tasks;
+pub use url::{Authority, InvalidUrl, Url};

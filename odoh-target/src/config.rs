@@ -1,0 +1,148 @@
+//! `target.toml`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use odoh_daemon::sections::{HttpLimits, Off, Outbound, Tls};
+use odoh_daemon::{ConfigError, ConfigFile};
+use odoh_dns_service::config::{Access, Cache, Filter, ServerAddress};
+use odoh_policy::SpecialUse;
+use odoh_resolver::{AddressPolicy, Settings, StubZone, root};
+use odoh_wire::Name;
+use serde::Deserialize;
+
+/// With less, the keys and delegations of one question might not stay until it is answered.
+const MIN_CACHE_BYTES: u64 = 1 << 20;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) state_dir: Option<PathBuf>,
+    pub(crate) listen: Listen,
+    pub(crate) tls: Option<Tls>,
+    pub(crate) limits: HttpLimits,
+    pub(crate) outbound: Outbound,
+    pub(crate) access: Access,
+    pub(crate) cache: Cache,
+    pub(crate) filter: Filter,
+    resolver: ResolverSection,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Listen {
+    pub(crate) dns: Vec<SocketAddr>,
+    pub(crate) https: Option<Vec<SocketAddr>>,
+    pub(crate) http: Vec<SocketAddr>,
+    dot: Off,
+    doq: Off,
+    admin: Off,
+}
+
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct ResolverSection {
+    root_hints: Option<PathBuf>,
+    trust_anchors: Option<Vec<PathBuf>>,
+    insecure_zones: Vec<Name>,
+    stub_zones: Vec<Stub>,
+    qname_minimisation: bool,
+    aggressive_nsec: bool,
+    validate_sha1: bool,
+    ipv4: bool,
+    ipv6: bool,
+    query_loopback: bool,
+    query_private: bool,
+    special_use_zones: bool,
+}
+
+impl Default for ResolverSection {
+    fn default() -> Self {
+        let Settings { qname_minimisation, aggressive_nsec, validate_sha1, addresses, .. } = Settings::default();
+        Self {
+            root_hints: None,
+            trust_anchors: None,
+            insecure_zones: Vec::new(),
+            stub_zones: Vec::new(),
+            qname_minimisation,
+            aggressive_nsec,
+            validate_sha1,
+            ipv4: addresses.ipv4,
+            ipv6: addresses.ipv6,
+            query_loopback: addresses.loopback,
+            query_private: addresses.private,
+            special_use_zones: true,
+        }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Stub {
+    name: Name,
+    servers: Vec<ServerAddress>,
+}
+
+impl Config {
+    /// `[cache] size` is for the answers and the resolver together. This is the answers' part.
+    pub(crate) fn answer_cache(&self) -> Cache {
+        let mut cache = self.cache;
+        cache.size.0 = cache.size.0 / 5 * 2;
+        cache
+    }
+
+    pub(crate) fn special_use(&self) -> SpecialUse {
+        let mut zones = if self.resolver.special_use_zones { SpecialUse::standard() } else { SpecialUse::default() };
+        self.resolver.stub_zones.iter().for_each(|stub| zones.delegate(&stub.name));
+        zones
+    }
+
+    pub(crate) fn resolver_settings(&self, file: &ConfigFile) -> Result<Settings, ConfigError> {
+        let (section, mut settings) = (&self.resolver, Settings::default());
+        if self.cache.size.0 < MIN_CACHE_BYTES {
+            return Err(file.invalid("cache.size", "expected at least \"1MiB\", as recursion needs a cache"));
+        }
+        if !section.ipv4 && !section.ipv6 {
+            return Err(file.invalid("resolver.ipv6", "expected at least one of ipv4 and ipv6 to be true"));
+        }
+        if let Some(path) = &section.root_hints {
+            settings.root_hints = file.load("resolver.root_hints", path, root::parse_hints)?;
+        }
+        if let Some(paths) = &section.trust_anchors {
+            settings.trust_anchors.clear();
+            for (index, path) in paths.iter().enumerate() {
+                let key = format!("resolver.trust_anchors[{index}]");
+                settings.trust_anchors.extend(file.load(&key, path, root::parse_anchors)?);
+            }
+        }
+        for (index, Stub { name, servers }) in section.stub_zones.iter().enumerate() {
+            if servers.is_empty() {
+                return Err(file.invalid(&format!("resolver.stub_zones[{index}].servers"), "expected an address"));
+            }
+            let servers = servers.iter().map(|server| server.0).collect();
+            settings.stub_zones.push(StubZone { name: name.clone(), servers });
+        }
+        settings.insecure_zones = section.insecure_zones.clone();
+        settings.qname_minimisation = section.qname_minimisation;
+        settings.aggressive_nsec = section.aggressive_nsec;
+        settings.validate_sha1 = section.validate_sha1;
+        let ResolverSection { ipv4, ipv6, query_loopback: loopback, query_private: private, .. } = *section;
+        settings.addresses = AddressPolicy { ipv4, ipv6, loopback, private };
+        settings.ttl = self.cache.ttl_bounds(file)?;
+        settings.cache_bytes = self.cache.size.0 - self.answer_cache().size.0;
+        warn_of_surprises(&settings);
+        Ok(settings)
+    }
+}
+
+fn warn_of_surprises(settings: &Settings) {
+    if !settings.root_hints.iter().any(|hint| settings.addresses.allows(*hint)) {
+        tracing::warn!("no root server may be asked: see query_loopback, query_private, ipv4 and ipv6");
+    }
+    if settings.trust_anchors.is_empty() {
+        tracing::warn!("trust_anchors is empty, so nothing is validated");
+    }
+    for zone in settings.unusable_anchors() {
+        tracing::warn!("{zone} is not validated: its trust anchor has no supported algorithm and digest");
+    }
+}

@@ -1,0 +1,45 @@
+//! `odoh-target trace`.
+
+use std::io::{Write, stdout};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use odoh_daemon::{ConfigFile, Error, StateDir};
+use odoh_resolver::{Cost, Options, Resolver, SystemClock, Transport};
+use odoh_wire::Question;
+
+use crate::config::Config;
+use crate::recursion::load_anchor_state;
+use crate::target::PROGRAM;
+
+/// Uses only the resolver's part of the configuration, so it needs no certificate.
+pub(crate) async fn run(file: &ConfigFile, question: &Question, network: Arc<dyn Transport>) -> Result<ExitCode, Error> {
+    let config: Config = file.parse()?;
+    let mut settings = config.resolver_settings(file)?;
+    match load_anchor_state(&StateDir::new(file, config.state_dir.as_deref(), PROGRAM)) {
+        Ok(state) => settings.anchor_state = state,
+        Err(error) => tracing::warn!("using the configured trust anchors alone: {error}"),
+    }
+    if config.special_use().answer(question, true).is_some() {
+        writeln!(stdout(), "note     the daemon answers this special-use name itself")?;
+    }
+    let print = |event| drop(writeln!(stdout(), "{event}"));
+    let resolver = Resolver::traced(&settings, network, Arc::new(SystemClock), print);
+    let resolution = resolver.resolve(question, Options::default()).await;
+
+    let mut out = stdout().lock();
+    let Cost { sends, signature_checks, nsec3_hashes, .. } = resolution.cost;
+    writeln!(out, "\n{sends} queries, {signature_checks} signature checks, {nsec3_hashes} NSEC3 hashes")?;
+    let mut answer = match resolution.outcome {
+        Ok(answer) => answer,
+        Err(failure) => {
+            writeln!(out, "SERVFAIL, {}", failure.extended_error())?;
+            return Ok(ExitCode::FAILURE);
+        }
+    };
+    answer.strip_dnssec(question.rtype);
+    writeln!(out, "{}, {}", answer.rcode, if answer.authentic { "secure" } else { "insecure" })?;
+    answer.error.iter().try_for_each(|error| writeln!(out, "{error}"))?;
+    answer.records.iter().chain(&answer.authority).try_for_each(|record| writeln!(out, "{record}"))?;
+    Ok(ExitCode::SUCCESS)
+}
