@@ -34,12 +34,14 @@ enum Command {
 
 pub fn main() -> ExitCode {
     let Cli { common, command } = Cli::parse();
-    odoh_daemon::run(&common, async {
+    odoh_daemon::run(&common.log, async {
         let (file, network) = (common.config_file()?, Arc::new(Sockets::default()));
         match command {
             None => Running::until_signal(|| Target::load(&file)?.start(network)).await,
             Some(Command::Check) => odoh_daemon::check(&file, Target::load),
-            Some(Command::Trace { name, rtype }) => trace::run(&file, &Question::new(name, rtype), network).await,
+            Some(Command::Trace { name, rtype }) => {
+                trace::run(&file, &Question::new(name, rtype), network).await
+            }
         }
     })
 }

@@ -58,7 +58,8 @@ struct ResolverSection {
 
 impl Default for ResolverSection {
     fn default() -> Self {
-        let Settings { qname_minimisation, aggressive_nsec, validate_sha1, addresses, .. } = Settings::default();
+        let Settings { qname_minimisation, aggressive_nsec, validate_sha1, addresses, .. } =
+            Settings::default();
         Self {
             root_hints: None,
             trust_anchors: None,
@@ -92,7 +93,11 @@ impl Config {
     }
 
     pub(crate) fn special_use(&self) -> SpecialUse {
-        let mut zones = if self.resolver.special_use_zones { SpecialUse::standard() } else { SpecialUse::default() };
+        let mut zones = if self.resolver.special_use_zones {
+            SpecialUse::standard()
+        } else {
+            SpecialUse::default()
+        };
         self.resolver.stub_zones.iter().for_each(|stub| zones.delegate(&stub.name));
         zones
     }
@@ -100,10 +105,13 @@ impl Config {
     pub(crate) fn resolver_settings(&self, file: &ConfigFile) -> Result<Settings, ConfigError> {
         let (section, mut settings) = (&self.resolver, Settings::default());
         if self.cache.size.0 < MIN_CACHE_BYTES {
-            return Err(file.invalid("cache.size", "expected at least \"1MiB\", as recursion needs a cache"));
+            return Err(file
+                .invalid("cache.size", "expected at least \"1MiB\", as recursion needs a cache"));
         }
         if !section.ipv4 && !section.ipv6 {
-            return Err(file.invalid("resolver.ipv6", "expected at least one of ipv4 and ipv6 to be true"));
+            return Err(
+                file.invalid("resolver.ipv6", "expected at least one of ipv4 and ipv6 to be true")
+            );
         }
         if let Some(path) = &section.root_hints {
             settings.root_hints = file.load("resolver.root_hints", path, root::parse_hints)?;
@@ -117,7 +125,10 @@ impl Config {
         }
         for (index, Stub { name, servers }) in section.stub_zones.iter().enumerate() {
             if servers.is_empty() {
-                return Err(file.invalid(&format!("resolver.stub_zones[{index}].servers"), "expected an address"));
+                return Err(file.invalid(
+                    &format!("resolver.stub_zones[{index}].servers"),
+                    "expected an address",
+                ));
             }
             let servers = servers.iter().map(|server| server.0).collect();
             settings.stub_zones.push(StubZone { name: name.clone(), servers });
@@ -126,7 +137,9 @@ impl Config {
         settings.qname_minimisation = section.qname_minimisation;
         settings.aggressive_nsec = section.aggressive_nsec;
         settings.validate_sha1 = section.validate_sha1;
-        let ResolverSection { ipv4, ipv6, query_loopback: loopback, query_private: private, .. } = *section;
+        let ResolverSection {
+            ipv4, ipv6, query_loopback: loopback, query_private: private, ..
+        } = *section;
         settings.addresses = AddressPolicy { ipv4, ipv6, loopback, private };
         settings.ttl = self.cache.ttl_bounds(file)?;
         settings.cache_bytes = self.cache.size.0 - self.answer_cache().size.0;
@@ -137,12 +150,16 @@ impl Config {
 
 fn warn_of_surprises(settings: &Settings) {
     if !settings.root_hints.iter().any(|hint| settings.addresses.allows(*hint)) {
-        tracing::warn!("no root server may be asked: see query_loopback, query_private, ipv4 and ipv6");
+        tracing::warn!(
+            "no root server may be asked: see query_loopback, query_private, ipv4 and ipv6"
+        );
     }
     if settings.trust_anchors.is_empty() {
         tracing::warn!("trust_anchors is empty, so nothing is validated");
     }
     for zone in settings.unusable_anchors() {
-        tracing::warn!("{zone} is not validated: its trust anchor has no supported algorithm and digest");
+        tracing::warn!(
+            "every name in {zone} will fail: its trust anchor has no supported algorithm and digest"
+        );
     }
 }

@@ -78,7 +78,12 @@ impl Keys {
     }
 
     pub(crate) fn configs(&self, wanted: impl Fn(Suite) -> bool) -> ConfigList {
-        self.0.iter().map(KeyPair::config).filter(|config| wanted(config.suite())).cloned().collect()
+        self.0
+            .iter()
+            .map(KeyPair::config)
+            .filter(|config| wanted(config.suite()))
+            .cloned()
+            .collect()
     }
 
     /// Opens a query with whichever key it names.

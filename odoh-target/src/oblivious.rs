@@ -30,7 +30,9 @@ pub(crate) struct Oblivious {
 #[derive(Clone, Copy)]
 enum Fault {
     NoSuchPath,
-    WrongMethod { allowed: &'static str },
+    WrongMethod {
+        allowed: &'static str,
+    },
     WrongMediaType,
     UnknownKey,
     /// One and the same, whether the framing, the point, the tag or the padding was bad.
@@ -49,7 +51,8 @@ impl Fault {
             Self::Ours => StatusCode::INTERNAL_SERVER_ERROR,
         };
         // Some relays turn a response without the media type into a 502, which would hide the 401.
-        let media_type = matches!(self, Self::UnknownKey | Self::Unreadable).then_some(odoh::MEDIA_TYPE);
+        let media_type =
+            matches!(self, Self::UnknownKey | Self::Unreadable).then_some(odoh::MEDIA_TYPE);
         let mut response = response(status, media_type, Bytes::new());
         if let Self::WrongMethod { allowed } = self {
             response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
@@ -63,7 +66,9 @@ impl Handler for Oblivious {
         Box::pin(async move {
             let outcome = match request.uri().path() {
                 QUERY_PATH => self.answer(&request).await,
-                odoh::WELL_KNOWN_CONFIGS_PATH => self.configs(&request, |suite| suite == Suite::default()),
+                odoh::WELL_KNOWN_CONFIGS_PATH => {
+                    self.configs(&request, |suite| suite == Suite::default())
+                }
                 odoh::ALL_CONFIGS_PATH => self.configs(&request, |_| true),
                 _ => Err(Fault::NoSuchPath),
             };
@@ -97,13 +102,19 @@ impl Oblivious {
         })?;
         let reply = self.service.answer(query.dns_message(), ReplySealer::MAX_DNS_MESSAGE).await;
         let reply = reply.unwrap_or_else(|| not_a_query(query.dns_message()));
-        let sealed = Plaintext::new(&reply, Padding::REPLY).and_then(|reply| sealer.seal(&reply, &mut rand::rng()));
-        Ok(response(StatusCode::OK, Some(odoh::MEDIA_TYPE), sealed.map_err(|_| Fault::Ours)?.into()))
+        let sealed = Plaintext::new(&reply, Padding::REPLY)
+            .and_then(|reply| sealer.seal(&reply, &mut rand::rng()));
+        Ok(response(
+            StatusCode::OK,
+            Some(odoh::MEDIA_TYPE),
+            sealed.map_err(|_| Fault::Ours)?.into(),
+        ))
     }
 }
 
 /// Where plain DNS would keep silent, HTTP must say something.
 fn not_a_query(packet: &[u8]) -> Vec<u8> {
     let id = packet.first_chunk().copied().map_or(0, u16::from_be_bytes);
-    Message { id, flags: Flags::QR, rcode: Rcode::FORMERR, ..Message::default() }.encode(MAX_MESSAGE_SIZE)
+    Message { id, flags: Flags::QR, rcode: Rcode::FORMERR, ..Message::default() }
+        .encode(MAX_MESSAGE_SIZE)
 }

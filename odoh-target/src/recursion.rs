@@ -36,7 +36,9 @@ pub(crate) fn load_anchor_state(state: &StateDir) -> Result<AnchorState, StateEr
 pub(crate) async fn follow_anchors(resolver: Arc<Resolver>, state: StateDir) {
     let save = |anchors| match state.save(&AnchorFile(anchors)) {
         Ok(()) => tracing::info!("a trust anchor's keys have changed, and are saved"),
-        Err(error) => tracing::error!("a trust anchor's new keys will be forgotten on restart: {error}"),
+        Err(error) => {
+            tracing::error!("a trust anchor's new keys will be forgotten on restart: {error}")
+        }
     };
     resolver.follow_anchors(save).await;
 }

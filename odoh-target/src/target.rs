@@ -32,7 +32,13 @@ impl Target {
         let resolver = config.resolver_settings(file)?;
         config.outbound.roots(file)?;
         let (cache, special_use) = (config.answer_cache(), config.special_use());
-        let service = odoh_dns_service::Settings::load(file, cache, &config.filter, config.access, special_use)?;
+        let service = odoh_dns_service::Settings::load(
+            file,
+            cache,
+            &config.filter,
+            config.access,
+            special_use,
+        )?;
 
         let mut limits = Limits::default();
         // One source may be the proxy in front, or a relay that speaks only HTTP/1.1.

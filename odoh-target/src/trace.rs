@@ -13,7 +13,11 @@ use crate::recursion::load_anchor_state;
 use crate::target::PROGRAM;
 
 /// Uses only the resolver's part of the configuration, so it needs no certificate.
-pub(crate) async fn run(file: &ConfigFile, question: &Question, network: Arc<dyn Transport>) -> Result<ExitCode, Error> {
+pub(crate) async fn run(
+    file: &ConfigFile,
+    question: &Question,
+    network: Arc<dyn Transport>,
+) -> Result<ExitCode, Error> {
     let config: Config = file.parse()?;
     let mut settings = config.resolver_settings(file)?;
     match load_anchor_state(&StateDir::new(file, config.state_dir.as_deref(), PROGRAM)) {
@@ -29,7 +33,10 @@ pub(crate) async fn run(file: &ConfigFile, question: &Question, network: Arc<dyn
 
     let mut out = stdout().lock();
     let Cost { sends, signature_checks, nsec3_hashes, .. } = resolution.cost;
-    writeln!(out, "\n{sends} queries, {signature_checks} signature checks, {nsec3_hashes} NSEC3 hashes")?;
+    writeln!(
+        out,
+        "\n{sends} queries, {signature_checks} signature checks, {nsec3_hashes} NSEC3 hashes"
+    )?;
     let mut answer = match resolution.outcome {
         Ok(answer) => answer,
         Err(failure) => {
@@ -40,6 +47,10 @@ pub(crate) async fn run(file: &ConfigFile, question: &Question, network: Arc<dyn
     answer.strip_dnssec(question.rtype);
     writeln!(out, "{}, {}", answer.rcode, if answer.authentic { "secure" } else { "insecure" })?;
     answer.error.iter().try_for_each(|error| writeln!(out, "{error}"))?;
-    answer.records.iter().chain(&answer.authority).try_for_each(|record| writeln!(out, "{record}"))?;
+    answer
+        .records
+        .iter()
+        .chain(&answer.authority)
+        .try_for_each(|record| writeln!(out, "{record}"))?;
     Ok(ExitCode::SUCCESS)
 }

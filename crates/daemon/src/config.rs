@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use odoh_formats::text;
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
+use zeroize::Zeroizing;
 
 /// For a configuration, hints, anchors or certificates: far above any real one, and a path such as
 /// `/dev/zero` ends in an error.
@@ -41,7 +42,8 @@ pub struct ConfigFile {
 impl ConfigFile {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let mut file = Self::new(path, "");
-        file.text = read_text(path, SMALL_FILE_BYTES).map_err(|error| file.error(None, None, error))?;
+        file.text =
+            read_text(path, SMALL_FILE_BYTES).map_err(|error| file.error(None, None, error))?;
         Ok(file)
     }
 
@@ -55,8 +57,13 @@ impl ConfigFile {
             self.error(error.span().map(|span| span.start), key, error.message().trim_end())
         };
         let document = toml::Deserializer::parse(&self.text).map_err(|error| {
-            let line = error.span().and_then(|span| self.text.lines().nth(text::line_at(&self.text, span.start) - 1));
-            locate(line.and_then(|line| line.split_once('=')).map(|(key, _)| key.trim().into()), &error)
+            let line = error
+                .span()
+                .and_then(|span| self.text.lines().nth(text::line_at(&self.text, span.start) - 1));
+            locate(
+                line.and_then(|line| line.split_once('=')).map(|(key, _)| key.trim().into()),
+                &error,
+            )
         })?;
         serde_path_to_error::deserialize(document)
             .map_err(|error| locate(Some(error.path().to_string()), error.inner()))
@@ -74,14 +81,17 @@ impl ConfigFile {
         path: &Path,
         parse: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<T, ConfigError> {
-        let text = zeroize::Zeroizing::new(self.load_text(key, path, SMALL_FILE_BYTES)?);
-        parse(&text).map_err(|problem| self.invalid(key, format!("{}: {problem}", self.locate(path).display())))
+        let text = Zeroizing::new(self.load_text(key, path, SMALL_FILE_BYTES)?);
+        parse(&text).map_err(|problem| {
+            self.invalid(key, format!("{}: {problem}", self.locate(path).display()))
+        })
     }
 
     /// Reads a text file of at most `limit` bytes that `key` names.
     pub fn load_text(&self, key: &str, path: &Path, limit: u64) -> Result<String, ConfigError> {
         let path = self.locate(path);
-        read_text(&path, limit).map_err(|error| self.invalid(key, format!("{}: {error}", path.display())))
+        read_text(&path, limit)
+            .map_err(|error| self.invalid(key, format!("{}: {error}", path.display())))
     }
 
     /// An error about a key such as `tls.cert` or `relays[1].url`.
@@ -94,14 +104,20 @@ impl ConfigFile {
         let document = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
         let (mut value, mut offset) = (&document, None);
         for part in key.split(['.', '[', ']']).filter(|part| !part.is_empty()) {
-            let inner = part.parse::<usize>().map_or_else(|_| value.get(part), |index| value.get(index));
+            let inner =
+                part.parse::<usize>().map_or_else(|_| value.get(part), |index| value.get(index));
             let Some(inner) = inner else { break };
             (value, offset) = (inner.get_ref(), Some(inner.span().start));
         }
         offset
     }
 
-    fn error(&self, offset: Option<usize>, key: Option<String>, problem: impl Display) -> ConfigError {
+    fn error(
+        &self,
+        offset: Option<usize>,
+        key: Option<String>,
+        problem: impl Display,
+    ) -> ConfigError {
         let line = offset.map(|offset| text::line_at(&self.text, offset));
         ConfigError { file: self.to_string(), line, key, problem: problem.to_string() }
     }
@@ -116,8 +132,8 @@ impl Display for ConfigFile {
     }
 }
 
-pub(crate) fn read_bounded(path: &Path, limit: u64) -> io::Result<zeroize::Zeroizing<Vec<u8>>> {
-    let mut bytes = zeroize::Zeroizing::new(Vec::new());
+pub(crate) fn read_bounded(path: &Path, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {
+    let mut bytes = Zeroizing::new(Vec::new());
     if File::open(path)?.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
         let problem = format!("larger than the limit of {} MiB", limit >> 20);
         return Err(io::Error::new(io::ErrorKind::FileTooLarge, problem));
@@ -127,4 +143,14 @@ pub(crate) fn read_bounded(path: &Path, limit: u64) -> io::Result<zeroize::Zeroi
 
 fn read_text(path: &Path, limit: u64) -> io::Result<String> {
     read_bounded(path, limit).map(|bytes| text::decode(&bytes))
+}
+
+/// Reads a file that should be small, such as a key or a signed list.
+pub fn read_small(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
+    read_bounded(path, SMALL_FILE_BYTES)
+}
+
+/// Like [`read_small`], for text however it was saved.
+pub fn read_small_text(path: &Path) -> io::Result<Zeroizing<String>> {
+    read_text(path, SMALL_FILE_BYTES).map(Zeroizing::new)
 }

@@ -4,13 +4,15 @@
 mod cli;
 mod config;
 mod error;
+mod log;
 mod running;
 pub mod sections;
 mod signals;
 mod state;
 
 pub use cli::{CommonArgs, check, run};
-pub use config::{ConfigError, ConfigFile};
+pub use config::{ConfigError, ConfigFile, read_small, read_small_text};
 pub use error::Error;
+pub use log::LogArgs;
 pub use running::{Listeners, Running};
 pub use state::{StateDir, StateError, StateFile};

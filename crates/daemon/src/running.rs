@@ -31,12 +31,16 @@ impl Running {
 
     /// Starts a daemon and serves until SIGINT or SIGTERM. Then it lets the requests in flight
     /// finish, unless a second signal comes.
-    pub async fn until_signal(start: impl FnOnce() -> Result<Self, Error>) -> Result<ExitCode, Error> {
+    pub async fn until_signal(
+        start: impl FnOnce() -> Result<Self, Error>,
+    ) -> Result<ExitCode, Error> {
         let mut signals = Signals::new()?;
         let running = start()?;
         let Listeners { dns, https, http } = &running.listeners;
         for (kind, addresses) in [("DNS", dns), ("HTTPS", https), ("HTTP", http)] {
-            addresses.iter().for_each(|address| tracing::info!("listening for {kind} on {address}"));
+            addresses
+                .iter()
+                .for_each(|address| tracing::info!("listening for {kind} on {address}"));
         }
         signals.stop().await;
         tracing::info!("stopping");

@@ -76,7 +76,10 @@ impl TryFrom<Vec<SocketAddr>> for Off {
     type Error = &'static str;
 
     fn try_from(addresses: Vec<SocketAddr>) -> Result<Self, Self::Error> {
-        addresses.is_empty().then_some(Self).ok_or("expected [], as this version has no such listener")
+        addresses
+            .is_empty()
+            .then_some(Self)
+            .ok_or("expected [], as this version has no such listener")
     }
 }
 
@@ -117,7 +120,8 @@ impl Web {
 
     pub fn serve(self, handler: Arc<dyn Handler>, running: &mut Running) -> Result<(), Error> {
         let server = Server::new(handler, self.limits, running.tasks());
-        let everywhere = || listen::both_families(Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED, HTTPS_PORT);
+        let everywhere =
+            || listen::both_families(Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED, HTTPS_PORT);
         for address in self.https.unwrap_or_else(everywhere) {
             running.listeners.https.push(server.listen(address, self.tls.clone())?);
         }

@@ -82,18 +82,43 @@ impl StateDir {
         }
         // The parser's message is not shown, as it may quote a secret.
         let Ok(Versioned { content, .. }) = serde_json::from_slice(&bytes) else {
-            let aside = set_aside(&path).map_err(|source| StateError::Io { path: path.clone(), source })?;
-            tracing::warn!("{} is damaged, and has been moved to {}", path.display(), aside.display());
+            let aside =
+                set_aside(&path).map_err(|source| StateError::Io { path: path.clone(), source })?;
+            tracing::warn!(
+                "{} is damaged, and has been moved to {}",
+                path.display(),
+                aside.display()
+            );
             return Ok(None);
         };
         Ok(Some(content))
+    }
+
+    /// For state that a daemon can do without: an unreadable file is reported and counts as none.
+    pub fn load_if_readable<T: StateFile>(&self) -> Result<Option<T>, StateError> {
+        self.load().or_else(|error| match error {
+            StateError::Io { .. } => {
+                tracing::warn!("{error}");
+                Ok(None)
+            }
+            StateError::TooNew { .. } => Err(error),
+        })
+    }
+
+    /// For state that a daemon can do without.
+    pub fn save_or_warn<T: StateFile>(&self, content: &T) {
+        if let Err(error) = self.save(content) {
+            tracing::warn!("{error}");
+        }
     }
 
     /// After a crash at any point, the file holds either the old content or the new.
     pub fn save<T: StateFile>(&self, content: &T) -> Result<(), StateError> {
         let path = self.0.join(T::NAME);
         let json = serde_json::to_vec_pretty(&Versioned { version: T::VERSION, content });
-        let written = json.map_err(io::Error::from).and_then(|json| self.replace(&path, &Zeroizing::new(json)));
+        let written = json
+            .map_err(io::Error::from)
+            .and_then(|json| self.replace(&path, &Zeroizing::new(json)));
         written.map_err(|source| StateError::Io { path, source })
     }
 
@@ -120,7 +145,8 @@ impl StateDir {
 }
 
 fn set_aside(path: &Path) -> io::Result<PathBuf> {
-    let mut names = (1..=MAX_SET_ASIDE).map(|number| path.with_added_extension(format!("damaged-{number}")));
+    let mut names =
+        (1..=MAX_SET_ASIDE).map(|number| path.with_added_extension(format!("damaged-{number}")));
     let aside = names.find(|name| !name.exists()).ok_or(ErrorKind::AlreadyExists)?;
     fs::rename(path, &aside).map(|()| aside)
 }

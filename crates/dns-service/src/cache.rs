@@ -100,7 +100,8 @@ impl Entry {
     }
 
     pub(crate) fn note_failed_refresh(&self, now: Moment) {
-        self.recheck_age.store(now.seconds_since(self.received).saturating_add(STALE_RECHECK), Relaxed);
+        self.recheck_age
+            .store(now.seconds_since(self.received).saturating_add(STALE_RECHECK), Relaxed);
     }
 }
 

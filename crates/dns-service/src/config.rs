@@ -28,15 +28,23 @@ pub struct Cache {
 impl Default for Cache {
     fn default() -> Self {
         let TtlBounds { min, max, max_negative } = TtlBounds::default();
-        let [min_ttl, max_ttl, max_negative_ttl] = [min, max, max_negative].map(|ttl| Period::seconds(ttl.into()));
-        Self { size: Size(32 << 20), prefetch: true, serve_stale: true, min_ttl, max_ttl, max_negative_ttl }
+        let [min_ttl, max_ttl, max_negative_ttl] =
+            [min, max, max_negative].map(|ttl| Period::seconds(ttl.into()));
+        Self {
+            size: Size(32 << 20),
+            prefetch: true,
+            serve_stale: true,
+            min_ttl,
+            max_ttl,
+            max_negative_ttl,
+        }
     }
 }
 
 impl Cache {
     pub fn ttl_bounds(&self, file: &ConfigFile) -> Result<TtlBounds, ConfigError> {
-        let [min, max, max_negative] =
-            [self.min_ttl, self.max_ttl, self.max_negative_ttl].map(|period| period.0.as_secs() as u32);
+        let [min, max, max_negative] = [self.min_ttl, self.max_ttl, self.max_negative_ttl]
+            .map(|period| period.0.as_secs() as u32);
         if min > max {
             return Err(file.invalid("cache.min_ttl", "expected no more than max_ttl"));
         }
@@ -57,7 +65,10 @@ pub struct Filter {
 
 impl Filter {
     pub fn load_lists(&self, file: &ConfigFile) -> Result<Lists, ConfigError> {
-        Ok(Lists { block: load(file, "block", &self.block)?, allow: load(file, "allow", &self.allow)? })
+        Ok(Lists {
+            block: load(file, "block", &self.block)?,
+            allow: load(file, "allow", &self.allow)?,
+        })
     }
 }
 
@@ -110,7 +121,11 @@ impl TryFrom<String> for ServerAddress {
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let text = text.trim();
-        let address = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, odoh_wire::DNS_PORT)));
-        address.map(Self).map_err(|_| "expected an address such as \"192.0.2.1\" or \"[2001:db8::1]:5353\"")
+        let address = text
+            .parse()
+            .or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, odoh_wire::DNS_PORT)));
+        address
+            .map(Self)
+            .map_err(|_| "expected an address such as \"192.0.2.1\" or \"[2001:db8::1]:5353\"")
     }
 }

@@ -111,15 +111,22 @@ impl<U: Upstream> Service<U> {
             Via::Tcp(client) => (odoh_wire::MAX_MESSAGE_SIZE, Some(client)),
             Via::Tunnel(limit) => (limit, None),
         };
-        if let Some(reply) = self.refuse(&query, client).or_else(|| self.answer_locally(&query, limit)) {
+        if let Some(reply) =
+            self.refuse(&query, client).or_else(|| self.answer_locally(&query, limit))
+        {
             return Begun::Done(Some(reply));
         }
         let (dnssec_ok, checking_disabled) = (query.dnssec_ok(), query.checking_disabled());
         let lookup = Lookup { question: query.question.clone(), dnssec_ok, checking_disabled };
-        let cached = self.cache.get(&lookup).and_then(|entry| Some((entry.freshness(Moment::now())?, entry)));
+        let cached = self
+            .cache
+            .get(&lookup)
+            .and_then(|entry| Some((entry.freshness(Moment::now())?, entry)));
         let stale = match cached {
             Some((Freshness::Fresh { age }, entry)) => {
-                if let Some(left) = entry.claim_prefetch(age).filter(|_| self.settings.cache.prefetch) {
+                if let Some(left) =
+                    entry.claim_prefetch(age).filter(|_| self.settings.cache.prefetch)
+                {
                     drop(self.fetch(lookup, left + 2));
                 }
                 return Begun::Done(Some(self.serve(&query, &entry, age, limit)));
@@ -149,24 +156,27 @@ impl<U: Upstream> Service<U> {
         };
         match entry {
             Ok(entry) => self.serve(&query, &entry, 0, limit),
-            Err(Overloaded) => error(&query, Rcode::SERVFAIL, ErrorCode::OTHER, "too many queries in flight"),
+            Err(Overloaded) => {
+                error(&query, Rcode::SERVFAIL, ErrorCode::OTHER, "too many queries in flight")
+            }
         }
     }
 
     fn refuse(&self, query: &Query, client: Option<IpAddr>) -> Option<Vec<u8>> {
         let rtype = query.question.rtype;
-        let (rcode, code, text) = if client.is_some_and(|client| !self.settings.access.allows_dns(client)) {
-            // Without text, so that the reply to a forged source is no larger than the query.
-            (Rcode::REFUSED, ErrorCode::PROHIBITED, "")
-        } else if query.question.class != Class::IN {
-            (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "only class IN is served")
-        } else if rtype.is_transfer() {
-            (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "a resolver has no zones to transfer")
-        } else if rtype.is_meta() && rtype != Rtype::ANY {
-            (Rcode::FORMERR, ErrorCode::INVALID_QUERY_TYPE, "not a type that can be asked for")
-        } else {
-            return None;
-        };
+        let (rcode, code, text) =
+            if client.is_some_and(|client| !self.settings.access.allows_dns(client)) {
+                // Without text, so that the reply to a forged source is no larger than the query.
+                (Rcode::REFUSED, ErrorCode::PROHIBITED, "")
+            } else if query.question.class != Class::IN {
+                (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "only class IN is served")
+            } else if rtype.is_transfer() {
+                (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "a resolver has no zones to transfer")
+            } else if rtype.is_meta() && rtype != Rtype::ANY {
+                (Rcode::FORMERR, ErrorCode::INVALID_QUERY_TYPE, "not a type that can be asked for")
+            } else {
+                return None;
+            };
         Some(error(query, rcode, code, text))
     }
 
@@ -177,14 +187,20 @@ impl<U: Upstream> Service<U> {
         }
     }
 
-    fn fetch(self: &Arc<Self>, lookup: Lookup, min_ttl_left: u32) -> Result<Ticket<Arc<Entry>>, Overloaded> {
+    fn fetch(
+        self: &Arc<Self>,
+        lookup: Lookup,
+        min_ttl_left: u32,
+    ) -> Result<Ticket<Arc<Entry>>, Overloaded> {
         let service = self.clone();
         self.in_flight.join(lookup.clone(), || async move {
             let mut answer = service.upstream.resolve(&lookup, min_ttl_left).await;
             if !lookup.dnssec_ok {
                 answer.strip_dnssec(lookup.question.rtype);
             }
-            if service.settings.rebind_protection && !service.settings.special_use.is_delegated(&lookup.question.name) {
+            if service.settings.rebind_protection
+                && !service.settings.special_use.is_delegated(&lookup.question.name)
+            {
                 drop_private_addresses(&mut answer);
             }
             let entry = Arc::new(Entry::new(&lookup, &answer, Moment::now()));
@@ -212,19 +228,24 @@ impl<U: Upstream> Service<U> {
             return blocked(query);
         }
         let mut answer = entry.answer.clone();
-        let code = if answer.rcode == Rcode::NXDOMAIN { ErrorCode::STALE_NXDOMAIN } else { ErrorCode::STALE_ANSWER };
-        (answer.authentic, answer.error) = (false, Some(code.because("no fresh answer could be had")));
+        let code = if answer.rcode == Rcode::NXDOMAIN {
+            ErrorCode::STALE_NXDOMAIN
+        } else {
+            ErrorCode::STALE_ANSWER
+        };
+        (answer.authentic, answer.error) =
+            (false, Some(code.because("no fresh answer could be had")));
         reply(query, &answer, |_| STALE_TTL, limit)
     }
 }
 
-    /// Beyond UDP's sizes there is nothing for TC to send the asker to.
-    fn reply(query: &Query, answer: &EncodedAnswer, age: impl Fn(u32) -> u32, limit: usize) -> Vec<u8> {
-        if limit > query.udp_limit() && !query.has_room_for(answer, limit) {
-            return error(query, Rcode::SERVFAIL, ErrorCode::OTHER, "the answer is too large to send");
-        }
-        query.reply(answer, age, limit)
+/// Beyond UDP's sizes there is nothing for TC to send the asker to.
+fn reply(query: &Query, answer: &EncodedAnswer, age: impl Fn(u32) -> u32, limit: usize) -> Vec<u8> {
+    if limit > query.udp_limit() && !query.has_room_for(answer, limit) {
+        return error(query, Rcode::SERVFAIL, ErrorCode::OTHER, "the answer is too large to send");
     }
+    query.reply(answer, age, limit)
+}
 
 fn error(query: &Query, rcode: Rcode, code: ErrorCode, text: &'static str) -> Vec<u8> {
     query.error(rcode, Some(&code.because(text)))

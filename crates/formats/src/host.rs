@@ -103,7 +103,8 @@ mod tests {
 
     #[test]
     fn only_plain_hosts_parse() {
-        for text in ["", ".", "a..b", "a b", "u@h", "h/p", "h:1", "127.1", "0x7f000001", "[1.2.3.4]"]
+        for text in
+            ["", ".", "a..b", "a b", "u@h", "h/p", "h:1", "127.1", "0x7f000001", "[1.2.3.4]"]
         {
             assert_eq!(text.parse::<Host>(), Err(InvalidHost), "{text}");
         }

@@ -3,8 +3,10 @@
 mod address;
 mod host;
 mod quantity;
+mod stamp;
 pub mod text;
 
 pub use address::{AddressClass, Network};
 pub use host::{Host, InvalidHost, to_ascii};
 pub use quantity::{Period, Size};
+pub use stamp::{InvalidStamp, Stamp, StampKind};

@@ -30,7 +30,8 @@ pub fn decode(bytes: &[u8]) -> String {
 
 fn sniff(bytes: &[u8]) -> &'static Encoding {
     let pairs = bytes[..bytes.len().min(SNIFFED_BYTES)].chunks_exact(2);
-    let mostly_zero = |at: usize| pairs.clone().filter(|pair| pair[at] == 0).count() * 2 > pairs.len();
+    let mostly_zero =
+        |at: usize| pairs.clone().filter(|pair| pair[at] == 0).count() * 2 > pairs.len();
     match (mostly_zero(0), mostly_zero(1)) {
         (true, false) => UTF_16BE,
         (false, true) => UTF_16LE,
@@ -45,7 +46,9 @@ fn decode_by_line(bytes: &[u8]) -> Cow<'_, str> {
         str::from_utf8(line).map_or_else(|_| WINDOWS_1252.decode(line).0, Cow::from)
     }
     str::from_utf8(bytes).map_or_else(
-        |_| bytes.split_inclusive(|byte| *byte == b'\n').map(decode_line).collect::<String>().into(),
+        |_| {
+            bytes.split_inclusive(|byte| *byte == b'\n').map(decode_line).collect::<String>().into()
+        },
         Cow::from,
     )
 }

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use odoh_wire::Name;
 
 /// The lines of a hosts file that describe the machine, and are not entries.
-const OWN_NAMES: &[&str] = &["localhost", "localhost.localdomain", "local", "broadcasthost", "0.0.0.0"];
+const OWN_NAMES: &[&str] =
+    &["localhost", "localhost.localdomain", "local", "broadcasthost", "0.0.0.0"];
 
 /// Bad lines that a report gives by number. The rest are only counted.
 const REPORTED_LINES: usize = 5;
@@ -85,13 +86,15 @@ fn parse_line(line: &str) -> Option<(Reach, Vec<Name>)> {
     let Ok(address) = without_scope.parse::<IpAddr>() else {
         return names.is_empty().then_some((Reach::AndBelow, vec![parse_name(first)?]));
     };
-    let commented = names.iter().position(|word| word.contains('#')).map_or(names.len(), |at| at + 1);
+    let commented =
+        names.iter().position(|word| word.contains('#')).map_or(names.len(), |at| at + 1);
     let names = names[..commented].iter().filter_map(|word| word.split('#').next());
     let is_own = |name: &str| {
         let name = name.trim_end_matches('.').to_ascii_lowercase();
         OWN_NAMES.contains(&name.as_str()) || (name.starts_with("ip6-") && !name.contains('.'))
     };
-    let names: Vec<_> = names.filter(|name| !is_own(name)).map(parse_name).collect::<Option<_>>()?;
+    let names: Vec<_> =
+        names.filter(|name| !is_own(name)).map(parse_name).collect::<Option<_>>()?;
     let leads_nowhere = address.is_unspecified() || address.is_loopback();
     (commented > 0 && (leads_nowhere || names.is_empty())).then_some((Reach::Exact, names))
 }
@@ -125,8 +128,12 @@ mod tests {
     #[test]
     fn a_bad_line_is_reported_and_blocks_nothing() {
         let mut lists = Lists::default();
-        let report = lists.block.extend("a.example##.ad\n.\n10.0.0.1 a.example\nb.example\n0.0.0.0\n");
-        assert_eq!(report, ListReport { entries: 1, bad_lines: 4, first_bad_lines: vec![1, 2, 3, 5] });
+        let report =
+            lists.block.extend("a.example##.ad\n.\n10.0.0.1 a.example\nb.example\n0.0.0.0\n");
+        assert_eq!(
+            report,
+            ListReport { entries: 1, bad_lines: 4, first_bad_lines: vec![1, 2, 3, 5] }
+        );
         assert_eq!(blocked(&lists, "a.example b.example"), ["b.example"]);
     }
 

@@ -16,8 +16,17 @@ const EMPTY_ZONES: &[&str] = &["test", "invalid", "onion", "home.arpa", "service
 const ABSENT_ZONES: &[&str] = &["local", "internal"];
 
 /// RFC 6303 and 7793, less the ranges that [`reverse_zones`] counts out.
-const REVERSE_V4: &[&str] =
-    &["0", "10", "127", "254.169", "168.192", "2.0.192", "100.51.198", "113.0.203", "255.255.255.255"];
+const REVERSE_V4: &[&str] = &[
+    "0",
+    "10",
+    "127",
+    "254.169",
+    "168.192",
+    "2.0.192",
+    "100.51.198",
+    "113.0.203",
+    "255.255.255.255",
+];
 const REVERSE_V6: &[&str] = &["d.f", "8.e.f", "9.e.f", "a.e.f", "b.e.f", "8.b.d.0.1.0.0.2"];
 
 #[derive(Clone, Copy, PartialEq)]
@@ -40,11 +49,14 @@ pub struct SpecialUse {
     zones: HashMap<Name, Zone>,
     /// Parts of those zones that the operator has given servers for.
     delegated: Vec<Name>,
+    /// Set if address look-ups for one label stay here. It tells a top-level domain.
+    is_public_label: Option<fn(&[u8]) -> bool>,
 }
 
 fn reverse_zones() -> impl Iterator<Item = String> {
     let v4 = REVERSE_V4.iter().map(|zone| zone.to_string());
-    let v4 = v4.chain((16..32).map(|n| format!("{n}.172"))).chain((64..128).map(|n| format!("{n}.100")));
+    let v4 =
+        v4.chain((16..32).map(|n| format!("{n}.172"))).chain((64..128).map(|n| format!("{n}.100")));
     let v6 = REVERSE_V6.iter().map(|zone| format!("{zone}.ip6.arpa"));
     v4.map(|zone| zone + ".in-addr.arpa").chain(v6).chain(["0.".repeat(32) + "ip6.arpa"])
 }
@@ -58,17 +70,33 @@ impl SpecialUse {
         all.add(reverse_zones(), Zone::Empty);
         all.add(ABSENT_ZONES, Zone::Absent);
         all.add(["resolver.arpa"], Zone::NoData);
-        all.add(["1.0.0.127.in-addr.arpa", &format!("1.{}ip6.arpa", "0.".repeat(31))], Zone::Loopback);
+        all.add(
+            ["1.0.0.127.in-addr.arpa", &format!("1.{}ip6.arpa", "0.".repeat(31))],
+            Zone::Loopback,
+        );
         all
     }
 
     fn add(&mut self, names: impl IntoIterator<Item = impl AsRef<str>>, zone: Zone) {
-        self.zones.extend(names.into_iter().filter_map(|name| Some((name.as_ref().parse().ok()?, zone))));
+        self.zones
+            .extend(names.into_iter().filter_map(|name| Some((name.as_ref().parse().ok()?, zone))));
     }
 
     /// Denies the name by which Firefox learns that it should not bring its own DoH resolver.
     pub fn deny_firefox_canary(&mut self) {
         self.add(["use-application-dns.net"], Zone::Absent);
+    }
+
+    /// Answers address look-ups for a single label, such as `printer`, which only a local network
+    /// could mean. A real top-level domain gets NODATA, as NXDOMAIN would deny all below it.
+    pub fn keep_host_names(&mut self, is_top_level_domain: fn(&[u8]) -> bool) {
+        self.is_public_label = Some(is_top_level_domain);
+    }
+
+    fn host_name(&self, name: &Name, rtype: Rtype) -> Option<(Name, Zone)> {
+        let is_address = matches!(rtype, Rtype::A | Rtype::AAAA | Rtype::HTTPS);
+        let label = name.labels().next().filter(|_| is_address && name.label_count() == 1)?;
+        Some((name.clone(), if self.is_public_label?(label) { Zone::NoData } else { Zone::Absent }))
     }
 
     /// Leaves a zone to the upstream, if it is one of the special-use zones or lies in one.
@@ -83,21 +111,38 @@ impl SpecialUse {
         self.delegated.iter().any(|zone| name.is_within(zone))
     }
 
-    pub fn answer(&self, Question { name, rtype, .. }: &Question, dnssec_ok: bool) -> Option<Answer> {
-        let (apex, zone) = name.ancestors().find_map(|apex| self.zones.get_key_value(&apex))?;
+    pub fn answer(
+        &self,
+        Question { name, rtype, .. }: &Question,
+        dnssec_ok: bool,
+    ) -> Option<Answer> {
+        let special =
+            name.ancestors().find_map(|apex| self.zones.get(&apex).map(|zone| (apex, *zone)));
+        let (apex, zone) = &special.or_else(|| self.host_name(name, *rtype))?;
         // A validator needs the parent's proof that the zone is unsigned (RFC 8375 §4).
-        let is_for_parent = *rtype == Rtype::DS && dnssec_ok && name == apex && apex.label_count() > 1;
+        let is_for_parent =
+            *rtype == Rtype::DS && dnssec_ok && name == apex && apex.label_count() > 1;
         if is_for_parent || self.is_delegated(name) {
             return None;
         }
         let numbers = [1, 3_600, 1_200, 604_800, TTL].map(u32::to_be_bytes);
-        let soa = Record::new(apex.clone(), Rtype::SOA, TTL, [SOA_NAMES, numbers.as_flattened()].concat());
+        let soa = Record::new(
+            apex.clone(),
+            Rtype::SOA,
+            TTL,
+            [SOA_NAMES, numbers.as_flattened()].concat(),
+        );
         let to_localhost = || Record::new(name.clone(), *rtype, TTL, LOCALHOST);
-        let exists = matches!(zone, Zone::Localhost | Zone::NoData) || (name == apex && *zone != Zone::Absent);
+        let exists = matches!(zone, Zone::Localhost | Zone::NoData)
+            || (name == apex && *zone != Zone::Absent);
         let record = match (zone, *rtype) {
             _ if !exists => None,
-            (Zone::Localhost, Rtype::A) => Some(Record::address(name.clone(), TTL, Ipv4Addr::LOCALHOST.into())),
-            (Zone::Localhost, Rtype::AAAA) => Some(Record::address(name.clone(), TTL, Ipv6Addr::LOCALHOST.into())),
+            (Zone::Localhost, Rtype::A) => {
+                Some(Record::address(name.clone(), TTL, Ipv4Addr::LOCALHOST.into()))
+            }
+            (Zone::Localhost, Rtype::AAAA) => {
+                Some(Record::address(name.clone(), TTL, Ipv6Addr::LOCALHOST.into()))
+            }
             (Zone::Loopback, Rtype::PTR) | (Zone::Empty, Rtype::NS) => Some(to_localhost()),
             (Zone::Empty, Rtype::SOA) => Some(soa.clone()),
             _ => None,
@@ -117,7 +162,8 @@ mod tests {
 
     fn ask(zones: &SpecialUse, question: &str) -> Option<String> {
         let (name, rtype) = question.split_once(' ').unwrap();
-        let answer = zones.answer(&Question::new(name.parse().unwrap(), rtype.parse().unwrap()), true)?;
+        let answer =
+            zones.answer(&Question::new(name.parse().unwrap(), rtype.parse().unwrap()), true)?;
         Some(answer.records.first().map_or(answer.rcode.to_string(), Record::data_text))
     }
 

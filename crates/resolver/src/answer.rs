@@ -21,7 +21,12 @@ pub(crate) fn assemble(chain: &[Judged]) -> Answer {
         }
         match (&fact.content, fact.alias_target()) {
             (Content::Dname(_), Some(target)) => {
-                answer.records.push(Record::new(fact.name.clone(), Rtype::CNAME, *ttl, target.wire()));
+                answer.records.push(Record::new(
+                    fact.name.clone(),
+                    Rtype::CNAME,
+                    *ttl,
+                    target.wire(),
+                ));
             }
             (Content::Dname(_), None) => answer.rcode = Rcode::YXDOMAIN,
             (Content::NxDomain, _) => answer.rcode = Rcode::NXDOMAIN,

@@ -80,7 +80,9 @@ impl Fact {
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        size_of::<Self>() + self.name.wire().len() + self.rrsets().map(Rrset::footprint).sum::<usize>()
+        size_of::<Self>()
+            + self.name.wire().len()
+            + self.rrsets().map(Rrset::footprint).sum::<usize>()
     }
 }
 

@@ -34,6 +34,8 @@ pub const TRIES_PER_ADDRESS: u8 = 3;
 pub const FETCHES_PER_DELEGATION: usize = 16;
 /// Zones whose servers are being looked up, each for the sake of the one before.
 pub const FETCH_DEPTH: usize = 4;
+/// Cached delegations searched for one name server's glue (NRDelegation, CVE-2022-3204).
+pub const GLUE_LOOKUPS: usize = 3;
 /// Name servers kept from a referral.
 pub const NAME_SERVERS: usize = 20;
 /// Ours: addresses kept for one name server, so that a zone cannot aim a question at a whole subnet.

@@ -153,9 +153,9 @@ impl Resolver {
             let holder = holder(name, rtype);
             let anchor = self.validator.anchors().above(&holder)?;
             let top = self.recursor.stub_above(&holder).into_iter().fold(anchor, Name::max);
-            self.facts
-                .absent_ancestor(name, rtype, &top)
-                .or_else(|| self.denials.as_ref()?.synthesize(name, rtype, &top, &self.facts, budget))
+            self.facts.absent_ancestor(name, rtype, &top).or_else(|| {
+                self.denials.as_ref()?.synthesize(name, rtype, &top, &self.facts, budget)
+            })
         })
     }
 

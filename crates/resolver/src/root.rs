@@ -84,7 +84,11 @@ pub fn parse_anchors(text: &str) -> Result<Vec<Record>, RootFileError> {
     for (line, record) in zone_text::parse(text, &Name::root())? {
         match (record.rtype, Ds::parse(&record.data), Dnskey::parse(&record.data)) {
             (Rtype::DS, Some(ds), _) => match digest_length(ds.digest_type) {
-                Some(length) if length != ds.digest.len() => {
+                // A whole digest of another type is left to fail validation, with a warning.
+                Some(length)
+                    if !(0..=u8::MAX)
+                        .any(|other| digest_length(other) == Some(ds.digest.len())) =>
+                {
                     return Err(bad_line(line, format!("expected a digest of {length} bytes")));
                 }
                 _ => anchors.push(record),

@@ -49,8 +49,8 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// The zones that count as insecure, because none of their anchors has an algorithm and a
-    /// digest that we support (RFC 4035 §5.2).
+    /// The zones whose anchors can match no key that we can use. They are bogus: an operator who
+    /// gives an anchor wants the zone validated, not quietly passed.
     pub fn unusable_anchors(&self) -> Vec<Name> {
         crate::validator::unusable_anchors(self)
     }

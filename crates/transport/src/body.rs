@@ -1,8 +1,6 @@
 //! Message bodies, read whole and within a limit.
 
 use bytes::{Bytes, BytesMut};
-use http::HeaderMap;
-use http::header::CONTENT_TYPE;
 use http_body_util::BodyExt;
 use hyper::body::{Body, Incoming};
 
@@ -25,11 +23,4 @@ pub(crate) async fn read(mut body: Incoming, limit: usize) -> Result<Bytes, Body
         }
     }
     Ok(bytes.freeze())
-}
-
-/// Compares `Content-Type` without regard to case or parameters.
-pub fn has_media_type(headers: &HeaderMap, media_type: &str) -> bool {
-    let value = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
-    let essence = value.and_then(|value| value.split(';').next());
-    essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case(media_type))
 }

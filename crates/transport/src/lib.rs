@@ -3,12 +3,14 @@
 
 mod body;
 pub mod client;
+mod headers;
 pub mod listen;
+pub mod rate;
 pub mod server;
 mod tasks;
 pub mod tls;
 mod url;
 
-pub use body::has_media_type;
+pub use headers::{has_media_type, max_age};
 pub use tasks::Tasks;
 pub use url::{Authority, InvalidUrl, Url};

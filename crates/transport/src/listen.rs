@@ -13,6 +13,9 @@ const BACKLOG: i32 = 4096;
 /// The pause after a failed `accept`, which most often means that descriptors have run out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
+/// With port 0, the port that UDP was given may be taken for TCP.
+const ANY_PORT_TRIES: usize = 16;
+
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {address}: {source}{}", advice(.source.kind(), .address.port()))]
 pub struct BindError {
@@ -28,8 +31,12 @@ fn advice(problem: ErrorKind, port: u16) -> String {
              `bind-interfaces`; for systemd-resolved, `DNSStubListener=no`"
                 .into()
         }
-        ErrorKind::AddrInUse if linux => format!("`sudo ss -lnptu sport = :{port}` shows which program has it"),
-        ErrorKind::AddrInUse if macos => format!("`sudo lsof -nP -i :{port}` shows which program has it"),
+        ErrorKind::AddrInUse if linux => {
+            format!("`sudo ss -lnptu sport = :{port}` shows which program has it")
+        }
+        ErrorKind::AddrInUse if macos => {
+            format!("`sudo lsof -nP -i :{port}` shows which program has it")
+        }
         ErrorKind::AddrInUse => format!("`netstat -abno` shows which program has port {port}"),
         ErrorKind::PermissionDenied if linux => {
             "This port needs root, or `sudo setcap cap_net_bind_service=+ep` on this program".into()
@@ -72,9 +79,23 @@ pub fn tcp(address: SocketAddr) -> Result<(TcpListener, SocketAddr), BindError> 
     listen().map_err(|source| BindError { address, source })
 }
 
-pub fn udp(address: SocketAddr) -> Result<UdpSocket, BindError> {
+fn udp(address: SocketAddr) -> Result<(UdpSocket, SocketAddr), BindError> {
     let socket = bind(address, Type::DGRAM).and_then(|socket| UdpSocket::from_std(socket.into()));
-    socket.map_err(|source| BindError { address, source })
+    let bound = socket.and_then(|socket| socket.local_addr().map(|bound| (socket, bound)));
+    bound.map_err(|source| BindError { address, source })
+}
+
+/// UDP first, so that whoever finds the TCP port open can rely on both.
+pub fn udp_and_tcp(address: SocketAddr) -> Result<(UdpSocket, TcpListener, SocketAddr), BindError> {
+    let mut tries = if address.port() == 0 { ANY_PORT_TRIES } else { 1 };
+    loop {
+        let (socket, bound) = udp(address)?;
+        tries -= 1;
+        match tcp(bound) {
+            Err(error) if tries > 0 && error.source.kind() == ErrorKind::AddrInUse => {}
+            listener => return Ok((socket, listener?.0, bound)),
+        }
+    }
 }
 
 /// The next connection. Errors are waited out, since they pass.

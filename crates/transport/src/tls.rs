@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
+use ::aws_lc_rs::digest::{SHA256, digest};
 use rustls::client::Resumption;
 use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::Acceptor;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use rustls_platform_verifier::Verifier;
+use tokio::io::{AsyncRead, AsyncReadExt};
 
 pub(crate) const HTTP2: &[u8] = b"h2";
 const HTTP1: &[u8] = b"http/1.1";
@@ -51,10 +54,11 @@ pub struct ServerTls(pub(crate) Arc<ServerConfig>);
 impl ServerTls {
     pub fn new(chain: Certificates, key_pem: &str) -> Result<Self, TlsError> {
         let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes()).map_err(|_| TlsError::NoKey)?;
-        let identity = CertifiedKey::from_der(chain.0, key, &provider()).map_err(|error| match error {
-            rustls::Error::InconsistentKeys(_) => TlsError::KeyMismatch,
-            error => error.into(),
-        })?;
+        let identity =
+            CertifiedKey::from_der(chain.0, key, &provider()).map_err(|error| match error {
+                rustls::Error::InconsistentKeys(_) => TlsError::KeyMismatch,
+                error => error.into(),
+            })?;
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
@@ -82,4 +86,40 @@ impl ClientTls {
         config.resumption = Resumption::disabled();
         Ok(Self(Arc::new(config)))
     }
+}
+
+/// Reads a TLS ClientHello, of at most `limit` bytes. Gives all the bytes read and the name in it.
+pub async fn read_client_hello(
+    stream: &mut (impl AsyncRead + Unpin),
+    limit: usize,
+) -> Option<(Vec<u8>, Option<String>)> {
+    let (mut acceptor, mut bytes) = (Acceptor::default(), Vec::new());
+    loop {
+        let (start, room) = (bytes.len(), limit - bytes.len());
+        stream.take(room as u64).read_buf(&mut bytes).await.ok().filter(|count| *count > 0)?;
+        let mut fresh = &bytes[start..];
+        while !fresh.is_empty() {
+            acceptor.read_tls(&mut fresh).ok()?;
+            if let Some(accepted) = acceptor.accept().ok()? {
+                let name = accepted.client_hello().server_name().map(str::to_owned);
+                return Some((bytes, name));
+            }
+        }
+    }
+}
+
+/// The SHA-256 of a certificate's signed part, by which DNS stamps pin it.
+pub(crate) fn pin_of(certificate: &[u8]) -> Option<[u8; 32]> {
+    /// The lengths of a DER element's head and content.
+    fn lengths(element: &[u8]) -> Option<(usize, usize)> {
+        match *element {
+            [_, short, ..] if short < 0x80 => Some((2, short.into())),
+            [_, 0x81, length, ..] => Some((3, length.into())),
+            [_, 0x82, high, low, ..] => Some((4, u16::from_be_bytes([high, low]).into())),
+            _ => None,
+        }
+    }
+    let inside = certificate.get(lengths(certificate)?.0..)?;
+    let signed = lengths(inside).and_then(|(head, content)| inside.get(..head + content))?;
+    digest(&SHA256, signed).as_ref().try_into().ok()
 }

@@ -33,7 +33,8 @@ impl FromStr for Authority {
     fn from_str(text: &str) -> Result<Self, InvalidUrl> {
         let (host, port) = match text.rsplit_once(':') {
             Some((host, port)) if !host.contains(':') || host.ends_with(']') => {
-                let digits = Some(port).filter(|port| port.bytes().all(|byte| byte.is_ascii_digit()));
+                let digits =
+                    Some(port).filter(|port| port.bytes().all(|byte| byte.is_ascii_digit()));
                 (host, digits.and_then(|port| port.parse().ok()).filter(|port| *port != 0))
             }
             _ => (text, Some(HTTPS_PORT)),
@@ -65,7 +66,25 @@ impl Url {
     pub fn new(authority: Authority, path: &str) -> Result<Self, InvalidUrl> {
         let path = if path.starts_with('/') { path.to_owned() } else { format!("/{path}") };
         let path = Some(path).filter(|path| path.is_ascii() && !path.contains(['#', '{', '}']));
-        Ok(Self { authority, path: path.and_then(|path| path.try_into().ok()).ok_or(InvalidUrl::Path)? })
+        Ok(Self {
+            authority,
+            path: path.and_then(|path| path.try_into().ok()).ok_or(InvalidUrl::Path)?,
+        })
+    }
+
+    /// The URL that asks this relay to pass a request through `further` relays to `target`.
+    pub fn relaying(&self, further: &[Self], target: &Self) -> Self {
+        let own = self.path.query().unwrap_or_default().to_owned();
+        let mut query = form_urlencoded::Serializer::for_suffix(own, 0);
+        query.append_pair("targethost", &target.authority.to_string());
+        query.append_pair("targetpath", target.path.as_str());
+        for (number, relay) in (1..).zip(further) {
+            query.append_pair(&format!("relayhost[{number}]"), &relay.authority.to_string());
+            query.append_pair(&format!("relaypath[{number}]"), relay.path.path());
+        }
+        // Every byte of it is escaped, so only one of more than 64 KiB is refused.
+        let path = format!("{}?{}", self.path.path(), query.finish()).try_into();
+        Self { authority: self.authority.clone(), path: path.unwrap_or_else(|_| self.path.clone()) }
     }
 }
 

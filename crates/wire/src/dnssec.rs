@@ -108,7 +108,8 @@ impl<'a> Rrsig<'a> {
     /// The bytes that the signature covers (RFC 4035 §5.3.2).
     pub fn signed_data(&self, rrset: &Rrset) -> Vec<u8> {
         let owner = self.wildcard_source(&rrset.name).unwrap_or_else(|| rrset.name.clone());
-        let mut sorted: Vec<_> = rrset.data.iter().map(|data| data.canonical(rrset.rtype)).collect();
+        let mut sorted: Vec<_> =
+            rrset.data.iter().map(|data| data.canonical(rrset.rtype)).collect();
         sorted.sort_unstable();
         sorted.dedup();
         let mut signed = self.preamble();

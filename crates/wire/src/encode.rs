@@ -14,7 +14,12 @@ const POINTER: u16 = 0xc000;
 pub(crate) fn header(id: u16, flags: Flags, rcode: Rcode, counts: [u16; 4]) -> [u8; HEADER_SIZE] {
     let mut header = [0; HEADER_SIZE];
     let words = [id, flags.0 | (rcode.0 & 0xf)].into_iter().chain(counts);
-    header.as_chunks_mut().0.iter_mut().zip(words).for_each(|(out, word)| *out = word.to_be_bytes());
+    header
+        .as_chunks_mut()
+        .0
+        .iter_mut()
+        .zip(words)
+        .for_each(|(out, word)| *out = word.to_be_bytes());
     header
 }
 

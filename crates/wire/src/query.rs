@@ -83,7 +83,8 @@ impl Query {
 
     /// Whether a reply with the whole answer fits in `limit` bytes.
     pub fn has_room_for(&self, answer: &EncodedAnswer, limit: usize) -> bool {
-        HEADER_SIZE + self.echo.len() + answer.records.len() + self.opt(answer.rcode, None).len() <= limit
+        HEADER_SIZE + self.echo.len() + answer.records.len() + self.opt(answer.rcode, None).len()
+            <= limit
     }
 
     /// A reply with no records.
@@ -104,7 +105,8 @@ impl Query {
             return self.assemble(Flags::TC, answer.rcode, [0, 0], &[], &opt);
         }
         // RFC 6840 §5.8.
-        let flags = Flags::AD.when(answer.authentic && (self.dnssec_ok() || self.flags.has(Flags::AD)));
+        let flags =
+            Flags::AD.when(answer.authentic && (self.dnssec_ok() || self.flags.has(Flags::AD)));
         let mut reply = self.assemble(flags, answer.rcode, answer.counts, &answer.records, &opt);
         for &offset in &answer.ttl_offsets {
             if let Some(ttl) = reply[start + usize::from(offset)..].first_chunk_mut() {

@@ -2,10 +2,10 @@
 
 use std::fmt;
 
-use domain::base::{ToName, iana};
 use domain::base::name::ParsedName;
 use domain::base::rdata::{ComposeRecordData, ParseRecordData};
 use domain::base::zonefile_fmt::{DisplayKind, ZonefileFmt};
+use domain::base::{ToName, iana};
 use domain::dep::octseq::Parser;
 use domain::rdata::ZoneRecordData;
 use domain::zonefile::inplace::{Entry, Zonefile};

@@ -24,7 +24,11 @@ const MAX_PIPELINED: usize = 128;
 /// For a whole query to arrive, and for a reply to be taken.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 
-pub(super) async fn serve<U: Upstream>(service: Arc<Service<U>>, listener: TcpListener, tasks: Tasks) {
+pub(super) async fn serve<U: Upstream>(
+    service: Arc<Service<U>>,
+    listener: TcpListener,
+    tasks: Tasks,
+) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {
         let (stream, peer) = listen::accept(&listener).await;
@@ -37,7 +41,12 @@ pub(super) async fn serve<U: Upstream>(service: Arc<Service<U>>, listener: TcpLi
     }
 }
 
-async fn converse<U: Upstream>(service: &Arc<Service<U>>, stream: TcpStream, client: IpAddr, tasks: &Tasks) {
+async fn converse<U: Upstream>(
+    service: &Arc<Service<U>>,
+    stream: TcpStream,
+    client: IpAddr,
+    tasks: &Tasks,
+) {
     let (reader, mut writer) = stream.into_split();
     let mut reading = Some(Box::pin(next_query(BufReader::new(reader))));
     let mut pending = FuturesUnordered::new();

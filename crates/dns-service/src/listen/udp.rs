@@ -44,7 +44,11 @@ impl Socket {
     }
 }
 
-pub(super) async fn serve<U: Upstream>(service: Arc<Service<U>>, socket: Arc<Socket>, tasks: Tasks) {
+pub(super) async fn serve<U: Upstream>(
+    service: Arc<Service<U>>,
+    socket: Arc<Socket>,
+    tasks: Tasks,
+) {
     let (mut buffers, mut origins) = (vec![0; BATCH * BUFFER], [RecvMeta::default(); BATCH]);
     loop {
         // An error here belongs to some earlier datagram.
@@ -56,7 +60,9 @@ pub(super) async fn serve<U: Upstream>(service: Arc<Service<U>>, socket: Arc<Soc
                     Begun::Done(Some(reply)) => socket.reply(&origin, &reply),
                     Begun::Waiting(waiting) => {
                         let (service, socket) = (service.clone(), socket.clone());
-                        tasks.spawn_draining(async move { socket.reply(&origin, &service.finish(waiting).await) });
+                        tasks.spawn_draining(async move {
+                            socket.reply(&origin, &service.finish(waiting).await)
+                        });
                     }
                 }
             }

@@ -58,7 +58,8 @@ impl Store {
         self.next_serial += 1;
         self.bytes += set.footprint() + ENTRY_OVERHEAD;
         self.by_age.insert(self.next_serial, key.clone());
-        self.sets.insert(key, Entry { set: Arc::new(set.clone()), expires, serial: self.next_serial });
+        self.sets
+            .insert(key, Entry { set: Arc::new(set.clone()), expires, serial: self.next_serial });
         while self.bytes > capacity
             && let Some((_, oldest)) = self.by_age.pop_first()
         {
@@ -148,7 +149,9 @@ impl Denials {
         } else if chain.name_error(name).ok()? == Proof::Secure {
             Content::NxDomain
         } else {
-            let (encloser, Proof::Secure) = chain.closest_encloser(name).ok()?? else { return None };
+            let (encloser, Proof::Secure) = chain.closest_encloser(name).ok()?? else {
+                return None;
+            };
             let (content, left) = facts.wildcard(&encloser.wildcard()?, rtype)?;
             ttl = left;
             content
@@ -192,7 +195,8 @@ impl Denials {
                 let entry = before(Some(&owner)).or_else(|| before(None))?;
                 Some((entry.set.name == owner, entry))
             };
-            for (steps, ancestor) in name.ancestors().take_while(|a| a.is_within(zone)).enumerate() {
+            for (steps, ancestor) in name.ancestors().take_while(|a| a.is_within(zone)).enumerate()
+            {
                 let Some((exists, entry)) = at(&ancestor) else {
                     found.clear();
                     continue;

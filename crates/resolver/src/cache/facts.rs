@@ -25,7 +25,8 @@ enum Slot {
 
 /// These stand beside a CNAME, or in another zone than it.
 fn follows_cname(rtype: Rtype) -> bool {
-    !matches!(rtype, Rtype::CNAME | Rtype::ANY | Rtype::DS | Rtype::DNSKEY) && !rtype.is_dnssec_proof()
+    !matches!(rtype, Rtype::CNAME | Rtype::ANY | Rtype::DS | Rtype::DNSKEY)
+        && !rtype.is_dnssec_proof()
 }
 
 impl Facts {
@@ -52,7 +53,8 @@ impl Facts {
 
     /// The records of `wildcard` that answer `rtype`, and the seconds that they have left.
     pub(crate) fn wildcard(&self, wildcard: &Name, rtype: Rtype) -> Option<(Content, u32)> {
-        let alias = || follows_cname(rtype).then(|| self.at(wildcard, Slot::Wildcard(Rtype::CNAME)))?;
+        let alias =
+            || follows_cname(rtype).then(|| self.at(wildcard, Slot::Wildcard(Rtype::CNAME)))?;
         let judged = self.at(wildcard, Slot::Wildcard(rtype)).or_else(alias)?;
         let set = judged.fact.rrset()?.clone();
         let content = if set.rtype == rtype { Content::Records(set) } else { Content::Cname(set) };

@@ -38,8 +38,14 @@ struct Lookup {
 impl<'a> AddressSearch<'a> {
     pub(super) fn new(recursor: &'a Recursor, delegation: &'a Delegation) -> Self {
         let found = delegation.configured.clone();
-        let mut search =
-            Self { recursor, delegation, found, waiting: vec![], fetches: 0, failure: Failure::NoServers };
+        let mut search = Self {
+            recursor,
+            delegation,
+            found,
+            waiting: vec![],
+            fetches: 0,
+            failure: Failure::NoServers,
+        };
         let mut servers: Vec<_> = delegation.servers.iter().collect();
         servers.shuffle(&mut rand::rng());
         let families = [(recursor.policy.ipv6, Rtype::AAAA), (recursor.policy.ipv4, Rtype::A)];
@@ -84,9 +90,8 @@ impl<'a> AddressSearch<'a> {
         budget: &Budget,
     ) -> Result<bool, Failure> {
         let zone = &self.delegation.zone;
-        let worthwhile = |lookup: &Lookup| {
-            zone_replies || !(lookup.has_glue || lookup.server.is_within(zone))
-        };
+        let worthwhile =
+            |lookup: &Lookup| zone_replies || !(lookup.has_glue || lookup.server.is_within(zone));
         let Some(next) = self.waiting.iter().rposition(worthwhile) else { return Ok(false) };
         if seeking.contains(zone) {
             self.failure = Failure::DelegationLoop;
@@ -104,7 +109,9 @@ impl<'a> AddressSearch<'a> {
         let seeking = [seeking, std::slice::from_ref(zone)].concat();
         match self.fetch(&lookup, &seeking, budget).await {
             Ok(addresses) => self.take_in(&lookup, &addresses),
-            Err(failure @ (Failure::Limit(Limit::Sends) | Failure::Overloaded)) => return Err(failure),
+            Err(failure @ (Failure::Limit(Limit::Sends) | Failure::Overloaded)) => {
+                return Err(failure);
+            }
             Err(failure) => {
                 // The other type would fail in the same way.
                 self.waiting.retain(|other| other.server != lookup.server);

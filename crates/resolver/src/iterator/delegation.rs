@@ -92,7 +92,8 @@ impl Delegations {
     /// The deepest known cut at or above `name`.
     pub(super) fn closest(&self, name: &Name) -> Arc<Delegation> {
         let stub = self.stub_above(name);
-        let mut zones = name.ancestors().take_while(|zone| stub.is_none_or(|stub| stub.zone != *zone));
+        let mut zones =
+            name.ancestors().take_while(|zone| stub.is_none_or(|stub| stub.zone != *zone));
         let cached = zones.find_map(|zone| self.cuts.get(&zone)?.0);
         cached.unwrap_or_else(|| stub.unwrap_or(&self.hints).clone())
     }
@@ -159,9 +160,12 @@ impl Delegations {
 
     /// The glue that a name server's own zone was delegated with.
     pub(super) fn glue_for(&self, server: &Name) -> Vec<IpAddr> {
-        let delegation = self.closest(server);
-        let listed = delegation.servers.iter().find(|listed| listed.name == *server);
-        listed.map(|listed| listed.glue.clone()).unwrap_or_default()
+        let glue = |delegation: Arc<Delegation>| {
+            let listed = delegation.servers.iter().find(|listed| listed.name == *server)?;
+            Some(listed.glue.clone())
+        };
+        let cuts = server.ancestors().filter_map(|zone| self.cuts.get(&zone)?.0);
+        cuts.take(limits::GLUE_LOOKUPS).find_map(glue).unwrap_or_default()
     }
 
     pub(super) fn bytes(&self) -> u64 {

@@ -63,13 +63,18 @@ pub(super) struct Choice {
 
 impl Health {
     pub(super) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
-        Self { servers: TimedCache::new(bytes, clock.clone()), family_losses: Default::default(), clock }
+        Self {
+            servers: TimedCache::new(bytes, clock.clone()),
+            family_losses: Default::default(),
+            clock,
+        }
     }
 
     fn update(&self, address: SocketAddr, zone: &Name, change: impl FnOnce(&mut Server)) {
         let key = (address, zone.clone());
         let (server, _) = self.servers.get(&key).unwrap_or_else(|| {
-            let (fresh, bytes) = (Arc::<Mutex<_>>::default(), size_of::<Server>() + zone.wire().len());
+            let (fresh, bytes) =
+                (Arc::<Mutex<_>>::default(), size_of::<Server>() + zone.wire().len());
             self.servers.insert(key, fresh.clone(), SERVER_STATE_TTL, bytes);
             (fresh, 0)
         });
@@ -90,7 +95,8 @@ impl Health {
     ) -> Option<Choice> {
         let now = self.clock.now();
         let rate = |(address, tries): (SocketAddr, u8)| {
-            let known = self.servers.get(&(address, zone.clone())).map(|(server, _)| *server.lock());
+            let known =
+                self.servers.get(&(address, zone.clone())).map(|(server, _)| *server.lock());
             let server = known.unwrap_or_default();
             let timeout = server.timeout(rtype);
             let is_down = timeout >= PROBE_TIMEOUT;
@@ -117,7 +123,13 @@ impl Health {
         }
     }
 
-    pub(super) fn note_reply(&self, address: SocketAddr, zone: &Name, rtype: Rtype, time: Duration) {
+    pub(super) fn note_reply(
+        &self,
+        address: SocketAddr,
+        zone: &Name,
+        rtype: Rtype,
+        time: Duration,
+    ) {
         self.losses(address).store(0, Relaxed);
         self.update(address, zone, |server| {
             server.rtt = Some(server.rtt.map_or((time, time / 2), |(rtt, var)| {
@@ -129,7 +141,13 @@ impl Health {
     }
 
     /// `timeout` is what the lost query was given. Queries lost together double it only once.
-    pub(super) fn note_loss(&self, address: SocketAddr, zone: &Name, rtype: Rtype, timeout: Duration) {
+    pub(super) fn note_loss(
+        &self,
+        address: SocketAddr,
+        zone: &Name,
+        rtype: Rtype,
+        timeout: Duration,
+    ) {
         let _ = self.losses(address).fetch_update(Relaxed, Relaxed, |losses| losses.checked_add(1));
         self.update(address, zone, |server| {
             if server.timeout(rtype) <= timeout && timeout < MAX_TIMEOUT {

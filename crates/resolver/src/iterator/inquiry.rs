@@ -76,7 +76,11 @@ impl<'a> Inquiry<'a> {
     }
 
     /// `sends` counts the queries that this zone has had from the descent.
-    pub(super) async fn run(mut self, patience: Patience, sends: &mut u32) -> Result<Heard, Failure> {
+    pub(super) async fn run(
+        mut self,
+        patience: Patience,
+        sends: &mut u32,
+    ) -> Result<Heard, Failure> {
         let mut tries_left = match patience {
             Patience::Brief => limits::MINIMISE_TRIES,
             Patience::Full => u32::MAX,
@@ -112,7 +116,8 @@ impl<'a> Inquiry<'a> {
     }
 
     fn give_up(self) -> Result<Heard, Failure> {
-        let unasked = if self.addresses.found.is_empty() { self.addresses.failure } else { Failure::Silent };
+        let unasked =
+            if self.addresses.found.is_empty() { self.addresses.failure } else { Failure::Silent };
         self.last_resort.map(Heard::Answer).ok_or(self.failure.unwrap_or(unasked))
     }
 
@@ -124,7 +129,8 @@ impl<'a> Inquiry<'a> {
             let candidates = candidates.filter(|(_, tries)| *tries < limits::TRIES_PER_ADDRESS);
             let choice =
                 self.recursor.health.choose(candidates, &self.delegation.zone, self.question.rtype);
-            let is_good = choice.is_some_and(|choice| !choice.is_poor && tries(&choice.address) == 0);
+            let is_good =
+                choice.is_some_and(|choice| !choice.is_poor && tries(&choice.address) == 0);
             let thorough = self.zone_replies && patience == Patience::Full && choice.is_none();
             if is_good || !self.addresses.widen(thorough, self.seeking, self.budget).await? {
                 return Ok(choice);
@@ -192,7 +198,8 @@ impl<'a> Inquiry<'a> {
             return self.dismiss(server, Failure::Lame);
         }
         if attempt.server.edns && matches!(message.rcode, Rcode::FORMERR | Rcode::NOTIMP) {
-            self.follow_up = Some(Attempt { server: Choice { edns: false, ..attempt.server }, ..attempt });
+            self.follow_up =
+                Some(Attempt { server: Choice { edns: false, ..attempt.server }, ..attempt });
             return self.dismiss(server, Failure::Lame);
         }
         // In a signed zone, one forged FORMERR would otherwise strip the signatures for a while.

@@ -60,7 +60,12 @@ impl Recursor {
         }
     }
 
-    pub(crate) fn descend<'a>(&'a self, name: &Name, rtype: Rtype, budget: &'a Budget) -> Descent<'a> {
+    pub(crate) fn descend<'a>(
+        &'a self,
+        name: &Name,
+        rtype: Rtype,
+        budget: &'a Budget,
+    ) -> Descent<'a> {
         Descent::new(self, name, rtype, budget, &[])
     }
 

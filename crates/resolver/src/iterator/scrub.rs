@@ -98,7 +98,8 @@ pub(super) fn scrub(
         (None, _) => {}
     }
 
-    let cut = |set: &&Rrset| set.rtype == Rtype::NS && set.name != *zone && name.is_within(&set.name);
+    let cut =
+        |set: &&Rrset| set.rtype == Rtype::NS && set.name != *zone && name.is_within(&set.name);
     if let Some(ns) = authority.iter().find(cut) {
         let ds = authority.iter().find(|set| set.rtype == Rtype::DS && set.name == ns.name);
         if *rtype == Rtype::DS && ns.name == *name {
@@ -109,9 +110,10 @@ pub(super) fn scrub(
         return Scrubbed::Referral(Box::new(referral(ns, ds, reply, &message.additional)));
     }
     let names_servers = message.authority.iter().any(|record| record.rtype == Rtype::NS);
-    if names_servers && !is_authority {
+    // Its own NS set, from an authority, is an old form of NODATA. Any other refers us nowhere.
+    if names_servers && !(is_authority && above_name(Rtype::NS).is_some()) {
         Scrubbed::Lame
-    } else if above_name(Rtype::NS).is_some() || !reply.proofs.is_empty() {
+    } else if names_servers || !reply.proofs.is_empty() {
         answer(reply)
     } else {
         Scrubbed::Empty(reply)
@@ -162,7 +164,8 @@ impl Reply {
     }
 
     fn negative_fact(&self, name: &Name, rtype: Rtype) -> Fact {
-        let content = if self.rcode == Rcode::NXDOMAIN { Content::NxDomain } else { Content::NoData };
+        let content =
+            if self.rcode == Rcode::NXDOMAIN { Content::NxDomain } else { Content::NoData };
         Fact {
             soa: self.soa.clone(),
             proofs: self.proofs.clone(),

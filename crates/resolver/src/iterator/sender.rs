@@ -125,7 +125,9 @@ impl Wire {
     ) -> io::Result<Message> {
         let mut exchange = pin!(self.transport.exchange(server.address, protocol, query));
         if protocol == Protocol::Tcp {
-            return timeout(limits::TCP_TIMEOUT, exchange).await.map_err(|_| ErrorKind::TimedOut)?;
+            return timeout(limits::TCP_TIMEOUT, exchange)
+                .await
+                .map_err(|_| ErrorKind::TimedOut)?;
         }
         let started = self.clock.now();
         let in_time = timeout(server.timeout.min(limits::PROBE_TIMEOUT), &mut exchange).await;

@@ -15,7 +15,7 @@ use super::chain::usable_ds;
 use super::crypto::{self, Algorithms};
 use super::rollover::{AnchorState, KeyState, Rollover};
 use super::signature::{Verifier, ZoneKeys};
-use crate::fact::{Fact, Unsupported};
+use crate::fact::Fact;
 use crate::{Clock, Failure, Settings};
 
 /// The bounds on the seconds between refreshes (RFC 5011 §2.3). A failed one waits the shorter.
@@ -61,10 +61,11 @@ impl Anchor {
             || self.ds.iter().filter_map(|data| Ds::parse(data)).any(names_key)
     }
 
-    fn unsupported(&self, algorithms: Algorithms) -> Option<Unsupported> {
+    fn is_usable(&self, algorithms: Algorithms) -> bool {
+        let whole = |ds: &Ds<'_>| crypto::digest_length(ds.digest_type) == Some(ds.digest.len());
         let mut keys = self.keys.iter().filter_map(|data| Dnskey::parse(data));
-        let has_usable_key = keys.any(|key| algorithms.supports(key.algorithm));
-        usable_ds(&self.ds, algorithms).err().filter(|_| !has_usable_key)
+        keys.any(|key| algorithms.supports(key.algorithm))
+            || usable_ds(&self.ds, algorithms).is_ok_and(|ds| ds.iter().any(whole))
     }
 
     fn trusts(&self, zone: &Name, key: &[u8]) -> bool {
@@ -94,9 +95,12 @@ impl TrustAnchors {
         validated.find(|zone| self.anchors.contains_key(zone))
     }
 
-    /// Why nothing that was configured for the zone can be used, if so.
-    pub(super) fn unsupported(&self, zone: &Name, algorithms: Algorithms) -> Option<Unsupported> {
-        self.anchors.get(zone)?.unsupported(algorithms)
+    /// Whether the anchor would do, had the operator not switched its algorithm off.
+    pub(super) fn is_switched_off(&self, zone: &Name, algorithms: Algorithms) -> bool {
+        let anchor = self.anchors.get(zone);
+        anchor.is_some_and(|anchor| {
+            anchor.is_usable(Algorithms::ALL) && !anchor.is_usable(algorithms)
+        })
     }
 
     pub(super) fn trusted_among(&self, zone: &Name, keys: &[Rdata]) -> ZoneKeys {
@@ -106,10 +110,16 @@ impl TrustAnchors {
 
     /// A trusted key that signs the set with its revoke flag on is never trusted again. If it was
     /// the last, the zone is bogus from then on: that calls for the operator, not for a downgrade.
-    pub(super) async fn take_revocations(&self, set: &Rrset, verifier: Verifier<'_>) -> Result<(), Failure> {
+    pub(super) async fn take_revocations(
+        &self,
+        set: &Rrset,
+        verifier: Verifier<'_>,
+    ) -> Result<(), Failure> {
         let Some(anchor) = self.anchors.get(&set.name) else { return Ok(()) };
         for data in &set.data {
-            let Some(key) = Dnskey::parse(data).filter(|key| key.has(Dnskey::REVOKED)) else { continue };
+            let Some(key) = Dnskey::parse(data).filter(|key| key.has(Dnskey::REVOKED)) else {
+                continue;
+            };
             let before = [&(key.flags & !Dnskey::REVOKED).to_be_bytes(), &data[2..]].concat();
             if !anchor.trusts(&set.name, &before) {
                 continue;
@@ -130,9 +140,13 @@ impl TrustAnchors {
 
     /// Takes in an anchor's key set that has just validated.
     pub(super) fn observe(&self, fact: &Fact) {
-        let (Some(anchor), Some(set)) = (self.anchors.get(&fact.name), fact.rrset()) else { return };
+        let (Some(anchor), Some(set)) = (self.anchors.get(&fact.name), fact.rrset()) else {
+            return;
+        };
         let announced = set.data.iter().filter_map(|data| Dnskey::parse(data)).filter(|key| {
-            key.has(Dnskey::ENTRY_POINT) && !key.has(Dnskey::REVOKED) && !anchor.is_configured(&set.name, key)
+            key.has(Dnskey::ENTRY_POINT)
+                && !key.has(Dnskey::REVOKED)
+                && !anchor.is_configured(&set.name, key)
         });
         let now = self.clock.unix_time();
         let mut rollover = anchor.rollover.lock();
@@ -146,7 +160,9 @@ impl TrustAnchors {
     }
 
     fn state(&self) -> AnchorState {
-        AnchorState { zones: self.anchors.values().map(|anchor| anchor.rollover.lock().clone()).collect() }
+        AnchorState {
+            zones: self.anchors.values().map(|anchor| anchor.rollover.lock().clone()).collect(),
+        }
     }
 
     /// Waits until there is something to do.
@@ -172,8 +188,8 @@ pub(crate) enum Chore {
 }
 
 pub(crate) fn unusable_anchors(settings: &Settings) -> Vec<Name> {
-    let zones: BTreeSet<_> = settings.trust_anchors.iter().map(|record| record.name.clone()).collect();
+    let zones: BTreeSet<_> =
+        settings.trust_anchors.iter().map(|record| record.name.clone()).collect();
     let anchor = |zone: &Name| Anchor::new(zone, &settings.trust_anchors, &settings.anchor_state);
-    let algorithms = Algorithms { sha1: settings.validate_sha1 };
-    zones.into_iter().filter(|zone| anchor(zone).unsupported(algorithms).is_some()).collect()
+    zones.into_iter().filter(|zone| !anchor(zone).is_usable(Algorithms::ALL)).collect()
 }

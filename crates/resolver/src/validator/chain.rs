@@ -83,7 +83,12 @@ impl Validator {
     }
 
     /// Fetches an anchor's keys anew. A failure leaves the cached ones in use.
-    pub(crate) async fn refresh_anchor(&self, zone: &Name, source: &dyn KeySource, budget: &Budget) {
+    pub(crate) async fn refresh_anchor(
+        &self,
+        zone: &Name,
+        source: &dyn KeySource,
+        budget: &Budget,
+    ) {
         let link = self.anchor_link(zone, source, budget).await;
         if link.is_ok() {
             let _ = self.keep(zone, link);
@@ -106,9 +111,14 @@ impl Validator {
         Ok(link)
     }
 
-    async fn anchor_link(&self, zone: &Name, source: &dyn KeySource, budget: &Budget) -> Timed<Link> {
-        if let Some(reason) = self.anchors.unsupported(zone, self.algorithms) {
-            return Ok((Link::Zone(Trust::Insecure(Some(reason))), self.ttl.max));
+    async fn anchor_link(
+        &self,
+        zone: &Name,
+        source: &dyn KeySource,
+        budget: &Budget,
+    ) -> Timed<Link> {
+        if self.anchors.is_switched_off(zone, self.algorithms) {
+            return Ok((Link::Zone(Trust::Insecure(Some(Unsupported::Algorithm))), self.ttl.max));
         }
         let mut tries = Tries::new(zone, Rtype::DNSKEY, source, budget);
         loop {
@@ -166,7 +176,12 @@ impl Validator {
         }
     }
 
-    async fn check_ds(&self, mut fact: Fact, parent: &ZoneKeys, budget: &Budget) -> Timed<Delegated> {
+    async fn check_ds(
+        &self,
+        mut fact: Fact,
+        parent: &ZoneKeys,
+        budget: &Budget,
+    ) -> Timed<Delegated> {
         let verifier = self.verifier(budget);
         let link = match &mut fact.content {
             Content::Records(ds) => {
@@ -196,7 +211,12 @@ impl Validator {
     }
 
     /// One of the `trusted` keys must itself have signed the zone's key set.
-    async fn check_keys(&self, fact: &mut Fact, trusted: &ZoneKeys, budget: &Budget) -> Timed<Link> {
+    async fn check_keys(
+        &self,
+        fact: &mut Fact,
+        trusted: &ZoneKeys,
+        budget: &Budget,
+    ) -> Timed<Link> {
         let Content::Records(set) = &mut fact.content else { return Err(Bogus::NoKeyForDs.into()) };
         if trusted.is_empty() {
             return Err(Bogus::NoKeyForDs.into());
@@ -214,10 +234,17 @@ fn key_data(fact: &Fact) -> &[Rdata] {
 
 /// The next name whose DS records matter: a cut that the zone of `keys` has signed a referral to,
 /// or else the name one label further down.
-fn next_name(at: &Name, target: &Name, keys: &ZoneKeys, source: &dyn KeySource) -> (Name, Option<Fact>) {
-    let mut below = (at.label_count() + 1..=target.label_count()).map(|labels| target.suffix(labels));
+fn next_name(
+    at: &Name,
+    target: &Name,
+    keys: &ZoneKeys,
+    source: &dyn KeySource,
+) -> (Name, Option<Fact>) {
+    let mut below =
+        (at.label_count() + 1..=target.label_count()).map(|labels| target.suffix(labels));
     let referral = below.find_map(|name| source.referral(&name));
-    match referral.filter(|fact| super::signers(fact, &fact.name, &keys.zone).contains(&keys.zone)) {
+    match referral.filter(|fact| super::signers(fact, &fact.name, &keys.zone).contains(&keys.zone))
+    {
         Some(fact) => (fact.name.clone(), Some(fact)),
         None => (target.suffix(at.label_count() + 1), None),
     }
@@ -225,7 +252,10 @@ fn next_name(at: &Name, target: &Name, keys: &ZoneKeys, source: &dyn KeySource) 
 
 /// The DS records that we can follow (RFC 6840 §5.2). SHA-1 does not count beside a stronger
 /// digest (RFC 4509 §3).
-pub(super) fn usable_ds(data: &[Rdata], algorithms: Algorithms) -> Result<Vec<Ds<'_>>, Unsupported> {
+pub(super) fn usable_ds(
+    data: &[Rdata],
+    algorithms: Algorithms,
+) -> Result<Vec<Ds<'_>>, Unsupported> {
     let mut ds: Vec<_> = data.iter().filter_map(|data| Ds::parse(data)).collect();
     ds.retain(|ds| algorithms.supports(ds.algorithm));
     let reason = if ds.is_empty() { Unsupported::Algorithm } else { Unsupported::Digest };

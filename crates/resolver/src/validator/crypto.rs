@@ -29,6 +29,8 @@ pub(super) struct Algorithms {
 }
 
 impl Algorithms {
+    pub(super) const ALL: Self = Self { sha1: true };
+
     pub(super) fn supports(self, algorithm: u8) -> bool {
         match algorithm {
             RSA_SHA1 | RSA_SHA1_NSEC3 => self.sha1,
@@ -39,7 +41,8 @@ impl Algorithms {
 }
 
 pub(super) fn verify(key: &Dnskey<'_>, data: &[u8], signature: &[u8]) -> bool {
-    let check = |algorithm, key: &[u8]| UnparsedPublicKey::new(algorithm, key).verify(data, signature);
+    let check =
+        |algorithm, key: &[u8]| UnparsedPublicKey::new(algorithm, key).verify(data, signature);
     // DNSSEC leaves out the byte that marks an uncompressed point.
     let point = || [&[4], key.public_key].concat();
     match key.algorithm {

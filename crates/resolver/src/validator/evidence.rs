@@ -31,7 +31,10 @@ pub(super) async fn check(
                 Some(encloser) => {
                     let missing = verify_proofs(&mut fact, keys, verifier).await?;
                     let expansion = |chain: &mut Chain<'_>| chain.expansion(&owner, &encloser);
-                    security(prove(&keys.zone, &fact.proofs, verifier.budget, expansion).await?, missing)?
+                    security(
+                        prove(&keys.zone, &fact.proofs, verifier.budget, expansion).await?,
+                        missing,
+                    )?
                 }
             }
         }
@@ -58,7 +61,10 @@ async fn check_denial(
         // The response code is not signed, and some servers give NXDOMAIN for an empty
         // non-terminal. If the proof shows that the name exists, the proof wins.
         let lack = chain.no_data(&fact.name, fact.rtype)?;
-        Ok((if claims_absence && lack != Proof::Secure { Proof::Missing } else { lack }, Content::NoData))
+        Ok((
+            if claims_absence && lack != Proof::Secure { Proof::Missing } else { lack },
+            Content::NoData,
+        ))
     };
     let (proof, content) = prove(&keys.zone, &fact.proofs, verifier.budget, denial).await?;
     fact.content = content;

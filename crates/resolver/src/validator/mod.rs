@@ -23,8 +23,8 @@ use crate::cache::{Share, TimedCache};
 use crate::fact::{Content, Fact, Security, holder};
 use crate::trace::Tracer;
 use crate::{Bogus, Clock, Failure, Settings};
-pub(crate) use anchors::{Chore, unusable_anchors};
 use anchors::TrustAnchors;
+pub(crate) use anchors::{Chore, unusable_anchors};
 use chain::{Link, Trust};
 use crypto::Algorithms;
 pub(crate) use crypto::digest_length;
@@ -107,7 +107,8 @@ impl Validator {
         // Without a signer, it takes an unsigned delegation above the name to excuse the records.
         let signers = signers(fact, &subject, &anchor);
         let is_signed = !signers.is_empty();
-        let mut verdict = Verdict { security: Security::Bogus(Bogus::Unsigned), blames_server: true };
+        let mut verdict =
+            Verdict { security: Security::Bogus(Bogus::Unsigned), blames_server: true };
         for zone in if is_signed { signers } else { vec![subject] } {
             let (reason, blames_server) = match self.trust(&zone, &anchor, source, budget).await? {
                 Trust::Insecure(reason) => return settled(evidence::accept_unsigned(fact, reason)),

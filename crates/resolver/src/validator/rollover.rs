@@ -46,7 +46,9 @@ impl Rollover {
     pub(super) fn resume(zone: Name, configured: String, saved: &AnchorState) -> Self {
         let mut keys = Vec::new();
         if let Some(saved) = saved.zones.iter().find(|saved| saved.zone == zone) {
-            let holds = |key: &&TrackedKey| saved.configured == configured || key.state == KeyState::Revoked;
+            let holds = |key: &&TrackedKey| {
+                saved.configured == configured || key.state == KeyState::Revoked
+            };
             keys.extend(saved.keys.iter().filter(holds).cloned());
         }
         Self { zone, configured, keys }
@@ -60,12 +62,18 @@ impl Rollover {
     /// The revoked key may be what vouched for the pending ones, so their time starts again (§2.2).
     pub(super) fn revoke(&mut self, key: &[u8]) {
         let dnskey = BASE64.encode(key);
-        self.keys.retain(|key| key.dnskey != dnskey && !matches!(key.state, KeyState::Pending { .. }));
+        self.keys
+            .retain(|key| key.dnskey != dnskey && !matches!(key.state, KeyState::Pending { .. }));
         self.keys.push(TrackedKey { dnskey, state: KeyState::Revoked });
     }
 
     /// Takes in the entry-point keys of a key set that has validated, less the configured ones.
-    pub(super) fn observe<'a>(&mut self, announced: impl Iterator<Item = &'a [u8]>, ttl: u32, now: u64) {
+    pub(super) fn observe<'a>(
+        &mut self,
+        announced: impl Iterator<Item = &'a [u8]>,
+        ttl: u32,
+        now: u64,
+    ) {
         let announced: Vec<_> = announced.map(|key| BASE64.encode(key)).collect();
         self.keys.retain_mut(|key| match key.state {
             KeyState::Pending { .. } if !announced.contains(&key.dnskey) => false,

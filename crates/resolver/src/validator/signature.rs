@@ -16,11 +16,15 @@ pub(super) struct ZoneKeys {
 impl ZoneKeys {
     /// Leaves out revoked keys, which sign nothing but their own revocation (RFC 5011 §2.1).
     pub(super) fn new<'a>(zone: &Name, keys: impl IntoIterator<Item = &'a Rdata>) -> Self {
-        let usable = |data: &&Rdata| Dnskey::parse(data).is_some_and(|key| !key.has(Dnskey::REVOKED));
+        let usable =
+            |data: &&Rdata| Dnskey::parse(data).is_some_and(|key| !key.has(Dnskey::REVOKED));
         Self::even_if_revoked(zone, keys.into_iter().filter(usable))
     }
 
-    pub(super) fn even_if_revoked<'a>(zone: &Name, keys: impl IntoIterator<Item = &'a Rdata>) -> Self {
+    pub(super) fn even_if_revoked<'a>(
+        zone: &Name,
+        keys: impl IntoIterator<Item = &'a Rdata>,
+    ) -> Self {
         let tagged = |data: &Rdata| {
             let key = Dnskey::parse(data).filter(|key| key.protocol == Dnskey::PROTOCOL)?;
             Some((key.tag(), data.clone()))
@@ -29,7 +33,11 @@ impl ZoneKeys {
     }
 
     /// Tags collide, so there may be several.
-    pub(super) fn with(&self, tag: u16, algorithm: u8) -> impl Iterator<Item = (&Rdata, Dnskey<'_>)> {
+    pub(super) fn with(
+        &self,
+        tag: u16,
+        algorithm: u8,
+    ) -> impl Iterator<Item = (&Rdata, Dnskey<'_>)> {
         let tagged = self.keys.iter().filter(move |(own, _)| *own == tag);
         let parsed = tagged.filter_map(|(_, data)| Some((data, Dnskey::parse(data)?)));
         parsed.filter(move |(_, key)| key.algorithm == algorithm)
@@ -67,7 +75,11 @@ pub(super) struct Verifier<'a> {
 impl Verifier<'_> {
     /// One good signature suffices (RFC 6840 §5.4). It is moved to the front, and the set's TTL is
     /// cut down to the one that was signed.
-    pub(super) async fn verify(self, set: &mut Rrset, keys: &ZoneKeys) -> Result<Verified, Failure> {
+    pub(super) async fn verify(
+        self,
+        set: &mut Rrset,
+        keys: &ZoneKeys,
+    ) -> Result<Verified, Failure> {
         let (mut reason, mut tries) = (Bogus::Unsigned, 0);
         for (index, data) in set.signatures.clone().iter().enumerate() {
             let Some(signature) = Rrsig::parse(data) else { continue };
@@ -80,7 +92,8 @@ impl Verifier<'_> {
                 continue;
             }
             for (_, key) in keys.with(signature.key_tag, signature.algorithm) {
-                let usable = if key.has(Dnskey::ZONE_KEY) { Ok(()) } else { Err(Bogus::NotZoneKey) };
+                let usable =
+                    if key.has(Dnskey::ZONE_KEY) { Ok(()) } else { Err(Bogus::NotZoneKey) };
                 let valid_for = match usable.and(seconds_left(&signature, self.now)) {
                     Ok(seconds) => seconds,
                     Err(problem) => {
@@ -96,7 +109,10 @@ impl Verifier<'_> {
                 if crypto::verify(&key, &signature.signed_data(set), signature.signature) {
                     set.signatures.swap(0, index);
                     set.ttl = set.ttl.min(signature.original_ttl);
-                    return Ok(Verified { valid_for, wildcard: signature.wildcard_source(&set.name) });
+                    return Ok(Verified {
+                        valid_for,
+                        wildcard: signature.wildcard_source(&set.name),
+                    });
                 }
                 reason = Bogus::BadSignature;
             }
@@ -105,7 +121,11 @@ impl Verifier<'_> {
     }
 
     /// For the records that DNSSEC itself rests on, which no wildcard may stand in for.
-    pub(super) async fn verify_exact(self, set: &mut Rrset, keys: &ZoneKeys) -> Result<u32, Failure> {
+    pub(super) async fn verify_exact(
+        self,
+        set: &mut Rrset,
+        keys: &ZoneKeys,
+    ) -> Result<u32, Failure> {
         match self.verify(set, keys).await? {
             Verified { valid_for, wildcard: None } => Ok(valid_for),
             Verified { .. } => Err(Bogus::WrongSigner.into()),

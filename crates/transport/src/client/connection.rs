@@ -21,7 +21,7 @@ use super::dial::CONNECT_TIMEOUT;
 use super::{ConnectedTo, Fetch, FetchError};
 use crate::body::{self, BodyError};
 use crate::server::Response;
-use crate::tls::{ClientTls, HTTP2};
+use crate::tls::{ClientTls, HTTP2, pin_of};
 
 /// While a request waits, a connection that has been silent for this long is pinged. That tells a
 /// dead connection from a slow answer.
@@ -45,17 +45,32 @@ enum Sender {
 }
 
 impl Connection {
-    pub(super) async fn establish<S>(stream: S, peer: SocketAddr, host: &Host, tls: &ClientTls) -> Result<Self, FetchError>
+    pub(super) async fn establish<S>(
+        stream: S,
+        peer: SocketAddr,
+        host: &Host,
+        tls: &ClientTls,
+        pins: &[[u8; 32]],
+    ) -> Result<Self, FetchError>
     where
         S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
         let name = match host {
-            Host::Name(name) => ServerName::try_from(name.to_string()).map_err(|_| FetchError::Lookup)?,
+            Host::Name(name) => {
+                ServerName::try_from(name.to_string()).map_err(|_| FetchError::Lookup)?
+            }
             Host::Address(address) => (*address).into(),
         };
-        let handshake = timeout(CONNECT_TIMEOUT, TlsConnector::from(tls.0.clone()).connect(name, stream));
+        let handshake =
+            timeout(CONNECT_TIMEOUT, TlsConnector::from(tls.0.clone()).connect(name, stream));
         let stream = handshake.await.map_err(|_| FetchError::ConnectTimeout)?;
         let stream = stream.map_err(|error| FetchError::handshaking(&error))?;
+        let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
+        if !pins.is_empty()
+            && !chain.iter().filter_map(|link| pin_of(link)).any(|pin| pins.contains(&pin))
+        {
+            return Err(FetchError::Certificate);
+        }
         let sender = if stream.get_ref().1.alpn_protocol() == Some(HTTP2) {
             let (sender, driver) = http2::Builder::new(TokioExecutor::new())
                 .timer(TokioTimer::new())
@@ -82,7 +97,11 @@ impl Connection {
     /// Another handle, if the connection can carry several requests at once.
     pub(super) fn share(&self) -> Option<Self> {
         let Sender::Http2(sender) = &self.sender else { return None };
-        Some(Self { sender: Sender::Http2(sender.clone()), peer: self.peer, users: self.users.clone() })
+        Some(Self {
+            sender: Sender::Http2(sender.clone()),
+            peer: self.peer,
+            users: self.users.clone(),
+        })
     }
 
     pub(super) fn is_multiplexed(&self) -> bool {
@@ -109,11 +128,19 @@ impl Connection {
         if fetch.method == Method::POST {
             request = request.header(CONTENT_LENGTH, fetch.body.len());
         }
+        let with_port = || format!("{}:{}", url.authority.host, url.authority.port);
         request = match self.sender {
-            Sender::Http1(_) => request.uri(url.path.clone()).header(HOST, url.authority.to_string()),
+            Sender::Http1(_) if fetch.method == Method::CONNECT => {
+                request.uri(with_port()).header(HOST, with_port())
+            }
+            Sender::Http2(_) if fetch.method == Method::CONNECT => request.uri(with_port()),
+            Sender::Http1(_) => {
+                request.uri(url.path.clone()).header(HOST, url.authority.to_string())
+            }
             Sender::Http2(_) => request.uri(url.to_string()),
         };
-        let mut request = request.body(Full::new(fetch.body.clone())).map_err(|_| FetchError::Protocol)?;
+        let mut request =
+            request.body(Full::new(fetch.body.clone())).map_err(|_| FetchError::Protocol)?;
         request.headers_mut().extend(fetch.headers.clone());
         let response = match &mut self.sender {
             Sender::Http1(sender) => match sender.ready().await {
@@ -127,6 +154,9 @@ impl Connection {
 
     pub(super) async fn exchange(&mut self, fetch: &Fetch) -> Result<Response, FetchError> {
         let (mut head, body) = self.send(fetch).await?.into_parts();
+        if fetch.method == Method::CONNECT && head.status.is_success() {
+            return Ok(Response::from_parts(head, Bytes::new()));
+        }
         let body = body::read(body, fetch.max_response).await.map_err(|error| match error {
             BodyError::TooLarge => FetchError::ResponseTooLarge,
             BodyError::Incomplete => FetchError::ResponseIncomplete,

@@ -31,6 +31,12 @@ pub trait Lookup: Send + Sync {
 
     /// Tells that none of the addresses last given could be connected to.
     fn forget(&self, _name: &str) {}
+
+    /// If there are any, the host's chain must hold a certificate whose signed part has one of
+    /// these SHA-256 digests.
+    fn certificate_pins(&self, _host: &Host) -> Vec<[u8; 32]> {
+        Vec::new()
+    }
 }
 
 /// The system's resolver.
@@ -47,7 +53,7 @@ impl Lookup for SystemLookup {
 
 pub struct Dialer {
     pinned: HashMap<Host, Vec<IpAddr>>,
-    lookup: Arc<dyn Lookup>,
+    pub(super) lookup: Arc<dyn Lookup>,
     guard: Box<dyn Fn(IpAddr) -> bool + Send + Sync>,
 }
 
@@ -81,11 +87,15 @@ impl Dialer {
         if ordered.is_empty() { Err(FetchError::Prohibited) } else { Ok(ordered) }
     }
 
-    pub(super) async fn dial(&self, authority: &Authority) -> Result<(TcpStream, SocketAddr), FetchError> {
+    /// A bare TCP connection.
+    pub async fn dial(&self, authority: &Authority) -> Result<(TcpStream, SocketAddr), FetchError> {
         let addresses = self.addresses(&authority.host).await?;
-        let addresses = addresses.into_iter().map(|address| SocketAddr::new(address, authority.port));
+        let addresses =
+            addresses.into_iter().map(|address| SocketAddr::new(address, authority.port));
         let connected = timeout(CONNECT_TIMEOUT, race(addresses)).await;
-        connected.unwrap_or(Err(FetchError::ConnectTimeout)).inspect_err(|_| self.forget(&authority.host))
+        connected
+            .unwrap_or(Err(FetchError::ConnectTimeout))
+            .inspect_err(|_| self.forget(&authority.host))
     }
 
     pub(super) fn forget(&self, host: &Host) {
@@ -96,8 +106,11 @@ impl Dialer {
 }
 
 /// Starts one attempt after another, and takes the first that succeeds.
-async fn race(mut addresses: impl Iterator<Item = SocketAddr>) -> Result<(TcpStream, SocketAddr), FetchError> {
-    let attempt = |address| async move { TcpStream::connect(address).await.map(|stream| (stream, address)) };
+async fn race(
+    mut addresses: impl Iterator<Item = SocketAddr>,
+) -> Result<(TcpStream, SocketAddr), FetchError> {
+    let attempt =
+        |address| async move { TcpStream::connect(address).await.map(|stream| (stream, address)) };
     let (mut attempts, mut failure) = (FuturesUnordered::new(), FetchError::Unreachable);
     loop {
         attempts.extend(addresses.next().map(attempt));

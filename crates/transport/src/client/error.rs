@@ -3,7 +3,6 @@
 use std::io::{self, ErrorKind};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum FetchError {
     // Ours.
     #[error("its address is not one that may be reached")]
@@ -57,4 +56,15 @@ impl FetchError {
     pub(super) fn exchanging(error: hyper::Error) -> Self {
         if error.is_parse() { Self::Protocol } else { Self::Broken }
     }
+}
+
+/// Why a request through a proxy's tunnel got no response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum TunnelError {
+    #[error(transparent)]
+    Proxy(FetchError),
+    #[error("the tunnel was refused with status {0}")]
+    Refused(http::StatusCode),
+    #[error("inside the tunnel, {0}")]
+    Inside(FetchError),
 }

@@ -5,21 +5,23 @@ mod dial;
 mod error;
 mod pool;
 
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method};
+use hyper_util::rt::TokioIo;
 use quick_cache::sync::Cache;
 use tokio::time::timeout;
 
 use crate::server::Response;
 use crate::tls::ClientTls;
 use crate::{Authority, Url};
+use connection::Connection;
 pub use dial::{Dialer, Lookup, SystemLookup};
-pub use error::FetchError;
+pub use error::{FetchError, TunnelError};
 use pool::Pool;
 
 /// One request.
@@ -49,8 +51,13 @@ impl Fetch {
 
     /// Posts a body, and asks for an uncached one of the same media type.
     pub fn post(url: Url, media_type: &'static str, body: Bytes) -> Self {
-        let headers = [(CONTENT_TYPE, media_type), (ACCEPT, media_type), (CACHE_CONTROL, "no-cache, no-store")];
-        let headers = headers.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value)));
+        let headers = [
+            (CONTENT_TYPE, media_type),
+            (ACCEPT, media_type),
+            (CACHE_CONTROL, "no-cache, no-store"),
+        ];
+        let headers =
+            headers.into_iter().map(|(name, value)| (name, HeaderValue::from_static(value)));
         Self { method: Method::POST, headers: headers.collect(), body, ..Self::get(url) }
     }
 }
@@ -84,13 +91,53 @@ pub struct Client {
 impl Client {
     pub fn new(dialer: Dialer, tls: ClientTls, limits: PoolLimits) -> Self {
         let requests_per_server = limits.requests_per_server;
-        Self { dialer: Arc::new(dialer), tls, pools: Cache::new(limits.servers), requests_per_server }
+        Self {
+            dialer: Arc::new(dialer),
+            tls,
+            pools: Cache::new(limits.servers),
+            requests_per_server,
+        }
+    }
+
+    pub fn dialer(&self) -> &Dialer {
+        &self.dialer
     }
 
     /// Sends the request over a pooled connection. If a connection that was already open fails, the
     /// request is sent once more on a new one, so it must be safe to repeat.
     pub async fn fetch(&self, fetch: &Fetch) -> Result<Response, FetchError> {
-        let authority = &fetch.url.authority;
+        self.send_to(&fetch.url.authority, fetch).await
+    }
+
+    /// Asks `proxy` for a `CONNECT` tunnel, with `headers`. Through it, sends the request in a TLS
+    /// session of its own, so that the proxy can neither read nor change the response.
+    pub async fn fetch_through(
+        &self,
+        proxy: &Authority,
+        headers: HeaderMap,
+        fetch: &Fetch,
+    ) -> Result<Response, TunnelError> {
+        let connect = Fetch { method: Method::CONNECT, headers, ..fetch.clone() };
+        let opened = self.send_to(proxy, &connect).await.map_err(TunnelError::Proxy)?;
+        if !opened.status().is_success() {
+            return Err(TunnelError::Refused(opened.status()));
+        }
+        let inside = async {
+            let stream =
+                TokioIo::new(hyper::upgrade::on(opened).await.map_err(FetchError::exchanging)?);
+            let (host, unknown) = (&fetch.url.authority.host, (Ipv4Addr::UNSPECIFIED, 0).into());
+            Connection::establish(stream, unknown, host, &self.tls, &[])
+                .await?
+                .exchange(fetch)
+                .await
+        };
+        timeout(fetch.timeout, inside)
+            .await
+            .unwrap_or(Err(FetchError::ResponseTimeout))
+            .map_err(TunnelError::Inside)
+    }
+
+    async fn send_to(&self, authority: &Authority, fetch: &Fetch) -> Result<Response, FetchError> {
         let fresh = || Ok(Pool::new(authority, &self.dialer, &self.tls, self.requests_per_server));
         let pool = self.pools.get_or_insert_with::<_, FetchError>(authority, fresh)?;
         let _place = pool.admit()?;
@@ -103,6 +150,7 @@ impl Client {
                     pool.discard(&connection);
                     may_reuse = false;
                 }
+                Ok(outcome) if fetch.method == Method::CONNECT => return outcome,
                 Ok(outcome) => return outcome.inspect(|_| pool.put_back(connection)),
             }
         }

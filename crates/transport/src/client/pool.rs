@@ -21,8 +21,12 @@ const MAX_MULTIPLEXED: usize = 8;
 const MAX_IDLE: usize = 16;
 
 /// One dial at a time. Its waiters are bounded by the requests in flight.
-const ONE_DIAL: Limits =
-    Limits { running: 1, waiters_each: usize::MAX, waiters: usize::MAX, evict_after: Duration::MAX };
+const ONE_DIAL: Limits = Limits {
+    running: 1,
+    waiters_each: usize::MAX,
+    waiters: usize::MAX,
+    evict_after: Duration::MAX,
+};
 
 pub(super) struct Pool {
     authority: Authority,
@@ -35,7 +39,12 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub(super) fn new(authority: &Authority, dialer: &Arc<Dialer>, tls: &ClientTls, requests: usize) -> Arc<Self> {
+    pub(super) fn new(
+        authority: &Authority,
+        dialer: &Arc<Dialer>,
+        tls: &ClientTls,
+        requests: usize,
+    ) -> Arc<Self> {
         Arc::new(Self {
             authority: authority.clone(),
             dialer: dialer.clone(),
@@ -78,14 +87,19 @@ impl Pool {
 
     fn grow(self: &Arc<Self>) -> Result<Ticket<Result<(), FetchError>>, FetchError> {
         let pool = self.clone();
-        let dial = async move { pool.connect().await.map(|connection| pool.open.lock().push(connection)) };
+        let dial =
+            async move { pool.connect().await.map(|connection| pool.open.lock().push(connection)) };
         self.dialing.join((), || dial).map_err(|_| FetchError::Busy)
     }
 
     async fn connect(&self) -> Result<Connection, FetchError> {
-        let (host, (stream, peer)) = (&self.authority.host, self.dialer.dial(&self.authority).await?);
+        let (host, (stream, peer)) =
+            (&self.authority.host, self.dialer.dial(&self.authority).await?);
         // The name may have moved, and its old address gone to someone else.
-        Connection::establish(stream, peer, host, &self.tls).await.inspect_err(|_| self.dialer.forget(host))
+        let pins = self.dialer.lookup.certificate_pins(host);
+        Connection::establish(stream, peer, host, &self.tls, &pins)
+            .await
+            .inspect_err(|_| self.dialer.forget(host))
     }
 
     pub(super) fn put_back(&self, connection: Connection) {
@@ -99,6 +113,8 @@ impl Pool {
 
     /// What broke one idle HTTP/1.1 connection has most likely broken them all.
     pub(super) fn discard(&self, broken: &Connection) {
-        self.open.lock().retain(|connection| connection.is_multiplexed() && !connection.is_same(broken));
+        self.open
+            .lock()
+            .retain(|connection| connection.is_multiplexed() && !connection.is_same(broken));
     }
 }

@@ -36,11 +36,17 @@ const UNSEEN_RESETS: usize = 100;
 /// For the last response to be written once a connection is being closed.
 const CLOSING_TIME: Duration = Duration::from_secs(2);
 
-pub(super) async fn serve(server: Arc<Server>, stream: TcpStream, peer: SocketAddr, tls: Option<ServerTls>) {
+pub(super) async fn serve(
+    server: Arc<Server>,
+    stream: TcpStream,
+    peer: SocketAddr,
+    tls: Option<ServerTls>,
+) {
     let gate = &server.gate;
     let Some(_places) = gate.admit_connection().zip(gate.admit_source(peer.ip())) else { return };
     let Some(tls) = tls else { return Box::pin(serve_http(&server, stream, peer)).await };
-    let handshake = Box::pin(timeout(gate.limits.read_timeout, TlsAcceptor::from(tls.0).accept(stream)));
+    let handshake =
+        Box::pin(timeout(gate.limits.read_timeout, TlsAcceptor::from(tls.0).accept(stream)));
     let stream = tokio::select! {
         handshake = handshake => handshake,
         () = server.tasks.stopping() => return,
@@ -55,7 +61,8 @@ where
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
     let limits = server.gate.limits;
-    let activity = Arc::new(Mutex::new(Activity { requests: 0, until: Instant::now() + limits.read_timeout }));
+    let activity =
+        Arc::new(Mutex::new(Activity { requests: 0, until: Instant::now() + limits.read_timeout }));
     let service = service_fn(|request| {
         let (server, busy) = (server.clone(), Busy::start(&activity, limits.idle_timeout));
         async move {
@@ -72,7 +79,8 @@ where
         .max_header_list_size(HEADER_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_pending_accept_reset_streams(UNSEEN_RESETS);
-    let mut connection = pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
+    let mut connection =
+        pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
     tokio::select! {
         _ = &mut connection => return,
         () = idle(&activity) => {}

@@ -1,22 +1,15 @@
 //! How much of the server one source, and all of them together, may use.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::num::NonZeroU32;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use governor::clock::MonotonicClock;
-use governor::middleware::NoOpMiddleware;
-use governor::state::{InMemoryState, NotKeyed};
-use governor::{Quota, RateLimiter};
 use parking_lot::Mutex;
-use quick_cache::sync::Cache;
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Refusal;
-
-/// Sources whose rate is tracked, at about 150 bytes each. A busy one stays in the table.
-const TRACKED_SOURCES: usize = 65_536;
+use crate::rate::{PerSource, Rate, source};
 
 /// A page load is a burst, so a source may use this many seconds' worth of requests at once.
 const BURST_SECONDS: NonZeroU32 = NonZeroU32::new(2).expect("not zero");
@@ -56,22 +49,12 @@ impl Default for Limits {
     }
 }
 
-/// What counts as one source: an IPv4 address, or an IPv6 /64, which one host may own whole.
-fn source(address: IpAddr) -> IpAddr {
-    match address.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
-    }
-}
-
-type Bucket = RateLimiter<NotKeyed, InMemoryState, MonotonicClock, NoOpMiddleware<Instant>>;
-
 pub(super) struct Gate {
     pub(super) limits: Limits,
     connections: Semaphore,
     by_source: Mutex<HashMap<IpAddr, usize>>,
     requests: Semaphore,
-    rates: Cache<IpAddr, std::sync::Arc<Bucket>>,
+    rates: Option<PerSource>,
 }
 
 /// A connection's place among its source's, given back on drop.
@@ -84,7 +67,10 @@ impl Gate {
             connections: Semaphore::new(limits.connections),
             by_source: Mutex::default(),
             requests: Semaphore::new(limits.requests),
-            rates: Cache::new(TRACKED_SOURCES),
+            rates: limits.requests_per_second.map(|rate| {
+                let every = Duration::from_secs(1) / rate.get();
+                PerSource::new(Rate { burst: rate.saturating_mul(BURST_SECONDS), every })
+            }),
         }
     }
 
@@ -103,11 +89,8 @@ impl Gate {
     }
 
     pub(super) fn admit_request(&self, address: IpAddr) -> Result<SemaphorePermit<'_>, Refusal> {
-        if let Some(rate) = self.limits.requests_per_second {
-            let quota = Quota::per_second(rate).allow_burst(rate.saturating_mul(BURST_SECONDS));
-            let fresh = || Ok(RateLimiter::direct_with_clock(quota, MonotonicClock).into());
-            let bucket = self.rates.get_or_insert_with::<_, Refusal>(&source(address), fresh)?;
-            bucket.check().map_err(|_| Refusal::OverRate)?;
+        if self.rates.as_ref().is_some_and(|rates| !rates.take(address)) {
+            return Err(Refusal::OverRate);
         }
         self.requests.try_acquire().map_err(|_| Refusal::Overloaded)
     }

@@ -10,6 +10,8 @@ use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderValue, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::Tasks;
 use crate::listen::{self, BindError};
@@ -29,13 +31,14 @@ pub trait Handler: Send + Sync + 'static {
 
 /// Why a request did not reach its handler.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Refusal {
     BodyTooLarge,
     BodyIncomplete,
     BodyTooSlow,
     OverRate,
     Overloaded,
+    Unauthenticated,
+    Forbidden,
 }
 
 impl Refusal {
@@ -46,6 +49,8 @@ impl Refusal {
             Self::BodyTooSlow => StatusCode::REQUEST_TIMEOUT,
             Self::OverRate => StatusCode::TOO_MANY_REQUESTS,
             Self::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
+            Self::Unauthenticated => StatusCode::UNAUTHORIZED,
+            Self::Forbidden => StatusCode::FORBIDDEN,
         }
     }
 }
@@ -55,9 +60,15 @@ pub fn response(status: StatusCode, media_type: Option<&'static str>, body: Byte
     let mut response = Response::new(body);
     *response.status_mut() = status;
     let headers = response.headers_mut();
-    headers.extend(media_type.map(|media_type| (CONTENT_TYPE, HeaderValue::from_static(media_type))));
+    headers
+        .extend(media_type.map(|media_type| (CONTENT_TYPE, HeaderValue::from_static(media_type))));
     headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache, no-store"));
     response
+}
+
+/// The stream of a `CONNECT` request, once its 200 response has been sent.
+pub async fn tunnel(request: Request) -> Option<impl AsyncRead + AsyncWrite + Send + Unpin> {
+    hyper::upgrade::on(request).await.ok().map(TokioIo::new)
 }
 
 /// One handler behind any number of listeners, which share its limits.
@@ -73,13 +84,22 @@ impl Server {
     }
 
     /// Serves on `address` until the tasks stop. Gives the address that was bound.
-    pub fn listen(self: &Arc<Self>, address: SocketAddr, tls: Option<ServerTls>) -> Result<SocketAddr, BindError> {
+    pub fn listen(
+        self: &Arc<Self>,
+        address: SocketAddr,
+        tls: Option<ServerTls>,
+    ) -> Result<SocketAddr, BindError> {
         let (listener, bound) = listen::tcp(address)?;
         let server = self.clone();
         self.tasks.spawn(async move {
             loop {
                 let (stream, peer) = listen::accept(&listener).await;
-                server.tasks.spawn_draining(connection::serve(server.clone(), stream, peer, tls.clone()));
+                server.tasks.spawn_draining(connection::serve(
+                    server.clone(),
+                    stream,
+                    peer,
+                    tls.clone(),
+                ));
             }
         });
         Ok(bound)

@@ -84,11 +84,18 @@ impl<'a> Chain<'a> {
 
     /// What to say when no proof was found.
     fn otherwise(&self) -> Proof {
-        if self.nsec.is_empty() && self.nsec3.is_too_costly() { Proof::TooCostly } else { Proof::Missing }
+        if self.nsec.is_empty() && self.nsec3.is_too_costly() {
+            Proof::TooCostly
+        } else {
+            Proof::Missing
+        }
     }
 
     /// The longest existing ancestor of a name that does not exist (RFC 5155 §8.3).
-    pub(crate) fn closest_encloser(&mut self, name: &Name) -> Result<Option<(Name, Proof)>, OutOfHashes> {
+    pub(crate) fn closest_encloser(
+        &mut self,
+        name: &Name,
+    ) -> Result<Option<(Name, Proof)>, OutOfHashes> {
         if !self.nsec.is_empty() {
             return Ok(self.nsec.closest_encloser(name).map(|encloser| (encloser, Proof::Secure)));
         }
@@ -110,17 +117,26 @@ impl<'a> Chain<'a> {
 
     /// NXDOMAIN: neither the name exists, nor a wildcard that would stand in for it.
     pub(crate) fn name_error(&mut self, name: &Name) -> Result<Proof, OutOfHashes> {
-        let Some((encloser, proof)) = self.closest_encloser(name)? else { return Ok(self.otherwise()) };
-        Ok(if matches!(self.wildcard_at(&encloser)?, Shown::Absent(_)) { proof } else { Proof::Missing })
+        let Some((encloser, proof)) = self.closest_encloser(name)? else {
+            return Ok(self.otherwise());
+        };
+        Ok(if matches!(self.wildcard_at(&encloser)?, Shown::Absent(_)) {
+            proof
+        } else {
+            Proof::Missing
+        })
     }
 
     /// NODATA: the name, or the wildcard that stands in for it, exists without the type.
     pub(crate) fn no_data(&mut self, name: &Name, rtype: Rtype) -> Result<Proof, OutOfHashes> {
-        let if_lacking = |types, proof| if lacks(types, name, rtype) { proof } else { Proof::Missing };
+        let if_lacking =
+            |types, proof| if lacks(types, name, rtype) { proof } else { Proof::Missing };
         if let Shown::Exists(types) = self.shows(name)? {
             return Ok(if_lacking(types, Proof::Secure));
         }
-        let Some((encloser, proof)) = self.closest_encloser(name)? else { return Ok(self.otherwise()) };
+        let Some((encloser, proof)) = self.closest_encloser(name)? else {
+            return Ok(self.otherwise());
+        };
         Ok(match (self.wildcard_at(&encloser)?, proof) {
             (Shown::Exists(types), _) if rtype != Rtype::DS || proof == Proof::Secure => {
                 if_lacking(types, proof)
@@ -142,7 +158,9 @@ impl<'a> Chain<'a> {
     /// RFC 6840 §4.4.
     pub(crate) fn cut(&mut self, name: &Name) -> Result<Cut, OutOfHashes> {
         Ok(match self.shows(name)? {
-            Shown::Exists(Some(types)) if types.has(Rtype::DS) || types.has(Rtype::SOA) => Cut::Unproved,
+            Shown::Exists(Some(types)) if types.has(Rtype::DS) || types.has(Rtype::SOA) => {
+                Cut::Unproved
+            }
             Shown::Exists(Some(types)) if types.has(Rtype::NS) => Cut::Unsigned(Proof::Secure),
             Shown::Exists(_) => Cut::None,
             _ => match self.closest_encloser(name)?.map_or(self.otherwise(), |(_, proof)| proof) {

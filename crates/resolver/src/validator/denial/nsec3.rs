@@ -93,7 +93,8 @@ impl<'a> Nsec3Chain<'a> {
         };
         let mut links: Vec<(Hash, _)> = sets.iter().filter_map(link).collect();
         if let Some(&(_, first)) = links.first() {
-            links.retain(|(_, link)| (link.iterations, link.salt) == (first.iterations, first.salt));
+            links
+                .retain(|(_, link)| (link.iterations, link.salt) == (first.iterations, first.salt));
         }
         Self { links, hasher }
     }
@@ -113,7 +114,11 @@ impl<'a> Nsec3Chain<'a> {
         let covering = self.links.iter().find(|(owner, link)| {
             let (after_owner, before_next) = (*owner < hash, &hash[..] < link.next_hash);
             // The last record wraps around to the first.
-            if &owner[..] < link.next_hash { after_owner && before_next } else { after_owner || before_next }
+            if &owner[..] < link.next_hash {
+                after_owner && before_next
+            } else {
+                after_owner || before_next
+            }
         });
         Ok(match covering {
             Some((_, link)) if link.flags == Nsec3::OPT_OUT => Shown::Absent(Proof::OptOut),

@@ -1,0 +1,43 @@
+//! Logs, on standard error.
+
+use tracing::Level;
+use tracing_subscriber::filter::filter_fn;
+use tracing_subscriber::prelude::*;
+
+#[derive(Debug, clap::Args)]
+pub struct LogArgs {
+    /// error, warn, info, debug or trace. No level logs a query name or a client's address
+    #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
+    log_level: Level,
+    #[arg(long, global = true, value_name = "FORMAT", default_value = "text")]
+    log_format: Format,
+}
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+}
+
+impl LogArgs {
+    /// Warnings and errors only.
+    pub fn quiet() -> Self {
+        Self { log_level: Level::WARN, log_format: Format::Text }
+    }
+
+    pub(crate) fn install(&self) {
+        // Only our own crates log: nobody has checked what the others would put there.
+        let level = self.log_level;
+        let ours =
+            filter_fn(move |event| event.target().starts_with("odoh") && *event.level() <= level);
+        let lines =
+            tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+        // Left on, a closed standard error would be reported on standard error, with a panic.
+        let lines = lines.log_internal_errors(false);
+        let lines = match self.log_format {
+            Format::Text => lines.boxed(),
+            Format::Json => lines.json().flatten_event(true).boxed(),
+        };
+        tracing_subscriber::registry().with(lines.with_filter(ours)).init();
+    }
+}

@@ -1,0 +1,226 @@
+//! Servers that are slow, dead or wrong.
+
+use odoh_resolver::Protocol;
+use odoh_testnet::records;
+use odoh_wire::{Flags, Rcode};
+
+use super::*;
+
+const FOUND: &str = "NOERROR 192.0.2.1";
+const ANYTHING: &str = "* A 192.0.2.1";
+
+fn bare(rcode: Rcode, reply: Message) -> Message {
+    Message { rcode, answer: vec![], authority: vec![], additional: vec![], ..reply }
+}
+
+/// Asks for twenty new names, which must all resolve, and counts the queries that `server` gets.
+async fn share_of_twenty(story: &Story, server: IpAddr) -> usize {
+    for number in 0..20 {
+        assert!(story.ask(&format!("n{number}.a.example")).await.ends_with("192.0.2.1"));
+    }
+    story.asked_of(server).len()
+}
+
+#[tokio::test(start_paused = true)]
+async fn lack_of_edns_is_remembered_only_for_an_unsigned_zone() {
+    for (story, queries) in
+        [(Story::plain(ANYTHING), 1), (Story::signed(Denial::Nsec, ANYTHING), 2)]
+    {
+        story.net.tamper(story.server(), |sent, reply| match sent.query.edns {
+            Some(_) => Some(Message { question: None, edns: None, ..bare(Rcode::FORMERR, reply) }),
+            None => Some(reply),
+        });
+        story.ask("first.a.example").await;
+        story.net.take_sent();
+        story.ask("second.a.example").await;
+        let asked = story.asked_of(story.server());
+        assert_eq!(asked.iter().filter(|asked| asked.starts_with("second")).count(), queries);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_silent_server_gets_three_tries_all_with_edns() {
+    let story = Story::plain(WWW);
+    story.net.silence(story.server());
+    assert_eq!(story.ask("www.a.example").await, "SERVFAIL EDE 22");
+    let sent: Vec<_> =
+        story.net.take_sent().into_iter().filter(|s| s.server == story.server()).collect();
+    assert_eq!(sent.iter().map(|sent| sent.query.edns.is_some()).collect::<Vec<_>>(), [true; 3]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_is_down_gets_one_probe_at_a_time_and_is_taken_back() {
+    let story = Story::plain(ANYTHING);
+    story.net.silence(story.server());
+    for number in 0..4 {
+        story.ask(&format!("early{number}.a.example")).await;
+    }
+    pass(120).await;
+    story.net.take_sent();
+    let names: Vec<_> = (0..20).map(|number| format!("n{number}.a.example")).collect();
+    futures_util::future::join_all(names.iter().map(|name| story.ask(name))).await;
+    assert_eq!(story.asked_of(story.server()).len(), 1);
+    story.net.mend(story.server());
+    pass(120).await;
+    assert_eq!(story.ask("back.a.example").await, FOUND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_after_the_time_out_is_still_taken() {
+    let story = Story::plain(ANYTHING);
+    story.ask("quick.a.example").await;
+    story.net.delay(story.server(), Duration::from_millis(1_500));
+    assert_eq!(story.ask("slow.a.example").await, FOUND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_server_is_left_for_a_quick_one() {
+    let story = Story::plain(ANYTHING);
+    story.net.add_server("a.example");
+    story.net.delay(story.server(), Duration::from_millis(300));
+    assert!(share_of_twenty(&story, story.server()).await <= 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn any_failure_on_a_minimised_name_leads_to_the_full_name() {
+    for rcode in [Some(Rcode::NXDOMAIN), Some(Rcode::SERVFAIL), Some(Rcode::REFUSED), None] {
+        let story = Story::plain("www.deep A 192.0.2.1");
+        story.net.tamper(story.server(), move |sent, reply| {
+            match sent.question.name.label_count() {
+                3 => rcode.map(|rcode| bare(rcode, reply)),
+                _ => Some(reply),
+            }
+        });
+        assert_eq!(story.ask("www.deep.a.example").await, FOUND, "{rcode:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_alias_at_a_minimised_name_is_not_followed() {
+    let story = Story::plain("deep CNAME elsewhere.example.\nwww.deep A 192.0.2.1");
+    assert_eq!(story.ask("www.deep.a.example").await, FOUND);
+    assert!(
+        story.net.take_sent().iter().all(|sent| !sent
+            .question
+            .name
+            .to_string()
+            .contains("elsewhere"))
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_kind_of_lame_server_is_asked_once() {
+    let kinds: [fn(Message) -> Message; 4] = [
+        |reply| bare(Rcode::REFUSED, reply),
+        |reply| Message {
+            flags: Flags::QR,
+            authority: records(". NS ns."),
+            ..bare(Rcode::NOERROR, reply)
+        },
+        |reply| Message {
+            flags: Flags::QR,
+            authority: records("a.example. NS ns."),
+            ..bare(Rcode::NOERROR, reply)
+        },
+        |reply| Message { flags: Flags::QR | Flags::RA, ..reply },
+    ];
+    for lame in kinds {
+        let story = Story::plain(ANYTHING);
+        story.net.add_server("a.example");
+        story.net.tamper(story.server(), move |_, reply| Some(lame(reply)));
+        assert!(share_of_twenty(&story, story.server()).await <= 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_parents_servers_are_used_whatever_the_child_lists() {
+    let story = Story::plain(WWW);
+    story.net.edit("a.example", |zone| {
+        zone.remove("a.example NS");
+        zone.add("@ NS dead\ndead A 198.18.9.9");
+    });
+    assert_eq!(story.ask("a.example NS").await, "NOERROR dead.a.example.");
+    assert_eq!(story.ask("www.a.example").await, FOUND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_name_server_that_does_not_exist_is_servfail_not_nxdomain() {
+    let story = Story::with([]);
+    story.net.edit("example", |zone| zone.add("a NS gone.example."));
+    assert_eq!(story.ask("www.a.example").await, "SERVFAIL EDE 22");
+}
+
+#[tokio::test(start_paused = true)]
+async fn truncation_without_tcp_moves_on_to_the_next_server() {
+    let story = Story::plain(ANYTHING);
+    story.net.add_server("a.example");
+    story.net.tamper(story.server(), |sent, reply| {
+        let cut = Message { flags: reply.flags | Flags::TC, answer: vec![], ..reply };
+        (sent.protocol == Protocol::Udp).then_some(cut)
+    });
+    share_of_twenty(&story, story.server()).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_empty_reply_is_doubted_twice_then_is_nodata_for_five_seconds() {
+    let story = Story::plain(WWW);
+    story.alter("www.a.example MX", |reply| {
+        reply.authority = records("b.example. SOA a. b. 1 2 3 4 900")
+    });
+    assert_eq!(story.resolve("www.a.example MX").await.outcome.unwrap().authority, []);
+    assert_eq!(story.asked_of(story.server()).len(), 3);
+    pass(4).await;
+    assert_eq!(story.resolve("www.a.example MX").await.cost.sends, 0);
+    pass(2).await;
+    assert_eq!(story.resolve("www.a.example MX").await.cost.sends, 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_drops_one_type_still_gets_the_others() {
+    let story = Story::plain(ANYTHING);
+    story.net.tamper(story.server(), |sent, reply| {
+        (sent.question.rtype != Rtype::AAAA).then_some(reply)
+    });
+    for number in 0..6 {
+        assert_eq!(story.ask(&format!("six{number}.a.example AAAA")).await, "SERVFAIL EDE 22");
+    }
+    story.net.take_sent();
+    assert_eq!(share_of_twenty(&story, story.server()).await, 20);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_broken_address_family_is_soon_tried_last_in_new_zones_too() {
+    let story = Story::with((0..40).map(|number| Zone::new(&format!("z{number}.example"), WWW)));
+    story
+        .net
+        .edit("example", |zone| zone.add(&lines(40, |n| format!("ns.z{n} AAAA 2001:db8::1:{n}"))));
+    for number in 0..40 {
+        assert_eq!(story.ask(&format!("www.z{number}.example")).await, FOUND);
+    }
+    assert!(story.net.take_sent().iter().filter(|sent| sent.server.is_ipv6()).count() <= 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn ipv6_alone_will_do() {
+    let mut story = Story::plain(WWW);
+    let address = "2001:db8::53".parse().unwrap();
+    [".", "example", "a.example"].into_iter().for_each(|zone| story.net.serve_from(zone, address));
+    story.restart(|settings| {
+        (settings.root_hints, settings.addresses.ipv4) = (vec![address], false)
+    });
+    assert_eq!(story.ask("www.a.example").await, FOUND);
+    assert!(story.net.take_sent().iter().all(|sent| sent.server.is_ipv6()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn signatures_missing_on_one_server_are_fetched_from_another() {
+    for _ in 0..8 {
+        let story = Story::signed(Denial::Nsec, WWW);
+        story.net.add_server("a.example");
+        story.net.tamper(story.server(), |_, mut reply| {
+            reply.answer.retain(|record| record.rtype != Rtype::RRSIG);
+            Some(reply)
+        });
+        assert_eq!(story.ask("www.a.example").await, "NOERROR AD 192.0.2.1");
+    }
+}

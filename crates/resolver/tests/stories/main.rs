@@ -1,0 +1,106 @@
+//! Short stories over a simulated network and clock.
+
+#![cfg(test)]
+
+mod attacks;
+mod broken_servers;
+mod caching;
+mod denial;
+mod dnssec;
+mod iteration;
+mod rollover;
+mod root_files;
+mod spoofing;
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use odoh_resolver::{Options, Resolution, Resolver, Settings};
+use odoh_testnet::{Denial, Internet, Zone, question};
+use odoh_wire::{Message, Rtype};
+
+const WWW: &str = "www A 192.0.2.1";
+
+/// An internet, and a resolver in it.
+struct Story {
+    net: Arc<Internet>,
+    resolver: Arc<Resolver>,
+}
+
+impl Story {
+    fn with(zones: impl IntoIterator<Item = Zone>) -> Self {
+        let net = Internet::new();
+        zones.into_iter().for_each(|zone| _ = net.add(zone));
+        let resolver = Resolver::new(&net.settings(), net.clone(), net.clone()).into();
+        Self { net, resolver }
+    }
+
+    /// With the unsigned zone `a.example`.
+    fn plain(records: &str) -> Self {
+        Self::with([Zone::new("a.example", records)])
+    }
+
+    /// With the signed zone `a.example`.
+    fn signed(denial: Denial, records: &str) -> Self {
+        Self::with([Zone::new("a.example", records).signed(denial)])
+    }
+
+    /// Starts the resolver anew, with a cold cache.
+    fn restart(&mut self, change: impl FnOnce(&mut Settings)) {
+        let mut settings = self.net.settings();
+        change(&mut settings);
+        self.resolver = Resolver::new(&settings, self.net.clone(), self.net.clone()).into();
+    }
+
+    /// The first server of `a.example`.
+    fn server(&self) -> IpAddr {
+        self.net.server_of("a.example")
+    }
+
+    /// Changes that server's replies to one `NAME TYPE`.
+    fn alter(&self, asked: &str, change: impl Fn(&mut Message) + Send + Sync + 'static) {
+        let asked = question(asked);
+        self.net.tamper(self.server(), move |sent, mut reply| {
+            if sent.question == asked {
+                change(&mut reply);
+            }
+            Some(reply)
+        });
+    }
+
+    async fn resolve(&self, asked: &str) -> Resolution {
+        self.resolver.resolve(&question(asked), Options::default()).await
+    }
+
+    /// The outcome in a line: the code, `AD`, the data of the records, and any extended error.
+    async fn ask(&self, asked: &str) -> String {
+        summary(self.resolve(asked).await)
+    }
+
+    /// The questions that one server has been sent since the last look at any.
+    fn asked_of(&self, server: IpAddr) -> Vec<String> {
+        let sent = self.net.take_sent().into_iter().filter(|sent| sent.server == server);
+        sent.map(|sent| format!("{} {}", sent.question.name, sent.question.rtype)).collect()
+    }
+}
+
+fn summary(resolution: Resolution) -> String {
+    let answer = match resolution.outcome {
+        Ok(answer) => answer,
+        Err(failure) => return format!("SERVFAIL EDE {}", failure.extended_error().code.0),
+    };
+    let mut words = vec![answer.rcode.to_string()];
+    words.extend(answer.authentic.then(|| "AD".into()));
+    words.extend(answer.records.iter().filter(|r| r.rtype != Rtype::RRSIG).map(|r| r.data_text()));
+    words.extend(answer.error.map(|error| format!("EDE {}", error.code.0)));
+    words.join(" ")
+}
+
+async fn pass(seconds: u64) {
+    tokio::time::sleep(Duration::from_secs(seconds)).await;
+}
+
+fn lines(count: usize, line: impl Fn(usize) -> String) -> String {
+    (0..count).map(|number| line(number) + "\n").collect()
+}
