@@ -1,0 +1,117 @@
+//! The relay's HTTP side (RFC 9230 §4).
+//!
+//! The request that goes on is built from nothing but the sealed body, and the response that comes
+//! back from nothing but the status, the media type and the body. No header can leak, since none is
+//! copied.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use http::header::{CONTENT_TYPE, HOST};
+use http::{Method, StatusCode};
+use odoh::SealedQuery;
+use odoh_transport::client::{Client, Fetch};
+use odoh_transport::server::{Handler, Refusal, Request, Response, response};
+use odoh_transport::{Authority, has_media_type};
+
+use crate::fault::{self, Fault};
+use crate::key_copy::{CopySettings, KEY_PATHS, KeyCopies};
+use crate::path::Path;
+use crate::policy::Policy;
+use crate::tunnel::Tunnels;
+
+/// Ours is the first. Deployed clients use the others.
+pub(crate) const PATHS: [&str; 5] = ["/proxy", "/", "/relay", "/relay/", "/dns-query"];
+
+pub(crate) struct Forwarder {
+    pub(crate) policy: Policy,
+    pub(crate) client: Arc<Client>,
+    pub(crate) copy_settings: CopySettings,
+    pub(crate) copies: Arc<KeyCopies>,
+    pub(crate) tunnels: Tunnels,
+}
+
+impl Handler for Forwarder {
+    fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
+        Box::pin(async move {
+            let outcome = match *request.method() {
+                Method::CONNECT => self.open_tunnel(request, peer),
+                _ if !PATHS.contains(&request.uri().path()) => Err(Fault::NoSuchPath),
+                Method::POST => self.forward(&request).await,
+                Method::GET => self.serve_keys(&request).await,
+                _ => Err(Fault::WrongMethod),
+            };
+            outcome.unwrap_or_else(|fault| {
+                tracing::debug!("refused or failed: {}", fault.status().1);
+                fault.response()
+            })
+        })
+    }
+
+    fn explain(&self, refusal: Refusal, response: &mut Response) {
+        let error = match refusal {
+            Refusal::BodyTooLarge | Refusal::BodyIncomplete | Refusal::BodyTooSlow => {
+                "http_request_error"
+            }
+            Refusal::OverRate | Refusal::Unauthenticated | Refusal::Forbidden => {
+                "http_request_denied"
+            }
+            Refusal::Overloaded => "connection_limit_reached",
+        };
+        fault::mark_error(response, error);
+    }
+}
+
+impl Forwarder {
+    fn path(&self, request: &Request) -> Result<Path, Fault> {
+        Path::parse(request.uri().query().unwrap_or_default(), self.policy.max_further_relays)
+    }
+
+    fn admit(&self, path: &Path, request: &Request) -> Result<(), Fault> {
+        if path.has_loop(authority(request).as_ref()) {
+            return Err(Fault::Loop);
+        }
+        path.hops().try_for_each(|hop| self.policy.admit(hop))
+    }
+
+    async fn forward(&self, request: &Request) -> Result<Response, Fault> {
+        if !has_media_type(request.headers(), odoh::MEDIA_TYPE) {
+            return Err(Fault::WrongMediaType);
+        }
+        let path = self.path(request)?;
+        self.admit(&path, request)?;
+        let query = SealedQuery::decode(request.body()).map_err(|_| Fault::Malformed)?;
+        let fetch = Fetch::post(path.next_hop(), odoh::MEDIA_TYPE, request.body().clone());
+        let (mut head, body) = self.client.fetch(&fetch).await?.into_parts();
+        if head.status == StatusCode::UNAUTHORIZED {
+            self.copies.disown(&path.target.authority, query.key_id());
+        }
+        let mut response = response(head.status, None, body);
+        response
+            .headers_mut()
+            .extend(head.headers.remove(CONTENT_TYPE).map(|value| (CONTENT_TYPE, value)));
+        fault::mark_received(&mut response);
+        Ok(response)
+    }
+
+    async fn serve_keys(&self, request: &Request) -> Result<Response, Fault> {
+        let is_for_keys =
+            |path: &Path| path.relays.is_empty() && KEY_PATHS.contains(&path.target.path.as_str());
+        let path = self.path(request).ok().filter(is_for_keys).ok_or(Fault::WrongMethod)?;
+        self.admit(&path, request)?;
+        self.copies.serve(path.target, &self.client, self.copy_settings).await
+    }
+
+    fn open_tunnel(&self, request: Request, peer: SocketAddr) -> Result<Response, Fault> {
+        let target = authority(&request).ok_or(Fault::Malformed)?;
+        self.policy.admit(&target)?;
+        let address = self.copies.source(&target).ok_or(Fault::Denied)?;
+        self.tunnels.open(request, peer.ip(), target.host, address, self.client.clone())
+    }
+}
+
+fn authority(request: &Request) -> Option<Authority> {
+    let in_header = || request.headers().get(HOST)?.to_str().ok();
+    request.uri().authority().map(|authority| authority.as_str()).or_else(in_header)?.parse().ok()
+}

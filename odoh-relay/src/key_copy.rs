@@ -1,0 +1,169 @@
+//! One copy of each target's key list, the same for every client.
+//!
+//! A target that could hand each client its own key would know whose each query is. Clients use
+//! only a key that is also in this copy, so the copy must not change at the target's whim.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::CACHE_CONTROL;
+use http::{HeaderValue, StatusCode};
+use odoh::ConfigList;
+use odoh_formats::Period;
+use odoh_merge::{Limits, Merger};
+use odoh_transport::client::{Client, ConnectedTo, Fetch, FetchError};
+use odoh_transport::rate::{Bucket, Rate};
+use odoh_transport::server::{Response, response};
+use odoh_transport::{Authority, Url, max_age};
+use quick_cache::sync::Cache;
+use serde::Deserialize;
+use tokio::time::Instant;
+
+use crate::fault::{self, Fault};
+
+pub(crate) const KEY_PATHS: [&str; 2] = [odoh::WELL_KNOWN_CONFIGS_PATH, odoh::ALL_CONFIGS_PATH];
+
+/// Two paths for several times as many targets as there are in public.
+const MAX_COPIES: usize = 1_024;
+/// Three keys of every suite, post-quantum ones included, take 9 KiB.
+const MAX_LIST_BYTES: usize = 16 << 10;
+/// RFC 9230 §5 has keys rotate daily.
+const MAX_AGE: Duration = Duration::from_secs(86_400);
+const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Waiters are requests, which the server bounds. A slow target gives way to others.
+const FETCHES: Limits = Limits {
+    running: 256,
+    waiters_each: usize::MAX,
+    waiters: usize::MAX,
+    evict_after: Duration::from_secs(1),
+};
+
+/// `[key_copy]`
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct CopySettings {
+    /// A copy is kept this long, even if the target's `max-age` is shorter.
+    min_age: Period,
+    /// Early refreshes, after the target has answered 401: so many at once, then one per interval.
+    refresh_burst: NonZeroU32,
+    refresh_every: Period,
+}
+
+impl Default for CopySettings {
+    fn default() -> Self {
+        let refresh_burst = NonZeroU32::MIN.saturating_add(2);
+        Self { min_age: Period::seconds(600), refresh_burst, refresh_every: Period::seconds(180) }
+    }
+}
+
+struct Copy {
+    body: Bytes,
+    list: ConfigList,
+    source: SocketAddr,
+    expires: Instant,
+    /// The target has rejected one of these keys.
+    disowned: AtomicBool,
+    /// Handed on from each copy to the next.
+    early_refreshes: Arc<Bucket>,
+}
+
+/// If the target gave no list, its status.
+type Fetched = Result<Result<Arc<Copy>, StatusCode>, Fault>;
+
+pub(crate) struct KeyCopies {
+    copies: Cache<Url, Arc<Copy>>,
+    fetches: Merger<Url, Fetched>,
+}
+
+impl KeyCopies {
+    pub(crate) fn new() -> Arc<Self> {
+        Arc::new(Self { copies: Cache::new(MAX_COPIES), fetches: Merger::new(FETCHES) })
+    }
+
+    fn of(&self, target: &Authority) -> impl Iterator<Item = Arc<Copy>> {
+        KEY_PATHS
+            .into_iter()
+            .filter_map(|path| self.copies.peek(&Url::new(target.clone(), path).ok()?))
+    }
+
+    /// Takes note of a 401. One for a key that is not in the copy says nothing about the copy.
+    pub(crate) fn disown(&self, target: &Authority, key_id: &[u8]) {
+        let has_key =
+            |copy: &Arc<Copy>| copy.list.configs().iter().any(|config| config.key_id() == key_id);
+        self.of(target).filter(has_key).for_each(|copy| copy.disowned.store(true, Relaxed));
+    }
+
+    /// The address that has shown itself to be this target, by serving its key list.
+    pub(crate) fn source(&self, target: &Authority) -> Option<SocketAddr> {
+        let is_current = |copy: &Arc<Copy>| copy.expires + FETCH_TIMEOUT > Instant::now();
+        self.of(target).filter(is_current).max_by_key(|copy| copy.expires).map(|copy| copy.source)
+    }
+
+    pub(crate) async fn serve(
+        self: &Arc<Self>,
+        url: Url,
+        client: &Arc<Client>,
+        settings: CopySettings,
+    ) -> Result<Response, Fault> {
+        let is_good =
+            |copy: &Arc<Copy>| copy.expires > Instant::now() && !copy.disowned.load(Relaxed);
+        let fetched = match self.copies.get(&url).filter(is_good) {
+            Some(copy) => Ok(copy),
+            None => {
+                let renew = self.clone().renew(url.clone(), client.clone(), settings);
+                let mut ticket = self.fetches.join(url, || renew).map_err(|_| FetchError::Busy)?;
+                ticket.wait().await.map_err(|_| FetchError::Busy)??
+            }
+        };
+        let mut response = match fetched {
+            Err(status) => response(status, None, Bytes::new()),
+            Ok(copy) => {
+                let mut response =
+                    response(StatusCode::OK, Some("application/octet-stream"), copy.body.clone());
+                let left = copy.expires.saturating_duration_since(Instant::now()).as_secs();
+                let caching = HeaderValue::try_from(format!("max-age={left}")).ok();
+                response.headers_mut().extend(caching.map(|caching| (CACHE_CONTROL, caching)));
+                response
+            }
+        };
+        fault::mark_received(&mut response);
+        Ok(response)
+    }
+
+    async fn renew(
+        self: Arc<Self>,
+        url: Url,
+        client: Arc<Client>,
+        settings: CopySettings,
+    ) -> Fetched {
+        let old = self.copies.peek(&url);
+        if let Some(old) = old.as_ref().filter(|old| old.expires > Instant::now())
+            && !(old.disowned.load(Relaxed) && old.early_refreshes.take())
+        {
+            return Ok(Ok(old.clone()));
+        }
+        let mut fetch = Fetch::get(url.clone());
+        (fetch.max_response, fetch.timeout) = (MAX_LIST_BYTES, FETCH_TIMEOUT);
+        let (head, body) = client.fetch(&fetch).await?.into_parts();
+        if head.status != StatusCode::OK {
+            return Ok(Err(head.status));
+        }
+        let list = ConfigList::decode(&body).ok().filter(|list| !list.configs().is_empty());
+        let (list, &ConnectedTo(source)) =
+            list.zip(head.extensions.get()).ok_or(Fault::NotAKeyList)?;
+        let age = max_age(&head.headers).unwrap_or_default().min(MAX_AGE).max(settings.min_age.0);
+        let rate = Rate { burst: settings.refresh_burst, every: settings.refresh_every.0 };
+        let early_refreshes =
+            old.map_or_else(|| Bucket::new(rate).into(), |old| old.early_refreshes.clone());
+        let expires = Instant::now() + age;
+        let copy =
+            Arc::new(Copy { body, list, source, expires, disowned: false.into(), early_refreshes });
+        self.copies.insert(url, copy.clone());
+        Ok(Ok(copy))
+    }
+}

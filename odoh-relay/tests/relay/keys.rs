@@ -1,0 +1,127 @@
+//! The shared copy of a key list, and the tunnel to the original.
+
+use odoh::{ConfigList, KeyPair, Padding, Plaintext, Suite};
+use odoh_transport::client::{FetchError, TunnelError};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use super::*;
+
+/// Hands every caller a new key, with `max-age=0`, and rejects every query.
+fn marking_target(rig: &Rig) -> (String, Seen) {
+    rig.target(|request| match request.uri().path() {
+        "/dns-query" => response(StatusCode::UNAUTHORIZED, None, Bytes::new()),
+        "/large" => response(StatusCode::OK, None, vec![0; 40_000].into()),
+        _ => {
+            let key = KeyPair::generate(Suite::X25519, &mut rand::rng());
+            let list = ConfigList::from_iter([key.config().clone()]).encode().unwrap();
+            let mut reply = response(StatusCode::OK, None, list.into());
+            reply.headers_mut().insert("cache-control", "max-age=0".parse().unwrap());
+            reply
+        }
+    })
+}
+
+async fn copy(rig: &Rig, relay: &Started, target: &str) -> Response {
+    let path = format!("/proxy?targethost={target}&targetpath={}", odoh::WELL_KNOWN_CONFIGS_PATH);
+    rig.send(&Fetch::get(relay.url(&path))).await
+}
+
+async fn tunnel(rig: &Rig, relay: &Started, url: &str) -> Result<usize, TunnelError> {
+    let (proxy, fetch) =
+        (relay.authority.parse().unwrap(), Fetch::get(format!("https://{url}").parse().unwrap()));
+    Ok(rig.client.fetch_through(&proxy, Default::default(), &fetch).await?.body().len())
+}
+
+#[tokio::test]
+async fn one_copy_serves_all_and_the_target_can_change_it_only_three_times() {
+    let rig = Rig::new();
+    let (target, _) = marking_target(&rig);
+    let relay = rig.relay(&reaching(&[&target]));
+    let first = futures_util::future::join_all((0..20).map(|_| copy(&rig, &relay, &target))).await;
+    let mut current = first[0].body().clone();
+    assert!(first.iter().all(|other| other.status() == 200 && *other.body() == current));
+
+    assert_eq!(rig.ask(&relay, &target).await, "401 received-status=401");
+    assert_eq!(
+        *copy(&rig, &relay, &target).await.body(),
+        current,
+        "a 401 for another key refreshed the copy"
+    );
+    for is_refreshed in [true, true, true, false, false] {
+        let key = ConfigList::decode(&current).unwrap().configs()[0].clone();
+        let (sealed, _) =
+            key.seal(Plaintext::new(b"?", Padding::QUERY).unwrap(), &mut rand::rng()).unwrap();
+        rig.send(&Fetch::post(relay.url(&to(&target)), odoh::MEDIA_TYPE, sealed.into())).await;
+        let next = copy(&rig, &relay, &target).await.into_body();
+        assert_eq!(std::mem::replace(&mut current, next) != current, is_refreshed);
+    }
+}
+
+#[tokio::test]
+async fn without_a_floor_the_copy_follows_max_age() {
+    let rig = Rig::new();
+    let (target, _) = marking_target(&rig);
+    let relay = rig.relay(&(reaching(&[&target]) + "key_copy.min_age = '0s'"));
+    assert_ne!(copy(&rig, &relay, &target).await.body(), copy(&rig, &relay, &target).await.body());
+}
+
+#[tokio::test]
+async fn a_tunnel_opens_only_to_a_host_that_has_served_a_key_list() {
+    let rig = Rig::new();
+    let ((target, _), (website, _)) = (marking_target(&rig), rig.target(|_| sealed_reply()));
+    let relay = rig.relay(&reaching(&[&target, &website]));
+    let refused = Err(TunnelError::Refused(StatusCode::FORBIDDEN));
+    assert_eq!(tunnel(&rig, &relay, &format!("{target}/odohconfigs")).await, refused);
+    assert_eq!(outcome(&copy(&rig, &relay, &website).await), "502 error=http_protocol_error");
+    assert_eq!(tunnel(&rig, &relay, &format!("{website}/odohconfigs")).await, refused);
+
+    copy(&rig, &relay, &target).await;
+    assert_eq!(tunnel(&rig, &relay, &format!("{target}/odohconfigs")).await, Ok(46));
+    let cut_off = Err(TunnelError::Inside(FetchError::ResponseIncomplete));
+    assert_eq!(tunnel(&rig, &relay, &format!("{target}/large")).await, cut_off);
+}
+
+/// A ClientHello with little but a server name.
+fn client_hello(name: &str) -> Vec<u8> {
+    let sized = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
+    let server_name =
+        [&[0, 0], &sized(&sized(&[&[0], &sized(name.as_bytes())[..]].concat()))[..]].concat();
+    let extensions = [server_name, vec![0, 13, 0, 4, 0, 2, 4, 3]].concat();
+    let hello = [&[3, 3][..], &[7; 32], &[0, 0, 2, 0xc0, 0x2b, 1, 0], &sized(&extensions)].concat();
+    [&[22, 3, 1], &sized(&[&[1, 0], &sized(&hello)[..]].concat())[..]].concat()
+}
+
+#[tokio::test]
+async fn a_tunnel_carries_only_tls_for_that_host_and_is_rationed() {
+    let rig = Rig::new();
+    let (target, _) = marking_target(&rig);
+    let relay = rig.relay(&(reaching(&[&target]) + "listen.http = ['127.0.0.1:0']"));
+    copy(&rig, &relay, &target).await;
+    let send = async |bytes: &[u8]| {
+        let mut stream =
+            tokio::net::TcpStream::connect(relay._running.listeners.http[0]).await.unwrap();
+        stream
+            .write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").as_bytes())
+            .await
+            .unwrap();
+        let mut head = Vec::new();
+        while !head.ends_with(b"\r\n\r\n") {
+            head.push(stream.read_u8().await.unwrap());
+        }
+        if !head.starts_with(b"HTTP/1.1 200") {
+            return Err(String::from_utf8(head).unwrap());
+        }
+        stream.write_all(bytes).await.unwrap();
+        Ok(stream.read_u8().await.is_ok())
+    };
+    assert_eq!(send(&client_hello("target.example")).await, Ok(true));
+    assert_eq!(send(&client_hello("other.example")).await, Ok(false));
+    let mut outcome = Ok(false);
+    for _ in 0..200 {
+        outcome = send(b"GET / HTTP/1.1\r\n\r\n").await;
+        if outcome != Ok(false) {
+            break;
+        }
+    }
+    assert!(outcome.unwrap_err().starts_with("HTTP/1.1 429"));
+}
