@@ -1,0 +1,259 @@
+//! `odoh-client doctor`.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::future::join_all;
+use http::StatusCode;
+use odoh_daemon::Error;
+use odoh_dns_service::Lookup;
+use odoh_transport::client::{FetchError, TunnelError};
+use odoh_wire::{Flags, Name, Question, Rtype};
+use tokio::time::timeout;
+
+use crate::Client;
+use crate::endpoint::Position;
+use crate::exchange::{self, TryError};
+use crate::keys::{Assurance, KeyError};
+use crate::oblivious::{Oblivious, PROBE_TIME};
+use crate::routes::{Hop, Route};
+
+/// With chains there are many routes to one target. A few show whether it works.
+const ROUTES_PER_TARGET: usize = 4;
+
+#[derive(clap::Args)]
+pub(crate) struct Doctor {
+    /// A signed zone, whose SOA record shows whether a target validates
+    #[arg(long, value_name = "ZONE", default_value = ".")]
+    signed_zone: Name,
+}
+
+/// A row of a table, and what is wrong if something is.
+struct Finding {
+    cells: Vec<String>,
+    problems: Vec<String>,
+}
+
+fn millis(time: Duration) -> String {
+    format!("{:.1} ms", time.as_secs_f64() * 1000.0)
+}
+
+fn finding(subject: &dyn std::fmt::Display, cells: [&str; 4], problems: Vec<String>) -> Finding {
+    let problems = problems.into_iter().map(|problem| format!("{subject}: {problem}")).collect();
+    Finding {
+        cells: [subject.to_string()].into_iter().chain(cells.map(String::from)).collect(),
+        problems,
+    }
+}
+
+impl Doctor {
+    pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
+        let upkeep = client.outward.connect()?;
+        upkeep.fetch_missing_lists().await;
+        let (oblivious, routes) = (&*upkeep.oblivious, upkeep.oblivious.routes());
+        let relays = join_all(routes.hops.iter().map(|hop| examine_relay(oblivious, hop))).await;
+        let examine_target = async |target| {
+            let mut findings = Vec::new();
+            let to_target =
+                routes.all.iter().filter(|route| Arc::ptr_eq(&route.destination, target));
+            for route in to_target.take(ROUTES_PER_TARGET.max(routes.hops.len())) {
+                findings.push(self.examine_route(oblivious, route).await);
+            }
+            if findings.is_empty() {
+                let problem =
+                    "every relay has the same operator.\n    Fix: add another operator's relay.";
+                findings.push((
+                    finding(
+                        &target.target.party,
+                        ["no route", "-", "-", "-"],
+                        vec![problem.into()],
+                    ),
+                    None,
+                ));
+            }
+            findings
+        };
+        let examined = join_all(routes.destinations.iter().map(examine_target)).await;
+        let (targets, keys): (Vec<_>, Vec<_>) = examined.into_iter().flatten().unzip();
+
+        let out = &mut io::stdout().lock();
+        print_table(out, ["RELAY", "REACHABLE", "CERTIFICATE", "KEY TUNNEL", "LATENCY"], &relays)?;
+        print_table(
+            out,
+            ["ROUTE TO TARGET", "WORKS", "KEY FETCHED", "LATENCY", "VALIDATES DNSSEC"],
+            &targets,
+        )?;
+        print_exposure(out, oblivious, keys.contains(&Some(Assurance::Direct)))?;
+        let problems = relays.iter().chain(&targets).flat_map(|finding| finding.problems.clone());
+        problems.chain(upkeep.no_route()).try_for_each(|problem| writeln!(out, "\n! {problem}"))?;
+        let working = keys.iter().flatten().count();
+        writeln!(out, "\n{working} of {} routes work.", keys.len())?;
+        Ok(if working > 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    }
+
+    /// Also gives how the key was got, if the route works.
+    async fn examine_route(
+        &self,
+        oblivious: &Oblivious,
+        route: &Arc<Route>,
+    ) -> (Finding, Option<Assurance>) {
+        let probe = exchange::probe();
+        let probed = async {
+            match oblivious.renew_key(route).await {
+                // Another relay may have brought the key. If not, the probe says so.
+                Ok(()) | Err(TryError::Key(KeyError::NoTunnel)) => {}
+                Err(error) => return Err(error),
+            }
+            oblivious.ask_over(route, &probe).await?;
+            let started = Instant::now();
+            Ok::<_, TryError>((oblivious.ask_over(route, &probe).await?.key, started.elapsed()))
+        };
+        let (key, latency) = match probed.await {
+            Ok(probed) => probed,
+            Err(error) => {
+                return (finding(route, ["no", "-", "-", "-"], vec![explain(&error)]), None);
+            }
+        };
+        let assurance = if route.is_disputed() { Assurance::Disputed } else { key.assurance };
+        let mut problems = match assurance {
+            Assurance::Confirmed => vec![],
+            Assurance::Disputed => vec![explain(&KeyError::Disputed.into())],
+            Assurance::Direct => vec![
+                "the key is fetched directly, so the target sees this machine's address.\n    \
+                 Fix: add a relay with the key tunnel, such as odoh-relay, and do not set key_fetch = \"direct\"."
+                    .into(),
+            ],
+        };
+        let question = Question::new(self.signed_zone.clone(), Rtype::SOA);
+        let signed =
+            exchange::rebuild(&Lookup { question, dnssec_ok: false, checking_disabled: false });
+        let validates = match oblivious.ask_over(route, &signed).await.map(|replied| replied.reply)
+        {
+            Ok(reply) if reply.flags.has(Flags::AD) => "yes",
+            Ok(reply) if reply.rcode.is_answer() => {
+                problems.push(
+                    "the target does not validate DNSSEC.\n    Fix: choose one that does.".into(),
+                );
+                "no"
+            }
+            _ => {
+                problems.push(format!(
+                    "the target could not resolve {} SOA.\n    Fix: name another zone with --signed-zone, or \
+                     choose another target.",
+                    self.signed_zone
+                ));
+                "unknown"
+            }
+        };
+        (
+            finding(
+                route,
+                ["yes", super::describe(assurance), &millis(latency), validates],
+                problems,
+            ),
+            Some(assurance),
+        )
+    }
+}
+
+async fn examine_relay(oblivious: &Oblivious, Hop { relay, .. }: &Hop) -> Finding {
+    if relay.position == Position::NeverFirst {
+        return finding(&relay.party, ["not contacted: never first", "-", "-", "-"], vec![]);
+    }
+    let twice = async {
+        oblivious.keys.offers_tunnel(relay).await?;
+        let started = Instant::now();
+        Ok((oblivious.keys.offers_tunnel(relay).await?, started.elapsed()))
+    };
+    match timeout(2 * PROBE_TIME, twice).await.unwrap_or(Err(TryError::Silent)) {
+        Ok((tunnel, time)) => finding(
+            &relay.party,
+            ["yes", "valid", if tunnel { "yes" } else { "no" }, &millis(time)],
+            vec![],
+        ),
+        Err(error @ TryError::Relay(FetchError::Certificate)) => {
+            finding(&relay.party, ["yes", "INVALID", "-", "-"], vec![explain(&error)])
+        }
+        Err(error) => finding(&relay.party, ["no", "-", "-", "-"], vec![explain(&error)]),
+    }
+}
+
+fn explain(error: &TryError) -> String {
+    use FetchError::{Certificate, Lookup, LookupTimeout};
+    let fix = match error {
+        TryError::Relay(Lookup | LookupTimeout)
+        | TryError::Key(KeyError::Direct(Lookup | LookupTimeout)) => {
+            "check the name, pin its address under [outbound] hosts, or set [outbound] bootstrap"
+        }
+        TryError::Relay(Certificate)
+        | TryError::Key(
+            KeyError::Direct(Certificate) | KeyError::Tunnel(TunnelError::Inside(Certificate)),
+        ) => "check this machine's clock. For a private CA, add it to [outbound] ca_files",
+        TryError::Relay(_) => "check the URL and this machine's network, or use another relay",
+        TryError::Token(_) | TryError::Unauthorized => "check the relay's token_file or token_api",
+        TryError::Status { status: StatusCode::FORBIDDEN, .. } => {
+            "the relay's [targets] ports, allow or private_networks must admit this target"
+        }
+        TryError::Status { status: StatusCode::NOT_FOUND, .. } => {
+            "check the paths of the relay and the target"
+        }
+        TryError::SameAddress => "use another operator's relay, or set allow_same_operator",
+        TryError::Key(KeyError::NoTunnel) => {
+            "use a relay with the key tunnel, or accept key_fetch = \"direct\""
+        }
+        TryError::Key(KeyError::Disputed) => {
+            "use another relay. If that one disputes the key too, drop the target"
+        }
+        TryError::Key(KeyError::NoSuchSuite) => "set `suite` to one that the target has",
+        _ => "check the target's URL, or use another target or relay",
+    };
+    format!("{error}.\n    Fix: {fix}.")
+}
+
+fn print_table(out: &mut impl Write, titles: [&str; 5], findings: &[Finding]) -> io::Result<()> {
+    let titles = titles.map(String::from).to_vec();
+    let rows: Vec<_> =
+        [&titles].into_iter().chain(findings.iter().map(|finding| &finding.cells)).collect();
+    for row in &rows {
+        let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
+        let cells: Vec<_> = row
+            .iter()
+            .enumerate()
+            .map(|(column, cell)| format!("{cell:0$}", width(column)))
+            .collect();
+        writeln!(out, "{}", cells.join("  ").trim_end())?;
+    }
+    writeln!(out)
+}
+
+fn print_exposure(
+    out: &mut impl Write,
+    oblivious: &Oblivious,
+    fetches_directly: bool,
+) -> io::Result<()> {
+    let target = match fetches_directly {
+        true => {
+            "each name, and your address when its key is fetched. It could link the two by giving you a key of your own"
+        }
+        false => "each name, and the relay's address. Not yours",
+    };
+    writeln!(out, "Who sees what")?;
+    writeln!(
+        out,
+        "  your network  that you talk to a relay, and look up its and the target's host names"
+    )?;
+    writeln!(
+        out,
+        "  first relay   your address, the target, and the time and padded size of each message. No name"
+    )?;
+    writeln!(out, "  target        {target}")?;
+    if oblivious.privacy.allow_same_operator {
+        writeln!(
+            out,
+            "  allow_same_operator is set: whoever runs both a relay and its target sees everything"
+        )?;
+    }
+    Ok(())
+}

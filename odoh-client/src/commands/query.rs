@@ -1,0 +1,144 @@
+//! `odoh-client query`.
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::Instant;
+
+use odoh_daemon::Error;
+use odoh_dns_service::Lookup;
+use odoh_wire::{Answer, Name, Question, Rcode, Record, Rtype};
+use serde_json::{Value, json};
+
+use crate::oblivious::Replied;
+use crate::{Client, exchange};
+
+const EXIT_NXDOMAIN: u8 = 3;
+const EXIT_OTHER_CODE: u8 = 4;
+const EXIT_NO_ROUTE: u8 = 5;
+
+#[derive(clap::Args)]
+pub(crate) struct Query {
+    name: Name,
+    #[arg(value_name = "TYPE", default_value = "A")]
+    rtype: Rtype,
+    /// Print one JSON object
+    #[arg(long, conflicts_with = "short")]
+    json: bool,
+    /// Print only the records' data
+    #[arg(long)]
+    short: bool,
+    /// Ask for the DNSSEC records too
+    #[arg(long)]
+    dnssec: bool,
+}
+
+struct Report {
+    answer: Answer,
+    /// `None` for a name that never leaves the machine.
+    sent: Option<Replied>,
+    milliseconds: f64,
+}
+
+impl Query {
+    /// Passes by the cache and the block lists, but a special-use name stays here all the same.
+    pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
+        let (question, started) = (Question::new(self.name.clone(), self.rtype), Instant::now());
+        let (answer, sent) = match client.service.special_use.answer(&question, self.dnssec) {
+            Some(answer) => (answer, None),
+            None => {
+                let upkeep = client.outward.connect()?;
+                upkeep.fetch_missing_lists().await;
+                let query = exchange::rebuild(&Lookup {
+                    question,
+                    dnssec_ok: self.dnssec,
+                    checking_disabled: false,
+                });
+                match upkeep.oblivious.ask(&query).await {
+                    Ok(replied) => (Answer::from_reply(replied.reply.clone()), Some(replied)),
+                    Err(error) => {
+                        return self
+                            .report_no_route(&upkeep.no_route().unwrap_or(error.to_string()));
+                    }
+                }
+            }
+        };
+        let report =
+            Report { answer, sent, milliseconds: started.elapsed().as_secs_f64() * 1000.0 };
+        let out = &mut io::stdout().lock();
+        match (self.json, self.short) {
+            (true, _) => writeln!(out, "{}", self.to_json(&report))?,
+            (_, true) => {
+                report.answer.records.iter().try_for_each(|r| writeln!(out, "{}", r.data_text()))?
+            }
+            _ => self.print(&report, out)?,
+        }
+        Ok(match report.answer.rcode {
+            Rcode::NOERROR => ExitCode::SUCCESS,
+            Rcode::NXDOMAIN => EXIT_NXDOMAIN.into(),
+            _ => EXIT_OTHER_CODE.into(),
+        })
+    }
+
+    fn report_no_route(&self, reason: &str) -> Result<ExitCode, Error> {
+        if self.json {
+            writeln!(io::stdout(), "{}", json!({ "error": reason }))?;
+        }
+        writeln!(
+            io::stderr(),
+            "error: no oblivious route works: {reason}. Try `odoh-client doctor`."
+        )?;
+        Ok(EXIT_NO_ROUTE.into())
+    }
+
+    fn print(
+        &self,
+        Report { answer, sent, milliseconds }: &Report,
+        out: &mut impl Write,
+    ) -> io::Result<()> {
+        writeln!(
+            out,
+            ";; status: {}, {}",
+            answer.rcode,
+            if answer.authentic { "flags: ad" } else { "no ad flag" }
+        )?;
+        answer.error.iter().try_for_each(|error| writeln!(out, ";; {error}"))?;
+        writeln!(out, "\n;; QUESTION SECTION:\n;{} IN {}", self.name, self.rtype)?;
+        for (title, records) in [("ANSWER", &answer.records), ("AUTHORITY", &answer.authority)] {
+            if !records.is_empty() {
+                writeln!(out, "\n;; {title} SECTION:")?;
+                records.iter().try_for_each(|record| writeln!(out, "{record}"))?;
+            }
+        }
+        match sent {
+            Some(Replied { route, key, .. }) => {
+                writeln!(
+                    out,
+                    "\n;; Route: {route}\n;; Key fetched: {}",
+                    super::describe(key.assurance)
+                )?;
+            }
+            None => writeln!(out, "\n;; Route: none, as this name is answered on the machine")?,
+        }
+        writeln!(out, ";; Query time: {milliseconds:.0} ms, with connecting and fetching the key")
+    }
+
+    fn to_json(&self, Report { answer, sent, milliseconds }: &Report) -> Value {
+        let record = |record: &Record| json!({ "name": record.name, "type": record.rtype.to_string(), "ttl": record.ttl, "data": record.data_text() });
+        let route = |Replied { route, key, .. }: &Replied| {
+            let relays: Vec<_> = route.hops().map(|hop| hop.relay.party.to_string()).collect();
+            let key = format!("{:?}", key.assurance).to_lowercase();
+            json!({ "relays": relays, "target": route.destination.target.party.to_string(), "key": key })
+        };
+        json!({
+            "name": self.name,
+            "type": self.rtype.to_string(),
+            "status": answer.rcode.to_string(),
+            "ad": answer.authentic,
+            "answer": answer.records.iter().map(record).collect::<Vec<_>>(),
+            "authority": answer.authority.iter().map(record).collect::<Vec<_>>(),
+            "extended_error": answer.error.as_ref().map(|error| json!({ "code": error.code.0, "text": error.text })),
+            "route": sent.as_ref().map(route),
+            "milliseconds": (milliseconds * 10.0).round() / 10.0,
+        })
+    }
+}

@@ -1,0 +1,132 @@
+//! `client.toml`.
+
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+
+use odoh::Suite;
+use odoh_daemon::sections::{Off, Outbound};
+use odoh_dns_service::config::{Access, Cache, Filter, ServerAddress};
+use odoh_formats::{Host, Period};
+use serde::{Deserialize, Deserializer, de};
+
+use crate::endpoint::{Location, Position};
+use crate::lists::ListSection;
+use crate::token::TokenApiSection;
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) state_dir: Option<PathBuf>,
+    pub(crate) listen: Listen,
+    pub(crate) outbound: ClientOutbound,
+    pub(crate) access: Access,
+    pub(crate) cache: Cache,
+    pub(crate) filter: Filter,
+    pub(crate) relays: Vec<RelaySection>,
+    pub(crate) targets: Vec<TargetSection>,
+    pub(crate) lists: Vec<ListSection>,
+    pub(crate) privacy: Privacy,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Listen {
+    pub(crate) dns: Option<Vec<SocketAddr>>,
+    https: Off,
+    http: Off,
+    dot: Off,
+    doq: Off,
+    admin: Off,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ClientOutbound {
+    ca_files: Vec<PathBuf>,
+    hosts: std::collections::HashMap<Host, Vec<std::net::IpAddr>>,
+    pub(crate) bootstrap: Option<Vec<ServerAddress>>,
+}
+
+impl ClientOutbound {
+    /// The part that every daemon has.
+    pub(crate) fn common(&self) -> Outbound {
+        Outbound { ca_files: self.ca_files.clone(), hosts: self.hosts.clone() }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct RelaySection {
+    pub(crate) url: Location,
+    pub(crate) operator: Option<String>,
+    #[serde(default)]
+    pub(crate) position: Position,
+    pub(crate) token_file: Option<PathBuf>,
+    pub(crate) token_api: Option<TokenApiSection>,
+}
+
+impl From<Location> for RelaySection {
+    fn from(url: Location) -> Self {
+        Self { url, operator: None, position: Position::Any, token_file: None, token_api: None }
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct TargetSection {
+    pub(crate) url: Location,
+    pub(crate) operator: Option<String>,
+    #[serde(default, deserialize_with = "suite")]
+    pub(crate) suite: Suite,
+}
+
+impl From<Location> for TargetSection {
+    fn from(url: Location) -> Self {
+        Self { url, operator: None, suite: Suite::default() }
+    }
+}
+
+fn suite<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Suite, D::Error> {
+    String::deserialize(deserializer)?.trim().parse().map_err(de::Error::custom)
+}
+
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Privacy {
+    pub(crate) key_fetch: KeyFetch,
+    pub(crate) allow_same_operator: bool,
+    pub(crate) hops: usize,
+    pub(crate) selection: Selection,
+    /// Refetches after a target has rejected its key: so many at once, then one per interval.
+    pub(crate) key_refetch_burst: NonZeroU32,
+    pub(crate) key_refetch_every: Period,
+}
+
+impl Default for Privacy {
+    fn default() -> Self {
+        Self {
+            key_fetch: KeyFetch::Auto,
+            allow_same_operator: false,
+            hops: 1,
+            selection: Selection::Random,
+            key_refetch_burst: NonZeroU32::MIN.saturating_add(2),
+            key_refetch_every: Period::seconds(60),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum KeyFetch {
+    Auto,
+    Relay,
+    Direct,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Selection {
+    Random,
+    InOrder,
+}

@@ -1,0 +1,153 @@
+//! Talking to a route's first relay: one sealed query and its reply.
+
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, StatusCode};
+use odoh::{Config, Padding, Plaintext, SealedReply};
+use odoh_dns_service::Lookup;
+use odoh_transport::client::{Client, Fetch, FetchError};
+use odoh_transport::server::Response;
+use odoh_wire::{Edns, Flags, MAX_MESSAGE_SIZE, Message, Name, Question, Rtype};
+
+use crate::endpoint::Relay;
+use crate::keys::KeyError;
+use crate::routes::Route;
+use crate::token::TokenError;
+
+/// Some targets cut a reply down to the advertised size even over HTTPS. This is what they allow.
+const ADVERTISED_SIZE: u16 = 4_096;
+
+/// Why one try brought no answer.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum TryError {
+    // The first relay's fault, or the network's on the way to it.
+    #[error("the relay: {0}")]
+    Relay(#[from] FetchError),
+    #[error(transparent)]
+    Token(#[from] TokenError),
+    #[error("the relay does not accept our token")]
+    Unauthorized,
+    // Beyond it.
+    #[error("the relay answered {status}{}", .error.as_ref().map_or(String::new(), |e| format!(" ({e})")))]
+    Status { status: StatusCode, error: Option<String> },
+    #[error("the target does not accept its own key")]
+    KeyRejected,
+    #[error("the target's reply does not answer the query")]
+    BadReply,
+    #[error(transparent)]
+    Key(#[from] KeyError),
+    #[error("a relay and the target have the same address")]
+    SameAddress,
+    #[error("no reply in time")]
+    Silent,
+}
+
+/// What a relay says about a response in `Proxy-Status` (RFC 9209).
+#[derive(Default)]
+pub(crate) struct ProxyStatus {
+    pub(crate) key_tunnel: bool,
+    /// Set if the response is the relay's own.
+    pub(crate) error: Option<String>,
+    pub(crate) is_forwarded: bool,
+}
+
+/// Room for every registered error type.
+const MAX_ERROR_LENGTH: usize = 40;
+
+impl ProxyStatus {
+    pub(crate) fn of(response: &Response) -> Self {
+        let mut status = Self::default();
+        let values =
+            response.headers().get_all("proxy-status").into_iter().filter_map(|v| v.to_str().ok());
+        for parameter in
+            values.flat_map(|value| value.split(',')).flat_map(|proxy| proxy.split(';').skip(1))
+        {
+            match parameter.trim().split_once('=').unwrap_or((parameter.trim(), "?1")) {
+                ("key-tunnel", "?1") => status.key_tunnel = true,
+                ("received-status", _) => status.is_forwarded = true,
+                ("error", error) => {
+                    let plain = error.chars().filter(|c| c.is_ascii_lowercase() || *c == '_');
+                    status.error = Some(plain.take(MAX_ERROR_LENGTH).collect());
+                }
+                _ => {}
+            }
+        }
+        status
+    }
+}
+
+impl TryError {
+    pub(crate) fn from_status(response: &Response) -> Self {
+        Self::Status { status: response.status(), error: ProxyStatus::of(response).error }
+    }
+
+    pub(crate) fn blames_first_relay(&self) -> bool {
+        matches!(self, Self::Relay(_) | Self::Token(_) | Self::Unauthorized)
+    }
+}
+
+/// The query that leaves the machine. Nothing of the app's is in it but the question, DO and CD.
+pub(crate) fn rebuild(lookup: &Lookup) -> Message {
+    let flags = Flags::RD | Flags::AD | Flags::CD.when(lookup.checking_disabled);
+    let edns = Edns { udp_size: ADVERTISED_SIZE, ..Edns::new(lookup.dnssec_ok) };
+    Message::query(0, flags, lookup.question.clone(), Some(edns))
+}
+
+/// A query that holds no user's name, and that any target answers without recursion.
+pub(crate) fn probe() -> Message {
+    let question =
+        Question::new("probe.invalid".parse().unwrap_or_else(|_| Name::root()), Rtype::A);
+    rebuild(&Lookup { question, dnssec_ok: false, checking_disabled: false })
+}
+
+/// The only header that says anything about this client, if the relay is a private one.
+pub(crate) async fn credentials(relay: &Relay, client: &Client) -> Result<HeaderMap, TokenError> {
+    let Some(token) = &relay.token else { return Ok(HeaderMap::new()) };
+    Ok([(AUTHORIZATION, token.header(client).await?)].into_iter().collect())
+}
+
+/// Sends a request to a relay as the first hop.
+pub(crate) async fn ask_relay(
+    relay: &Relay,
+    mut fetch: Fetch,
+    client: &Client,
+) -> Result<Response, TryError> {
+    fetch.headers.extend(credentials(relay, client).await?);
+    let response = client.fetch(&fetch).await?;
+    // Some relays do not say whether a 401 is their own or the target's.
+    if let (StatusCode::UNAUTHORIZED, Some(token)) = (response.status(), &relay.token)
+        && !ProxyStatus::of(&response).is_forwarded
+    {
+        token.rejected().await;
+    }
+    Ok(response)
+}
+
+/// Seals the query, and opens the reply. `on_response` sees whatever the relay sent.
+pub(crate) async fn exchange(
+    route: &Route,
+    key: &Config,
+    query: &Message,
+    client: &Client,
+    on_response: impl FnOnce(&ProxyStatus),
+) -> Result<Message, TryError> {
+    let padded = Plaintext::new(&query.encode(MAX_MESSAGE_SIZE), Padding::QUERY);
+    let sealed = padded.and_then(|padded| key.seal(padded, &mut rand::rng()));
+    let (body, opener) = sealed.map_err(|_| TryError::KeyRejected)?;
+    let fetch = Fetch::post(route.url.clone(), odoh::MEDIA_TYPE, body.into());
+    let response = ask_relay(&route.first.relay, fetch, client).await?;
+    let proxy = ProxyStatus::of(&response);
+    on_response(&proxy);
+    match (response.status(), proxy.error) {
+        (StatusCode::OK, _) => {}
+        (StatusCode::UNAUTHORIZED, Some(_)) => return Err(TryError::Unauthorized),
+        // Deployed targets say "unknown key" in all these ways, and by an empty or unreadable 200.
+        (StatusCode::UNAUTHORIZED | StatusCode::BAD_REQUEST, None) => {
+            return Err(TryError::KeyRejected);
+        }
+        (status, error) => return Err(TryError::Status { status, error }),
+    }
+    let reply =
+        SealedReply::decode(response.body()).ok().and_then(|reply| opener.open(&reply).ok());
+    let reply = Message::decode(reply.ok_or(TryError::KeyRejected)?.dns_message()).ok();
+    reply.filter(|reply| reply.replies_to(query)).ok_or(TryError::BadReply)
+}

@@ -1,0 +1,186 @@
+//! Getting a target's key without showing it our address, and checking the key twice.
+//!
+//! The target alone could give each client its own key, and so tell whose each query is. The relay
+//! alone could give us its own key, and read the queries. So a key must be both in the copy that
+//! the relay serves to everyone, and in the list that we fetch ourselves through the relay's tunnel.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use http::StatusCode;
+use odoh::{Config, ConfigList, Suite};
+use odoh_daemon::{StateDir, StateError};
+use odoh_transport::client::{Client, Fetch, TunnelError};
+use odoh_transport::server::Response;
+use odoh_transport::{Url, max_age};
+use parking_lot::Mutex;
+use tokio::time::timeout;
+
+use super::tunnel_memory::TunnelMemory;
+use super::{Assurance, Key, KeyError};
+use crate::config::KeyFetch;
+use crate::endpoint::{Position, Relay, Target};
+use crate::exchange::{self, ProxyStatus, TryError, ask_relay, credentials};
+use crate::routes::Route;
+
+/// Keys of one suite that are looked at in each list. With more, a target could sort its clients
+/// into many groups by which key of the copy it lets each one confirm.
+const KEYS_PER_SUITE: usize = 3;
+const FETCH_TIMEOUT: Duration = Duration::from_secs(4);
+/// How long the other relays have to show a tunnel before a key is fetched directly.
+const SURVEY_TIMEOUT: Duration = Duration::from_millis(1_500);
+
+pub(crate) struct KeyFetcher {
+    mode: KeyFetch,
+    client: Arc<Client>,
+    tunnels: TunnelMemory,
+    relays: Mutex<Vec<Relay>>,
+}
+
+fn candidates(response: &Response, suite: Suite) -> Result<Vec<Config>, KeyError> {
+    if response.status() != StatusCode::OK {
+        return Err(KeyError::Status(response.status()));
+    }
+    let list = ConfigList::decode(response.body()).map_err(|_| KeyError::Unreadable)?;
+    let of_suite = list.configs().iter().filter(|config| config.suite() == suite);
+    Ok(of_suite.take(KEYS_PER_SUITE).cloned().collect())
+}
+
+fn get(url: Url) -> Fetch {
+    let mut fetch = Fetch::get(url);
+    fetch.timeout = FETCH_TIMEOUT;
+    fetch
+}
+
+fn key_url(target: &Target) -> Url {
+    let path = if target.suite == Suite::default() {
+        odoh::WELL_KNOWN_CONFIGS_PATH
+    } else {
+        odoh::ALL_CONFIGS_PATH
+    };
+    Url {
+        authority: target.party.location.url.authority.clone(),
+        path: http::uri::PathAndQuery::from_static(path),
+    }
+}
+
+impl KeyFetcher {
+    pub(crate) fn new(
+        mode: KeyFetch,
+        client: Arc<Client>,
+        state: StateDir,
+    ) -> Result<Self, StateError> {
+        Ok(Self { mode, client, tunnels: TunnelMemory::new(state)?, relays: Mutex::default() })
+    }
+
+    pub(crate) fn set_relays(&self, relays: Vec<Relay>) {
+        *self.relays.lock() = relays;
+    }
+
+    pub(crate) fn note(&self, relay: &Relay, status: &ProxyStatus) {
+        if status.key_tunnel {
+            self.tunnels.add(relay);
+        }
+    }
+
+    async fn get_from(&self, relay: &Relay, url: Url) -> Result<(Response, bool), TryError> {
+        let response = ask_relay(relay, get(url), &self.client).await?;
+        let status = ProxyStatus::of(&response);
+        self.note(relay, &status);
+        Ok((response, status.key_tunnel))
+    }
+
+    /// Whether the relay offers the tunnel, by a request that names no target.
+    pub(crate) async fn offers_tunnel(&self, relay: &Relay) -> Result<bool, TryError> {
+        Ok(self.get_from(relay, relay.party.location.url.clone()).await?.1)
+    }
+
+    pub(super) async fn fetch(&self, route: &Route) -> Result<Key, TryError> {
+        let (relay, target) = (&route.first.relay, &route.destination.target);
+        if self.mode == KeyFetch::Direct {
+            return self.fetch_directly(target).await;
+        }
+        match self.get_from(relay, relay.party.location.relaying(&[], &key_url(target))).await? {
+            (copy, true) => self.check_twice(route, &copy).await,
+            (_, false)
+                if self.mode == KeyFetch::Auto && !self.any_relay_has_tunnel(relay).await =>
+            {
+                self.fetch_directly(target).await
+            }
+            (_, false) => Err(KeyError::NoTunnel.into()),
+        }
+    }
+
+    /// Asks the others first, so that the answer does not depend on which relay came up first.
+    async fn any_relay_has_tunnel(&self, answered: &Relay) -> bool {
+        let relays = self.relays.lock().clone();
+        let any = || relays.iter().any(|relay| self.tunnels.has(relay));
+        if !any() {
+            let others = relays.iter().filter(|other| {
+                other.position != Position::NeverFirst
+                    && other.party.location != answered.party.location
+            });
+            let _ =
+                timeout(SURVEY_TIMEOUT, join_all(others.map(|other| self.offers_tunnel(other))))
+                    .await;
+        }
+        any()
+    }
+
+    async fn fetch_directly(&self, target: &Target) -> Result<Key, TryError> {
+        tracing::warn!(
+            "fetching the key of {} directly: it sees this machine's address, and could give it a key of its own",
+            target.party
+        );
+        let response = self.client.fetch(&get(key_url(target))).await.map_err(KeyError::Direct)?;
+        let config =
+            candidates(&response, target.suite)?.into_iter().next().ok_or(KeyError::NoSuchSuite)?;
+        Ok(Key::new(config, Assurance::Direct, max_age(response.headers())))
+    }
+
+    async fn check_twice(&self, route: &Route, copy: &Response) -> Result<Key, TryError> {
+        let (relay, target) = (&route.first.relay, &route.destination.target);
+        match (copy.status(), ProxyStatus::of(copy).error) {
+            (StatusCode::UNAUTHORIZED, Some(_)) => return Err(TryError::Unauthorized),
+            (_, Some(_)) => return Err(TryError::from_status(copy)),
+            (_, None) => {}
+        }
+        let mut shared = candidates(copy, target.suite)?;
+        let (proxy, headers) =
+            (&relay.party.location.url.authority, credentials(relay, &self.client).await?);
+        let response = match self.client.fetch_through(proxy, headers, &get(key_url(target))).await
+        {
+            Ok(response) => response,
+            Err(TunnelError::Proxy(error)) => return Err(error.into()),
+            Err(error) => return Err(KeyError::Tunnel(error).into()),
+        };
+        let authentic = candidates(&response, target.suite)?;
+        let own = authentic.first().ok_or(KeyError::NoSuchSuite)?.clone();
+        let key = |config, assurance| Key::new(config, assurance, max_age(response.headers()));
+        let in_both =
+            |shared: &[Config]| shared.iter().find(|config| authentic.contains(config)).cloned();
+
+        if let (None, Some(stale)) = (in_both(&shared), shared.first()) {
+            // The copy may merely be old. A 401 for its key makes the relay fetch it again, and a
+            // probe gives nothing away even if the key is the relay's own.
+            let probed =
+                exchange::exchange(route, stale, &exchange::probe(), &self.client, |_| {}).await;
+            if probed.is_err_and(|error| error == TryError::KeyRejected) {
+                let (copy, _) = self
+                    .get_from(relay, relay.party.location.relaying(&[], &key_url(target)))
+                    .await?;
+                shared = candidates(&copy, target.suite)?;
+            }
+        }
+        if let Some(config) = in_both(&shared) {
+            return Ok(key(config, Assurance::Confirmed));
+        }
+        tracing::warn!("{route}: {}", KeyError::Disputed);
+        if self.mode == KeyFetch::Relay {
+            Err(KeyError::Disputed.into())
+        } else {
+            Ok(key(own, Assurance::Disputed))
+        }
+    }
+}

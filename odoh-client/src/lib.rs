@@ -1,0 +1,23 @@
+//! An Oblivious DoH client: a local DNS stub that seals each query, and sends it through a relay.
+//!
+//! A query that the shared answer path cannot answer itself comes to `oblivious`, which tries one
+//! of the `routes` after another. Each try is an `exchange`, under a key that `keys` has checked.
+//! `upkeep` probes routes and renews keys and `lists` in the background.
+
+mod bootstrap;
+mod cli;
+mod client;
+mod commands;
+mod config;
+mod endpoint;
+mod exchange;
+mod keys;
+mod lists;
+mod oblivious;
+mod public;
+mod routes;
+mod token;
+mod upkeep;
+
+pub use cli::main;
+pub use client::Client;

@@ -1,0 +1,261 @@
+//! Gets one query answered, over as many routes as it takes. There is no other way out: when no
+//! route works, the answer is SERVFAIL.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::StreamExt;
+use futures_util::future::join_all;
+use futures_util::stream::FuturesUnordered;
+use odoh_dns_service::{Lookup, Upstream};
+use odoh_transport::client::Client;
+use odoh_wire::{Answer, ErrorCode, Flags, Message, Rcode, TtlBounds};
+use parking_lot::RwLock;
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+
+use crate::config::Privacy;
+use crate::endpoint::shared_address;
+use crate::exchange::{self, TryError};
+use crate::keys::{self, Assurance, Key, KeyError, KeyFetcher, Need};
+use crate::routes::{Route, Routes, Standing, Tried};
+
+/// Apps give up after 5 s.
+const QUERY_TIME: Duration = Duration::from_millis(4_500);
+/// A probe needs no recursion, but may need a connection and a key.
+pub(crate) const PROBE_TIME: Duration = Duration::from_secs(4);
+/// Tries of one query that are in flight together.
+const PARALLEL_TRIES: usize = 3;
+/// Failed tries after which a query pauses, and gives up unless the outage has only just begun.
+const TRIES_PER_ROUND: usize = 4;
+const ROUND_PAUSE: Duration = Duration::from_millis(200);
+/// Before the same route is tried beside itself, which helps only over a new HTTP/1.1 connection.
+const SAME_ROUTE_PATIENCE: Duration = Duration::from_millis(2_500);
+/// How long the comparison of a route's addresses may take, and how long it then holds.
+const ADDRESS_CHECK: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3_600));
+
+pub(crate) struct Oblivious {
+    pub(crate) routes: RwLock<Arc<Routes>>,
+    pub(crate) client: Arc<Client>,
+    pub(crate) keys: Arc<KeyFetcher>,
+    pub(crate) privacy: Privacy,
+    pub(crate) ttl: TtlBounds,
+}
+
+pub(crate) struct Replied {
+    pub(crate) reply: Message,
+    pub(crate) route: Arc<Route>,
+    pub(crate) key: Arc<Key>,
+}
+
+/// How one try is made.
+#[derive(Clone, Copy, Default)]
+struct Manner {
+    /// An earlier try is still waiting, perhaps for the key.
+    in_haste: bool,
+    takes_disputed_key: bool,
+}
+
+impl Oblivious {
+    pub(crate) fn routes(&self) -> Arc<Routes> {
+        self.routes.read().clone()
+    }
+
+    /// Gives the last failure if no route works.
+    pub(crate) async fn ask(&self, query: &Message) -> Result<Replied, TryError> {
+        let deadline = Instant::now() + QUERY_TIME;
+        let (mut tried, mut failure) = (Tried::default(), TryError::Silent);
+        let mut tries = FuturesUnordered::new();
+        let mut next_start = Instant::now();
+        loop {
+            if next_start <= Instant::now() {
+                next_start = match self.next_route(&tried, deadline - QUERY_TIME) {
+                    Some(route) => {
+                        let manner = Manner {
+                            in_haste: !tries.is_empty(),
+                            takes_disputed_key: route.is_disputed(),
+                        };
+                        let patience = route.health.patience();
+                        tried.started.push(route.clone());
+                        tries.push(
+                            async move { (self.try_route(&route, query, manner).await, route) },
+                        );
+                        Instant::now() + patience
+                    }
+                    None => Instant::now() + ROUND_PAUSE,
+                };
+            }
+            let wake = next_start.min(deadline);
+            match timeout_at(wake, tries.next()).await {
+                Ok(Some((Ok((reply, key)), route))) => {
+                    tried
+                        .unfinished()
+                        .filter(|slow| !Arc::ptr_eq(slow, &route))
+                        .for_each(|slow| slow.health.doubt());
+                    return Ok(Replied { reply, route, key });
+                }
+                Ok(Some((Err(error), route))) => {
+                    failure = error;
+                    tried.failed.push(route);
+                    let routes = self.routes();
+                    let ends_round = tried
+                        .failed
+                        .len()
+                        .is_multiple_of(routes.all.len().clamp(1, TRIES_PER_ROUND));
+                    let is_hopeless =
+                        routes.all.iter().all(|route| route.standing() == Standing::Down);
+                    if ends_round && is_hopeless && tries.is_empty() {
+                        return Err(failure);
+                    }
+                    let has_untried_hope = routes
+                        .all
+                        .iter()
+                        .any(|r| r.standing() == Standing::Up && tried.starts_of(r) == 0);
+                    next_start = Instant::now()
+                        + if ends_round && !has_untried_hope {
+                            ROUND_PAUSE
+                        } else {
+                            Duration::ZERO
+                        };
+                }
+                Ok(None) => sleep_until(wake).await,
+                Err(_) => {}
+            }
+            if Instant::now() >= deadline {
+                tried.unfinished().for_each(|slow| slow.health.doubt());
+                return Err(failure);
+            }
+        }
+    }
+
+    fn next_route(&self, tried: &Tried, began: Instant) -> Option<Arc<Route>> {
+        let route = self.routes().choose(tried, self.privacy.selection)?;
+        let has_room = match tried.starts_of(&route) - tried.failures_of(&route) {
+            0 => true,
+            1 => began.elapsed() >= SAME_ROUTE_PATIENCE,
+            _ => false,
+        };
+        (has_room && tried.started.len() - tried.failed.len() < PARALLEL_TRIES).then_some(route)
+    }
+
+    /// Asks over one route only, and counts silence against it.
+    pub(crate) async fn ask_over(
+        &self,
+        route: &Arc<Route>,
+        query: &Message,
+    ) -> Result<Replied, TryError> {
+        let manner =
+            Manner { in_haste: route.standing() != Standing::Up, takes_disputed_key: true };
+        let outcome = timeout(PROBE_TIME, self.try_route(route, query, manner)).await;
+        let (reply, key) =
+            outcome.unwrap_or_else(|_| Err(note_failure(route, TryError::Silent)))?;
+        Ok(Replied { reply, route: route.clone(), key })
+    }
+
+    /// Fetches the target's key anew through this route's relay.
+    pub(crate) async fn renew_key(&self, route: &Arc<Route>) -> Result<(), TryError> {
+        self.check_addresses(route).await?;
+        keys::key_for(route, Need::Renew, true, &self.keys).await.map(drop)
+    }
+
+    async fn try_route(
+        &self,
+        route: &Arc<Route>,
+        query: &Message,
+        manner: Manner,
+    ) -> Result<(Message, Arc<Key>), TryError> {
+        let started = Instant::now();
+        match self.seal_and_send(route, query, manner).await {
+            Ok(replied) => {
+                if route.first.health.note_success(started.elapsed())
+                    | route.health.note_success(started.elapsed())
+                {
+                    tracing::info!("{route} works again");
+                }
+                Ok(replied)
+            }
+            // The route works. It is only to be put behind the others.
+            Err(error) if route.is_disputed() && error == KeyError::Disputed.into() => Err(error),
+            Err(error) => Err(note_failure(route, error)),
+        }
+    }
+
+    /// A key that the target no longer knows is fetched again, and the query is sent once more.
+    async fn seal_and_send(
+        &self,
+        route: &Arc<Route>,
+        query: &Message,
+        manner: Manner,
+    ) -> Result<(Message, Arc<Key>), TryError> {
+        self.check_addresses(route).await?;
+        let mut need = Need::Any;
+        loop {
+            let is_retry = matches!(need, Need::Replace(_));
+            let key = keys::key_for(route, need, manner.in_haste, &self.keys).await?;
+            if key.assurance == Assurance::Disputed && !manner.takes_disputed_key {
+                return Err(KeyError::Disputed.into());
+            }
+            let note = |status: &_| self.keys.note(&route.first.relay, status);
+            match exchange::exchange(route, &key.config, query, &self.client, note).await {
+                Err(TryError::KeyRejected) if !is_retry => need = Need::Replace(key),
+                outcome => return outcome.map(|reply| (reply, key)),
+            }
+        }
+    }
+
+    /// The part of the rule against one operator that the configuration alone cannot settle.
+    async fn check_addresses(&self, route: &Route) -> Result<(), TryError> {
+        let (time, holds_for) = ADDRESS_CHECK;
+        if self.privacy.allow_same_operator
+            || route.seen_apart.lock().is_some_and(|when| when.elapsed() < holds_for)
+        {
+            return Ok(());
+        }
+        let dialer = self.client.dialer();
+        // Without the first relay's address there is no route to check.
+        let first = dialer.addresses(route.first.relay.party.location.host()).await?;
+        let others = route
+            .further
+            .iter()
+            .map(|hop| &hop.relay.party)
+            .chain([&route.destination.target.party]);
+        let lookups = others.map(|party| timeout(time, dialer.addresses(party.location.host())));
+        let found =
+            join_all(lookups).await.into_iter().map(|found| found.ok().and_then(Result::ok));
+        let mut found: Vec<_> = found.map(Option::unwrap_or_default).collect();
+        let target = found.pop().unwrap_or_default();
+        if shared_address(&[first, found.concat()].concat(), &target).is_some() {
+            return Err(TryError::SameAddress);
+        }
+        *route.seen_apart.lock() = Some(Instant::now());
+        Ok(())
+    }
+}
+
+fn note_failure(route: &Route, error: TryError) -> TryError {
+    let health = if error.blames_first_relay() { &route.first.health } else { &route.health };
+    if health.note_failure() {
+        tracing::warn!("{route} is down: {error}");
+    }
+    error
+}
+
+/// The answer path's view of the client.
+pub(crate) struct ObliviousUpstream(pub(crate) Arc<Oblivious>);
+
+impl Upstream for ObliviousUpstream {
+    async fn resolve(&self, lookup: &Lookup, _min_ttl_left: u32) -> Answer {
+        let servfail =
+            |text: String| Answer::error(Rcode::SERVFAIL, ErrorCode::NETWORK_ERROR.because(text));
+        match self.0.ask(&exchange::rebuild(lookup)).await {
+            Ok(Replied { reply, .. }) if reply.flags.has(Flags::TC) || reply.rcode.0 > 15 => {
+                servfail("the target's reply is truncated, or has an EDNS response code".into())
+            }
+            Ok(Replied { reply, .. }) => {
+                let mut answer = Answer::from_reply(reply);
+                answer.clamp_ttls(self.0.ttl);
+                answer
+            }
+            Err(error) => servfail(format!("no oblivious route works: {error}")),
+        }
+    }
+}

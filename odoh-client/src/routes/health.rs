@@ -1,0 +1,93 @@
+//! Whether a relay or a route works. Only transport errors and failed probes count against it: a
+//! slow answer may be the zone's fault.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// A failure this fresh may be a restart or a change of network, and is worth waiting out.
+const JUST_DOWN: Duration = Duration::from_secs(5);
+/// Probes of what is down come at intervals that grow with the outage, within these bounds.
+const PROBE_INTERVAL: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
+/// Idle time after which a probe keeps the connection and its NAT mapping alive, less jitter.
+const KEEP_WARM: Duration = Duration::from_secs(45);
+/// Bounds on the wait for a try before another is started beside it.
+const PATIENCE: (Duration, Duration) = (Duration::from_millis(300), Duration::from_secs(1));
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Standing {
+    Up,
+    JustDown,
+    Down,
+}
+
+#[derive(Default)]
+pub(crate) struct Health(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    down_since: Option<Instant>,
+    /// `None` means at once.
+    probe_at: Option<Instant>,
+    in_doubt: bool,
+    latency: Option<Duration>,
+}
+
+impl Health {
+    pub(crate) fn standing(&self) -> Standing {
+        match self.0.lock().down_since {
+            None => Standing::Up,
+            Some(since) if since.elapsed() < JUST_DOWN => Standing::JustDown,
+            Some(_) => Standing::Down,
+        }
+    }
+
+    /// Says whether it was down.
+    pub(crate) fn note_success(&self, took: Duration) -> bool {
+        let mut state = self.0.lock();
+        state.latency = Some(state.latency.map_or(took, |latency| (7 * latency + took) / 8));
+        state.probe_at = Some(Instant::now() + KEEP_WARM.mul_f32(rand::random_range(0.6..1.0)));
+        state.in_doubt = false;
+        state.down_since.take().is_some()
+    }
+
+    /// Says whether it was up.
+    pub(crate) fn note_failure(&self) -> bool {
+        let (mut state, now) = (self.0.lock(), Instant::now());
+        let was_up = state.down_since.is_none();
+        let outage = now - *state.down_since.get_or_insert(now);
+        state.probe_at = Some(now + (outage / 2).clamp(PROBE_INTERVAL.0, PROBE_INTERVAL.1));
+        was_up
+    }
+
+    /// Asks for a probe, to tell a silent route from a slow zone.
+    pub(crate) fn doubt(&self) {
+        let mut state = self.0.lock();
+        if state.down_since.is_none() && !state.in_doubt {
+            (state.in_doubt, state.probe_at) = (true, None);
+        }
+    }
+
+    pub(crate) fn needs_attention(&self) -> bool {
+        let state = self.0.lock();
+        state.in_doubt || state.down_since.is_some()
+    }
+
+    /// Whether a probe is due. If so, no other is until that one has had its time.
+    pub(crate) fn claim_probe(&self, probe_time: Duration) -> bool {
+        let (mut state, now) = (self.0.lock(), Instant::now());
+        let is_due = state.probe_at.is_none_or(|due| due <= now);
+        if is_due {
+            state.probe_at = Some(now + probe_time);
+        }
+        is_due
+    }
+
+    pub(crate) fn patience(&self) -> Duration {
+        self.0
+            .lock()
+            .latency
+            .map_or(PATIENCE.1, |latency| (4 * latency).clamp(PATIENCE.0, PATIENCE.1))
+    }
+}

@@ -1,0 +1,174 @@
+//! The ways to a target, and which one to take.
+
+mod health;
+mod pairing;
+
+use std::fmt;
+use std::sync::Arc;
+
+use odoh_transport::Url;
+use parking_lot::Mutex;
+use rand::seq::IndexedRandom;
+use tokio::time::Instant;
+
+use crate::config::{Privacy, Selection};
+use crate::endpoint::{Directory, Relay, Target};
+use crate::keys::{Key, TargetKey};
+pub(crate) use health::{Health, Standing};
+pub(crate) use pairing::{MAX_HOPS, explain_no_route};
+
+/// A relay, with what is known of it as a first hop.
+pub(crate) struct Hop {
+    pub(crate) relay: Relay,
+    pub(crate) health: Health,
+}
+
+/// A target, with its key.
+pub(crate) struct Destination {
+    pub(crate) target: Target,
+    pub(crate) key: TargetKey,
+}
+
+/// One or more relays, then a target.
+pub(crate) struct Route {
+    pub(crate) first: Arc<Hop>,
+    pub(crate) further: Vec<Arc<Hop>>,
+    pub(crate) destination: Arc<Destination>,
+    /// Where queries are posted.
+    pub(crate) url: Url,
+    pub(crate) health: Health,
+    /// The target's own key, while this route's relay does not confirm it.
+    pub(crate) disputed_key: Mutex<Option<Arc<Key>>>,
+    /// When the relays and the target were last seen to have no address in common.
+    pub(crate) seen_apart: Mutex<Option<Instant>>,
+}
+
+impl Route {
+    fn new(first: Arc<Hop>, further: Vec<Arc<Hop>>, destination: Arc<Destination>) -> Self {
+        let onward: Vec<_> =
+            further.iter().map(|hop| hop.relay.party.location.url.clone()).collect();
+        let url =
+            first.relay.party.location.relaying(&onward, &destination.target.party.location.url);
+        let (health, disputed_key, seen_apart) = Default::default();
+        Self { first, further, destination, url, health, disputed_key, seen_apart }
+    }
+
+    pub(crate) fn hops(&self) -> impl Iterator<Item = &Arc<Hop>> {
+        std::iter::once(&self.first).chain(&self.further)
+    }
+
+    pub(crate) fn standing(&self) -> Standing {
+        self.health.standing().max(self.first.health.standing())
+    }
+
+    pub(crate) fn is_disputed(&self) -> bool {
+        self.disputed_key.lock().is_some()
+    }
+}
+
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.hops().try_for_each(|hop| write!(f, "{} -> ", hop.relay.party))?;
+        self.destination.target.party.fmt(f)
+    }
+}
+
+/// Every route that the configuration and the lists allow.
+#[derive(Default)]
+pub(crate) struct Routes {
+    pub(crate) hops: Vec<Arc<Hop>>,
+    pub(crate) destinations: Vec<Arc<Destination>>,
+    pub(crate) all: Vec<Arc<Route>>,
+}
+
+/// What one query has tried.
+#[derive(Default)]
+pub(crate) struct Tried {
+    pub(crate) started: Vec<Arc<Route>>,
+    pub(crate) failed: Vec<Arc<Route>>,
+}
+
+fn count(routes: &[Arc<Route>], is_like: impl Fn(&Arc<Route>) -> bool) -> usize {
+    routes.iter().filter(|route| is_like(route)).count()
+}
+
+impl Tried {
+    pub(crate) fn failures_of(&self, route: &Arc<Route>) -> usize {
+        count(&self.failed, |failed| Arc::ptr_eq(failed, route))
+    }
+
+    pub(crate) fn unfinished(&self) -> impl Iterator<Item = &Arc<Route>> {
+        self.started.iter().filter(|route| self.starts_of(route) > self.failures_of(route))
+    }
+
+    pub(crate) fn starts_of(&self, route: &Arc<Route>) -> usize {
+        count(&self.started, |started| Arc::ptr_eq(started, route))
+    }
+}
+
+impl Routes {
+    /// Whatever is also in `self` keeps its health and its key.
+    pub(crate) fn rebuilt(&self, directory: Directory, privacy: Privacy) -> Self {
+        fn kept_or<T>(old: &[Arc<T>], is_same: impl Fn(&T, &T) -> bool, new: T) -> Arc<T> {
+            old.iter().find(|old| is_same(old, &new)).cloned().unwrap_or_else(|| Arc::new(new))
+        }
+        let chains = pairing::chains(&directory, privacy);
+        let hop = |relay| {
+            let is_same = |a: &Hop, b: &Hop| a.relay.party.location == b.relay.party.location;
+            kept_or(&self.hops, is_same, Hop { relay, health: Health::default() })
+        };
+        let destination = |target| {
+            let identity = |d: &Destination| (d.target.party.location.clone(), d.target.suite);
+            let new = Destination { target, key: TargetKey::new(privacy) };
+            kept_or(&self.destinations, |a, b| identity(a) == identity(b), new)
+        };
+        let hops: Vec<_> = directory.relays.into_iter().map(hop).collect();
+        let destinations: Vec<_> = directory.targets.into_iter().map(destination).collect();
+        let route = |(relays, target): (Vec<usize>, usize)| {
+            let mut chain = relays.into_iter().map(|index| hops[index].clone());
+            let new = Route::new(chain.next()?, chain.collect(), destinations[target].clone());
+            let is_same = |a: &Route, b: &Route| {
+                a.url == b.url
+                    && Arc::ptr_eq(&a.first, &b.first)
+                    && Arc::ptr_eq(&a.destination, &b.destination)
+            };
+            Some(kept_or(&self.all, is_same, new))
+        };
+        let all = chains.into_iter().filter_map(route).collect();
+        Self { hops, destinations, all }
+    }
+
+    /// The best route for a query's next try. A route that is down is still better than none.
+    ///
+    /// A disputed key may mark its user, so it is used only when every other route is down or has
+    /// failed, never just because one is slow.
+    pub(crate) fn choose(&self, tried: &Tried, selection: Selection) -> Option<Arc<Route>> {
+        let is_sound = |route: &Arc<Route>| {
+            route.standing() == Standing::Up
+                && !route.is_disputed()
+                && tried.failures_of(route) == 0
+        };
+        let may_be_disputed = !self.all.iter().any(is_sound);
+        let rank = |route: &Arc<Route>| {
+            let same_relay = count(&tried.started, |other| Arc::ptr_eq(&other.first, &route.first));
+            let same_target =
+                count(&tried.started, |other| Arc::ptr_eq(&other.destination, &route.destination));
+            (
+                tried.starts_of(route),
+                route.standing(),
+                route.is_disputed(),
+                same_relay.min(1),
+                same_target.min(1),
+            )
+        };
+        let eligible = self.all.iter().filter(|route| may_be_disputed || !route.is_disputed());
+        let ranked: Vec<_> = eligible.map(|route| (rank(route), route)).collect();
+        let best = ranked.iter().map(|(rank, _)| *rank).min()?;
+        let equals: Vec<_> = ranked.into_iter().filter(|(rank, _)| *rank == best).collect();
+        let chosen = match selection {
+            Selection::Random => equals.choose(&mut rand::rng()),
+            Selection::InOrder => equals.first(),
+        };
+        chosen.map(|(_, route)| Arc::clone(route))
+    }
+}

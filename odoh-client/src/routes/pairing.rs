@@ -1,0 +1,88 @@
+//! Which relays may lead to which targets.
+
+use rand::seq::index;
+
+use crate::config::Privacy;
+use crate::endpoint::{Directory, Position, Relay, Target};
+
+/// Relays pass a query to two further relays at most.
+pub(crate) const MAX_HOPS: usize = 3;
+/// Relays that chains are made from, and routes kept. Each query looks at every route.
+const MAX_RELAYS: usize = 16;
+const MAX_ROUTES: usize = 256;
+
+fn may_stand(relay: &Relay, place: usize, hops: usize) -> bool {
+    let fits = match relay.position {
+        Position::Any => true,
+        Position::FirstOnly => place == 0,
+        Position::NeverFirst => place > 0,
+    };
+    // A token goes to the first hop only.
+    fits && (hops == 1 || relay.party.location.can_chain()) && (place == 0 || relay.token.is_none())
+}
+
+fn conflict(relay: &Relay, target: &Target, privacy: Privacy) -> Option<String> {
+    relay.party.shares_with(&target.party).filter(|_| !privacy.allow_same_operator)
+}
+
+/// Each route as indexes of relays and of a target, in the order of the configuration.
+pub(super) fn chains(
+    Directory { relays, targets }: &Directory,
+    privacy: Privacy,
+) -> Vec<(Vec<usize>, usize)> {
+    let mut routes = Vec::new();
+    for (number, target) in targets.iter().enumerate() {
+        let usable =
+            (0..relays.len()).filter(|index| conflict(&relays[*index], target, privacy).is_none());
+        let usable: Vec<_> = usable.take(MAX_RELAYS).collect();
+        let authority = |index: &usize| &relays[*index].party.location.url.authority;
+        let longer = |chain: Vec<usize>| {
+            let fits = |next: &&usize| {
+                may_stand(&relays[**next], chain.len(), privacy.hops)
+                    && chain.iter().all(|earlier| authority(earlier) != authority(next))
+            };
+            usable
+                .iter()
+                .filter(fits)
+                .map(|next| [&chain[..], &[*next]].concat())
+                .collect::<Vec<_>>()
+        };
+        let chains = (0..privacy.hops)
+            .fold(vec![vec![]], |chains, _| chains.into_iter().flat_map(longer).collect());
+        routes.extend(chains.into_iter().map(|chain| (chain, number)));
+    }
+    routes.sort();
+    if routes.len() <= MAX_ROUTES {
+        return routes;
+    }
+    let mut kept = index::sample(&mut rand::rng(), routes.len(), MAX_ROUTES).into_vec();
+    kept.sort_unstable();
+    kept.into_iter().map(|index| routes[index].clone()).collect()
+}
+
+/// `None` if there is a route.
+pub(crate) fn explain_no_route(directory: &Directory, privacy: Privacy) -> Option<String> {
+    if !chains(directory, privacy).is_empty() {
+        return None;
+    }
+    let Directory { relays, targets } = directory;
+    if relays.is_empty() || targets.is_empty() {
+        return Some(format!("there is no {}", if relays.is_empty() { "relay" } else { "target" }));
+    }
+    if chains(directory, Privacy { allow_same_operator: true, ..privacy }).is_empty() {
+        let hops = privacy.hops;
+        return Some(format!(
+            "hops = {hops} needs {hops} different relays whose `position` lets them stand in a row"
+        ));
+    }
+    let pairs = relays.iter().flat_map(|relay| targets.iter().map(move |target| (relay, target)));
+    let reasons = pairs.filter_map(|(relay, target)| {
+        conflict(relay, target, privacy)
+            .map(|shared| format!("{} and {} share {shared}", relay.party, target.party))
+    });
+    Some(format!(
+        "{}. One operator would see both who asks and what is asked. Use another operator's relay, \
+         or set allow_same_operator under [privacy]",
+        reasons.take(3).collect::<Vec<_>>().join("; ")
+    ))
+}

@@ -1,0 +1,181 @@
+//! The bearer token for a private relay: from a file, or from a token server's API.
+
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use data_encoding::BASE64URL_NOPAD;
+use http::HeaderValue;
+use odoh_daemon::{ConfigError, ConfigFile, read_small_text};
+use odoh_transport::Url;
+use odoh_transport::client::{Client, Fetch, FetchError};
+use serde::Deserialize;
+use serde_json::{Value, json};
+use tokio::sync::Mutex;
+use zeroize::Zeroizing;
+
+/// How soon a changed file is noticed, and how long a token without `exp` is used.
+const REREAD_AFTER: Duration = Duration::from_secs(60);
+/// The pause after a failure, so that a wrong password does not hammer the server.
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+const API_TIMEOUT: Duration = Duration::from_secs(3);
+
+/// `[relays.token_api]`
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct TokenApiSection {
+    /// The base, such as `https://auth.example/v1.0`.
+    url: Url,
+    client_id: String,
+    username: String,
+    password_file: PathBuf,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum TokenError {
+    #[error("the token file is unreadable, or holds no token")]
+    File,
+    #[error("the token server: {0}")]
+    Server(#[from] FetchError),
+    #[error("the token server gave no token for this user name and password")]
+    Refused,
+}
+
+enum Source {
+    File(PathBuf),
+    Api { api: TokenApiSection, password: Zeroizing<String> },
+}
+
+pub(crate) struct Token {
+    source: Source,
+    held: Mutex<Held>,
+}
+
+struct Held {
+    header: Result<HeaderValue, TokenError>,
+    obtained: SystemTime,
+    renew_after: Duration,
+    /// It comes only with a login, and outlasts the tokens that it gets.
+    refresh_token: Option<Zeroizing<String>>,
+}
+
+fn bearer(token: &str) -> Option<HeaderValue> {
+    let token = Some(token.trim()).filter(|token| !token.is_empty())?;
+    let mut header = HeaderValue::try_from(format!("Bearer {token}")).ok()?;
+    header.set_sensitive(true);
+    Some(header)
+}
+
+/// From a JWT's own claims, as our clock may differ from the server's.
+fn lifetime(jwt: &str) -> Option<Duration> {
+    let claims = BASE64URL_NOPAD.decode(jwt.split('.').nth(1)?.as_bytes()).ok()?;
+    let claims: Value = serde_json::from_slice(&claims).ok()?;
+    let now = || Some(SystemTime::UNIX_EPOCH.elapsed().ok()?.as_secs());
+    let issued = claims["iat"].as_u64().or_else(now)?;
+    Some(Duration::from_secs(claims["exp"].as_u64()?.saturating_sub(issued)))
+}
+
+impl Token {
+    pub(crate) fn from_file(
+        file: &ConfigFile,
+        key: &str,
+        path: &std::path::Path,
+    ) -> Result<Self, ConfigError> {
+        file.load(key, path, |text| bearer(text).ok_or("expected a token on one line"))?;
+        Ok(Self::new(Source::File(file.locate(path))))
+    }
+
+    pub(crate) fn from_api(
+        file: &ConfigFile,
+        key: &str,
+        api: TokenApiSection,
+    ) -> Result<Self, ConfigError> {
+        let first_line =
+            |text: &str| text.lines().next().map(str::to_owned).ok_or("expected a password");
+        let password = file.load(key, &api.password_file, first_line)?.into();
+        Ok(Self::new(Source::Api { api, password }))
+    }
+
+    fn new(source: Source) -> Self {
+        let (obtained, renew_after) = (SystemTime::UNIX_EPOCH, Duration::ZERO);
+        let held =
+            Held { header: Err(TokenError::Refused), obtained, renew_after, refresh_token: None };
+        Self { source, held: held.into() }
+    }
+
+    /// The `Authorization` value. It is renewed after two thirds of its life, and if that fails the
+    /// old one is used while it may still work.
+    pub(crate) async fn header(&self, client: &Client) -> Result<HeaderValue, TokenError> {
+        let mut held = self.held.lock().await;
+        if held.obtained.elapsed().is_ok_and(|age| age < held.renew_after) {
+            return held.header.clone();
+        }
+        match self.obtain(&mut held.refresh_token, client).await {
+            Ok((header, good_for)) => {
+                (held.header, held.renew_after) = (Ok(header), good_for.max(RETRY_AFTER / 2))
+            }
+            Err(error) => {
+                tracing::warn!("no new token for a relay: {error}");
+                (held.header, held.renew_after) = (held.header.clone().or(Err(error)), RETRY_AFTER);
+            }
+        }
+        held.obtained = SystemTime::now();
+        held.header.clone()
+    }
+
+    /// Takes note that the relay did not accept the token.
+    pub(crate) async fn rejected(&self) {
+        let mut held = self.held.lock().await;
+        held.renew_after = held.renew_after.min(RETRY_AFTER / 2);
+    }
+
+    async fn obtain(
+        &self,
+        refresh_token: &mut Option<Zeroizing<String>>,
+        client: &Client,
+    ) -> Result<(HeaderValue, Duration), TokenError> {
+        let (api, password) = match &self.source {
+            Source::Api { api, password } => (api, password),
+            Source::File(path) => {
+                let header = read_small_text(path).ok().and_then(|text| bearer(&text));
+                return Ok((header.ok_or(TokenError::File)?, REREAD_AFTER));
+            }
+        };
+        let mut token = Err(TokenError::Refused);
+        if let Some(refresh_token) = refresh_token {
+            token = api.call("refresh", json!({ "refresh_token": **refresh_token }), client).await;
+        }
+        if token == Err(TokenError::Refused) {
+            let login = json!({ "auth": { "username": api.username, "password": **password } });
+            token = api.call("tokens", login, client).await;
+        }
+        let token = token?;
+        if let Some(fresh) = token["refresh"].as_str() {
+            *refresh_token = Some(fresh.to_owned().into());
+        }
+        let jwt = token["id"].as_str().unwrap_or_default();
+        Ok((
+            bearer(jwt).ok_or(TokenError::Refused)?,
+            lifetime(jwt).map_or(REREAD_AFTER, |life| life / 3 * 2),
+        ))
+    }
+}
+
+impl TokenApiSection {
+    /// Gives the `token` object of the reply.
+    async fn call(
+        &self,
+        path: &str,
+        mut request: Value,
+        client: &Client,
+    ) -> Result<Value, TokenError> {
+        request["client_id"] = self.client_id.clone().into();
+        let path = format!("{}/{path}", self.url.path.path().trim_end_matches('/'));
+        let url = Url::new(self.url.authority.clone(), &path).map_err(|_| TokenError::Refused)?;
+        let mut fetch = Fetch::post(url, "application/json", request.to_string().into());
+        fetch.timeout = API_TIMEOUT;
+        let response = client.fetch(&fetch).await?;
+        let reply =
+            serde_json::from_slice(response.body()).ok().filter(|_| response.status().is_success());
+        reply.and_then(|reply: Value| reply.get("token").cloned()).ok_or(TokenError::Refused)
+    }
+}

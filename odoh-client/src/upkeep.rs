@@ -1,0 +1,172 @@
+//! What keeps routes ready between queries: probes, key renewal, and fresh lists.
+
+use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use odoh_daemon::StateDir;
+use odoh_formats::{Host, StampKind};
+use odoh_transport::Tasks;
+use rand::seq::IteratorRandom;
+use tokio::time::sleep;
+
+use crate::bootstrap::Bootstrap;
+use crate::endpoint::{Directory, Party, Position, Relay, Target};
+use crate::exchange;
+use crate::lists::{self, List};
+use crate::oblivious::{Oblivious, PROBE_TIME};
+use crate::routes::{Route, Routes, Standing, explain_no_route};
+
+const TICK: Duration = Duration::from_millis(500);
+/// Probes of routes that are started in one tick, so that a long list causes no burst.
+const PROBES_PER_TICK: usize = 2;
+/// Targets taken from the lists, at random. Each costs a key fetch every hour or so.
+const LISTED_TARGETS: usize = 8;
+
+/// Where the routes come from.
+pub(crate) struct Sources {
+    pub(crate) configured: Directory,
+    pub(crate) lists: Vec<List>,
+    pub(crate) pinned: HashMap<Host, Vec<IpAddr>>,
+    /// The order in which listed targets are taken. It lasts, so a refresh keeps the same ones.
+    pub(crate) shuffle: RandomState,
+}
+
+impl Sources {
+    pub(crate) fn directory(&self) -> Directory {
+        let mut directory = self.configured.clone();
+        let mut listed: Vec<_> = self.lists.iter().flat_map(List::entries).collect();
+        listed.sort_by_key(|location| self.shuffle.hash_one(&location.url));
+        for location in listed {
+            let relays = directory.relays.iter().map(|relay| &relay.party);
+            let mut known = relays.chain(directory.targets.iter().map(|target| &target.party));
+            if known.any(|party| party.location.url == location.url) {
+                continue;
+            }
+            let party = Party::new(location, None, &self.pinned);
+            if party.location.may_be(StampKind::Relay) {
+                directory.relays.push(Relay { party, position: Position::Any, token: None });
+            } else if directory.targets.len() < self.configured.targets.len() + LISTED_TARGETS {
+                directory.targets.push(Target { party, suite: Default::default() });
+            }
+        }
+        directory
+    }
+}
+
+pub(crate) struct Upkeep {
+    pub(crate) oblivious: Arc<Oblivious>,
+    pub(crate) sources: Sources,
+    pub(crate) bootstrap: Arc<Bootstrap>,
+    pub(crate) state: StateDir,
+}
+
+impl Upkeep {
+    /// Makes the routes match the configuration and the lists as they are now.
+    pub(crate) fn rebuild_routes(&self) {
+        let (directory, privacy) = (self.sources.directory(), self.oblivious.privacy);
+        if let Some(reason) =
+            self.no_route().filter(|_| self.sources.lists.iter().all(List::has_copy))
+        {
+            tracing::error!("no route: {reason}");
+        }
+        let locations = directory.relays.iter().map(|relay| &relay.party.location);
+        self.bootstrap.set_stamps(
+            locations.filter_map(|at| Some((at.host().clone(), at.stamp.clone()?))).collect(),
+        );
+        self.oblivious.keys.set_relays(directory.relays.clone());
+        let mut routes = self.oblivious.routes.write();
+        *routes = Arc::new(routes.rebuilt(directory, privacy));
+    }
+
+    pub(crate) fn no_route(&self) -> Option<String> {
+        explain_no_route(&self.sources.directory(), self.oblivious.privacy)
+    }
+
+    async fn refresh(&self, list: &List) -> bool {
+        let refreshed = list.refresh(&self.oblivious.client).await;
+        if refreshed {
+            lists::save(&self.sources.lists, &self.state);
+            self.rebuild_routes();
+        }
+        refreshed
+    }
+
+    /// For a command that runs once.
+    pub(crate) async fn fetch_missing_lists(&self) {
+        join_all(
+            self.sources
+                .lists
+                .iter()
+                .filter(|list| !list.has_copy())
+                .map(|list| self.refresh(list)),
+        )
+        .await;
+    }
+
+    pub(crate) async fn keep_lists_fresh(self: Arc<Self>) {
+        let keep_fresh = async |list: &List| loop {
+            sleep(list.fresh_for().mul_f32(rand::random_range(1.0..1.1))).await;
+            if !self.refresh(list).await {
+                sleep(list.retry_after()).await;
+            }
+        };
+        join_all(self.sources.lists.iter().map(keep_fresh)).await;
+    }
+
+    pub(crate) async fn keep_routes_ready(self: Arc<Self>, tasks: Tasks) {
+        loop {
+            let routes = self.oblivious.routes();
+            for route in due_for_probe(&routes) {
+                let oblivious = self.oblivious.clone();
+                tasks.spawn(
+                    async move { drop(oblivious.ask_over(&route, &exchange::probe()).await) },
+                );
+            }
+            for route in due_for_key(&routes) {
+                let oblivious = self.oblivious.clone();
+                tasks.spawn(async move { drop(oblivious.renew_key(&route).await) });
+            }
+            sleep(TICK).await;
+        }
+    }
+}
+
+/// A random one among the best of the routes that are `wanted`.
+fn best(routes: &Routes, wanted: impl Fn(&Arc<Route>) -> bool) -> Option<Arc<Route>> {
+    let candidates = || routes.all.iter().filter(|route| wanted(route));
+    let rank =
+        |route: &Arc<Route>| (route.health.standing(), route.standing(), route.is_disputed());
+    let best = candidates().map(rank).min()?;
+    candidates().filter(|route| rank(route) == best).choose(&mut rand::rng()).cloned()
+}
+
+/// One route for each relay that is down or has been idle, and the routes that are down or in doubt.
+fn due_for_probe(routes: &Routes) -> Vec<Arc<Route>> {
+    let due_hops = routes.hops.iter().filter(|hop| hop.health.claim_probe(PROBE_TIME));
+    let for_hops = due_hops.filter_map(|hop| best(routes, |route| Arc::ptr_eq(&route.first, hop)));
+    let own = routes.all.iter().filter(|route| {
+        route.first.health.standing() == Standing::Up
+            && route.health.needs_attention()
+            && route.health.claim_probe(PROBE_TIME)
+    });
+    for_hops.chain(own.take(PROBES_PER_TICK).cloned()).collect()
+}
+
+/// One route to each target whose key is about to expire, and each route whose dispute is old.
+fn due_for_key(routes: &Routes) -> Vec<Arc<Route>> {
+    let due = routes
+        .destinations
+        .iter()
+        .filter(|to| to.key.sound().is_some_and(|key| key.claim_renewal()));
+    let for_targets =
+        due.filter_map(|to| best(routes, |route| Arc::ptr_eq(&route.destination, to)));
+    let disputed = routes
+        .all
+        .iter()
+        .filter(|route| route.disputed_key.lock().as_ref().is_some_and(|key| key.claim_renewal()));
+    for_targets.chain(disputed.cloned()).collect()
+}

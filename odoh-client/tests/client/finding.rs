@@ -1,0 +1,161 @@
+//! Finding relays and targets: bootstrap resolvers, stamps and signed lists.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
+use data_encoding::BASE64;
+use http::StatusCode;
+use odoh_formats::{Stamp, StampKind};
+use odoh_testnet::{Internet, Loopback, Respond, Zone};
+use odoh_transport::server::{Request, response};
+use parking_lot::Mutex;
+
+use crate::rig::*;
+
+/// A resolver that has these records under `example.`, and the setting that names it.
+fn bootstrap(records: &str) -> (Arc<Internet>, Loopback, String) {
+    let internet = Internet::new();
+    let server = internet.host(Zone::new("example", records));
+    let servers = Loopback::start(&internet).unwrap();
+    let setting = format!("outbound.bootstrap = ['{}']", servers.socket_of(server));
+    (internet, servers, setting)
+}
+
+#[tokio::test]
+async fn bootstrap_is_asked_for_our_hosts_only_and_what_it_said_is_kept() {
+    let (rig, relay, target) = Rig::simple();
+    let entries = [relay.entry(), target.entry()];
+    // Nothing listens at the IPv6 address.
+    let (internet, _servers, setting) = bootstrap("one A 127.0.0.1\none AAAA ::1");
+    assert_eq!(rig.client(&setting, &entries).ask("www.example").await, ANSWERED);
+    let asked: std::collections::BTreeSet<_> =
+        internet.take_sent().iter().map(|sent| sent.question.name.to_string()).collect();
+    assert_eq!(Vec::from_iter(asked), ["one.example.", "target.example."]);
+    assert_eq!(rig.client("outbound.bootstrap = []", &entries).ask("www.example").await, ANSWERED);
+}
+
+#[tokio::test]
+async fn a_saved_address_that_fails_is_looked_up_again() {
+    let (rig, relay, target) = Rig::simple();
+    std::fs::create_dir(rig.site.path("state")).unwrap();
+    rig.site.write("state/addresses.json", r#"{"version": 1, "hosts": {"one.example": ["::1"]}}"#);
+    let (_internet, _servers, setting) = bootstrap("one A 127.0.0.1");
+    assert_eq!(
+        rig.client(&setting, &[relay.entry(), target.entry()]).ask("www.example").await,
+        ANSWERED
+    );
+}
+
+#[tokio::test]
+async fn a_relay_and_a_target_that_turn_out_to_share_an_address_are_not_paired() {
+    let (rig, relay, target) = Rig::simple();
+    let (_internet, _servers, setting) = bootstrap("one A 127.0.0.1\ntarget A 127.0.0.1");
+    assert_eq!(
+        rig.client(&setting, &[relay.entry(), target.entry()]).ask("www.example").await,
+        NO_ROUTE
+    );
+    assert!(relay.state.lock().seen.is_empty());
+}
+
+fn stamp(kind: StampKind, properties: u64, authority: &str) -> Stamp {
+    Stamp::new(kind, properties, authority, "/dns-query").unwrap()
+}
+
+#[tokio::test]
+async fn a_stamp_gives_the_address_and_its_pins_are_enforced() {
+    let (rig, relay, target) = Rig::simple();
+    let certificate = std::fs::read_to_string(rig.site.path("one.example.pem")).unwrap();
+    let der = BASE64
+        .decode(
+            certificate
+                .lines()
+                .filter(|line| !line.starts_with('-'))
+                .collect::<String>()
+                .as_bytes(),
+        )
+        .unwrap();
+    let signed_length = if der[5] == 0x81 {
+        3 + usize::from(der[6])
+    } else {
+        4 + usize::from(u16::from_be_bytes([der[6], der[7]]))
+    };
+    let pin = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &der[4..][..signed_length]);
+    for (pins, outcome) in
+        [(vec![[0; 32], pin.as_ref().try_into().unwrap()], ANSWERED), (vec![[0; 32]], NO_ROUTE)]
+    {
+        let mut first = stamp(StampKind::Relay, 0, &relay.authority);
+        (first.address, first.certificate_pins) = (Some([127, 0, 0, 1].into()), pins);
+        let entries = [format!(
+            "[[relays]]\nurl = '{first}'\n[[targets]]\nurl = '{}'",
+            stamp(StampKind::Target, 0, &target.authority)
+        )];
+        assert_eq!(
+            rig.client("outbound.bootstrap = []", &entries).ask("www.example").await,
+            outcome
+        );
+    }
+}
+
+/// A list and its signature, in minisign's legacy mode.
+fn signed_list(key: &Ed25519KeyPair, timestamp: u32, stamps: &[Stamp]) -> [String; 2] {
+    let entries: String =
+        stamps.iter().map(|stamp| format!("## entry\nText.\n// {stamp}\n{stamp}\n\n")).collect();
+    let list = format!("# List\n\n## broken\nsdns://BQ!!\n\n{entries}");
+    let (signature, comment) = (key.sign(list.as_bytes()), format!("timestamp:{timestamp}"));
+    let first = BASE64.encode(&[b"Edkey-id-1", signature.as_ref()].concat());
+    let second =
+        BASE64.encode(key.sign(&[signature.as_ref(), comment.as_bytes()].concat()).as_ref());
+    [list, format!("untrusted comment: test\n{first}\ntrusted comment: {comment}\n{second}\n")]
+}
+
+#[tokio::test]
+async fn a_list_is_filtered_kept_and_changed_only_by_a_newer_signed_one() {
+    let mut rig = Rig::new();
+    let (good, logging, next, relay) = (rig.target(), rig.target(), rig.target(), rig.relay());
+    let key = Ed25519KeyPair::generate().unwrap();
+    let listing = |target: &Target| {
+        let targets = [
+            stamp(StampKind::Target, 7, &target.authority),
+            stamp(StampKind::Target, 5, &logging.authority),
+        ];
+        [&targets[..], &[stamp(StampKind::Relay, 2, &relay.authority)]].concat()
+    };
+    let served = Arc::new(Mutex::new((signed_list(&key, 2, &listing(&good)), 0)));
+    let shared = served.clone();
+    let server = rig.site.serve(
+        "auth.example",
+        Respond(move |request: Request, _| {
+            let (files, requests) = &mut *shared.lock();
+            *requests += 1;
+            let body = files[usize::from(request.uri().path().ends_with(".minisig"))].clone();
+            std::future::ready(response(StatusCode::OK, None, body.into()))
+        }),
+    );
+    let public_key = BASE64.encode(&[b"Edkey-id-1", key.public_key().as_ref()].concat());
+    let entries = [format!(
+        "[[lists]]\nsources = ['https://{server}/list.md']\nminisign_key = '{public_key}'\nrefresh_every = '1s'"
+    )];
+    let publish = async |files| {
+        *served.lock() = (files, 0);
+        for _ in 0..200 {
+            if served.lock().1 >= 4 {
+                return;
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+        panic!("the list is not being refreshed");
+    };
+
+    let app = rig.client("", &entries);
+    assert!(app.recovers().await);
+    publish(signed_list(&key, 1, &listing(&next))).await;
+    publish(signed_list(&Ed25519KeyPair::generate().unwrap(), 3, &listing(&next))).await;
+    assert!(
+        app.recovers().await && rig.client("", &entries).ask("restarted.example").await == ANSWERED
+    );
+    assert_eq!(next.queries(), 0);
+    publish(signed_list(&key, 3, &listing(&next))).await;
+    assert_eq!(app.ask("moved.example").await, ANSWERED);
+    assert_eq!((next.queries(), logging.queries()), (1, 0));
+}

@@ -1,0 +1,186 @@
+//! Getting a key that marks nobody, and replacing it.
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use http::{Method, StatusCode};
+use odoh::{KeyPair, Suite};
+use odoh_transport::server::{Response, response};
+
+use crate::rig::*;
+
+const RELAY_ONLY: &str = "privacy.key_fetch = 'relay'\n";
+
+fn substitute_key(relay: &Relay) {
+    let own = [new_key()];
+    relay.state.lock().meddling = Some(Box::new(move |request| {
+        let mut list = key_list(&own);
+        list.headers_mut().insert("proxy-status", "evil; key-tunnel".parse().unwrap());
+        (request.method() == Method::GET).then_some(list)
+    }));
+}
+
+#[tokio::test]
+async fn one_fetch_through_the_relay_serves_every_waiting_query() {
+    let (rig, relay, target) = Rig::simple();
+    let app = rig.client(TARGET_IN_REACH, &[relay.entry(), target.entry()]);
+    let names: Vec<_> = (0..40).map(|number| format!("n{number}.example")).collect();
+    assert_eq!(join_all(names.iter().map(|name| app.ask(name))).await, [ANSWERED; 40]);
+    // The relay's copy and the tunnel account for both fetches, so the client made none itself.
+    assert_eq!(
+        (
+            relay.requests(Method::GET),
+            relay.requests(Method::CONNECT),
+            target.state.lock().key_fetches
+        ),
+        (1, 1, 2)
+    );
+}
+
+#[tokio::test]
+async fn a_target_that_gives_each_caller_its_own_key_is_refused_or_put_last() {
+    let mut rig = Rig::new();
+    let (marking, honest, relay) = (rig.target(), rig.target(), rig.relay());
+    marking.state.lock().marks_callers = true;
+    assert_eq!(
+        rig.client(RELAY_ONLY, &[relay.entry(), marking.entry()]).ask("www.example").await,
+        NO_ROUTE
+    );
+    let app = rig.client(
+        "privacy.selection = 'in_order'",
+        &[relay.entry(), marking.entry(), honest.entry()],
+    );
+    for number in 0..10 {
+        assert_eq!(app.ask(&format!("n{number}.example")).await, ANSWERED);
+    }
+    assert_eq!((marking.queries(), honest.queries()), (0, 10));
+    assert_eq!(
+        rig.client("", &[relay.entry(), marking.entry()]).ask("www.example").await,
+        ANSWERED
+    );
+}
+
+#[tokio::test]
+async fn a_key_that_the_relay_substitutes_is_never_used_for_a_name() {
+    let (rig, relay, target) = Rig::simple();
+    // Only once the relay has a real copy does it open tunnels.
+    assert_eq!(
+        rig.client("", &[relay.entry(), target.entry()]).ask("first.example").await,
+        ANSWERED
+    );
+    target.state.lock().queries.clear();
+    substitute_key(&relay);
+    assert_eq!(
+        rig.client(RELAY_ONLY, &[relay.entry(), target.entry()]).ask("www.example").await,
+        NO_ROUTE
+    );
+    assert_eq!(rig.client("", &[relay.entry(), target.entry()]).ask("www.example").await, ANSWERED);
+    let state = target.state.lock();
+    assert_eq!(
+        state.queries.iter().map(|query| &query.key_id[..]).collect::<Vec<_>>(),
+        [state.keys[0].config().key_id()]
+    );
+}
+
+#[tokio::test]
+async fn only_the_first_three_keys_of_a_list_count() {
+    for (position, outcome) in [(2, ANSWERED), (3, NO_ROUTE)] {
+        let (rig, relay, target) = Rig::simple();
+        let entries = [relay.entry(), target.entry()];
+        target.state.lock().keys = (0..4).map(|_| new_key()).collect();
+        assert_eq!(rig.client(RELAY_ONLY, &entries).ask("www.example").await, ANSWERED);
+        // The relay has its copy now. The next client is shown only one key of it.
+        let (mut state, shown) = (target.state.lock(), [new_key(), new_key()]);
+        state.keys.swap(0, position);
+        state.keys.splice(1..1, shown);
+        drop(state);
+        assert_eq!(rig.client(RELAY_ONLY, &entries).ask("www.example").await, outcome);
+    }
+}
+
+#[tokio::test]
+async fn a_copy_that_is_merely_old_is_renewed() {
+    let (rig, relay, target) = Rig::simple();
+    for _ in 0..2 {
+        assert_eq!(
+            rig.client(RELAY_ONLY, &[relay.entry(), target.entry()]).ask("www.example").await,
+            ANSWERED
+        );
+        target.state.lock().keys = vec![new_key()];
+    }
+}
+
+#[tokio::test]
+async fn a_key_is_fetched_directly_only_while_no_relay_has_ever_shown_the_tunnel() {
+    let mut rig = Rig::new();
+    let (target, foreign, ours) = (rig.target(), rig.relay(), rig.relay());
+    foreign.state.lock().is_foreign = true;
+    let fetches = || std::mem::take(&mut target.state.lock().key_fetches);
+    let in_order = TARGET_IN_REACH.to_owned() + "privacy.selection = 'in_order'\n";
+    let ask = async |extra: &str, entries: &[String]| {
+        rig.client(&(in_order.clone() + extra), entries).ask("www.example").await
+    };
+
+    let (alone, both) =
+        ([foreign.entry(), target.entry()], [foreign.entry(), ours.entry(), target.entry()]);
+    assert_eq!((ask(RELAY_ONLY, &alone).await.as_str(), fetches()), (NO_ROUTE, 0));
+    assert_eq!((ask("", &alone).await.as_str(), fetches()), (ANSWERED, 1));
+    assert_eq!(ask("", &both).await, ANSWERED);
+    assert_eq!(fetches(), 1 + ours.requests(Method::CONNECT));
+    // Neither a restart, nor a relay that stops saying `key-tunnel`, brings a direct fetch back.
+    ours.state.lock().is_foreign = true;
+    assert_eq!((ask("", &both).await.as_str(), fetches()), (NO_ROUTE, 0));
+    assert_eq!(
+        (ask("privacy.key_fetch = 'direct'", &both).await.as_str(), fetches()),
+        (ANSWERED, 1)
+    );
+}
+
+#[tokio::test]
+async fn every_way_of_rejecting_a_key_gets_a_refetch_and_a_retry() {
+    let ways: [fn() -> Response; 4] = [
+        || response(StatusCode::UNAUTHORIZED, None, Bytes::new()),
+        || response(StatusCode::BAD_REQUEST, None, Bytes::new()),
+        || response(StatusCode::OK, None, Bytes::new()),
+        || response(StatusCode::OK, None, Bytes::from_static(b"\x02\0\x01n\0\x01c")),
+    ];
+    for way in ways {
+        let (rig, relay, target) = Rig::simple();
+        let app = rig.client("", &[relay.entry(), target.entry()]);
+        assert_eq!(app.ask("before.example").await, ANSWERED);
+        *target.state.lock() =
+            TargetState { keys: vec![new_key()], on_unknown_key: Some(way), ..Default::default() };
+        assert_eq!(app.ask("after.example").await, ANSWERED);
+    }
+}
+
+#[tokio::test]
+async fn a_target_that_keeps_rejecting_its_key_gets_three_refetches() {
+    let (rig, relay, target) = Rig::simple();
+    let app = rig.client(
+        &format!("{TARGET_IN_REACH}privacy.key_fetch = 'direct'"),
+        &[relay.entry(), target.entry()],
+    );
+    for (number, outcome) in
+        [ANSWERED, ANSWERED, ANSWERED, ANSWERED, NO_ROUTE].into_iter().enumerate()
+    {
+        assert_eq!(app.ask(&format!("n{number}.example")).await, outcome);
+        target.state.lock().keys = vec![new_key()];
+    }
+    assert_eq!(target.state.lock().key_fetches, 1 + 3);
+}
+
+#[tokio::test]
+async fn a_suite_that_was_asked_for_has_no_fallback() {
+    let mut rig = Rig::new();
+    let (with, without, relay) = (rig.target(), rig.target(), rig.relay());
+    with.state.lock().keys.push(KeyPair::generate(Suite::P256, &mut rand::rng()));
+    for (target, outcome) in [(&with, ANSWERED), (&without, NO_ROUTE)] {
+        assert_eq!(
+            rig.client("", &[relay.entry(), target.entry() + "suite = 'p256'"])
+                .ask("www.example")
+                .await,
+            outcome
+        );
+    }
+    assert_eq!(with.state.lock().queries[0].body_length, 506);
+}

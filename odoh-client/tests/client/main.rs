@@ -1,0 +1,11 @@
+//! The client over real TLS, through real relays, to a target that records what it is sent.
+
+#![cfg(test)]
+
+mod commands;
+mod finding;
+mod keys;
+mod privacy;
+mod resilience;
+mod rig;
+mod tokens;

@@ -1,0 +1,334 @@
+//! A recording target, real relays behind a cable that can be cut, and the client between them.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, Method, StatusCode};
+use odoh::{ConfigList, KeyPair, Padding, Plaintext, SealedQuery, Suite};
+use odoh_client::Client;
+use odoh_daemon::{ConfigFile, Running};
+use odoh_resolver::{Protocol, Sockets, Transport};
+use odoh_testnet::{AllOnLoopback, Respond, Site, question};
+use odoh_transport::server::{Handler, Refusal, Request, Response, response};
+use odoh_wire::{Edns, Flags, Message, Record};
+use parking_lot::Mutex;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+
+pub(crate) const ANSWERED: &str = "NOERROR 192.0.2.1";
+pub(crate) const NO_ROUTE: &str = "SERVFAIL EDE 23";
+
+pub(crate) fn new_key() -> KeyPair {
+    KeyPair::generate(Suite::X25519, &mut rand::rng())
+}
+
+pub(crate) fn key_list(keys: &[KeyPair]) -> Response {
+    let list: ConfigList = keys.iter().map(|key| key.config().clone()).collect();
+    response(StatusCode::OK, None, list.encode().unwrap().into())
+}
+
+/// A query as the target saw it.
+#[derive(Clone)]
+pub(crate) struct Recorded {
+    pub(crate) headers: HeaderMap,
+    pub(crate) body_length: usize,
+    pub(crate) dns: Vec<u8>,
+    pub(crate) key_id: Vec<u8>,
+}
+
+#[derive(Default)]
+pub(crate) struct TargetState {
+    pub(crate) keys: Vec<KeyPair>,
+    /// Each fetch of the key list gets a key of its own.
+    pub(crate) marks_callers: bool,
+    pub(crate) key_fetches: usize,
+    /// The users' queries, without the probes.
+    pub(crate) queries: Vec<Recorded>,
+    pub(crate) on_unknown_key: Option<fn() -> Response>,
+    pub(crate) alter: Option<fn(&mut Message)>,
+}
+
+impl TargetState {
+    fn respond(&mut self, request: &Request) -> Response {
+        if request.method() == Method::GET {
+            self.key_fetches += 1;
+            self.keys.extend(self.marks_callers.then(new_key));
+            return key_list(
+                &self.keys[if self.marks_callers { self.keys.len() - 1 } else { 0 }..],
+            );
+        }
+        let sealed = SealedQuery::decode(request.body()).unwrap();
+        let Some((opened, sealer)) = self.keys.iter().find_map(|key| key.open(&sealed).ok()) else {
+            return self.on_unknown_key.map_or_else(
+                || response(StatusCode::UNAUTHORIZED, None, Bytes::new()),
+                |reply| reply(),
+            );
+        };
+        let query = Message::decode(opened.dns_message()).unwrap();
+        let name = query.question.clone().unwrap().name;
+        let answer = vec![Record::address(name.clone(), 60, [192, 0, 2, 1].into())];
+        let mut reply = Message { flags: Flags::QR | Flags::AD, answer, ..query };
+        if !name.to_string().ends_with(".invalid.") {
+            let (headers, body_length) = (request.headers().clone(), request.body().len());
+            self.queries.push(Recorded {
+                headers,
+                body_length,
+                dns: opened.dns_message().into(),
+                key_id: sealed.key_id().into(),
+            });
+            self.alter.inspect(|alter| alter(&mut reply));
+        }
+        let reply = sealer
+            .seal(&Plaintext::new(&reply.encode(4_096), Padding::REPLY).unwrap(), &mut rand::rng());
+        response(StatusCode::OK, Some(odoh::MEDIA_TYPE), reply.unwrap().into())
+    }
+}
+
+pub(crate) struct Target {
+    pub(crate) authority: String,
+    pub(crate) state: Arc<Mutex<TargetState>>,
+}
+
+impl Target {
+    pub(crate) fn queries(&self) -> usize {
+        self.state.lock().queries.len()
+    }
+
+    pub(crate) fn entry(&self) -> String {
+        format!("[[targets]]\nurl = 'https://{}/dns-query'\n", self.authority)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Cable {
+    Whole,
+    /// Connections are reset, as when the process is killed.
+    Cut,
+    /// Bytes vanish, and a connection that has lost any stays dead.
+    Silent,
+}
+
+/// Answers in the relay's place, or lets the request through.
+type Meddling = Box<dyn Fn(&Request) -> Option<Response> + Send>;
+
+#[derive(Default)]
+pub(crate) struct RelayState {
+    /// The method, path and headers of each request.
+    pub(crate) seen: Vec<(Method, String, HeaderMap)>,
+    pub(crate) meddling: Option<Meddling>,
+    /// It behaves as other people's relays do: no key copy, no tunnel, no `Proxy-Status`.
+    pub(crate) is_foreign: bool,
+}
+
+struct Watched(Arc<dyn Handler>, Arc<Mutex<RelayState>>);
+
+impl Handler for Watched {
+    fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
+        let mut state = self.1.lock();
+        state.seen.push((
+            request.method().clone(),
+            request.uri().to_string(),
+            request.headers().clone(),
+        ));
+        let (meddled, is_foreign) =
+            (state.meddling.as_ref().and_then(|meddling| meddling(&request)), state.is_foreign);
+        Box::pin(async move {
+            if is_foreign && request.method() != Method::POST {
+                return response(StatusCode::METHOD_NOT_ALLOWED, None, Bytes::new());
+            }
+            let mut response = match meddled {
+                Some(response) => response,
+                None => self.0.handle(request, peer).await,
+            };
+            is_foreign.then(|| response.headers_mut().remove("proxy-status"));
+            response
+        })
+    }
+
+    fn explain(&self, refusal: Refusal, response: &mut Response) {
+        self.0.explain(refusal, response);
+    }
+}
+
+pub(crate) struct Relay {
+    pub(crate) authority: String,
+    pub(crate) state: Arc<Mutex<RelayState>>,
+    cable: watch::Sender<Cable>,
+    _running: Running,
+}
+
+impl Relay {
+    pub(crate) fn set(&self, cable: Cable) {
+        self.cable.send_replace(cable);
+    }
+
+    pub(crate) fn requests(&self, method: Method) -> usize {
+        self.state.lock().seen.iter().filter(|seen| seen.0 == method).count()
+    }
+
+    pub(crate) fn entry(&self) -> String {
+        format!("[[relays]]\nurl = 'https://{}/proxy'\n", self.authority)
+    }
+}
+
+async fn carry(listener: TcpListener, far: SocketAddr, cable: watch::Receiver<Cable>) {
+    while let Ok((mut near, _)) = listener.accept().await {
+        let mut cable = cable.clone();
+        tokio::spawn(async move {
+            let mut far = TcpStream::connect(far).await.ok()?;
+            near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
+            let fault = tokio::select! {
+                biased;
+                fault = cable.wait_for(|cable| *cable != Cable::Whole) => *fault.ok()?,
+                _ = tokio::io::copy_bidirectional(&mut near, &mut far) => return None,
+            };
+            if fault == Cable::Silent {
+                tokio::io::copy(&mut near, &mut tokio::io::sink()).await.ok();
+            }
+            Some(())
+        });
+    }
+}
+
+pub(crate) struct Rig {
+    pub(crate) site: Site,
+    /// Ports that the relays may reach.
+    ports: Vec<u16>,
+    /// The relays' own ports, chosen first so that each can reach the others.
+    spare: Vec<std::net::TcpListener>,
+}
+
+const RELAYS: [&str; 3] = ["one.example", "two.example", "three.example"];
+
+impl Rig {
+    pub(crate) fn new() -> Self {
+        let spare: Vec<_> =
+            RELAYS.iter().map(|_| std::net::TcpListener::bind("127.0.0.1:0").unwrap()).collect();
+        let ports = spare.iter().map(|listener| listener.local_addr().unwrap().port()).collect();
+        Self { site: Site::new(&RELAYS), ports, spare }
+    }
+
+    /// With one target and one relay.
+    pub(crate) fn simple() -> (Self, Relay, Target) {
+        let mut rig = Self::new();
+        let (target, relay) = (rig.target(), rig.relay());
+        (rig, relay, target)
+    }
+
+    /// Targets come before relays.
+    pub(crate) fn target(&mut self) -> Target {
+        let state =
+            Arc::new(Mutex::new(TargetState { keys: vec![new_key()], ..TargetState::default() }));
+        let shared = state.clone();
+        let authority = self.site.serve(
+            "target.example",
+            Respond(move |request, _| std::future::ready(shared.lock().respond(&request))),
+        );
+        self.ports.push(authority.rsplit(':').next().unwrap().parse().unwrap());
+        Target { authority, state }
+    }
+
+    pub(crate) fn relay(&mut self) -> Relay {
+        let (host, listener) = (RELAYS[RELAYS.len() - self.spare.len()], self.spare.remove(0));
+        let config = format!(
+            "listen.https = ['127.0.0.1:0']\ntls = {{ cert = '{host}.pem', key = '{host}.key' }}\noutbound.ca_files = ['ca.pem']\n\
+             limits.requests_per_second = 0\ntargets = {{ private_networks = ['127.0.0.1'], ports = {:?} }}",
+            self.ports
+        );
+        let relay =
+            odoh_relay::Relay::load(&ConfigFile::new(&self.site.path("relay.toml"), &config))
+                .unwrap();
+        let state = Arc::<Mutex<RelayState>>::default();
+        let running = relay
+            .start_behind(Arc::new(AllOnLoopback), |inner| Arc::new(Watched(inner, state.clone())))
+            .unwrap();
+        let (authority, (cable, watching)) = (
+            format!("{host}:{}", listener.local_addr().unwrap().port()),
+            watch::channel(Cable::Whole),
+        );
+        listener.set_nonblocking(true).unwrap();
+        tokio::spawn(carry(
+            TcpListener::from_std(listener).unwrap(),
+            running.listeners.https[0],
+            watching,
+        ));
+        Relay { authority, state, cable, _running: running }
+    }
+
+    /// The relays and `auth.example` are pinned. The target is not, so that the client cannot reach
+    /// it unless `extra` says where it is. No bootstrap resolver is asked unless `extra` names one.
+    pub(crate) fn config(&self, extra: &str, entries: &[String]) -> String {
+        let pins: String = RELAYS
+            .iter()
+            .chain(&["auth.example"])
+            .map(|host| format!("outbound.hosts.'{host}' = ['127.0.0.1']\n"))
+            .collect();
+        let unpinned = if extra.contains("outbound.bootstrap") {
+            String::new()
+        } else {
+            pins + "outbound.bootstrap = []\n"
+        };
+        format!(
+            "state_dir = 'state'\nlisten.dns = ['127.0.0.1:0']\noutbound.ca_files = ['ca.pem']\n{unpinned}{extra}\n{}",
+            entries.concat()
+        )
+    }
+
+    pub(crate) fn client(&self, extra: &str, entries: &[String]) -> App {
+        let file = ConfigFile::new(&self.site.path("client.toml"), &self.config(extra, entries));
+        App(Client::load(&file).unwrap().start().unwrap())
+    }
+}
+
+/// Lets the client reach the target by itself.
+pub(crate) const TARGET_IN_REACH: &str =
+    "outbound.hosts.'target.example' = ['127.0.0.1']\nprivacy.allow_same_operator = true\n";
+
+pub(crate) struct App(pub(crate) Running);
+
+impl App {
+    pub(crate) fn address(&self) -> SocketAddr {
+        self.0.listeners.dns[0]
+    }
+
+    pub(crate) async fn ask(&self, asked: &str) -> String {
+        let query = Message::query(7, Flags::RD, question(asked), Some(Edns::new(false)));
+        let reply =
+            Sockets::default().exchange(self.address(), Protocol::Tcp, &query).await.unwrap();
+        let data = reply.answer.iter().map(Record::data_text);
+        let error = reply
+            .edns
+            .and_then(|edns| edns.extended_error())
+            .map(|error| format!("EDE {}", error.code.0));
+        [reply.rcode.to_string()].into_iter().chain(data).chain(error).collect::<Vec<_>>().join(" ")
+    }
+
+    /// Asks for a hundred new names, one every 20 ms, and calls `event` after the thirtieth. Gives
+    /// the replies that were not the answer.
+    pub(crate) async fn losses_around(&self, event: impl Fn()) -> Vec<String> {
+        let ask = async |number: u32| {
+            tokio::time::sleep(Duration::from_millis(20) * number).await;
+            (number == 30).then(&event);
+            self.ask(&format!("n{}.example", rand::random::<u64>())).await
+        };
+        futures_util::future::join_all((0..100).map(ask))
+            .await
+            .into_iter()
+            .filter(|reply| reply != ANSWERED)
+            .collect()
+    }
+
+    /// Asks for new names until one is answered, for a bounded time.
+    pub(crate) async fn recovers(&self) -> bool {
+        for number in 0..50 {
+            if self.ask(&format!("again{number}.example")).await == ANSWERED {
+                return true;
+            }
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+        false
+    }
+}
