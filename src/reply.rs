@@ -49,7 +49,8 @@ impl ReplySealer {
         rng.fill_bytes(&mut nonce);
         let mut message = header(MessageType::Reply, &nonce)?;
         let salt = self.0.salt(&message);
-        let ciphertext = algorithms.seal_reply(&self.0.exported, &salt, &message, reply.encoded())?;
+        let ciphertext =
+            algorithms.seal_reply(&self.0.exported, &salt, &message, reply.encoded())?;
         put_vector(&mut message, &ciphertext)?;
         Ok(message)
     }

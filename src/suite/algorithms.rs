@@ -2,7 +2,6 @@
 
 use std::marker::PhantomData;
 
-
 use aead::{Aead as _, AeadCore, Key, KeyInit, KeySizeUser, Nonce, Payload};
 use hkdf::Hkdf;
 use hpke::aead::Aead;

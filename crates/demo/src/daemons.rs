@@ -1,0 +1,111 @@
+//! Starts the name servers and the daemons, each from a configuration like an operator's.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::{fmt, fs};
+
+use odoh_client::Client;
+use odoh_daemon::{ConfigFile, Error, Running};
+use odoh_relay::Relay;
+use odoh_target::Target;
+use odoh_testnet::{Ca, Denial, Internet, Loopback, Zone};
+use odoh_transport::client::SystemLookup;
+use tempfile::TempDir;
+
+use crate::tap::Taps;
+
+pub(crate) struct Daemons {
+    pub(crate) client: Running,
+    relay: Running,
+    target: Running,
+    pub(crate) taps: Arc<Taps>,
+    _files: TempDir,
+}
+
+fn zones() -> Arc<Internet> {
+    let www = "www A 192.0.2.1\nwww AAAA 2001:db8::1";
+    let internet = Internet::new();
+    internet.add(Zone::new("secure.example", www).signed(Denial::NSEC3));
+    internet.add(Zone::new("plain.example", "www A 192.0.2.2\nads A 192.0.2.4"));
+    let bogus = Zone::new("bogus.example", "www A 192.0.2.3").signed(Denial::Nsec);
+    internet.add(bogus.with_bad_signature("www.bogus.example"));
+    internet
+}
+
+impl Daemons {
+    pub(crate) fn start(listen: SocketAddr) -> Result<Self, Error> {
+        let (files, internet, taps) = (tempfile::tempdir()?, zones(), Arc::new(Taps::default()));
+        let config = |name: &str, text: String| ConfigFile::new(&files.path().join(name), &text);
+        Ca::generate().write_to(files.path(), &["relay.example", "target.example"])?;
+        // `example.` has its own server and anchor. The rest of the tree is the real one.
+        let anchors = internet.anchor("example").into_iter().chain(odoh_resolver::root::anchors());
+        fs::write(
+            files.path().join("anchors"),
+            anchors.map(|anchor| format!("{anchor}\n")).collect::<String>(),
+        )?;
+        fs::write(files.path().join("blocked"), "ads.plain.example\n")?;
+        let network = Arc::new(Loopback::start(&internet)?.reaching_the_internet());
+
+        let example = internet.server_of("example");
+        let target = Target::load(&config(
+            "target.toml",
+            format!(
+                r#"state_dir = "target"
+                listen.https = ["127.0.0.1:0"]
+                tls = {{ cert = "target.example.pem", key = "target.example.key" }}
+                filter.block = ["blocked"]
+                resolver.trust_anchors = ["anchors"]
+                resolver.stub_zones = [{{ name = "example", servers = ["{example}"] }}]
+                resolver.query_private = true"#
+            ),
+        ))?;
+        let target =
+            target.start_behind(network, |handler, keys| taps.around_target(handler, keys))?;
+
+        let target_port = target.listeners.https[0].port();
+        let outbound = r#"outbound.ca_files = ["ca.pem"]
+            outbound.hosts = { "relay.example" = ["127.0.0.1"], "target.example" = ["127.0.0.1"] }"#;
+        let relay = Relay::load(&config(
+            "relay.toml",
+            format!(
+                r#"{outbound}
+                listen.https = ["127.0.0.1:0"]
+                tls = {{ cert = "relay.example.pem", key = "relay.example.key" }}
+                limits.requests_per_second = 0
+                targets = {{ private_networks = ["127.0.0.1"], ports = [{target_port}] }}"#
+            ),
+        ))?;
+        let relay =
+            relay.start_behind(Arc::new(SystemLookup), |handler| taps.around_relay(handler))?;
+
+        let relay_port = relay.listeners.https[0].port();
+        let client = Client::load(&config(
+            "client.toml",
+            format!(
+                r#"{outbound}
+                outbound.bootstrap = []
+                state_dir = "client"
+                listen.dns = ["{listen}"]
+                relays = [{{ url = "https://relay.example:{relay_port}/proxy" }}]
+                targets = [{{ url = "https://target.example:{target_port}/dns-query" }}]
+                privacy = {{ key_fetch = "relay", allow_same_operator = true }}"#
+            ),
+        ))?;
+        Ok(Self { client: client.start()?, relay, target, taps, _files: files })
+    }
+}
+
+impl fmt::Display for Daemons {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (relay, target) = (self.relay.listeners.https[0], self.target.listeners.https[0]);
+        writeln!(
+            f,
+            "app -> client {} -> relay {relay} -> target {target}",
+            self.client.listeners.dns[0]
+        )?;
+        writeln!(
+            f,
+            "One machine runs all three here, so this shows the protocol and gives no privacy."
+        )
+    }
+}

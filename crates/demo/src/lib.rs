@@ -1,0 +1,60 @@
+//! The three real daemons on loopback, over real TLS, resolving from the test network's zones.
+
+mod daemons;
+mod report;
+mod tap;
+
+use std::io::{Write, stdout};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::ExitCode;
+
+use clap::Parser;
+use odoh_daemon::{Error, Running};
+use odoh_wire::Name;
+
+use daemons::Daemons;
+
+const NAMES: [&str; 4] =
+    ["www.secure.example", "www.plain.example", "www.bogus.example", "ads.plain.example"];
+const PORT: u16 = 5300;
+
+/// Runs odoh-client, odoh-relay and odoh-target on this machine, and shows what each one sees
+///
+/// Names under `example.` come from embedded name servers. Any other is resolved from the real
+/// root, and until one is asked for, nothing leaves the machine.
+#[derive(Parser)]
+#[command(version)]
+struct Cli {
+    /// Resolve these and exit, instead of showing four examples and serving on 127.0.0.1:5300
+    #[arg(value_name = "NAME")]
+    names: Vec<Name>,
+}
+
+pub fn main() -> ExitCode {
+    let Cli { names } = Cli::parse();
+    odoh_daemon::run(&odoh_daemon::LogArgs::quiet(), run(names))
+}
+
+async fn run(names: Vec<Name>) -> Result<ExitCode, Error> {
+    let serves = names.is_empty();
+    let names = if serves { NAMES.map(odoh_testnet::name).to_vec() } else { names };
+    let mut daemons =
+        Daemons::start(SocketAddr::from((Ipv4Addr::LOCALHOST, if serves { PORT } else { 0 })))?;
+    writeln!(stdout(), "{daemons}")?;
+    for name in names {
+        writeln!(stdout(), "{}", report::resolve(name, &daemons).await?)?;
+    }
+    if !serves {
+        return Ok(ExitCode::SUCCESS);
+    }
+    daemons.taps.switch_off();
+    Running::until_signal(|| {
+        writeln!(
+            stdout(),
+            "Serving until Ctrl-C. Try:\n\n    dig @127.0.0.1 -p {PORT} {}\n",
+            NAMES[0]
+        )?;
+        Ok(std::mem::take(&mut daemons.client))
+    })
+    .await
+}

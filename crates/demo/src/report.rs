@@ -1,0 +1,55 @@
+//! Plays the app for one name, and tells what each party saw.
+
+use std::io;
+
+use data_encoding::HEXLOWER;
+use odoh_resolver::{Protocol, Sockets, Transport};
+use odoh_wire::{Answer, Edns, Flags, Message, Name, Question, Rcode, Rtype};
+
+use crate::daemons::Daemons;
+
+/// The end of the ciphertext. Its start is the key ID, which is the same for every query.
+const SHOWN_BYTES: usize = 12;
+
+pub(crate) async fn resolve(name: Name, daemons: &Daemons) -> io::Result<String> {
+    let question = Question::new(name.clone(), Rtype::A);
+    let query = Message::query(
+        rand::random(),
+        Flags::RD | Flags::AD,
+        question.clone(),
+        Some(Edns::new(false)),
+    );
+    let reply =
+        Sockets::default().exchange(daemons.client.listeners.dns[0], Protocol::Tcp, &query).await?;
+    let mut lines = vec![name.to_string(), format!("  app asked   {}", describe(&query))];
+    match daemons.taps.take(&question) {
+        Some((relay, target)) => {
+            let end = HEXLOWER.encode(&relay.body[relay.body.len().saturating_sub(SHOWN_BYTES)..]);
+            let (length, back) = (relay.body.len(), relay.reply_length);
+            lines.push(format!("  relay saw   {length} sealed bytes (...{end}) and {back} back, for the client at {}", relay.peer));
+            let opened = target.opened.as_ref().map(describe).unwrap_or_default();
+            lines.push(format!("  target saw  {opened}, from the relay at {}", target.peer));
+        }
+        None => lines.push("  no exchange with the target was completed for it".into()),
+    }
+    lines.push(format!("  verdict     {}\n", verdict(&Answer::from_reply(reply))));
+    Ok(lines.join("\n"))
+}
+
+fn describe(query: &Message) -> String {
+    let asked =
+        query.question.iter().map(|question| format!("{} {}", question.name, question.rtype));
+    format!("{}, ID {}", asked.collect::<String>(), query.id)
+}
+
+fn verdict(answer: &Answer) -> String {
+    let data =
+        answer.records.iter().map(|record| format!(" {}", record.data_text())).collect::<String>();
+    let standing = match (&answer.error, answer.authentic, answer.rcode) {
+        (Some(error), ..) => error.to_string(),
+        (None, true, _) => "secure (AD)".into(),
+        (None, false, Rcode::NOERROR | Rcode::NXDOMAIN) => "not signed (no AD)".into(),
+        (None, false, _) => "no reason given".into(),
+    };
+    format!("{}{data}, {standing}", answer.rcode)
+}
