@@ -25,7 +25,7 @@ struct Cli {
 }
 
 /// Each of these replaces the file's list.
-#[derive(Args, Default)]
+#[derive(Args, Clone, Default)]
 pub(crate) struct Overrides {
     /// An address to serve DNS on. May be repeated
     #[arg(long, global = true, value_name = "ADDRESS:PORT")]
@@ -57,7 +57,7 @@ pub fn main() -> ExitCode {
         let file = common.config_file()?;
         let load = |file: &_| Client::load_with(file, overrides);
         match command {
-            None => Running::until_signal(|| load(&file)?.start()).await,
+            None => Running::until_signal(&file, || load(&file)?.start()).await,
             Some(Command::Check) => odoh_daemon::check(&file, load),
             Some(Command::Query(query)) => query.run(load(&file)?).await,
             Some(Command::Doctor(doctor)) => doctor.run(load(&file)?).await,

@@ -24,10 +24,27 @@ use crate::routes::{MAX_HOPS, explain_no_route};
 use crate::token::Token;
 use crate::upkeep::{Sources, Upkeep};
 
+/// What SIGHUP cannot change.
+const FIXED_KEYS: &[&str] = &[
+    "state_dir",
+    "listen",
+    "relays",
+    "targets",
+    "lists",
+    "privacy",
+    "outbound",
+    "cache.size",
+    "cache.min_ttl",
+    "cache.max_ttl",
+    "cache.max_negative_ttl",
+];
+
 /// A client whose configuration has been checked.
 pub struct Client {
     /// `None` for the default addresses, which depend on the machine.
     listen: Option<Vec<SocketAddr>>,
+    admin: Vec<SocketAddr>,
+    overrides: Overrides,
     pub(crate) service: odoh_dns_service::Settings,
     pub(crate) outward: Outward,
 }
@@ -73,7 +90,7 @@ impl Client {
                 "expected another resolver than this client itself",
             ));
         }
-        let sources = load_sources(file, &mut config, overrides)?;
+        let sources = load_sources(file, &mut config, overrides.clone())?;
         if let Some(reason) = explain_no_route(&sources.directory(), privacy)
             && sources.lists.iter().all(List::has_copy)
         {
@@ -93,6 +110,8 @@ impl Client {
         )?;
         Ok(Self {
             listen,
+            admin: config.listen.admin,
+            overrides,
             service,
             outward: Outward { state, sources, resolvers, tls, privacy, ttl },
         })
@@ -104,6 +123,12 @@ impl Client {
         let service = Service::new(ObliviousUpstream(upkeep.oblivious.clone()), self.service);
         let loopback = || listen::both_families(Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST, DNS_PORT);
         serve_dns(&service, &self.listen.unwrap_or_else(loopback), &mut running)?;
+        service.register_metrics(running.metrics());
+        upkeep.report_to(&mut running);
+        running.on_reload(FIXED_KEYS, move |file| {
+            Self::load_with(file, self.overrides.clone()).map(|fresh| service.reload(fresh.service))
+        });
+        running.serve_admin(&self.admin)?;
         running.tasks().spawn(upkeep.clone().keep_lists_fresh());
         running.tasks().spawn(upkeep.keep_routes_ready(running.tasks().clone()));
         Ok(running)
@@ -122,7 +147,7 @@ impl Outward {
         let keys = Arc::new(KeyFetcher::new(privacy.key_fetch, client.clone(), state.clone())?);
         let oblivious =
             Arc::new(Oblivious { routes: Default::default(), client, keys, privacy, ttl });
-        let upkeep = Upkeep { oblivious, sources, bootstrap, state };
+        let upkeep = Upkeep { oblivious, sources, bootstrap, state, routes_up: Default::default() };
         upkeep.rebuild_routes();
         Ok(Arc::new(upkeep))
     }
@@ -173,7 +198,9 @@ fn load_sources(
         let key = |part| format!("relays[{index}].{part}");
         let token = match (token_file, token_api) {
             (Some(_), Some(_)) => {
-                return Err(file.invalid(&key("token_api"), "expected this or token_file, not both"));
+                return Err(
+                    file.invalid(&key("token_api"), "expected this or token_file, not both")
+                );
             }
             (Some(path), None) => Some(Token::from_file(file, &key("token_file"), &path)?),
             (None, Some(api)) => Some(Token::from_api(file, &key("token_api.password_file"), api)?),

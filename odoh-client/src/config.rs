@@ -37,7 +37,7 @@ pub(crate) struct Listen {
     http: Off,
     dot: Off,
     doq: Off,
-    admin: Off,
+    pub(crate) admin: Vec<SocketAddr>,
 }
 
 #[derive(Default, Deserialize)]

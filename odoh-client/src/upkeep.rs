@@ -7,9 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use odoh_daemon::StateDir;
+use odoh_daemon::{Running, StateDir};
 use odoh_formats::{Host, StampKind};
 use odoh_transport::Tasks;
+use prometheus_client::metrics::gauge::Gauge;
 use rand::seq::IteratorRandom;
 use tokio::time::sleep;
 
@@ -62,9 +63,20 @@ pub(crate) struct Upkeep {
     pub(crate) sources: Sources,
     pub(crate) bootstrap: Arc<Bootstrap>,
     pub(crate) state: StateDir,
+    pub(crate) routes_up: Gauge,
 }
 
 impl Upkeep {
+    pub(crate) fn report_to(&self, running: &mut Running) {
+        let routes_up = self.routes_up.clone();
+        running.metrics().register(
+            "odoh_client_routes_up",
+            "Routes whose last try worked",
+            routes_up.clone(),
+        );
+        running.ready_when("no route is known to work", move || routes_up.get() > 0);
+    }
+
     /// Makes the routes match the configuration and the lists as they are now.
     pub(crate) fn rebuild_routes(&self) {
         let (directory, privacy) = (self.sources.directory(), self.oblivious.privacy);
@@ -120,6 +132,9 @@ impl Upkeep {
     pub(crate) async fn keep_routes_ready(self: Arc<Self>, tasks: Tasks) {
         loop {
             let routes = self.oblivious.routes();
+            let is_up =
+                |route: &&Arc<Route>| route.standing() == Standing::Up && route.health.has_worked();
+            self.routes_up.set(routes.all.iter().filter(is_up).count() as i64);
             for route in due_for_probe(&routes) {
                 let oblivious = self.oblivious.clone();
                 tasks.spawn(

@@ -3,7 +3,10 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use odoh_daemon::sections::{HttpLimits, Off, Outbound, Tls};
+use odoh_daemon::sections::Outbound;
+use odoh_daemon::web::{AccessSection, AcmeSection, LimitsSection, TlsSection};
+use odoh_transport::Authority;
+use odoh_transport::server::Proxies;
 use serde::Deserialize;
 
 use crate::key_copy::CopySettings;
@@ -12,10 +15,13 @@ use crate::policy::Policy;
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Config {
-    state_dir: Option<PathBuf>,
+    pub(crate) state_dir: Option<PathBuf>,
     pub(crate) listen: Listen,
-    pub(crate) tls: Option<Tls>,
-    pub(crate) limits: HttpLimits,
+    pub(crate) tls: Option<TlsSection>,
+    pub(crate) acme: Option<AcmeSection>,
+    pub(crate) proxy: Proxies,
+    pub(crate) access: AccessSection,
+    pub(crate) limits: LimitsSection,
     pub(crate) outbound: Outbound,
     pub(crate) targets: Policy,
     pub(crate) key_copy: CopySettings,
@@ -26,5 +32,6 @@ pub(crate) struct Config {
 pub(crate) struct Listen {
     pub(crate) https: Option<Vec<SocketAddr>>,
     pub(crate) http: Vec<SocketAddr>,
-    admin: Off,
+    pub(crate) admin: Vec<SocketAddr>,
+    pub(crate) public_host: Option<Authority>,
 }

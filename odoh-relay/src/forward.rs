@@ -14,6 +14,10 @@ use odoh::SealedQuery;
 use odoh_transport::client::{Client, Fetch};
 use odoh_transport::server::{Handler, Refusal, Request, Response, response};
 use odoh_transport::{Authority, has_media_type};
+use parking_lot::RwLock;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::registry::Registry;
 
 use crate::fault::{self, Fault};
 use crate::key_copy::{CopySettings, KEY_PATHS, KeyCopies};
@@ -24,26 +28,35 @@ use crate::tunnel::Tunnels;
 /// Ours is the first. Deployed clients use the others.
 pub(crate) const PATHS: [&str; 5] = ["/proxy", "/", "/relay", "/relay/", "/dns-query"];
 
-pub(crate) struct Forwarder {
+/// The part of the relay that a reload replaces.
+pub(crate) struct Onward {
     pub(crate) policy: Policy,
     pub(crate) client: Arc<Client>,
     pub(crate) copy_settings: CopySettings,
-    pub(crate) copies: Arc<KeyCopies>,
-    pub(crate) tunnels: Tunnels,
+}
+
+pub(crate) struct Forwarder {
+    onward: RwLock<Arc<Onward>>,
+    copies: Arc<KeyCopies>,
+    tunnels: Tunnels,
+    faults: Family<[(&'static str, &'static str); 1], Counter>,
 }
 
 impl Handler for Forwarder {
     fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
         Box::pin(async move {
+            let onward = self.onward.read().clone();
             let outcome = match *request.method() {
-                Method::CONNECT => self.open_tunnel(request, peer),
+                Method::CONNECT => self.open_tunnel(request, peer, &onward),
                 _ if !PATHS.contains(&request.uri().path()) => Err(Fault::NoSuchPath),
-                Method::POST => self.forward(&request).await,
-                Method::GET => self.serve_keys(&request).await,
+                Method::POST => self.forward(&request, &onward).await,
+                Method::GET => self.serve_keys(&request, &onward).await,
                 _ => Err(Fault::WrongMethod),
             };
             outcome.unwrap_or_else(|fault| {
-                tracing::debug!("refused or failed: {}", fault.status().1);
+                let (_, error) = fault.status();
+                tracing::debug!("refused or failed: {error}");
+                self.faults.get_or_create(&[("error", error)]).inc();
                 fault.response()
             })
         })
@@ -51,7 +64,7 @@ impl Handler for Forwarder {
 
     fn explain(&self, refusal: Refusal, response: &mut Response) {
         let error = match refusal {
-            Refusal::BodyTooLarge | Refusal::BodyIncomplete | Refusal::BodyTooSlow => {
+            Refusal::BodyTooLarge | Refusal::Malformed | Refusal::BodyTooSlow => {
                 "http_request_error"
             }
             Refusal::OverRate | Refusal::Unauthenticated | Refusal::Forbidden => {
@@ -64,26 +77,39 @@ impl Handler for Forwarder {
 }
 
 impl Forwarder {
-    fn path(&self, request: &Request) -> Result<Path, Fault> {
-        Path::parse(request.uri().query().unwrap_or_default(), self.policy.max_further_relays)
-    }
-
-    fn admit(&self, path: &Path, request: &Request) -> Result<(), Fault> {
-        if path.has_loop(authority(request).as_ref()) {
-            return Err(Fault::Loop);
+    pub(crate) fn new(onward: Onward, metrics: &mut Registry) -> Self {
+        let faults = Family::default();
+        metrics.register(
+            "odoh_relay_errors",
+            "The relay's own errors, by Proxy-Status type",
+            faults.clone(),
+        );
+        Self {
+            onward: RwLock::new(onward.into()),
+            copies: KeyCopies::new(),
+            tunnels: Tunnels::new(),
+            faults,
         }
-        path.hops().try_for_each(|hop| self.policy.admit(hop))
     }
 
-    async fn forward(&self, request: &Request) -> Result<Response, Fault> {
+    pub(crate) fn reload(&self, onward: Onward) {
+        *self.onward.write() = onward.into();
+    }
+
+    async fn forward(
+        &self,
+        request: &Request,
+        Onward { policy, client, .. }: &Onward,
+    ) -> Result<Response, Fault> {
         if !has_media_type(request.headers(), odoh::MEDIA_TYPE) {
             return Err(Fault::WrongMediaType);
         }
-        let path = self.path(request)?;
-        self.admit(&path, request)?;
+        let path = path_of(request, policy)?;
+        admit(&path, request, policy)?;
         let query = SealedQuery::decode(request.body()).map_err(|_| Fault::Malformed)?;
-        let fetch = Fetch::post(path.next_hop(), odoh::MEDIA_TYPE, request.body().clone());
-        let (mut head, body) = self.client.fetch(&fetch).await?.into_parts();
+        let mut fetch = Fetch::post(path.next_hop(), odoh::MEDIA_TYPE, request.body().clone());
+        fetch.timeout = policy.response_timeout.0;
+        let (mut head, body) = client.fetch(&fetch).await?.into_parts();
         if head.status == StatusCode::UNAUTHORIZED {
             self.copies.disown(&path.target.authority, query.key_id());
         }
@@ -95,20 +121,37 @@ impl Forwarder {
         Ok(response)
     }
 
-    async fn serve_keys(&self, request: &Request) -> Result<Response, Fault> {
+    async fn serve_keys(&self, request: &Request, onward: &Onward) -> Result<Response, Fault> {
         let is_for_keys =
             |path: &Path| path.relays.is_empty() && KEY_PATHS.contains(&path.target.path.as_str());
-        let path = self.path(request).ok().filter(is_for_keys).ok_or(Fault::WrongMethod)?;
-        self.admit(&path, request)?;
-        self.copies.serve(path.target, &self.client, self.copy_settings).await
+        let path =
+            path_of(request, &onward.policy).ok().filter(is_for_keys).ok_or(Fault::WrongMethod)?;
+        admit(&path, request, &onward.policy)?;
+        self.copies.serve(path.target, &onward.client, onward.copy_settings).await
     }
 
-    fn open_tunnel(&self, request: Request, peer: SocketAddr) -> Result<Response, Fault> {
+    fn open_tunnel(
+        &self,
+        request: Request,
+        peer: SocketAddr,
+        onward: &Onward,
+    ) -> Result<Response, Fault> {
         let target = authority(&request).ok_or(Fault::Malformed)?;
-        self.policy.admit(&target)?;
+        onward.policy.admit(&target)?;
         let address = self.copies.source(&target).ok_or(Fault::Denied)?;
-        self.tunnels.open(request, peer.ip(), target.host, address, self.client.clone())
+        self.tunnels.open(request, peer.ip(), target.host, address, onward.client.clone())
     }
+}
+
+fn path_of(request: &Request, policy: &Policy) -> Result<Path, Fault> {
+    Path::parse(request.uri().query().unwrap_or_default(), policy.max_further_relays)
+}
+
+fn admit(path: &Path, request: &Request, policy: &Policy) -> Result<(), Fault> {
+    if path.has_loop(authority(request).as_ref()) {
+        return Err(Fault::Loop);
+    }
+    path.hops().try_for_each(|hop| policy.admit(hop))
 }
 
 fn authority(request: &Request) -> Option<Authority> {

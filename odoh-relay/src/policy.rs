@@ -1,9 +1,11 @@
 //! `[targets]`: where the relay is willing to connect.
 
 use std::net::IpAddr;
+use std::num::NonZeroU16;
 
-use odoh_formats::{AddressClass, Host, InvalidHost, Network};
+use odoh_formats::{AddressClass, Host, InvalidHost, Network, Period};
 use odoh_transport::Authority;
+use odoh_transport::client::{Fetch, PoolLimits};
 use serde::Deserialize;
 
 use crate::fault::Fault;
@@ -18,16 +20,35 @@ pub(crate) struct Policy {
     allow: Vec<HostPattern>,
     deny: Vec<HostPattern>,
     pub(crate) max_further_relays: usize,
+    max_pooled: NonZeroU16,
+    max_requests_each: NonZeroU16,
+    pub(crate) response_timeout: Period,
 }
 
 impl Default for Policy {
     fn default() -> Self {
         let (private_networks, allow, deny) = Default::default();
-        Self { private_networks, ports: vec![443], allow, deny, max_further_relays: 2 }
+        let PoolLimits { servers: max_pooled, requests_per_server: max_requests_each } =
+            PoolLimits::default();
+        let response_timeout = Period(Fetch::DEFAULT_TIMEOUT);
+        Self {
+            private_networks,
+            ports: vec![443],
+            allow,
+            deny,
+            max_further_relays: 2,
+            max_pooled,
+            max_requests_each,
+            response_timeout,
+        }
     }
 }
 
 impl Policy {
+    pub(crate) fn pool_limits(&self) -> PoolLimits {
+        PoolLimits { servers: self.max_pooled, requests_per_server: self.max_requests_each }
+    }
+
     pub(crate) fn admit(&self, Authority { host, port }: &Authority) -> Result<(), Fault> {
         let listed =
             |patterns: &[HostPattern]| patterns.iter().any(|pattern| pattern.matches(host));

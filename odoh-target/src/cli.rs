@@ -4,6 +4,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{Parser, Subcommand};
+use odoh_daemon::web::{AcmeArgs, MakeCerts};
 use odoh_daemon::{CommonArgs, Running};
 use odoh_resolver::Sockets;
 use odoh_wire::{Name, Question, Rtype};
@@ -16,6 +17,8 @@ use crate::{Target, trace};
 struct Cli {
     #[command(flatten)]
     common: CommonArgs,
+    #[command(flatten)]
+    acme: AcmeArgs,
     #[command(subcommand)]
     command: Option<Command>,
 }
@@ -24,6 +27,7 @@ struct Cli {
 enum Command {
     /// Check the configuration and the files that it names, and bind nothing
     Check,
+    MakeCerts(MakeCerts),
     /// Resolve one name with a cold cache, and print each step. Exits with 1 on SERVFAIL
     Trace {
         name: Name,
@@ -33,12 +37,14 @@ enum Command {
 }
 
 pub fn main() -> ExitCode {
-    let Cli { common, command } = Cli::parse();
+    let Cli { common, acme, command } = Cli::parse();
     odoh_daemon::run(&common.log, async {
         let (file, network) = (common.config_file()?, Arc::new(Sockets::default()));
+        let load = |file: &_| Target::load_with(file, acme);
         match command {
-            None => Running::until_signal(|| Target::load(&file)?.start(network)).await,
-            Some(Command::Check) => odoh_daemon::check(&file, Target::load),
+            None => Running::until_signal(&file, || load(&file)?.start(network)).await,
+            Some(Command::Check) => odoh_daemon::check(&file, load),
+            Some(Command::MakeCerts(command)) => command.run(),
             Some(Command::Trace { name, rtype }) => {
                 trace::run(&file, &Question::new(name, rtype), network).await
             }

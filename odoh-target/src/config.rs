@@ -3,11 +3,14 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use odoh_daemon::sections::{HttpLimits, Off, Outbound, Tls};
+use odoh_daemon::sections::{Off, Outbound};
+use odoh_daemon::web::{AcmeSection, LimitsSection, TlsSection};
 use odoh_daemon::{ConfigError, ConfigFile};
 use odoh_dns_service::config::{Access, Cache, Filter, ServerAddress};
 use odoh_policy::SpecialUse;
 use odoh_resolver::{AddressPolicy, Settings, StubZone, root};
+use odoh_transport::Authority;
+use odoh_transport::server::Proxies;
 use odoh_wire::Name;
 use serde::Deserialize;
 
@@ -19,8 +22,10 @@ const MIN_CACHE_BYTES: u64 = 1 << 20;
 pub(crate) struct Config {
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) listen: Listen,
-    pub(crate) tls: Option<Tls>,
-    pub(crate) limits: HttpLimits,
+    pub(crate) tls: Option<TlsSection>,
+    pub(crate) acme: Option<AcmeSection>,
+    pub(crate) proxy: Proxies,
+    pub(crate) limits: LimitsSection,
     pub(crate) outbound: Outbound,
     pub(crate) access: Access,
     pub(crate) cache: Cache,
@@ -36,7 +41,8 @@ pub(crate) struct Listen {
     pub(crate) http: Vec<SocketAddr>,
     dot: Off,
     doq: Off,
-    admin: Off,
+    pub(crate) admin: Vec<SocketAddr>,
+    pub(crate) public_host: Option<Authority>,
 }
 
 #[derive(Deserialize)]

@@ -16,7 +16,7 @@ use odoh_wire::{Flags, MAX_MESSAGE_SIZE, Message, Rcode};
 use crate::Keys;
 use crate::recursion::Recursion;
 
-const QUERY_PATH: &str = "/dns-query";
+pub(crate) const QUERY_PATH: &str = "/dns-query";
 
 /// An hour: short enough that clients soon follow a key that the operator has replaced.
 const CONFIG_CACHING: HeaderValue = HeaderValue::from_static("max-age=3600");

@@ -33,7 +33,7 @@ impl Display for ConfigError {
 }
 
 /// The text of a configuration. By default it is empty, so that every key has its default.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct ConfigFile {
     path: Option<PathBuf>,
     text: String,
@@ -45,6 +45,10 @@ impl ConfigFile {
         file.text =
             read_text(path, SMALL_FILE_BYTES).map_err(|error| file.error(None, None, error))?;
         Ok(file)
+    }
+
+    pub(crate) fn reread(&self) -> Result<Self, ConfigError> {
+        self.path.as_deref().map_or_else(|| Ok(Self::default()), Self::read)
     }
 
     /// As if `text` had been read from `path`.
@@ -67,6 +71,15 @@ impl ConfigFile {
         })?;
         serde_path_to_error::deserialize(document)
             .map_err(|error| locate(Some(error.path().to_string()), error.inner()))
+    }
+
+    /// Those of `keys`, such as `listen` or `cache.size`, that `other` sets differently.
+    pub(crate) fn changed<'a>(&self, other: &Self, keys: &[&'a str]) -> Vec<&'a str> {
+        let value = |file: &Self, key: &str| {
+            let document = toml::Value::Table(file.text.parse().ok()?);
+            key.split('.').try_fold(&document, |value, part| value.get(part)).cloned()
+        };
+        keys.iter().copied().filter(|key| value(self, key) != value(other, key)).collect()
     }
 
     /// Relative paths start at the file's folder.

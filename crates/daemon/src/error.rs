@@ -13,6 +13,8 @@ pub enum Error {
     Bind(#[from] BindError),
     #[error(transparent)]
     State(#[from] StateError),
+    #[error("{}: {problem}", path.display())]
+    File { path: std::path::PathBuf, problem: String },
     #[error("the system refused: {0}")]
     System(#[from] std::io::Error),
 }

@@ -1,6 +1,7 @@
-//! What the three daemons have in common: the command line, configuration, state files, logs and
-//! signals.
+//! What the three daemons have in common: the command line, configuration, state files, logs,
+//! signals and the admin listener. `web` is the HTTPS side that relay and target share.
 
+mod admin;
 mod cli;
 mod config;
 mod error;
@@ -9,6 +10,7 @@ mod running;
 pub mod sections;
 mod signals;
 mod state;
+pub mod web;
 
 pub use cli::{CommonArgs, check, run};
 pub use config::{ConfigError, ConfigFile, read_small, read_small_text};

@@ -2,11 +2,15 @@
 
 use std::net::SocketAddr;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use odoh_transport::Tasks;
+use odoh_transport::server::{Rules, Server};
+use prometheus_client::registry::Registry;
 
-use crate::Error;
-use crate::signals::Signals;
+use crate::admin::{Admin, Check};
+use crate::signals::{Signal, Signals};
+use crate::{ConfigError, ConfigFile, Error};
 
 /// The addresses that were bound.
 #[derive(Clone, Debug, Default)]
@@ -15,13 +19,19 @@ pub struct Listeners {
     pub dns: Vec<SocketAddr>,
     pub https: Vec<SocketAddr>,
     pub http: Vec<SocketAddr>,
+    pub admin: Vec<SocketAddr>,
 }
 
+type Reload = Box<dyn Fn(&ConfigFile) -> Result<(), ConfigError> + Send + Sync>;
+
 /// Dropping it stops the daemon.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub struct Running {
     pub listeners: Listeners,
     tasks: Tasks,
+    metrics: Registry,
+    checks: Vec<Check>,
+    reload: Option<(Reload, &'static [&'static str])>,
 }
 
 impl Running {
@@ -29,26 +39,84 @@ impl Running {
         &self.tasks
     }
 
+    pub fn metrics(&mut self) -> &mut Registry {
+        &mut self.metrics
+    }
+
+    /// Makes `/readyz` report `problem` for as long as `is_ready` says no.
+    pub fn ready_when(
+        &mut self,
+        problem: &'static str,
+        is_ready: impl Fn() -> bool + Send + Sync + 'static,
+    ) {
+        self.checks.push(Check { problem, is_ready: Box::new(is_ready) });
+    }
+
+    /// `apply` must change nothing if it fails. `fixed` are the keys that take a restart.
+    pub fn on_reload(
+        &mut self,
+        fixed: &'static [&'static str],
+        apply: impl Fn(&ConfigFile) -> Result<(), ConfigError> + Send + Sync + 'static,
+    ) {
+        self.reload = Some((Box::new(apply), fixed));
+    }
+
+    /// What SIGHUP does.
+    pub fn reload(&self, file: &ConfigFile) -> Result<(), ConfigError> {
+        self.reload.as_ref().map_or(Ok(()), |(apply, _)| apply(file))
+    }
+
+    /// Serves the metrics and the checks that have been added, so it comes last.
+    pub fn serve_admin(&mut self, addresses: &[SocketAddr]) -> Result<(), Error> {
+        let admin = Admin {
+            metrics: std::mem::take(&mut self.metrics),
+            checks: std::mem::take(&mut self.checks),
+        };
+        let server = Server::new(Arc::new(admin), Rules::default(), &self.tasks);
+        for &address in addresses {
+            self.listeners.admin.push(server.listen(address, None)?);
+        }
+        Ok(())
+    }
+
     /// Starts a daemon and serves until SIGINT or SIGTERM. Then it lets the requests in flight
-    /// finish, unless a second signal comes.
+    /// finish, unless a second such signal comes.
     pub async fn until_signal(
+        file: &ConfigFile,
         start: impl FnOnce() -> Result<Self, Error>,
     ) -> Result<ExitCode, Error> {
         let mut signals = Signals::new()?;
         let running = start()?;
-        let Listeners { dns, https, http } = &running.listeners;
-        for (kind, addresses) in [("DNS", dns), ("HTTPS", https), ("HTTP", http)] {
+        let Listeners { dns, https, http, admin } = &running.listeners;
+        for (kind, addresses) in [("DNS", dns), ("HTTPS", https), ("HTTP", http), ("admin", admin)]
+        {
             addresses
                 .iter()
                 .for_each(|address| tracing::info!("listening for {kind} on {address}"));
         }
-        signals.stop().await;
+        while signals.next().await == Signal::Reload {
+            match running.reread(file) {
+                Ok(fixed) if fixed.is_empty() => tracing::info!("reloaded"),
+                Ok(fixed) => tracing::warn!(
+                    "reloaded, but it takes a restart to change {}",
+                    fixed.join(", ")
+                ),
+                Err(error) => tracing::error!("not reloaded, so the old settings stay: {error}"),
+            }
+        }
         tracing::info!("stopping");
         tokio::select! {
             () = running.tasks.stop() => {}
-            () = signals.stop() => {}
+            () = async { while signals.next().await != Signal::Stop {} } => {}
         }
         Ok(ExitCode::SUCCESS)
+    }
+
+    /// Gives the keys that have changed in vain.
+    fn reread(&self, at_start: &ConfigFile) -> Result<Vec<&'static str>, ConfigError> {
+        let file = at_start.reread()?;
+        self.reload(&file)?;
+        Ok(self.reload.iter().flat_map(|(_, fixed)| at_start.changed(&file, fixed)).collect())
     }
 }
 

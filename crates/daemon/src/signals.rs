@@ -1,27 +1,35 @@
-//! The signals that stop a daemon. They are caught from before it starts to listen.
+//! The signals that a daemon heeds. They are caught from before it starts to listen.
 
 use std::io;
 
 #[cfg(unix)]
-pub(crate) struct Signals {
-    interrupt: tokio::signal::unix::Signal,
-    terminate: tokio::signal::unix::Signal,
+use tokio::signal::unix::{self, SignalKind};
+
+#[derive(PartialEq)]
+pub(crate) enum Signal {
+    Stop,
+    #[cfg_attr(not(unix), expect(dead_code, reason = "only Unix has SIGHUP"))]
+    Reload,
 }
+
+#[cfg(unix)]
+pub(crate) struct Signals([unix::Signal; 3]);
 
 #[cfg(unix)]
 impl Signals {
     pub(crate) fn new() -> io::Result<Self> {
-        use tokio::signal::unix::{SignalKind, signal};
-        Ok(Self {
-            interrupt: signal(SignalKind::interrupt())?,
-            terminate: signal(SignalKind::terminate())?,
-        })
+        let [interrupt, terminate, hangup] =
+            [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()]
+                .map(unix::signal);
+        Ok(Self([interrupt?, terminate?, hangup?]))
     }
 
-    pub(crate) async fn stop(&mut self) {
+    pub(crate) async fn next(&mut self) -> Signal {
+        let [interrupt, terminate, hangup] = &mut self.0;
         tokio::select! {
-            _ = self.interrupt.recv() => {}
-            _ = self.terminate.recv() => {}
+            _ = interrupt.recv() => Signal::Stop,
+            _ = terminate.recv() => Signal::Stop,
+            _ = hangup.recv() => Signal::Reload,
         }
     }
 }
@@ -35,7 +43,8 @@ impl Signals {
         tokio::signal::windows::ctrl_c().map(Self)
     }
 
-    pub(crate) async fn stop(&mut self) {
+    pub(crate) async fn next(&mut self) -> Signal {
         self.0.recv().await;
+        Signal::Stop
     }
 }

@@ -123,24 +123,34 @@ impl StateDir {
     }
 
     fn replace(&self, path: &Path, bytes: &[u8]) -> io::Result<()> {
-        let (mut folder, mut options) = (DirBuilder::new(), OpenOptions::new());
+        let mut folder = DirBuilder::new();
         #[cfg(unix)]
-        {
-            std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-            std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
-        }
+        std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
         folder.recursive(true).create(&self.0)?;
-        let staged = path.with_added_extension("new");
-        // One that a crash left behind may have another mode.
-        let _ = fs::remove_file(&staged);
-        let mut file = options.write(true).create_new(true).open(&staged)?;
-        file.write_all(bytes)?;
-        file.sync_all()?;
-        fs::rename(&staged, path)?;
-        if cfg!(unix) {
-            File::open(&self.0)?.sync_all()?;
-        }
-        Ok(())
+        replace_file(path, bytes, Mode::Private)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Mode {
+    Private = 0o600,
+    Public = 0o644,
+}
+
+/// Writes a file whole or not at all.
+pub(crate) fn replace_file(path: &Path, bytes: &[u8], mode: Mode) -> io::Result<()> {
+    let (staged, mut options) = (path.with_added_extension("new"), OpenOptions::new());
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode as u32);
+    // One that a crash left behind may have another mode.
+    let _ = fs::remove_file(&staged);
+    let mut file = options.write(true).create_new(true).open(&staged)?;
+    file.write_all(bytes)?;
+    file.sync_all()?;
+    fs::rename(&staged, path)?;
+    match path.parent().filter(|folder| cfg!(unix) && folder.is_dir()) {
+        Some(folder) => File::open(folder)?.sync_all(),
+        None => Ok(()),
     }
 }
 

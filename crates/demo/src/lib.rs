@@ -48,7 +48,7 @@ async fn run(names: Vec<Name>) -> Result<ExitCode, Error> {
         return Ok(ExitCode::SUCCESS);
     }
     daemons.taps.switch_off();
-    Running::until_signal(|| {
+    Running::until_signal(&Default::default(), || {
         writeln!(
             stdout(),
             "Serving until Ctrl-C. Try:\n\n    dig @127.0.0.1 -p {PORT} {}\n",

@@ -129,6 +129,10 @@ impl AnswerCache {
         self.0.as_ref()?.get(lookup)
     }
 
+    pub(crate) fn clear(&self) {
+        self.0.iter().for_each(Cache::clear);
+    }
+
     /// An outage leaves the old answer in place, to be served stale.
     pub(crate) fn update(&self, lookup: Lookup, entry: &Arc<Entry>) {
         match &self.0 {

@@ -64,6 +64,10 @@ pub struct Filter {
 }
 
 impl Filter {
+    pub fn blocks_nothing(&self) -> bool {
+        self.block.is_empty() && !self.rebind_protection
+    }
+
     pub fn load_lists(&self, file: &ConfigFile) -> Result<Lists, ConfigError> {
         Ok(Lists {
             block: load(file, "block", &self.block)?,

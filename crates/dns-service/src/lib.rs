@@ -9,9 +9,13 @@
 mod cache;
 pub mod config;
 mod listen;
+mod metrics;
+mod replier;
 mod service;
+mod settings;
 mod upstream;
 
 pub use listen::serve_dns;
-pub use service::{Service, Settings};
+pub use service::Service;
+pub use settings::Settings;
 pub use upstream::{Lookup, Upstream};

@@ -3,45 +3,42 @@
 use std::path::Path;
 use std::{fs, io};
 
-use odoh_transport::tls::{Certificates, ClientTls, ServerTls};
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use odoh_transport::tls::{Certificates, ClientTls, Identity, LocalCa, Pem, ServerTls};
 
-pub struct Ca(CertifiedIssuer<'static, KeyPair>);
+pub struct Ca(LocalCa, Pem);
 
 impl Ca {
     pub fn generate() -> Self {
-        let mut parameters = CertificateParams::default();
-        parameters.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        parameters.distinguished_name.push(DnType::CommonName, "Throw-away test CA");
-        let key = KeyPair::generate().expect("the system has randomness");
-        Self(CertifiedIssuer::self_signed(parameters, key).expect("valid parameters"))
+        let (ca, pem) = LocalCa::generate().expect("the system has randomness");
+        Self(ca, pem)
     }
 
-    /// A certificate for a host, and its key, in PEM.
-    pub fn issue(&self, host: &str) -> (String, String) {
-        let key = KeyPair::generate().expect("the system has randomness");
-        let parameters = CertificateParams::new([host.to_owned()]).expect("a host name");
-        (parameters.signed_by(&key, &self.0).expect("valid parameters").pem(), key.serialize_pem())
+    fn issue(&self, host: &str) -> Pem {
+        self.0.issue(&host.parse().expect("a host")).expect("the system has randomness")
     }
 
     /// Writes `ca.pem`, and `HOST.pem` and `HOST.key` for each host.
     pub fn write_to(&self, folder: &Path, hosts: &[&str]) -> io::Result<()> {
         for host in hosts {
-            let (certificate, key) = self.issue(host);
+            let Pem { certificate, key } = self.issue(host);
             fs::write(folder.join(format!("{host}.pem")), certificate)?;
             fs::write(folder.join(format!("{host}.key")), key)?;
         }
-        fs::write(folder.join("ca.pem"), self.0.pem())
+        fs::write(folder.join("ca.pem"), &self.1.certificate)
     }
 
     pub fn server_tls(&self, host: &str) -> ServerTls {
-        let (certificate, key) = self.issue(host);
-        ServerTls::new(Certificates::from_pem(&certificate).expect("PEM"), &key)
-            .expect("a matching key")
+        let (Pem { certificate, key }, tls) =
+            (self.issue(host), ServerTls::new().expect("TLS is built in"));
+        tls.present(
+            Identity::new(Certificates::from_pem(&certificate).expect("PEM"), &key)
+                .expect("its key"),
+        );
+        tls
     }
 
     pub fn client_tls(&self) -> ClientTls {
-        ClientTls::new(vec![Certificates::from_pem(&self.0.pem()).expect("PEM")])
+        ClientTls::new(vec![Certificates::from_pem(&self.1.certificate).expect("PEM")])
             .expect("a usable root")
     }
 }

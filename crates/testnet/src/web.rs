@@ -9,7 +9,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use odoh_transport::Tasks;
 use odoh_transport::client::{Client, Dialer, Lookup, PoolLimits};
-use odoh_transport::server::{Handler, Limits, Request, Response, Server};
+use odoh_transport::server::{Handler, Request, Response, Rules, Server};
 use tempfile::TempDir;
 
 use crate::Ca;
@@ -62,7 +62,7 @@ impl Site {
 
     /// Serves HTTPS as `host` on a free port of 127.0.0.1, and gives `HOST:PORT`.
     pub fn serve(&self, host: &str, handler: impl Handler) -> String {
-        let server = Server::new(Arc::new(handler), Limits::default(), &self.tasks);
+        let server = Server::new(Arc::new(handler), Rules::default(), &self.tasks);
         let bound = server.listen((Ipv4Addr::LOCALHOST, 0).into(), Some(self.ca.server_tls(host)));
         format!("{host}:{}", bound.expect("a free port").port())
     }

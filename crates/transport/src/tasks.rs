@@ -5,8 +5,8 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-/// How long requests in flight may take to finish. A target answers within this time.
-const DRAIN_TIME: Duration = Duration::from_secs(10);
+/// How long requests in flight may take to finish: a little more than a relay waits for a target.
+const DRAIN_TIME: Duration = Duration::from_secs(12);
 
 #[derive(Clone, Debug, Default)]
 pub struct Tasks {

@@ -21,7 +21,8 @@ pub enum InvalidUrl {
 }
 
 /// A host and port.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
+#[serde(try_from = "String")]
 pub struct Authority {
     pub host: Host,
     pub port: u16,
@@ -41,6 +42,14 @@ impl FromStr for Authority {
         };
         let (host, port) = host.parse().ok().zip(port).ok_or(InvalidUrl::Authority)?;
         Ok(Self { host, port })
+    }
+}
+
+impl TryFrom<String> for Authority {
+    type Error = InvalidUrl;
+
+    fn try_from(text: String) -> Result<Self, InvalidUrl> {
+        text.trim().parse()
     }
 }
 

@@ -69,6 +69,10 @@ impl Health {
         }
     }
 
+    pub(crate) fn has_worked(&self) -> bool {
+        self.0.lock().latency.is_some()
+    }
+
     pub(crate) fn needs_attention(&self) -> bool {
         let state = self.0.lock();
         state.in_doubt || state.down_since.is_some()

@@ -1,7 +1,7 @@
 //! From a host to a TCP connection. The address that the guard checks is the one connected to.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +10,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use odoh_formats::Host;
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::FetchError;
@@ -23,6 +24,9 @@ const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// Addresses tried for one host, so that a name cannot set off a scan.
 const MAX_ADDRESSES: usize = 8;
+
+/// Look-ups in the system's resolver at once. Each holds a thread, and cannot be cancelled.
+static SYSTEM_LOOKUPS: Semaphore = Semaphore::const_new(256);
 
 /// Finds a host name's addresses.
 pub trait Lookup: Send + Sync {
@@ -45,8 +49,14 @@ pub struct SystemLookup;
 impl Lookup for SystemLookup {
     fn addresses<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Vec<IpAddr>> {
         Box::pin(async move {
-            let found = tokio::net::lookup_host((name, 0)).await;
-            found.into_iter().flatten().map(|address| address.ip()).collect()
+            let (Ok(place), name) = (SYSTEM_LOOKUPS.try_acquire(), name.to_owned()) else {
+                return Vec::new();
+            };
+            let found = tokio::task::spawn_blocking(move || {
+                let _place = place;
+                (name, 0).to_socket_addrs()
+            });
+            found.await.into_iter().flatten().flatten().map(|address| address.ip()).collect()
         })
     }
 }

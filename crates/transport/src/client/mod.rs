@@ -6,6 +6,7 @@ mod error;
 mod pool;
 
 use std::net::{Ipv4Addr, SocketAddr};
+use std::num::NonZeroU16;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -39,13 +40,18 @@ pub struct Fetch {
 
 /// Room for the largest ODoH message or config list.
 const DEFAULT_MAX_RESPONSE: usize = 66 << 10;
-/// A little more than a target takes at worst.
-const DEFAULT_TIMEOUT: Duration = Duration::from_secs(11);
 
 impl Fetch {
+    /// A little more than a target takes at worst.
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(11);
+
+    pub fn new(method: Method, url: Url, body: Bytes) -> Self {
+        Self { method, body, ..Self::get(url) }
+    }
+
     pub fn get(url: Url) -> Self {
         let (headers, body) = Default::default();
-        let (max_response, timeout) = (DEFAULT_MAX_RESPONSE, DEFAULT_TIMEOUT);
+        let (max_response, timeout) = (DEFAULT_MAX_RESPONSE, Self::DEFAULT_TIMEOUT);
         Self { method: Method::GET, url, headers, body, max_response, timeout }
     }
 
@@ -69,15 +75,20 @@ pub struct ConnectedTo(pub SocketAddr);
 #[derive(Clone, Copy, Debug)]
 pub struct PoolLimits {
     /// Servers to which connections are kept.
-    pub servers: usize,
+    pub servers: NonZeroU16,
     /// Requests in flight to one server, so that a slow one holds up only its own.
-    pub requests_per_server: usize,
+    pub requests_per_server: NonZeroU16,
 }
 
 impl Default for PoolLimits {
     /// There are about 150 public targets.
     fn default() -> Self {
-        Self { servers: 512, requests_per_server: 1_024 }
+        const {
+            Self {
+                servers: NonZeroU16::new(512).expect("not zero"),
+                requests_per_server: NonZeroU16::new(1_024).expect("not zero"),
+            }
+        }
     }
 }
 
@@ -90,11 +101,11 @@ pub struct Client {
 
 impl Client {
     pub fn new(dialer: Dialer, tls: ClientTls, limits: PoolLimits) -> Self {
-        let requests_per_server = limits.requests_per_server;
+        let requests_per_server = limits.requests_per_server.get().into();
         Self {
             dialer: Arc::new(dialer),
             tls,
-            pools: Cache::new(limits.servers),
+            pools: Cache::new(limits.servers.get().into()),
             requests_per_server,
         }
     }

@@ -6,10 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::header::{CONTENT_LENGTH, RETRY_AFTER};
-use http::{HeaderValue, Method};
 use http_body_util::Full;
-use hyper::body::Incoming;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
@@ -19,9 +16,9 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep_until, timeout};
 use tokio_rustls::TlsAcceptor;
 
-use super::{Refusal, Request, Response, Server, response};
-use crate::body::{self, BodyError};
-use crate::tls::ServerTls;
+use super::request::respond;
+use super::{Limits, Rules, Server};
+use crate::tls::{ACME_PROTOCOL, ServerTls};
 
 /// For a request's headers: room for a bearer token and a chain of relays.
 const HEADER_BYTES: u32 = 16 << 10;
@@ -38,35 +35,62 @@ const CLOSING_TIME: Duration = Duration::from_secs(2);
 
 pub(super) async fn serve(
     server: Arc<Server>,
-    stream: TcpStream,
+    mut stream: TcpStream,
     peer: SocketAddr,
     tls: Option<ServerTls>,
 ) {
-    let gate = &server.gate;
-    let Some(_places) = gate.admit_connection().zip(gate.admit_source(peer.ip())) else { return };
-    let Some(tls) = tls else { return Box::pin(serve_http(&server, stream, peer)).await };
-    let handshake =
-        Box::pin(timeout(gate.limits.read_timeout, TlsAcceptor::from(tls.0).accept(stream)));
-    let stream = tokio::select! {
-        handshake = handshake => handshake,
-        () = server.tasks.stopping() => return,
+    let Rules { limits, proxies, .. } = server.in_force().rules.clone();
+    let Some(_shared) = server.connections.take(None, limits.connections) else {
+        return server.metrics.refused(None);
     };
-    if let Ok(Ok(stream)) = stream {
-        Box::pin(serve_http(&server, stream, peer)).await;
+    let _open = server.metrics.opened();
+    let Some(Some(peer)) =
+        in_time(&server, limits.read_timeout, proxies.peer_of(&mut stream, peer)).await
+    else {
+        return;
+    };
+    let allowed = if proxies.forwards_for_others(peer.ip()) {
+        usize::MAX
+    } else {
+        limits.connections_per_source
+    };
+    let Some(_own) = server.connections.take(Some(peer.ip()), allowed) else {
+        return server.metrics.refused(None);
+    };
+    let Some(tls) = tls else { return Box::pin(serve_http(&server, stream, peer, limits)).await };
+    // Boxed, so that a connection holds the memory of only the stage that it is in.
+    let handshake = Box::pin(in_time(
+        &server,
+        limits.read_timeout,
+        TlsAcceptor::from(tls.config).accept(stream),
+    ));
+    let serving = match handshake.await {
+        Some(Ok(stream)) if stream.get_ref().1.alpn_protocol() != Some(ACME_PROTOCOL) => {
+            Box::pin(serve_http(&server, Box::new(stream), peer, limits))
+        }
+        _ => return,
+    };
+    serving.await;
+}
+
+/// A connection that has not got as far as HTTP has nothing to finish when the server stops.
+async fn in_time<T>(server: &Server, limit: Duration, step: impl Future<Output = T>) -> Option<T> {
+    tokio::select! {
+        done = timeout(limit, step) => done.ok(),
+        () = server.tasks.stopping() => None,
     }
 }
 
-async fn serve_http<S>(server: &Arc<Server>, stream: S, peer: SocketAddr)
+async fn serve_http<S>(server: &Arc<Server>, stream: S, peer: SocketAddr, limits: Limits)
 where
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
-    let limits = server.gate.limits;
     let activity =
         Arc::new(Mutex::new(Activity { requests: 0, until: Instant::now() + limits.read_timeout }));
     let service = service_fn(|request| {
         let (server, busy) = (server.clone(), Busy::start(&activity, limits.idle_timeout));
         async move {
-            let response = respond(&server, request, peer).await;
+            let response = Box::pin(respond(&server, request, peer)).await;
             drop(busy);
             Ok::<_, Infallible>(response.map(Full::new))
         }
@@ -122,34 +146,4 @@ impl Drop for Busy {
         let mut activity = self.0.lock();
         *activity = Activity { requests: activity.requests - 1, until: Instant::now() + self.1 };
     }
-}
-
-async fn respond(server: &Server, request: http::Request<Incoming>, peer: SocketAddr) -> Response {
-    let is_tunnel = request.method() == Method::CONNECT;
-    let handled = async {
-        let _place = server.gate.admit_request(peer.ip())?;
-        let (head, body) = request.into_parts();
-        let limits = server.gate.limits;
-        let body = match timeout(limits.read_timeout, body::read(body, limits.body_bytes)).await {
-            Ok(Ok(body)) => body,
-            Ok(Err(BodyError::TooLarge)) => return Err(Refusal::BodyTooLarge),
-            Ok(Err(BodyError::Incomplete)) => return Err(Refusal::BodyIncomplete),
-            Err(_) => return Err(Refusal::BodyTooSlow),
-        };
-        Ok(server.handler.handle(Request::from_parts(head, body), peer).await)
-    };
-    let mut response = handled.await.unwrap_or_else(|refusal| {
-        let mut response = response(refusal.status(), None, Default::default());
-        if matches!(refusal, Refusal::OverRate | Refusal::Overloaded) {
-            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));
-        }
-        server.handler.explain(refusal, &mut response);
-        response
-    });
-    // Some clients insist on it, even for an empty body.
-    if !is_tunnel {
-        let length = response.body().len().into();
-        response.headers_mut().insert(CONTENT_LENGTH, length);
-    }
-    response
 }

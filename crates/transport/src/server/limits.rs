@@ -6,10 +6,8 @@ use std::num::NonZeroU32;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::Refusal;
-use crate::rate::{PerSource, Rate, source};
+use crate::rate::{Rate, source};
 
 /// A page load is a burst, so a source may use this many seconds' worth of requests at once.
 const BURST_SECONDS: NonZeroU32 = NonZeroU32::new(2).expect("not zero");
@@ -23,10 +21,11 @@ pub struct Limits {
     pub connections_per_source: usize,
     /// HTTP/2 streams on one connection.
     pub streams: u32,
-    /// Requests being read or handled, in all.
+    /// Whole requests that are being handled.
     pub requests: usize,
+    pub requests_per_source: usize,
     pub body_bytes: usize,
-    /// For the TLS handshake, for a first request's headers, and for a body.
+    /// For the TLS handshake, for a request's headers, and for its body.
     pub read_timeout: Duration,
     pub idle_timeout: Duration,
 }
@@ -35,12 +34,13 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             requests_per_second: None,
-            // At about 20 KiB each when idle.
+            // docs/relay.md has the memory that they take.
             connections: 8_192,
             // Room for many clients behind one carrier's NAT.
             connections_per_source: 256,
             streams: 256,
             requests: 8_192,
+            requests_per_source: 1_024,
             // Five times what a post-quantum query takes.
             body_bytes: 8 << 10,
             read_timeout: Duration::from_secs(10),
@@ -49,59 +49,40 @@ impl Default for Limits {
     }
 }
 
-pub(super) struct Gate {
-    pub(super) limits: Limits,
-    connections: Semaphore,
-    by_source: Mutex<HashMap<IpAddr, usize>>,
-    requests: Semaphore,
-    rates: Option<PerSource>,
-}
-
-/// A connection's place among its source's, given back on drop.
-pub(super) struct SourcePlace<'a>(&'a Gate, IpAddr);
-
-impl Gate {
-    pub(super) fn new(limits: Limits) -> Self {
-        Self {
-            limits,
-            connections: Semaphore::new(limits.connections),
-            by_source: Mutex::default(),
-            requests: Semaphore::new(limits.requests),
-            rates: limits.requests_per_second.map(|rate| {
-                let every = Duration::from_secs(1) / rate.get();
-                PerSource::new(Rate { burst: rate.saturating_mul(BURST_SECONDS), every })
-            }),
-        }
-    }
-
-    pub(super) fn admit_connection(&self) -> Option<SemaphorePermit<'_>> {
-        self.connections.try_acquire().ok()
-    }
-
-    pub(super) fn admit_source(&self, address: IpAddr) -> Option<SourcePlace<'_>> {
-        let source = source(address);
-        let mut by_source = self.by_source.lock();
-        let count = by_source.get(&source).copied().unwrap_or(0);
-        (count < self.limits.connections_per_source).then(|| {
-            by_source.insert(source, count + 1);
-            SourcePlace(self, source)
+impl Limits {
+    pub(super) fn rate(&self) -> Option<Rate> {
+        let rate = self.requests_per_second?;
+        Some(Rate {
+            burst: rate.saturating_mul(BURST_SECONDS),
+            every: Duration::from_secs(1) / rate.get(),
         })
     }
+}
 
-    pub(super) fn admit_request(&self, address: IpAddr) -> Result<SemaphorePermit<'_>, Refusal> {
-        if self.rates.as_ref().is_some_and(|rates| !rates.take(address)) {
-            return Err(Refusal::OverRate);
-        }
-        self.requests.try_acquire().map_err(|_| Refusal::Overloaded)
+/// Counts things in use, in all (under `None`) or by source.
+#[derive(Default)]
+pub(super) struct Tally(Mutex<HashMap<Option<IpAddr>, usize>>);
+
+/// One of them, given back on drop.
+pub(super) struct Place<'a>(&'a Tally, Option<IpAddr>);
+
+impl Tally {
+    pub(super) fn take(&self, address: Option<IpAddr>, limit: usize) -> Option<Place<'_>> {
+        let (key, mut counts) = (address.map(source), self.0.lock());
+        let count = counts.get(&key).copied().unwrap_or(0);
+        (count < limit).then(|| {
+            counts.insert(key, count + 1);
+            Place(self, key)
+        })
     }
 }
 
-impl Drop for SourcePlace<'_> {
+impl Drop for Place<'_> {
     fn drop(&mut self) {
-        let mut by_source = self.0.by_source.lock();
-        match by_source.get_mut(&self.1) {
+        let mut counts = self.0.0.lock();
+        match counts.get_mut(&self.1) {
             Some(count @ 2..) => *count -= 1,
-            _ => drop(by_source.remove(&self.1)),
+            _ => drop(counts.remove(&self.1)),
         }
     }
 }

@@ -2,22 +2,30 @@
 
 mod connection;
 mod limits;
+mod metrics;
+mod proxies;
+mod request;
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::BoxFuture;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
-use http::{HeaderValue, StatusCode};
+use http::{HeaderMap, HeaderValue, StatusCode};
 use hyper_util::rt::TokioIo;
+use parking_lot::RwLock;
+use prometheus_client::registry::Registry;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 use crate::Tasks;
 use crate::listen::{self, BindError};
+use crate::rate::PerSource;
 use crate::tls::ServerTls;
-use limits::Gate;
 pub use limits::Limits;
+use limits::Tally;
+use metrics::Metrics;
+pub use proxies::Proxies;
 
 pub type Request = http::Request<Bytes>;
 pub type Response = http::Response<Bytes>;
@@ -33,7 +41,7 @@ pub trait Handler: Send + Sync + 'static {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
     BodyTooLarge,
-    BodyIncomplete,
+    Malformed,
     BodyTooSlow,
     OverRate,
     Overloaded,
@@ -45,7 +53,7 @@ impl Refusal {
     fn status(self) -> StatusCode {
         match self {
             Self::BodyTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
-            Self::BodyIncomplete => StatusCode::BAD_REQUEST,
+            Self::Malformed => StatusCode::BAD_REQUEST,
             Self::BodyTooSlow => StatusCode::REQUEST_TIMEOUT,
             Self::OverRate => StatusCode::TOO_MANY_REQUESTS,
             Self::Overloaded => StatusCode::SERVICE_UNAVAILABLE,
@@ -71,16 +79,69 @@ pub async fn tunnel(request: Request) -> Option<impl AsyncRead + AsyncWrite + Se
     hyper::upgrade::on(request).await.ok().map(TokioIo::new)
 }
 
-/// One handler behind any number of listeners, which share its limits.
+/// Decides who may use a private server.
+pub trait Admission: Send + Sync {
+    fn admit(&self, headers: &HeaderMap, client: IpAddr) -> Result<(), Refusal>;
+}
+
+/// All that can be changed while a server runs.
+#[derive(Clone, Default)]
+#[non_exhaustive]
+pub struct Rules {
+    pub limits: Limits,
+    pub proxies: Proxies,
+    /// `None` admits everyone.
+    pub admission: Option<Arc<dyn Admission>>,
+}
+
+struct InForce {
+    rules: Rules,
+    rates: Option<PerSource>,
+}
+
+impl From<Rules> for InForce {
+    fn from(rules: Rules) -> Self {
+        Self { rates: rules.limits.rate().map(PerSource::new), rules }
+    }
+}
+
+/// One handler behind any number of listeners, which share its rules.
 pub struct Server {
     handler: Arc<dyn Handler>,
-    gate: Gate,
+    in_force: RwLock<Arc<InForce>>,
+    connections: Tally,
+    requests: Tally,
+    slow_bodies: Tally,
+    metrics: Metrics,
     tasks: Tasks,
 }
 
 impl Server {
-    pub fn new(handler: Arc<dyn Handler>, limits: Limits, tasks: &Tasks) -> Arc<Self> {
-        Arc::new(Self { handler, gate: Gate::new(limits), tasks: tasks.clone() })
+    pub fn new(handler: Arc<dyn Handler>, rules: Rules, tasks: &Tasks) -> Arc<Self> {
+        let (in_force, tasks) = (RwLock::new(Arc::new(rules.into())), tasks.clone());
+        let (connections, requests, slow_bodies) = Default::default();
+        Arc::new(Self {
+            handler,
+            in_force,
+            connections,
+            requests,
+            slow_bodies,
+            metrics: Metrics::new(),
+            tasks,
+        })
+    }
+
+    /// They hold from the next request on, also on connections that are open.
+    pub fn set_rules(&self, rules: Rules) {
+        *self.in_force.write() = Arc::new(rules.into());
+    }
+
+    fn in_force(&self) -> Arc<InForce> {
+        self.in_force.read().clone()
+    }
+
+    pub fn register_metrics(&self, registry: &mut Registry) {
+        self.metrics.register(registry);
     }
 
     /// Serves on `address` until the tasks stop. Gives the address that was bound.

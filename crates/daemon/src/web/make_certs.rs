@@ -1,0 +1,74 @@
+//! The `make-certs` command.
+
+use std::io::{ErrorKind, Write, stdout};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use odoh_formats::Host;
+use odoh_transport::tls::{LocalCa, Pem};
+use zeroize::Zeroizing;
+
+use crate::state::{Mode, replace_file};
+use crate::{Error, read_small_text};
+
+/// Make a local CA and certificates from it, for a home network. A CA already in the folder is reused
+#[derive(Debug, clap::Args)]
+pub struct MakeCerts {
+    /// The folder for ca.pem and ca.key, and for HOST.pem and HOST.key
+    #[arg(long, value_name = "FOLDER", default_value = ".")]
+    out: PathBuf,
+    /// Host names or addresses. Each gets its own key, and a certificate for 824 days
+    #[arg(value_name = "HOST", required = true)]
+    hosts: Vec<Host>,
+}
+
+fn at(path: &Path, problem: impl std::fmt::Display) -> Error {
+    Error::File { path: path.into(), problem: problem.to_string() }
+}
+
+impl MakeCerts {
+    pub fn run(self) -> Result<ExitCode, Error> {
+        let (ca_key, ca_certificate) = (self.out.join("ca.key"), self.out.join("ca.pem"));
+        let names = self
+            .hosts
+            .iter()
+            .map(|host| host.to_string().replace(['[', ']'], "").replace(':', "-"));
+        if names.clone().any(|name| name == "ca") {
+            return Err(at(&ca_key, "a host named `ca` would overwrite it"));
+        }
+        std::fs::create_dir_all(&self.out).map_err(|error| at(&self.out, error))?;
+        let ca = match read_small_text(&ca_key) {
+            Ok(key) => LocalCa::from_key(&key).map_err(|error| at(&ca_key, error))?,
+            Err(error) if error.kind() == ErrorKind::NotFound && !ca_certificate.exists() => {
+                let (ca, pem) = LocalCa::generate().map_err(|error| at(&ca_key, error))?;
+                self.write("ca", pem)?;
+                ca
+            }
+            Err(error) => return Err(at(&ca_key, error)),
+        };
+        for (host, name) in self.hosts.iter().zip(names) {
+            self.write(&name, ca.issue(host).map_err(|error| at(&self.out, error))?)?;
+        }
+        writeln!(
+            stdout(),
+            "Give each server its own two files under [tls], and list ca.pem in [outbound] ca_files."
+        )?;
+        writeln!(
+            stdout(),
+            "Whoever has ca.key can pose as any host to those who do, so keep it off the servers."
+        )?;
+        Ok(ExitCode::SUCCESS)
+    }
+
+    fn write(&self, name: &str, Pem { certificate, key }: Pem) -> Result<(), Error> {
+        for (extension, text, mode) in
+            [("key", key, Mode::Private), ("pem", certificate, Mode::Public)]
+        {
+            let path = self.out.join(format!("{name}.{extension}"));
+            replace_file(&path, Zeroizing::new(text).as_bytes(), mode)
+                .map_err(|error| at(&path, error))?;
+            writeln!(stdout(), "wrote {}", path.display())?;
+        }
+        Ok(())
+    }
+}

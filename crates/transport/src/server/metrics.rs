@@ -1,0 +1,86 @@
+//! Totals only. No label comes from a peer, so there are few of them and none names anyone.
+
+use std::time::Duration;
+
+use http::StatusCode;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
+use prometheus_client::registry::Registry;
+
+use super::Refusal;
+
+type By = Family<[(&'static str, &'static str); 1], Counter>;
+
+pub(super) struct Metrics {
+    responses: By,
+    refusals: By,
+    durations: Histogram,
+    connections: Gauge,
+}
+
+/// Counts a connection until it is dropped.
+pub(super) struct Open<'a>(&'a Gauge);
+
+impl Metrics {
+    pub(super) fn new() -> Self {
+        let (responses, refusals, connections) = Default::default();
+        Self {
+            responses,
+            refusals,
+            connections,
+            durations: Histogram::new(exponential_buckets(0.001, 4.0, 8)),
+        }
+    }
+
+    pub(super) fn register(&self, registry: &mut Registry) {
+        registry.register(
+            "odoh_http_responses",
+            "Responses, by class of status",
+            self.responses.clone(),
+        );
+        registry.register(
+            "odoh_http_refusals",
+            "Requests and connections turned away",
+            self.refusals.clone(),
+        );
+        registry.register(
+            "odoh_http_response_seconds",
+            "Time taken to respond",
+            self.durations.clone(),
+        );
+        registry.register("odoh_http_connections", "Open connections", self.connections.clone());
+    }
+
+    pub(super) fn opened(&self) -> Open<'_> {
+        self.connections.inc();
+        Open(&self.connections)
+    }
+
+    pub(super) fn responded(&self, status: StatusCode, took: Duration) {
+        let class = ["1xx", "2xx", "3xx", "4xx", "5xx"].get(usize::from(status.as_u16() / 100 - 1));
+        self.responses.get_or_create(&[("class", class.unwrap_or(&"other"))]).inc();
+        self.durations.observe(took.as_secs_f64());
+    }
+
+    /// `None` for a connection.
+    pub(super) fn refused(&self, refusal: Option<Refusal>) {
+        let reason = match refusal {
+            None => "connections",
+            Some(Refusal::Malformed | Refusal::BodyTooLarge | Refusal::BodyTooSlow) => {
+                "bad_request"
+            }
+            Some(Refusal::OverRate) => "rate",
+            Some(Refusal::Overloaded) => "overload",
+            Some(Refusal::Unauthenticated | Refusal::Forbidden) => "access",
+        };
+        self.refusals.get_or_create(&[("reason", reason)]).inc();
+    }
+}
+
+impl Drop for Open<'_> {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

@@ -1,0 +1,85 @@
+//! One request, from its headers to its response.
+
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::header::{CONTENT_LENGTH, RETRY_AFTER, WWW_AUTHENTICATE};
+use http::{HeaderValue, Method};
+use hyper::body::Incoming;
+use tokio::time::{Instant, timeout};
+
+use super::{InForce, Refusal, Request, Response, Server, response};
+use crate::body::{self, BodyError};
+
+/// A body of a few hundred bytes comes on the heels of its headers. Only one that takes longer needs
+/// one of the places below, so trickling peers cannot crowd out ordinary ones.
+const PROMPT_BODY: Duration = Duration::from_millis(500);
+const SLOW_BODIES: usize = 2_048;
+
+pub(super) async fn respond(
+    server: &Server,
+    request: http::Request<Incoming>,
+    peer: SocketAddr,
+) -> Response {
+    let (started, is_tunnel) = (Instant::now(), request.method() == Method::CONNECT);
+    let mut response =
+        handle(server, &server.in_force(), request, peer).await.unwrap_or_else(|refusal| {
+            let mut response = response(refusal.status(), None, Bytes::new());
+            response.headers_mut().extend(match refusal {
+                Refusal::OverRate | Refusal::Overloaded => {
+                    Some((RETRY_AFTER, HeaderValue::from(1)))
+                }
+                Refusal::Unauthenticated => {
+                    Some((WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")))
+                }
+                _ => None,
+            });
+            server.metrics.refused(Some(refusal));
+            server.handler.explain(refusal, &mut response);
+            response
+        });
+    // Some clients insist on it, even for an empty body.
+    if !(is_tunnel && response.status().is_success()) {
+        let length = response.body().len().into();
+        response.headers_mut().insert(CONTENT_LENGTH, length);
+    }
+    server.metrics.responded(response.status(), started.elapsed());
+    response
+}
+
+async fn handle(
+    server: &Server,
+    in_force: &InForce,
+    request: http::Request<Incoming>,
+    peer: SocketAddr,
+) -> Result<Response, Refusal> {
+    let (InForce { rules, rates }, (head, body)) = (in_force, request.into_parts());
+    let client = rules.proxies.client_of(&head.headers, peer).ok_or(Refusal::Malformed)?;
+    if rates.as_ref().is_some_and(|rates| !rates.take(client.ip())) {
+        return Err(Refusal::OverRate);
+    }
+    if let Some(admission) = &rules.admission {
+        admission.admit(&head.headers, client.ip())?;
+    }
+    let limits = rules.limits;
+    let mut reading = pin!(timeout(limits.read_timeout, body::read(body, limits.body_bytes)));
+    let body = match timeout(PROMPT_BODY, &mut reading).await {
+        Ok(body) => body,
+        Err(_) => {
+            let _place = server.slow_bodies.take(None, SLOW_BODIES).ok_or(Refusal::BodyTooSlow)?;
+            reading.await
+        }
+    };
+    let body = body.map_err(|_| Refusal::BodyTooSlow)?.map_err(|error| match error {
+        BodyError::TooLarge => Refusal::BodyTooLarge,
+        BodyError::Incomplete => Refusal::Malformed,
+    })?;
+    let _own = server
+        .requests
+        .take(Some(client.ip()), limits.requests_per_source)
+        .ok_or(Refusal::OverRate)?;
+    let _shared = server.requests.take(None, limits.requests).ok_or(Refusal::Overloaded)?;
+    Ok(server.handler.handle(Request::from_parts(head, body), client).await)
+}

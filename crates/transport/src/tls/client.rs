@@ -1,0 +1,29 @@
+//! Whom a client believes.
+
+use std::sync::Arc;
+
+use rustls::ClientConfig;
+use rustls::client::Resumption;
+use rustls_platform_verifier::Verifier;
+
+use super::{Certificates, HTTP1, HTTP2, TlsError, provider};
+
+/// The system's roots, and any others that it is given.
+#[derive(Clone)]
+pub struct ClientTls(pub(crate) Arc<ClientConfig>);
+
+impl ClientTls {
+    pub fn new(extra_roots: Vec<Certificates>) -> Result<Self, TlsError> {
+        let roots = extra_roots.into_iter().flat_map(|certificates| certificates.0);
+        let verifier = Verifier::new_with_extra_roots(roots, provider())?;
+        let mut config = ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_no_client_auth();
+        config.alpn_protocols = vec![HTTP2.into(), HTTP1.into()];
+        // A session ticket is a cookie: it would follow a client from one network to the next.
+        config.resumption = Resumption::disabled();
+        Ok(Self(Arc::new(config)))
+    }
+}
