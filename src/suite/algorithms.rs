@@ -55,7 +55,6 @@ pub(super) trait Kdf: hpke::kdf::Kdf + 'static {
 macro_rules! hkdf_over {
     ($($kdf:ty => $hash:ty),*) => {$(
         impl Kdf for $kdf {
-            #[expect(clippy::expect_used, reason = "the lengths are constants of the suite")]
             fn derive<const N: usize>(salt: &[u8], secret: &[u8], outputs: [(&[u8], &mut [u8]); N]) {
                 let extracted = Hkdf::<$hash>::new(Some(salt), secret);
                 for (label, output) in outputs {

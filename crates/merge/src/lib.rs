@@ -20,9 +20,16 @@ pub struct Limits {
     pub waiters_each: usize,
     /// Callers that wait, in all.
     pub waiters: usize,
-    /// When all places are taken, new work ends the oldest, if that has run for this long. So slow
+    /// When all places for work or for waiters are taken, a new caller ends the oldest, if that has run for this long. So slow
     /// work cannot shut out quick work. Age counts from the first caller.
     pub evict_after: Duration,
+}
+
+impl Limits {
+    /// For callers whose number is bounded elsewhere.
+    pub const fn running(running: usize, evict_after: Duration) -> Self {
+        Self { running, waiters_each: usize::MAX, waiters: usize::MAX, evict_after }
+    }
 }
 
 /// A limit was reached, or the work was ended to make room.
@@ -87,11 +94,11 @@ where
     where
         F: Future<Output = V> + Send + 'static,
     {
-        if Arc::strong_count(&self.waiting) > self.limits.waiters {
-            return Err(Overloaded);
-        }
         let ticket = |result| Ticket { result, _counted: self.waiting.clone() };
         let mut table = self.table.lock();
+        if Arc::strong_count(&self.waiting) > self.limits.waiters {
+            table.evict_oldest(self.limits.evict_after).ok_or(Overloaded)?;
+        }
         if let Some(flight) = table.flights.get(&key) {
             // The task holds one receiver of its own.
             let has_room = flight.result.receiver_count() <= self.limits.waiters_each;
@@ -157,13 +164,16 @@ mod tests {
         assert_eq!(merger.join("key", || async { 3 }).unwrap().wait().await, Ok(3));
     }
 
-    #[tokio::test]
-    async fn waiters_are_bounded_for_each_key_and_in_all() {
+    #[tokio::test(start_paused = true)]
+    async fn waiters_are_bounded_for_each_key_and_in_all_and_old_ones_give_way() {
         let merger = Merger::<_, ()>::new(LIMITS);
         let mut held: Vec<_> = (0..9).filter_map(|_| merger.join("a", pending).ok()).collect();
         assert_eq!(held.len(), 3);
         held.extend((0..9).filter_map(|_| merger.join("b", pending).ok()));
         assert_eq!(held.len(), 4);
+        sleep(SECOND).await;
+        assert_eq!(merger.join("quick", || async {}).unwrap().wait().await, Ok(()));
+        assert_eq!(held[0].wait().await, Err(Overloaded));
     }
 
     #[tokio::test(start_paused = true)]

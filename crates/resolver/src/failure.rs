@@ -40,6 +40,8 @@ pub enum Failure {
 pub enum Limit {
     #[error("limit reached: upstream queries")]
     Sends,
+    #[error("limit reached: queries to one zone")]
+    SendsToZone,
     #[error("limit reached: referrals")]
     Referrals,
     #[error("limit reached: aliases")]
@@ -90,9 +92,9 @@ impl Bogus {
             Self::Expired => ErrorCode::SIGNATURE_EXPIRED,
             Self::NotYetValid => ErrorCode::SIGNATURE_NOT_YET_VALID,
             Self::Unsigned => ErrorCode::RRSIGS_MISSING,
-            Self::NoKeyForDs | Self::NoKeyForSignature | Self::KeysUnavailable => {
-                ErrorCode::DNSKEY_MISSING
-            }
+            Self::NoKeyForDs | Self::NoKeyForSignature => ErrorCode::DNSKEY_MISSING,
+            // An outage, which a stale answer may cover.
+            Self::KeysUnavailable => ErrorCode::NO_REACHABLE_AUTHORITY,
             Self::NotZoneKey => ErrorCode::NO_ZONE_KEY_BIT,
             Self::NoDenialProof => ErrorCode::NSEC_MISSING,
         }

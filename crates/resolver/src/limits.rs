@@ -40,6 +40,10 @@ pub const GLUE_LOOKUPS: usize = 3;
 pub const NAME_SERVERS: usize = 20;
 /// Ours: addresses kept for one name server, so that a zone cannot aim a question at a whole subnet.
 pub const ADDRESSES_PER_SERVER: usize = 8;
+/// Sets kept from a reply for one name. Only ANY and RRSIG queries get more than two.
+pub const SETS_PER_NAME: usize = 24;
+/// Ours: how long one name server's look-up is awaited before the next one's starts beside it.
+pub const FETCH_HEAD_START: Duration = Duration::from_millis(600);
 /// Times that a reply with nothing in it is doubted before it counts as NODATA.
 pub const EMPTY_REPLY_RETRIES: u32 = 2;
 /// Ours: queries in flight to one zone, so that a silent zone holds an eighth of the sockets at most.

@@ -78,9 +78,6 @@ impl Resolver {
 
     /// Resolves a question of class IN, within [`limits::QUESTION_TIME`].
     pub async fn resolve(&self, question: &Question, options: Options) -> Resolution {
-        if let Some(failure) = self.failures.get(question) {
-            return Resolution { outcome: Err(failure), cost: Cost::default() };
-        }
         let budget = Budget::default();
         let work = self.follow_aliases(question, options, &budget);
         let chain = tokio::time::timeout(limits::QUESTION_TIME, work).await;
@@ -122,7 +119,10 @@ impl Resolver {
             let cached = self.recall(&name, rtype, budget);
             let link = match cached.filter(|link| link.ttl >= options.min_ttl_left) {
                 Some(link) => link,
-                None => self.learn(&name, rtype, &mut last_reply, budget).await?,
+                None => match self.failures.get(question) {
+                    Some(failure) => return Err(failure),
+                    None => self.learn(&name, rtype, &mut last_reply, budget).await?,
+                },
             };
             let security = link.security;
             self.tracer.emit(|| Step::Verdict {
@@ -178,7 +178,7 @@ impl Resolver {
         let mut bogus = None;
         loop {
             let reply = match (descent.next().await, bogus) {
-                (Ok(Reached::Answer(reply)), _) => reply,
+                (Ok(Reached::Answer(reply)), _) => *reply,
                 (Ok(Reached::AbsentAncestor(fact)), earlier) => {
                     bogus = earlier;
                     match self.cut_at(*fact, name, rtype, budget).await? {

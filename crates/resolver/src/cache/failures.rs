@@ -25,6 +25,9 @@ impl Failures {
     }
 
     pub(crate) fn record(&self, question: &Question, failure: Option<Failure>) {
+        if let Some(Failure::Cached(_)) = failure {
+            return;
+        }
         let Some(failure) = failure.and_then(Failure::as_cached) else {
             return self.0.remove(question);
         };

@@ -7,7 +7,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use odoh_wire::{DNS_PORT, Name, Rrset, Rtype, TtlBounds};
+use odoh_wire::{DNS_PORT, Name, Rrset, TtlBounds};
 use tokio::time::Instant;
 
 use super::scrub::Referral;
@@ -52,10 +52,10 @@ impl Delegation {
 fn name_servers(ns: &Rrset, glue: &[Rrset]) -> Vec<NameServer> {
     let server = |name: Name| {
         let sets = glue.iter().filter(|set| set.name == name);
-        let glue = sets.flat_map(|set| set.addresses().take(limits::ADDRESSES_PER_SERVER / 2));
+        let glue = sets.flat_map(Rrset::addresses);
         NameServer { glue: glue.collect(), name }
     };
-    ns.targets().map(server).collect()
+    ns.targets().take(limits::NAME_SERVERS).map(server).collect()
 }
 
 pub(super) struct Delegations {
@@ -171,9 +171,4 @@ impl Delegations {
     pub(super) fn bytes(&self) -> u64 {
         self.cuts.bytes()
     }
-}
-
-/// Both address types.
-pub(super) fn is_address(rtype: Rtype) -> bool {
-    matches!(rtype, Rtype::A | Rtype::AAAA)
 }

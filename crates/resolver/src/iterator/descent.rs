@@ -14,7 +14,7 @@ use crate::trace::Step;
 use crate::{Failure, limits};
 
 pub(crate) enum Reached {
-    Answer(Reply),
+    Answer(Box<Reply>),
     /// A signed claim that an ancestor of the name does not exist. If it does not validate, the
     /// descent can go on.
     AbsentAncestor(Box<Fact>),
@@ -79,7 +79,7 @@ impl<'a> Descent<'a> {
     pub(crate) async fn finish(&mut self) -> Result<Reply, Failure> {
         loop {
             if let Reached::Answer(reply) = self.next().await? {
-                return Ok(reply);
+                return Ok(*reply);
             }
         }
     }

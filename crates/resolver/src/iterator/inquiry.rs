@@ -9,7 +9,7 @@ use futures_util::stream::FuturesUnordered;
 use odoh_wire::{Flags, Message, Name, Question, Rcode};
 use tokio::time::{Instant, timeout_at};
 
-use super::addresses::AddressSearch;
+use super::addresses::{AddressSearch, Need};
 use super::delegation::Delegation;
 use super::health::Choice;
 use super::scrub::{Referral, Scrubbed, scrub};
@@ -19,7 +19,7 @@ use crate::budget::Budget;
 use crate::{Failure, Limit, Protocol, limits};
 
 pub(super) enum Heard {
-    Answer(Reply),
+    Answer(Box<Reply>),
     Referral(Box<Referral>),
 }
 
@@ -43,7 +43,7 @@ pub(super) struct Inquiry<'a> {
     pending: FuturesUnordered<BoxFuture<'static, Option<Sent>>>,
     /// The same server again, over TCP or without EDNS.
     follow_up: Option<Attempt>,
-    last_resort: Option<Reply>,
+    last_resort: Option<Box<Reply>>,
     empty_replies: u32,
     zone_replies: bool,
     failure: Option<Failure>,
@@ -111,7 +111,7 @@ impl<'a> Inquiry<'a> {
                 return Ok(heard);
             }
         }
-        self.failure = Some(Limit::Sends.into());
+        self.failure = Some(Limit::SendsToZone.into());
         self.give_up()
     }
 
@@ -131,8 +131,12 @@ impl<'a> Inquiry<'a> {
                 self.recursor.health.choose(candidates, &self.delegation.zone, self.question.rtype);
             let is_good =
                 choice.is_some_and(|choice| !choice.is_poor && tries(&choice.address) == 0);
-            let thorough = self.zone_replies && patience == Patience::Full && choice.is_none();
-            if is_good || !self.addresses.widen(thorough, self.seeking, self.budget).await? {
+            let need = Need {
+                has_nothing_to_ask: choice.is_none(),
+                doubts_glue: patience == Patience::Full,
+                zone_replies: self.zone_replies,
+            };
+            if is_good || !self.addresses.widen(need, self.seeking, self.budget).await? {
                 return Ok(choice);
             }
         }

@@ -4,17 +4,16 @@ use std::net::SocketAddr;
 
 use odoh_wire::{Flags, Message, Name, Question, Rcode, Record, Rrset, Rtype};
 
-use super::delegation::is_address;
 use crate::fact::{Content, Fact};
 use crate::limits;
 
 pub(super) enum Scrubbed {
-    Answer(Reply),
+    Answer(Box<Reply>),
     Referral(Box<Referral>),
     /// From a resolver's cache rather than an authority. Used if nothing better comes.
-    Recursive(Reply),
+    Recursive(Box<Reply>),
     /// NOERROR with nothing in it: a broken server's NODATA, or its way to fail.
-    Empty(Reply),
+    Empty(Box<Reply>),
     /// The server does not serve the zone.
     Lame,
     /// The server failed for this question.
@@ -42,14 +41,45 @@ pub(crate) struct Reply {
 fn in_bailiwick(records: &[Record], zone: &Name) -> Vec<Rrset> {
     let kept = |record: &&Record| record.name.is_within(zone) && !record.rtype.is_meta();
     let mut sets = Rrset::group(records.iter().filter(kept).cloned());
-    sets.iter_mut().for_each(|set| set.signatures.truncate(limits::SIGNATURES_KEPT));
+    for set in &mut sets {
+        set.signatures.truncate(limits::SIGNATURES_KEPT);
+        // A name has one of each of these. Which of several is meant, nobody can know.
+        if matches!(
+            set.rtype,
+            Rtype::CNAME | Rtype::DNAME | Rtype::SOA | Rtype::NSEC | Rtype::NSEC3
+        ) {
+            set.data.truncate(1);
+        }
+    }
     sets
+}
+
+/// The sets that lead from the name to its answer. A reply is held while other zones are asked, and
+/// the rest of it could expand to megabytes.
+fn on_alias_chain(mut sets: Vec<Rrset>, name: &Name, rtype: Rtype) -> Vec<Rrset> {
+    let (mut kept, mut name) = (Vec::new(), name.clone());
+    for _ in 0..=limits::ALIASES {
+        let bears_on_name = |set: &mut Rrset| match set.name == name {
+            true => {
+                matches!(rtype, Rtype::ANY | Rtype::RRSIG)
+                    || [rtype, Rtype::CNAME].contains(&set.rtype)
+            }
+            false => set.rtype == Rtype::DNAME && name.is_below(&set.name),
+        };
+        let start = kept.len();
+        kept.extend(sets.extract_if(.., bears_on_name).take(limits::SETS_PER_NAME));
+        let cname = kept[start..].iter().find(|set| set.rtype == Rtype::CNAME);
+        let Some(target) = cname.and_then(|set| set.targets().next()) else { break };
+        name = target;
+    }
+    kept
 }
 
 fn glue(ns: &Rrset, additional: &[Record], zone: &Name) -> Vec<Rrset> {
     let servers: Vec<_> = ns.targets().take(limits::NAME_SERVERS).collect();
     let mut sets = in_bailiwick(additional, zone);
-    sets.retain(|set| is_address(set.rtype) && servers.contains(&set.name));
+    sets.retain(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA) && servers.contains(&set.name));
+    sets.iter_mut().for_each(|set| set.data.truncate(limits::ADDRESSES_PER_SERVER / 2));
     sets
 }
 
@@ -72,15 +102,15 @@ pub(super) fn scrub(
         zone: zone.clone(),
         server,
         rcode: message.rcode,
-        answer: in_bailiwick(&message.answer, zone),
+        answer: on_alias_chain(in_bailiwick(&message.answer, zone), name, *rtype),
         soa: above_name(Rtype::SOA).cloned(),
         proofs: proofs.take(limits::PROOFS).cloned().collect(),
         glue: Vec::new(),
     };
     let is_authority = message.flags.has(Flags::AA);
     let answer = |reply| match !is_authority && message.flags.has(Flags::RA) {
-        true => Scrubbed::Recursive(reply),
-        false => Scrubbed::Answer(reply),
+        true => Scrubbed::Recursive(Box::new(reply)),
+        false => Scrubbed::Answer(Box::new(reply)),
     };
     match (reply.content(name, *rtype), message.rcode) {
         (Some(Content::Dname(_)), _) => return answer(reply),
@@ -116,7 +146,7 @@ pub(super) fn scrub(
     } else if names_servers || !reply.proofs.is_empty() {
         answer(reply)
     } else {
-        Scrubbed::Empty(reply)
+        Scrubbed::Empty(Box::new(reply))
     }
 }
 
@@ -135,11 +165,9 @@ impl Reply {
     fn content(&self, name: &Name, rtype: Rtype) -> Option<Content> {
         let sets = || self.answer.iter().filter(|set| !set.data.is_empty());
         let here = || sets().filter(|set| set.name == *name);
-        // A name has one alias. Which of several is meant, nobody can know.
-        let alias = |set: &Rrset| Rrset { data: set.data[..1].to_vec(), ..set.clone() };
         let dnames = sets().filter(|set| set.rtype == Rtype::DNAME && name.is_below(&set.name));
         if let Some(dname) = dnames.min_by_key(|set| set.name.label_count()) {
-            return Some(Content::Dname(alias(dname)));
+            return Some(Content::Dname(dname.clone()));
         }
         let records = match rtype {
             // RFC 8482 §4.1: one set will do, and makes the poorest amplifier.
@@ -147,7 +175,7 @@ impl Reply {
             Rtype::RRSIG => self.signatures_at(name),
             _ => here().find(|set| set.rtype == rtype).cloned(),
         };
-        let cname = || here().find(|set| set.rtype == Rtype::CNAME).map(alias).map(Content::Cname);
+        let cname = || here().find(|set| set.rtype == Rtype::CNAME).cloned().map(Content::Cname);
         records.map(Content::Records).or_else(cname)
     }
 
@@ -177,5 +205,25 @@ impl Reply {
     /// What the reply says about the question that it was for.
     pub(crate) fn fact(&self, name: &Name, rtype: Rtype) -> Fact {
         self.positive_fact(name, rtype).unwrap_or_else(|| self.negative_fact(name, rtype))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_alias_chain_of_an_answer_is_kept() {
+        let [name, target]: [Name; 2] =
+            ["a.example", "b.example"].map(|name| name.parse().unwrap());
+        let junk =
+            (1_000..6_000).map(|rtype| Rrset::new(name.clone(), Rtype(rtype), 1, Vec::new()));
+        let cname = Rrset::new(name.clone(), Rtype::CNAME, 1, vec![target.wire().into()]);
+        let sets: Vec<_> =
+            junk.chain([cname, Rrset::new(target, Rtype::A, 1, Vec::new())]).collect();
+        assert_eq!(
+            [Rtype::A, Rtype::ANY].map(|rtype| on_alias_chain(sets.clone(), &name, rtype).len()),
+            [2, 24]
+        );
     }
 }

@@ -17,12 +17,7 @@ use crate::trace::{Step, Tracer};
 use crate::{Clock, Failure, Protocol, Transport, limits};
 
 /// Waiters are questions, whose number the caller bounds.
-const MERGE_LIMITS: Limits = Limits {
-    running: limits::IN_FLIGHT,
-    waiters_each: usize::MAX,
-    waiters: usize::MAX,
-    evict_after: limits::EVICT_AFTER,
-};
+const MERGE_LIMITS: Limits = Limits::running(limits::IN_FLIGHT, limits::EVICT_AFTER);
 
 #[derive(Clone, Copy)]
 pub(super) struct Attempt {

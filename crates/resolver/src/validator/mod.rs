@@ -98,7 +98,14 @@ impl Validator {
             Content::Records(set) if set.rtype == Rtype::RRSIG => {
                 return settled(Security::Insecure(None));
             }
-            Content::Dname(set) => set.name.clone(),
+            Content::Dname(set) => {
+                // A name under an anchor of its own is not for a zone further up to redirect.
+                let own_anchor = self.anchors.above(&holder(&fact.name, fact.rtype));
+                if own_anchor.is_some_and(|anchor| anchor.is_below(&set.name)) {
+                    return settled(Security::Bogus(Bogus::WrongSigner));
+                }
+                set.name.clone()
+            }
             _ => holder(&fact.name, fact.rtype),
         };
         let Some(anchor) = self.anchors.above(&subject) else {

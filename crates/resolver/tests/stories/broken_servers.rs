@@ -224,3 +224,38 @@ async fn signatures_missing_on_one_server_are_fetched_from_another() {
         assert_eq!(story.ask("www.a.example").await, "NOERROR AD 192.0.2.1");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_glueless_server_in_a_dead_zone_does_not_hold_up_a_live_one() {
+    for _ in 0..8 {
+        let story = Story::with([Zone::new("dead.example", "")]);
+        story.net.silence(story.net.server_of("dead.example"));
+        (0..6).for_each(|_| story.net.silence(story.net.add_server("dead.example")));
+        let address = story.net.host(Zone::new("a.example", WWW));
+        story.net.add(Zone::new("live.example", &format!("dns A {address}")));
+        story.net.edit("example", |zone| zone.add("a NS dns.dead\na NS dns.live"));
+        assert_eq!(story.ask("www.a.example").await, FOUND);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn silent_glue_is_checked_with_its_own_zone() {
+    let story = Story::with([]);
+    let address = story.net.host(Zone::new("a.example", WWW));
+    story.net.add(Zone::new("host.example", &format!("dns A {address}")));
+    story.net.edit("example", |zone| zone.add("a NS dns.host\ndns.host A 198.18.9.9"));
+    assert_eq!(story.ask("www.a.example").await, FOUND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn nxdomain_for_a_servers_aaaa_leaves_its_a_record_alone() {
+    let story = Story::with([]);
+    let address = story.net.host(Zone::new("b.example", ANYTHING));
+    story.net.add(Zone::new("a.example", &format!("dns A {address}")));
+    story.net.edit("example", |zone| zone.add("b NS dns.a"));
+    story.alter("dns.a.example AAAA", |reply| reply.rcode = Rcode::NXDOMAIN);
+    story.net.silence(address);
+    story.ask("lost.b.example").await;
+    story.net.mend(address);
+    assert_eq!(story.ask("www.b.example").await, FOUND);
+}

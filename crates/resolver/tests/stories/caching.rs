@@ -127,3 +127,13 @@ async fn the_caches_stay_within_their_bytes() {
     }
     assert!((50_000..=200_000).contains(&story.resolver.cache_bytes()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_prefetch_does_not_hide_the_answer_that_is_still_fresh() {
+    let story = Story::plain(WWW);
+    story.ask("www.a.example").await;
+    story.alter("www.a.example", |reply| reply.rcode = odoh_wire::Rcode::SERVFAIL);
+    let prefetch = Options { min_ttl_left: 999, ..Options::default() };
+    assert!(story.resolver.resolve(&question("www.a.example"), prefetch).await.outcome.is_err());
+    assert_eq!(story.ask("www.a.example").await, "NOERROR 192.0.2.1");
+}

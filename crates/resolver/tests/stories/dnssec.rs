@@ -39,7 +39,7 @@ async fn each_fault_has_its_extended_error() {
             |story| {
                 story.alter("a.example DNSKEY", |reply| reply.rcode = odoh_wire::Rcode::SERVFAIL)
             },
-            9,
+            22,
         ),
         (|story| story.alter("www.a.example", |reply| reply.answer.truncate(1)), 10),
         (
@@ -293,4 +293,16 @@ async fn cuts_that_one_server_hides_are_found() {
     story.net.serve_from("c.b.deep.a.example", story.server());
     assert_eq!(story.ask("www.c.b.deep.a.example").await, "NOERROR 192.0.2.1");
     assert_eq!(story.ask("www.b.deep.a.example").await, SECURE);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unsigned_dname_cannot_redirect_a_name_under_its_own_anchor() {
+    let mut story = Story::with([
+        Zone::new("a.example", "@ DNAME evil.example."),
+        Zone::new("evil.example", "* A 203.0.113.66"),
+    ]);
+    story.restart(|settings| {
+        settings.trust_anchors = vec![Key::generate().ds(&name("island.a.example"))]
+    });
+    assert_eq!(story.ask("www.island.a.example").await, "SERVFAIL EDE 6");
 }
