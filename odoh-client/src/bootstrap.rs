@@ -3,8 +3,9 @@
 //!
 //! Nothing found here is trusted. TLS decides whether the address is the host's.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -12,12 +13,13 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
 use odoh_daemon::{StateDir, StateError, StateFile};
 use odoh_formats::{Host, Stamp};
+use odoh_merge::{Limits, Merger, Ticket};
 use odoh_resolver::{Protocol, Sockets, Transport};
 use odoh_transport::client::Lookup;
 use odoh_wire::{DNS_PORT, Edns, Flags, Message, Name, Question, Rtype};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::public;
 
@@ -26,6 +28,13 @@ const STAGGER: Duration = Duration::from_millis(250);
 const LOOKUP_TIME: Duration = Duration::from_secs(2);
 /// How long the other address family is waited for, once one has been answered.
 const OTHER_FAMILY_TIME: Duration = Duration::from_millis(100);
+/// The least time between look-ups of a host that has no address that works, and of one that has.
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+const REFRESH_AFTER: Duration = Duration::from_secs(3_600);
+/// Hosts are few, and waiters are queries, which the answer path bounds.
+const LOOKUPS: Limits = Limits::running(64, Duration::MAX);
+/// EDNS Client Subnet with no bits: a resolver must not tell the host's operator where we are.
+const NO_SUBNET: (u16, [u8; 4]) = (8, [0, 1, 0, 0]);
 /// Kept for one host, and hosts kept in all. Lists change over the years.
 const MAX_ADDRESSES: usize = 8;
 const MAX_HOSTS: usize = 256;
@@ -45,8 +54,10 @@ pub(crate) struct Bootstrap {
     resolvers: Option<Vec<SocketAddr>>,
     stamps: Mutex<HashMap<Host, Stamp>>,
     saved: Mutex<Saved>,
-    /// Hosts whose known addresses have failed.
-    doubted: Mutex<HashSet<String>>,
+    /// When each host was last looked up, or first used.
+    checked: Mutex<HashMap<String, Instant>>,
+    lookups: Merger<String, ()>,
+    this: Weak<Self>,
     sockets: Sockets,
     state: StateDir,
 }
@@ -55,10 +66,35 @@ impl Bootstrap {
     pub(crate) fn new(
         resolvers: Option<Vec<SocketAddr>>,
         state: StateDir,
-    ) -> Result<Self, StateError> {
+    ) -> Result<Arc<Self>, StateError> {
         let saved = Mutex::new(state.load_if_readable()?.unwrap_or_default());
-        let (stamps, doubted, sockets) = Default::default();
-        Ok(Self { resolvers, stamps, saved, doubted, sockets, state })
+        let ((stamps, checked, sockets), lookups) = (Default::default(), Merger::new(LOOKUPS));
+        Ok(Arc::new_cyclic(|this| Self {
+            resolvers,
+            stamps,
+            saved,
+            checked,
+            lookups,
+            this: this.clone(),
+            sockets,
+            state,
+        }))
+    }
+
+    /// Looks a host up in the background, unless that was done within `pause`.
+    fn refresh(&self, name: &str, pause: Duration) -> Option<Ticket<()>> {
+        if self.checked.lock().get(name).is_some_and(|checked| checked.elapsed() < pause) {
+            return None;
+        }
+        let (this, host) = (self.this.upgrade()?, name.to_owned());
+        let look_up = async move {
+            let found = this.look_up(&host).await;
+            if !found.is_empty() {
+                this.save(&host, found);
+            }
+            this.checked.lock().insert(host, Instant::now());
+        };
+        self.lookups.join(name.into(), || look_up).ok()
     }
 
     pub(crate) fn set_stamps(&self, stamps: HashMap<Host, Stamp>) {
@@ -103,7 +139,9 @@ impl Bootstrap {
     /// The first resolver to answer decides.
     async fn ask(&self, question: Question, resolvers: &[SocketAddr]) -> Vec<IpAddr> {
         let rtype = question.rtype;
-        let query = &Message::query(rand::random(), Flags::RD, question, Some(Edns::new(false)));
+        let edns =
+            Edns { options: vec![(NO_SUBNET.0, NO_SUBNET.1[..].into())], ..Edns::new(false) };
+        let query = &Message::query(rand::random(), Flags::RD, question, Some(edns));
         let ask_one = |(turn, resolver): (u32, &SocketAddr)| {
             let resolver = *resolver;
             async move {
@@ -144,22 +182,21 @@ impl Lookup for Bootstrap {
             if name == "localhost" || name.ends_with(".localhost") {
                 return vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
             }
-            if self.doubted.lock().remove(name) || self.known(name).is_empty() {
-                let found = self.look_up(name).await;
-                if !found.is_empty() {
-                    self.save(name, found.clone());
-                    // The stamp's address may be the one that failed, so it goes last.
-                    let stamped =
-                        self.known(name).into_iter().filter(|known| !found.contains(known));
-                    return [found.clone(), stamped.collect()].concat();
-                }
+            if !self.known(name).is_empty() {
+                self.checked
+                    .lock()
+                    .entry(name.into())
+                    .or_insert_with(|| Instant::now() - RETRY_PAUSE);
+                self.refresh(name, REFRESH_AFTER);
+            } else if let Some(mut lookup) = self.refresh(name, RETRY_PAUSE) {
+                let _ = lookup.wait().await;
             }
             self.known(name)
         })
     }
 
     fn forget(&self, name: &str) {
-        self.doubted.lock().insert(name.into());
+        self.refresh(name, RETRY_PAUSE);
     }
 
     fn certificate_pins(&self, host: &Host) -> Vec<[u8; 32]> {

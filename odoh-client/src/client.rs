@@ -140,7 +140,7 @@ impl Outward {
     pub(crate) fn connect(self) -> Result<Arc<Upkeep>, Error> {
         let Self { state, sources, resolvers, tls, privacy, ttl } = self;
         lists::restore(&sources.lists, &state)?;
-        let bootstrap = Arc::new(Bootstrap::new(resolvers, state.clone())?);
+        let bootstrap = Bootstrap::new(resolvers, state.clone())?;
         let dialer = Dialer::new(sources.pinned.clone(), bootstrap.clone());
         let client =
             Arc::new(odoh_transport::client::Client::new(dialer, tls, PoolLimits::default()));
@@ -178,6 +178,9 @@ fn load_sources(
     overrides: Overrides,
 ) -> Result<Sources, ConfigError> {
     let pinned = config.outbound.common().hosts;
+    let given = [(StampKind::Relay, &overrides.relay), (StampKind::Target, &overrides.target)];
+    let overridden =
+        given.into_iter().filter(|(_, urls)| !urls.is_empty()).map(|(kind, _)| kind).collect();
     let has_lists = !config.lists.is_empty();
     let public = |urls| if has_lists { &[][..] } else { urls };
     let party = |key: String, location: Location, label: Option<String>, kind| match location
@@ -222,6 +225,7 @@ fn load_sources(
         .map(|(index, list)| List::load(file, &format!("lists[{index}]"), list));
     Ok(Sources {
         configured,
+        overridden,
         lists: lists.collect::<Result<_, _>>()?,
         pinned,
         shuffle: Default::default(),

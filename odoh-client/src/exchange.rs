@@ -1,5 +1,7 @@
 //! Talking to a route's first relay: one sealed query and its reply.
 
+use std::sync::Arc;
+
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
 use odoh::{Config, Padding, Plaintext, SealedReply};
@@ -29,7 +31,7 @@ pub(crate) enum TryError {
     // Beyond it.
     #[error("the relay answered {status}{}", .error.as_ref().map_or(String::new(), |e| format!(" ({e})")))]
     Status { status: StatusCode, error: Option<String> },
-    #[error("the target does not accept its own key")]
+    #[error("the query is rejected, by the target or by a relay in its name")]
     KeyRejected,
     #[error("the target's reply does not answer the query")]
     BadReply,
@@ -37,6 +39,8 @@ pub(crate) enum TryError {
     Key(#[from] KeyError),
     #[error("a relay and the target have the same address")]
     SameAddress,
+    #[error("there is no pair of a relay and a target yet")]
+    NoRoutes,
     #[error("no reply in time")]
     Silent,
 }
@@ -100,7 +104,10 @@ pub(crate) fn probe() -> Message {
 }
 
 /// The only header that says anything about this client, if the relay is a private one.
-pub(crate) async fn credentials(relay: &Relay, client: &Client) -> Result<HeaderMap, TokenError> {
+pub(crate) async fn credentials(
+    relay: &Relay,
+    client: &Arc<Client>,
+) -> Result<HeaderMap, TokenError> {
     let Some(token) = &relay.token else { return Ok(HeaderMap::new()) };
     Ok([(AUTHORIZATION, token.header(client).await?)].into_iter().collect())
 }
@@ -109,7 +116,7 @@ pub(crate) async fn credentials(relay: &Relay, client: &Client) -> Result<Header
 pub(crate) async fn ask_relay(
     relay: &Relay,
     mut fetch: Fetch,
-    client: &Client,
+    client: &Arc<Client>,
 ) -> Result<Response, TryError> {
     fetch.headers.extend(credentials(relay, client).await?);
     let response = client.fetch(&fetch).await?;
@@ -117,7 +124,7 @@ pub(crate) async fn ask_relay(
     if let (StatusCode::UNAUTHORIZED, Some(token)) = (response.status(), &relay.token)
         && !ProxyStatus::of(&response).is_forwarded
     {
-        token.rejected().await;
+        token.rejected();
     }
     Ok(response)
 }
@@ -127,7 +134,7 @@ pub(crate) async fn exchange(
     route: &Route,
     key: &Config,
     query: &Message,
-    client: &Client,
+    client: &Arc<Client>,
     on_response: impl FnOnce(&ProxyStatus),
 ) -> Result<Message, TryError> {
     let padded = Plaintext::new(&query.encode(MAX_MESSAGE_SIZE), Padding::QUERY);

@@ -16,9 +16,10 @@ use crate::endpoint::Location;
 
 /// DNSCrypt's largest list has about 400 KiB.
 const MAX_LIST_BYTES: usize = 2 << 20;
-/// The pause after a failed download: short while there is no copy, as nothing may work without.
-const RETRY_WITHOUT_COPY: Duration = Duration::from_secs(2);
-const RETRY_WITH_COPY: Duration = Duration::from_secs(900);
+/// The first and the longest pause after a failed download. It doubles in between.
+const RETRY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(900));
+/// The longest while there is no copy, as nothing may work without one.
+const RETRY_WITHOUT_COPY: Duration = Duration::from_secs(30);
 
 /// `[[lists]]`
 #[derive(Deserialize)]
@@ -140,11 +141,7 @@ impl List {
                     Promise::NoFilter => Stamp::NO_FILTER,
                 }
             }),
-            refresh_every: section
-                .refresh_every
-                .unwrap_or(Period::seconds(86_400))
-                .0
-                .max(RETRY_WITHOUT_COPY / 2),
+            refresh_every: section.refresh_every.unwrap_or(Period::seconds(86_400)).0.max(RETRY.0),
             copy: Mutex::default(),
         };
         if let Some(Source::File(path)) = list.sources.first() {
@@ -182,9 +179,11 @@ impl List {
         })
     }
 
-    /// The time until a failed refresh is tried again.
-    pub(crate) fn retry_after(&self) -> Duration {
-        if self.has_copy() { RETRY_WITH_COPY.min(self.refresh_every) } else { RETRY_WITHOUT_COPY }
+    /// The time until the next try, after so many failures in a row.
+    pub(crate) fn retry_after(&self, failures: u32) -> Duration {
+        let longest =
+            if self.has_copy() { RETRY.1.min(self.refresh_every) } else { RETRY_WITHOUT_COPY };
+        RETRY.0.saturating_mul(2_u32.saturating_pow(failures)).min(longest)
     }
 
     /// Tries the sources in turn, and says whether one gave a good copy. If not, nothing changes.

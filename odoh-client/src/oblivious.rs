@@ -23,15 +23,16 @@ use crate::routes::{Route, Routes, Standing, Tried};
 const QUERY_TIME: Duration = Duration::from_millis(4_500);
 /// A probe needs no recursion, but may need a connection and a key.
 pub(crate) const PROBE_TIME: Duration = Duration::from_secs(4);
-/// Tries of one query that are in flight together.
+/// Tries of one query that are in flight together, on routes that still answer probes. So a slow
+/// zone does not spread its name to every target.
 const PARALLEL_TRIES: usize = 3;
 /// Failed tries after which a query pauses, and gives up unless the outage has only just begun.
 const TRIES_PER_ROUND: usize = 4;
 const ROUND_PAUSE: Duration = Duration::from_millis(200);
 /// Before the same route is tried beside itself, which helps only over a new HTTP/1.1 connection.
 const SAME_ROUTE_PATIENCE: Duration = Duration::from_millis(2_500);
-/// How long the comparison of a route's addresses may take, and how long it then holds.
-const ADDRESS_CHECK: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3_600));
+/// For how long a comparison of a route's addresses holds.
+const ADDRESS_CHECK_HOLDS: Duration = Duration::from_secs(10);
 
 pub(crate) struct Oblivious {
     pub(crate) routes: RwLock<Arc<Routes>>,
@@ -68,6 +69,7 @@ impl Oblivious {
         let mut next_start = Instant::now();
         loop {
             if next_start <= Instant::now() {
+                tried.unfinished().for_each(|slow| slow.health.doubt());
                 next_start = match self.next_route(&tried, deadline - QUERY_TIME) {
                     Some(route) => {
                         let manner = Manner {
@@ -87,10 +89,6 @@ impl Oblivious {
             let wake = next_start.min(deadline);
             match timeout_at(wake, tries.next()).await {
                 Ok(Some((Ok((reply, key)), route))) => {
-                    tried
-                        .unfinished()
-                        .filter(|slow| !Arc::ptr_eq(slow, &route))
-                        .for_each(|slow| slow.health.doubt());
                     return Ok(Replied { reply, route, key });
                 }
                 Ok(Some((Err(error), route))) => {
@@ -121,8 +119,7 @@ impl Oblivious {
                 Err(_) => {}
             }
             if Instant::now() >= deadline {
-                tried.unfinished().for_each(|slow| slow.health.doubt());
-                return Err(failure);
+                return Err(if tried.started.is_empty() { TryError::NoRoutes } else { failure });
             }
         }
     }
@@ -134,7 +131,8 @@ impl Oblivious {
             1 => began.elapsed() >= SAME_ROUTE_PATIENCE,
             _ => false,
         };
-        (has_room && tried.started.len() - tried.failed.len() < PARALLEL_TRIES).then_some(route)
+        let hopeful = tried.unfinished().filter(|slow| !slow.health.is_suspect()).count();
+        (has_room && hopeful < PARALLEL_TRIES).then_some(route)
     }
 
     /// Asks over one route only, and counts silence against it.
@@ -204,26 +202,28 @@ impl Oblivious {
 
     /// The part of the rule against one operator that the configuration alone cannot settle.
     async fn check_addresses(&self, route: &Route) -> Result<(), TryError> {
-        let (time, holds_for) = ADDRESS_CHECK;
+        let checked = *route.seen_apart.lock();
         if self.privacy.allow_same_operator
-            || route.seen_apart.lock().is_some_and(|when| when.elapsed() < holds_for)
+            || checked.is_some_and(|when| when.elapsed() < ADDRESS_CHECK_HOLDS)
         {
             return Ok(());
         }
+        // Only the first check waits for look-ups. They go on in the background for the next.
+        let time = if checked.is_some() { Duration::ZERO } else { PROBE_TIME };
         let dialer = self.client.dialer();
-        // Without the first relay's address there is no route to check.
-        let first = dialer.addresses(route.first.relay.party.location.host()).await?;
+        let first = dialer.addresses(route.first.relay.party.location.host());
         let others = route
             .further
             .iter()
             .map(|hop| &hop.relay.party)
             .chain([&route.destination.target.party]);
         let lookups = others.map(|party| timeout(time, dialer.addresses(party.location.host())));
-        let found =
-            join_all(lookups).await.into_iter().map(|found| found.ok().and_then(Result::ok));
+        // Without the first relay's address there is no route to check.
+        let (first, found) = tokio::join!(first, join_all(lookups));
+        let found = found.into_iter().map(|found| found.ok().and_then(Result::ok));
         let mut found: Vec<_> = found.map(Option::unwrap_or_default).collect();
         let target = found.pop().unwrap_or_default();
-        if shared_address(&[first, found.concat()].concat(), &target).is_some() {
+        if shared_address(&[first?, found.concat()].concat(), &target).is_some() {
             return Err(TryError::SameAddress);
         }
         *route.seen_apart.lock() = Some(Instant::now());

@@ -1,22 +1,26 @@
 //! The bearer token for a private relay: from a file, or from a token server's API.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use data_encoding::BASE64URL_NOPAD;
 use http::HeaderValue;
 use odoh_daemon::{ConfigError, ConfigFile, read_small_text};
+use odoh_merge::{Limits, Merger};
 use odoh_transport::Url;
 use odoh_transport::client::{Client, Fetch, FetchError};
+use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
-use tokio::sync::Mutex;
 use zeroize::Zeroizing;
 
 /// How soon a changed file is noticed, and how long a token without `exp` is used.
 const REREAD_AFTER: Duration = Duration::from_secs(60);
 /// The pause after a failure, so that a wrong password does not hammer the server.
 const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// Whatever a token claims.
+const MAX_LIFE: Duration = Duration::from_secs(86_400);
 const API_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// `[relays.token_api]`
@@ -48,12 +52,15 @@ enum Source {
 pub(crate) struct Token {
     source: Source,
     held: Mutex<Held>,
+    renewals: Merger<(), ()>,
 }
 
 struct Held {
     header: Result<HeaderValue, TokenError>,
     obtained: SystemTime,
     renew_after: Duration,
+    /// Until then, a query does not wait for the renewal.
+    works_until: SystemTime,
     /// It comes only with a login, and outlasts the tokens that it gets.
     refresh_token: Option<Zeroizing<String>>,
 }
@@ -97,37 +104,62 @@ impl Token {
 
     fn new(source: Source) -> Self {
         let (obtained, renew_after) = (SystemTime::UNIX_EPOCH, Duration::ZERO);
-        let held =
-            Held { header: Err(TokenError::Refused), obtained, renew_after, refresh_token: None };
-        Self { source, held: held.into() }
+        let held = Held {
+            header: Err(TokenError::Refused),
+            obtained,
+            renew_after,
+            works_until: obtained,
+            refresh_token: None,
+        };
+        Self { source, held: held.into(), renewals: Merger::new(Limits::running(1, Duration::MAX)) }
     }
 
-    /// The `Authorization` value. It is renewed after two thirds of its life, and if that fails the
-    /// old one is used while it may still work.
-    pub(crate) async fn header(&self, client: &Client) -> Result<HeaderValue, TokenError> {
-        let mut held = self.held.lock().await;
-        if held.obtained.elapsed().is_ok_and(|age| age < held.renew_after) {
-            return held.header.clone();
+    /// The `Authorization` value. It is renewed in the background after two thirds of its life.
+    pub(crate) async fn header(
+        self: &Arc<Self>,
+        client: &Arc<Client>,
+    ) -> Result<HeaderValue, TokenError> {
+        let (is_due, still_works) = {
+            let held = self.held.lock();
+            (
+                !held.obtained.elapsed().is_ok_and(|age| age < held.renew_after),
+                held.works_until > SystemTime::now(),
+            )
+        };
+        if is_due
+            && let Ok(mut renewal) = self.renewals.join((), || self.clone().renew(client.clone()))
+            && !still_works
+        {
+            let _ = renewal.wait().await;
         }
-        match self.obtain(&mut held.refresh_token, client).await {
-            Ok((header, good_for)) => {
-                (held.header, held.renew_after) = (Ok(header), good_for.max(RETRY_AFTER / 2))
+        self.held.lock().header.clone()
+    }
+
+    async fn renew(self: Arc<Self>, client: Arc<Client>) {
+        let mut refresh_token = self.held.lock().refresh_token.clone();
+        let obtained = self.obtain(&mut refresh_token, &client).await;
+        let (mut held, now) = (self.held.lock(), SystemTime::now());
+        (held.obtained, held.refresh_token) = (now, refresh_token);
+        match obtained {
+            Ok((header, life)) => {
+                (held.header, held.works_until) = (Ok(header), now + life);
+                held.renew_after = (life / 3 * 2).max(RETRY_AFTER / 2);
             }
             Err(error) => {
                 tracing::warn!("no new token for a relay: {error}");
                 (held.header, held.renew_after) = (held.header.clone().or(Err(error)), RETRY_AFTER);
             }
         }
-        held.obtained = SystemTime::now();
-        held.header.clone()
     }
 
     /// Takes note that the relay did not accept the token.
-    pub(crate) async fn rejected(&self) {
-        let mut held = self.held.lock().await;
-        held.renew_after = held.renew_after.min(RETRY_AFTER / 2);
+    pub(crate) fn rejected(&self) {
+        let mut held = self.held.lock();
+        (held.renew_after, held.works_until) =
+            (held.renew_after.min(RETRY_AFTER / 2), SystemTime::UNIX_EPOCH);
     }
 
+    /// Gives a token, and its life.
     async fn obtain(
         &self,
         refresh_token: &mut Option<Zeroizing<String>>,
@@ -155,7 +187,7 @@ impl Token {
         let jwt = token["id"].as_str().unwrap_or_default();
         Ok((
             bearer(jwt).ok_or(TokenError::Refused)?,
-            lifetime(jwt).map_or(REREAD_AFTER, |life| life / 3 * 2),
+            lifetime(jwt).unwrap_or(REREAD_AFTER).min(MAX_LIFE),
         ))
     }
 }

@@ -31,6 +31,8 @@ const LISTED_TARGETS: usize = 8;
 pub(crate) struct Sources {
     pub(crate) configured: Directory,
     pub(crate) lists: Vec<List>,
+    /// The kinds that the command line has given, which the lists do not add to.
+    pub(crate) overridden: Vec<StampKind>,
     pub(crate) pinned: HashMap<Host, Vec<IpAddr>>,
     /// The order in which listed targets are taken. It lasts, so a refresh keeps the same ones.
     pub(crate) shuffle: RandomState,
@@ -40,6 +42,7 @@ impl Sources {
     pub(crate) fn directory(&self) -> Directory {
         let mut directory = self.configured.clone();
         let mut listed: Vec<_> = self.lists.iter().flat_map(List::entries).collect();
+        listed.retain(|location| !self.overridden.iter().any(|kind| location.may_be(*kind)));
         listed.sort_by_key(|location| self.shuffle.hash_one(&location.url));
         for location in listed {
             let relays = directory.relays.iter().map(|relay| &relay.party);
@@ -122,8 +125,10 @@ impl Upkeep {
     pub(crate) async fn keep_lists_fresh(self: Arc<Self>) {
         let keep_fresh = async |list: &List| loop {
             sleep(list.fresh_for().mul_f32(rand::random_range(1.0..1.1))).await;
-            if !self.refresh(list).await {
-                sleep(list.retry_after()).await;
+            let mut failures = 0;
+            while !self.refresh(list).await {
+                sleep(list.retry_after(failures)).await;
+                failures += 1;
             }
         };
         join_all(self.sources.lists.iter().map(keep_fresh)).await;

@@ -138,8 +138,7 @@ impl Forwarder {
     ) -> Result<Response, Fault> {
         let target = authority(&request).ok_or(Fault::Malformed)?;
         onward.policy.admit(&target)?;
-        let address = self.copies.source(&target).ok_or(Fault::Denied)?;
-        self.tunnels.open(request, peer.ip(), target.host, address, onward.client.clone())
+        self.tunnels.open(request, peer.ip(), target, self.copies.clone(), onward.client.clone())
     }
 }
 

@@ -19,6 +19,7 @@ use odoh_transport::client::{Client, ConnectedTo, Fetch, FetchError};
 use odoh_transport::rate::{Bucket, Rate};
 use odoh_transport::server::{Response, response};
 use odoh_transport::{Authority, Url, max_age};
+use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 use serde::Deserialize;
 use tokio::time::Instant;
@@ -33,15 +34,12 @@ const MAX_COPIES: usize = 1_024;
 const MAX_LIST_BYTES: usize = 16 << 10;
 /// RFC 9230 §5 has keys rotate daily.
 const MAX_AGE: Duration = Duration::from_secs(86_400);
+/// For how long tunnels go to the address that a list came from, before it is checked again.
+const SOURCE_AGE: Duration = Duration::from_secs(60);
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Waiters are requests, which the server bounds. A slow target gives way to others.
-const FETCHES: Limits = Limits {
-    running: 256,
-    waiters_each: usize::MAX,
-    waiters: usize::MAX,
-    evict_after: Duration::from_secs(1),
-};
+const FETCHES: Limits = Limits::running(256, Duration::from_secs(1));
 
 /// `[key_copy]`
 #[derive(Clone, Copy, Deserialize)]
@@ -64,12 +62,23 @@ impl Default for CopySettings {
 struct Copy {
     body: Bytes,
     list: ConfigList,
-    source: SocketAddr,
+    /// Where a key list last came from, and until when that is taken on trust.
+    source: Mutex<(SocketAddr, Instant)>,
     expires: Instant,
     /// The target has rejected one of these keys.
     disowned: AtomicBool,
     /// Handed on from each copy to the next.
     early_refreshes: Arc<Bucket>,
+}
+
+impl Copy {
+    fn is_current(&self) -> bool {
+        self.expires > Instant::now()
+    }
+
+    fn knows_source(&self) -> bool {
+        self.source.lock().1 > Instant::now()
+    }
 }
 
 /// If the target gave no list, its status.
@@ -101,7 +110,15 @@ impl KeyCopies {
     /// The address that has shown itself to be this target, by serving its key list.
     pub(crate) fn source(&self, target: &Authority) -> Option<SocketAddr> {
         let is_current = |copy: &Arc<Copy>| copy.expires + FETCH_TIMEOUT > Instant::now();
-        self.of(target).filter(is_current).max_by_key(|copy| copy.expires).map(|copy| copy.source)
+        self.of(target)
+            .filter(is_current)
+            .max_by_key(|copy| copy.expires)
+            .map(|copy| copy.source.lock().0)
+    }
+
+    /// Takes note that nothing answers at [`source`](Self::source) any more.
+    pub(crate) fn doubt_source(&self, target: &Authority) {
+        self.of(target).for_each(|copy| copy.source.lock().1 = Instant::now());
     }
 
     pub(crate) async fn serve(
@@ -110,8 +127,9 @@ impl KeyCopies {
         client: &Arc<Client>,
         settings: CopySettings,
     ) -> Result<Response, Fault> {
-        let is_good =
-            |copy: &Arc<Copy>| copy.expires > Instant::now() && !copy.disowned.load(Relaxed);
+        let is_good = |copy: &Arc<Copy>| {
+            copy.is_current() && copy.knows_source() && !copy.disowned.load(Relaxed)
+        };
         let fetched = match self.copies.get(&url).filter(is_good) {
             Some(copy) => Ok(copy),
             None => {
@@ -142,11 +160,29 @@ impl KeyCopies {
         settings: CopySettings,
     ) -> Fetched {
         let old = self.copies.peek(&url);
-        if let Some(old) = old.as_ref().filter(|old| old.expires > Instant::now())
-            && !(old.disowned.load(Relaxed) && old.early_refreshes.take())
-        {
-            return Ok(Ok(old.clone()));
+        let stays = |old: &Arc<Copy>| {
+            old.is_current() && !(old.disowned.load(Relaxed) && old.early_refreshes.take())
+        };
+        let Some(kept) = old.clone().filter(stays) else {
+            let fetched = Self::fetch(&url, &client, settings, old).await?;
+            return Ok(fetched.inspect(|copy| self.copies.insert(url, copy.clone())));
+        };
+        // The target may have moved. What it lists now is not looked at.
+        if !kept.knows_source() {
+            kept.source.lock().1 = Instant::now() + SOURCE_AGE;
+            if let Ok(Ok(fresh)) = Self::fetch(&url, &client, settings, None).await {
+                *kept.source.lock() = *fresh.source.lock();
+            }
         }
+        Ok(Ok(kept))
+    }
+
+    async fn fetch(
+        url: &Url,
+        client: &Client,
+        settings: CopySettings,
+        old: Option<Arc<Copy>>,
+    ) -> Fetched {
         let mut fetch = Fetch::get(url.clone());
         (fetch.max_response, fetch.timeout) = (MAX_LIST_BYTES, FETCH_TIMEOUT);
         let (head, body) = client.fetch(&fetch).await?.into_parts();
@@ -161,9 +197,14 @@ impl KeyCopies {
         let early_refreshes =
             old.map_or_else(|| Bucket::new(rate).into(), |old| old.early_refreshes.clone());
         let expires = Instant::now() + age;
-        let copy =
-            Arc::new(Copy { body, list, source, expires, disowned: false.into(), early_refreshes });
-        self.copies.insert(url, copy.clone());
-        Ok(Ok(copy))
+        let source = Mutex::new((source, Instant::now() + SOURCE_AGE));
+        Ok(Ok(Arc::new(Copy {
+            body,
+            list,
+            source,
+            expires,
+            disowned: false.into(),
+            early_refreshes,
+        })))
     }
 }

@@ -1,6 +1,6 @@
 //! `CONNECT`, just wide enough for a client to fetch a target's key list in its own TLS session.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,10 +14,12 @@ use odoh_transport::rate::{PerSource, Rate};
 use odoh_transport::server::{self, Request, Response};
 use odoh_transport::tls::read_client_hello;
 use tokio::io::{self, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::fault::{self, Fault};
+use crate::key_copy::KeyCopies;
 
 /// Each way: a handshake, a request and a key list.
 const MAX_BYTES: usize = 32 << 10;
@@ -38,22 +40,28 @@ impl Tunnels {
         Self { rate: PerSource::new(RATE), open: Arc::new(Semaphore::new(MAX_TUNNELS)) }
     }
 
-    /// `address` is where the relay itself has fetched `host`'s key list from.
+    /// Leads only to where the relay itself has fetched the target's key list from.
     pub(crate) fn open(
         &self,
         request: Request,
         peer: IpAddr,
-        host: Host,
-        address: SocketAddr,
+        target: Authority,
+        copies: Arc<KeyCopies>,
         client: Arc<Client>,
     ) -> Result<Response, Fault> {
+        let address = copies.source(&target).ok_or(Fault::Denied)?;
         if !self.rate.take(peer) {
             return Err(Fault::TooManyTunnels);
         }
         let place = self.open.clone().try_acquire_owned().map_err(|_| FetchError::Busy)?;
         tokio::spawn(timeout(MAX_TIME, async move {
             let _place = place;
-            carry(server::tunnel(request).await?, &host, address, &client).await
+            let mut near = server::tunnel(request).await?;
+            let hello = hello_for(&target.host, &mut near).await?;
+            let exact = Authority { host: Host::Address(address.ip()), port: address.port() };
+            let far =
+                client.dialer().dial(&exact).await.inspect_err(|_| copies.doubt_source(&target));
+            carry(&hello, near, far.ok()?.0).await
         }));
         let mut response = server::response(StatusCode::OK, None, Bytes::new());
         fault::mark(&mut response, format_args!(""));
@@ -62,20 +70,17 @@ impl Tunnels {
 }
 
 /// One address may serve many sites, so nothing is sent there unless it names the target.
-async fn carry(
-    mut near: impl AsyncRead + AsyncWrite + Unpin,
-    host: &Host,
-    address: SocketAddr,
-    client: &Client,
-) -> Option<()> {
-    let (hello, named) = read_client_hello(&mut near, MAX_BYTES).await?;
-    match (host, named) {
-        (Host::Name(name), Some(named)) if name.eq_ignore_ascii_case(&named) => {}
-        (Host::Address(_), None) => {}
-        _ => return None,
+async fn hello_for(host: &Host, near: &mut (impl AsyncRead + Unpin)) -> Option<Vec<u8>> {
+    match (host, read_client_hello(near, MAX_BYTES).await?) {
+        (Host::Name(name), (hello, Some(named))) if name.eq_ignore_ascii_case(&named) => {
+            Some(hello)
+        }
+        (Host::Address(_), (hello, None)) => Some(hello),
+        _ => None,
     }
-    let exact = Authority { host: Host::Address(address.ip()), port: address.port() };
-    let (far, _) = client.dialer().dial(&exact).await.ok()?;
+}
+
+async fn carry(hello: &[u8], near: impl AsyncRead + AsyncWrite, far: TcpStream) -> Option<()> {
     let ((near_reader, mut near_writer), (far_reader, mut far_writer)) =
         (io::split(near), far.into_split());
     let outward = async {

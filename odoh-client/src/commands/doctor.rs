@@ -18,10 +18,7 @@ use crate::endpoint::Position;
 use crate::exchange::{self, TryError};
 use crate::keys::{Assurance, KeyError};
 use crate::oblivious::{Oblivious, PROBE_TIME};
-use crate::routes::{Hop, Route};
-
-/// With chains there are many routes to one target. A few show whether it works.
-const ROUTES_PER_TARGET: usize = 4;
+use crate::routes::{Destination, Hop, Route, Routes};
 
 #[derive(clap::Args)]
 pub(crate) struct Doctor {
@@ -56,14 +53,11 @@ impl Doctor {
         let relays = join_all(routes.hops.iter().map(|hop| examine_relay(oblivious, hop))).await;
         let examine_target = async |target| {
             let mut findings = Vec::new();
-            let to_target =
-                routes.all.iter().filter(|route| Arc::ptr_eq(&route.destination, target));
-            for route in to_target.take(ROUTES_PER_TARGET.max(routes.hops.len())) {
+            for route in routes.hops.iter().filter_map(|first| sample(&routes, first, target)) {
                 findings.push(self.examine_route(oblivious, route).await);
             }
             if findings.is_empty() {
-                let problem =
-                    "every relay has the same operator.\n    Fix: add another operator's relay.";
+                let problem = "no relay may lead to it.\n    Fix: add another operator's relay.";
                 findings.push((
                     finding(
                         &target.target.party,
@@ -85,7 +79,7 @@ impl Doctor {
             ["ROUTE TO TARGET", "WORKS", "KEY FETCHED", "LATENCY", "VALIDATES DNSSEC"],
             &targets,
         )?;
-        print_exposure(out, oblivious, keys.contains(&Some(Assurance::Direct)))?;
+        print_exposure(out, oblivious)?;
         let problems = relays.iter().chain(&targets).flat_map(|finding| finding.problems.clone());
         problems.chain(upkeep.no_route()).try_for_each(|problem| writeln!(out, "\n! {problem}"))?;
         let working = keys.iter().flatten().count();
@@ -158,7 +152,20 @@ impl Doctor {
     }
 }
 
-async fn examine_relay(oblivious: &Oblivious, Hop { relay, .. }: &Hop) -> Finding {
+/// With chains there are many routes from a first relay to a target. This is the likeliest to work.
+fn sample<'a>(
+    routes: &'a Routes,
+    first: &Arc<Hop>,
+    to: &Arc<Destination>,
+) -> Option<&'a Arc<Route>> {
+    let between = routes
+        .all
+        .iter()
+        .filter(|route| Arc::ptr_eq(&route.first, first) && Arc::ptr_eq(&route.destination, to));
+    between.min_by_key(|route| route.hops().map(|hop| hop.health.standing()).max())
+}
+
+async fn examine_relay(oblivious: &Oblivious, Hop { relay, health }: &Hop) -> Finding {
     if relay.position == Position::NeverFirst {
         return finding(&relay.party, ["not contacted: never first", "-", "-", "-"], vec![]);
     }
@@ -167,7 +174,11 @@ async fn examine_relay(oblivious: &Oblivious, Hop { relay, .. }: &Hop) -> Findin
         let started = Instant::now();
         Ok((oblivious.keys.offers_tunnel(relay).await?, started.elapsed()))
     };
-    match timeout(2 * PROBE_TIME, twice).await.unwrap_or(Err(TryError::Silent)) {
+    match timeout(2 * PROBE_TIME, twice)
+        .await
+        .unwrap_or(Err(TryError::Silent))
+        .inspect_err(|_| _ = health.note_failure())
+    {
         Ok((tunnel, time)) => finding(
             &relay.party,
             ["yes", "valid", if tunnel { "yes" } else { "no" }, &millis(time)],
@@ -207,7 +218,7 @@ fn explain(error: &TryError) -> String {
             "use another relay. If that one disputes the key too, drop the target"
         }
         TryError::Key(KeyError::NoSuchSuite) => "set `suite` to one that the target has",
-        _ => "check the target's URL, or use another target or relay",
+        _ => "check the URLs of the relay and the target, or use others",
     };
     format!("{error}.\n    Fix: {fix}.")
 }
@@ -228,12 +239,8 @@ fn print_table(out: &mut impl Write, titles: [&str; 5], findings: &[Finding]) ->
     writeln!(out)
 }
 
-fn print_exposure(
-    out: &mut impl Write,
-    oblivious: &Oblivious,
-    fetches_directly: bool,
-) -> io::Result<()> {
-    let target = match fetches_directly {
+fn print_exposure(out: &mut impl Write, oblivious: &Oblivious) -> io::Result<()> {
+    let target = match oblivious.keys.has_gone_direct() {
         true => {
             "each name, and your address when its key is fetched. It could link the two by giving you a key of your own"
         }

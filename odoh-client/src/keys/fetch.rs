@@ -5,6 +5,7 @@
 //! the relay serves to everyone, and in the list that we fetch ourselves through the relay's tunnel.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -36,6 +37,7 @@ pub(crate) struct KeyFetcher {
     client: Arc<Client>,
     tunnels: TunnelMemory,
     relays: Mutex<Vec<Relay>>,
+    has_gone_direct: AtomicBool,
 }
 
 fn candidates(response: &Response, suite: Suite) -> Result<Vec<Config>, KeyError> {
@@ -71,11 +73,22 @@ impl KeyFetcher {
         client: Arc<Client>,
         state: StateDir,
     ) -> Result<Self, StateError> {
-        Ok(Self { mode, client, tunnels: TunnelMemory::new(state)?, relays: Mutex::default() })
+        Ok(Self {
+            mode,
+            client,
+            tunnels: TunnelMemory::new(state)?,
+            relays: Mutex::default(),
+            has_gone_direct: false.into(),
+        })
     }
 
     pub(crate) fn set_relays(&self, relays: Vec<Relay>) {
         *self.relays.lock() = relays;
+    }
+
+    /// Whether some target has been shown our address.
+    pub(crate) fn has_gone_direct(&self) -> bool {
+        self.has_gone_direct.load(Relaxed)
     }
 
     pub(crate) fn note(&self, relay: &Relay, status: &ProxyStatus) {
@@ -129,6 +142,7 @@ impl KeyFetcher {
     }
 
     async fn fetch_directly(&self, target: &Target) -> Result<Key, TryError> {
+        self.has_gone_direct.store(true, Relaxed);
         tracing::warn!(
             "fetching the key of {} directly: it sees this machine's address, and could give it a key of its own",
             target.party

@@ -6,14 +6,17 @@
 mod fetch;
 mod tunnel_memory;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use odoh::Config;
 use odoh_merge::{Limits, Merger};
+use odoh_transport::Url;
 use odoh_transport::client::{FetchError, TunnelError};
 use odoh_transport::rate::{Bucket, Rate};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
 use crate::config::Privacy;
 use crate::exchange::TryError;
@@ -30,12 +33,7 @@ const FAILURE_MEMORY: Duration = Duration::from_secs(2);
 const RENEWAL_RETRY: Duration = Duration::from_secs(20);
 
 /// Waiters are queries, which the answer path bounds.
-const FETCHES: Limits = Limits {
-    running: 32,
-    waiters_each: usize::MAX,
-    waiters: usize::MAX,
-    evict_after: Duration::MAX,
-};
+const FETCHES: Limits = Limits::running(32, Duration::MAX);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Assurance {
@@ -63,7 +61,7 @@ pub(crate) enum KeyError {
     Tunnel(TunnelError),
     #[error("fetching the key from the target: {0}")]
     Direct(FetchError),
-    #[error("the target has rejected its key too often")]
+    #[error("the key has been rejected too often on this route")]
     TooManyRefetches,
 }
 
@@ -105,9 +103,11 @@ type Fetched = (Arc<Hop>, Result<Arc<Key>, TryError>);
 pub(crate) struct TargetKey {
     sound: Mutex<Option<Arc<Key>>>,
     /// By relay, or under `None` through whichever relay asked first.
-    fetches: Merger<Option<odoh_transport::Url>, Fetched>,
-    refetches: Bucket,
-    failures: Mutex<Vec<(Arc<Hop>, tokio::time::Instant, TryError)>>,
+    fetches: Merger<Option<Url>, Fetched>,
+    /// For each relay, so that one that fakes rejections uses up only its own allowance.
+    refetches: Mutex<HashMap<Url, Bucket>>,
+    refetch_rate: Rate,
+    failures: Mutex<Vec<(Arc<Hop>, Instant, TryError)>>,
 }
 
 /// What a caller needs of a key.
@@ -124,12 +124,17 @@ pub(crate) enum Need {
 impl TargetKey {
     pub(crate) fn new(privacy: Privacy) -> Self {
         let rate = Rate { burst: privacy.key_refetch_burst, every: privacy.key_refetch_every.0 };
-        let (sound, failures) = Default::default();
-        Self { sound, fetches: Merger::new(FETCHES), refetches: Bucket::new(rate), failures }
+        let (sound, refetches, failures) = Default::default();
+        Self { sound, fetches: Merger::new(FETCHES), refetches, refetch_rate: rate, failures }
     }
 
     pub(crate) fn sound(&self) -> Option<Arc<Key>> {
         self.sound.lock().clone()
+    }
+
+    fn may_refetch(&self, hop: &Hop) -> bool {
+        let (mut refetches, relay) = (self.refetches.lock(), hop.relay.party.location.url.clone());
+        refetches.entry(relay).or_insert_with(|| Bucket::new(self.refetch_rate)).take()
     }
 
     fn recent_failure(&self, hop: &Arc<Hop>) -> Option<TryError> {
@@ -195,7 +200,7 @@ async fn fetch_and_keep(route: Arc<Route>, need: Need, fetcher: Arc<KeyFetcher>)
         if let Some(error) = slot.recent_failure(&route.first) {
             return Err(error);
         }
-        if matches!(need, Need::Replace(_)) && !slot.refetches.take() {
+        if matches!(need, Need::Replace(_)) && !slot.may_refetch(&route.first) {
             return Err(KeyError::TooManyRefetches.into());
         }
         let fetched = fetcher.fetch(&route).await.map(Arc::new);
@@ -205,11 +210,7 @@ async fn fetch_and_keep(route: Arc<Route>, need: Need, fetcher: Arc<KeyFetcher>)
             }
             Ok(_) if matches!(need, Need::Replace(_)) => *slot.sound.lock() = None,
             Err(error @ TryError::Key(_)) => {
-                slot.failures.lock().push((
-                    route.first.clone(),
-                    tokio::time::Instant::now(),
-                    error.clone(),
-                ));
+                slot.failures.lock().push((route.first.clone(), Instant::now(), error.clone()));
             }
             _ => {}
         }

@@ -31,6 +31,8 @@ struct State {
     /// `None` means at once.
     probe_at: Option<Instant>,
     in_doubt: bool,
+    /// When the probe that is still out was started.
+    probed: Option<Instant>,
     latency: Option<Duration>,
 }
 
@@ -48,7 +50,7 @@ impl Health {
         let mut state = self.0.lock();
         state.latency = Some(state.latency.map_or(took, |latency| (7 * latency + took) / 8));
         state.probe_at = Some(Instant::now() + KEEP_WARM.mul_f32(rand::random_range(0.6..1.0)));
-        state.in_doubt = false;
+        (state.in_doubt, state.probed) = (false, None);
         state.down_since.take().is_some()
     }
 
@@ -69,6 +71,13 @@ impl Health {
         }
     }
 
+    /// Whether it is down, or a probe that should have been quick is still out.
+    pub(crate) fn is_suspect(&self) -> bool {
+        let state = self.0.lock();
+        state.down_since.is_some()
+            || state.probed.is_some_and(|probed| probed.elapsed() > PATIENCE.0)
+    }
+
     pub(crate) fn has_worked(&self) -> bool {
         self.0.lock().latency.is_some()
     }
@@ -83,7 +92,7 @@ impl Health {
         let (mut state, now) = (self.0.lock(), Instant::now());
         let is_due = state.probe_at.is_none_or(|due| due <= now);
         if is_due {
-            state.probe_at = Some(now + probe_time);
+            (state.probe_at, state.probed) = (Some(now + probe_time), Some(now));
         }
         is_due
     }

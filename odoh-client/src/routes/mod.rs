@@ -157,6 +157,7 @@ impl Routes {
                 tried.starts_of(route),
                 route.standing(),
                 route.is_disputed(),
+                route.health.is_suspect(),
                 same_relay.min(1),
                 same_target.min(1),
             )

@@ -89,10 +89,8 @@ async fn only_the_first_three_keys_of_a_list_count() {
         target.state.lock().keys = (0..4).map(|_| new_key()).collect();
         assert_eq!(rig.client(RELAY_ONLY, &entries).ask("www.example").await, ANSWERED);
         // The relay has its copy now. The next client is shown only one key of it.
-        let (mut state, shown) = (target.state.lock(), [new_key(), new_key()]);
-        state.keys.swap(0, position);
-        state.keys.splice(1..1, shown);
-        drop(state);
+        target.state.lock().keys.swap(0, position);
+        target.state.lock().keys.splice(1..1, [new_key(), new_key()]);
         assert_eq!(rig.client(RELAY_ONLY, &entries).ask("www.example").await, outcome);
     }
 }
@@ -183,4 +181,22 @@ async fn a_suite_that_was_asked_for_has_no_fallback() {
         );
     }
     assert_eq!(with.state.lock().queries[0].body_length, 506);
+}
+
+#[tokio::test]
+async fn a_relay_that_fakes_rejections_does_not_use_up_anothers_refetches() {
+    let mut rig = Rig::new();
+    let (target, faking, honest) = (rig.target(), rig.relay(), rig.relay());
+    faking.state.lock().meddling =
+        Some(Box::new(|_| Some(response(StatusCode::BAD_REQUEST, None, Bytes::new()))));
+    let config = "privacy = { selection = 'in_order', key_refetch_burst = 1 }";
+    let app = rig.client(config, &[faking.entry(), honest.entry(), target.entry()]);
+    assert_eq!(app.ask("before.example").await, ANSWERED);
+    // A probe of the faking relay, with the key in hand, is told that the key is wrong.
+    for _ in (0..100).take_while(|_| faking.requests(Method::POST) == 0) {
+        tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+    }
+    assert!(faking.requests(Method::POST) > 0);
+    target.state.lock().keys = vec![new_key()];
+    assert_eq!(app.ask("after.example").await, ANSWERED);
 }

@@ -98,3 +98,15 @@ async fn in_order_means_the_first_route_while_it_works() {
     }
     assert!(first.queries() >= 10 && second.queries() <= before + 1);
 }
+
+#[tokio::test]
+async fn the_one_live_pair_of_four_is_found_within_the_query() {
+    let mut rig = Rig::new();
+    let (stalled, live, silent, whole) = (rig.target(), rig.target(), rig.relay(), rig.relay());
+    let app = rig.client("", &[silent.entry(), whole.entry(), stalled.entry(), live.entry()]);
+    let stall = || {
+        silent.set(Cable::Silent);
+        stalled.state.lock().hangs = true;
+    };
+    assert_eq!(app.losses_around(stall).await, [""; 0]);
+}

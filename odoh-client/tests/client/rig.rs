@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, FutureExt, pending, ready};
 use http::{HeaderMap, Method, StatusCode};
 use odoh::{ConfigList, KeyPair, Padding, Plaintext, SealedQuery, Suite};
 use odoh_client::Client;
@@ -44,6 +44,7 @@ pub(crate) struct TargetState {
     pub(crate) keys: Vec<KeyPair>,
     /// Each fetch of the key list gets a key of its own.
     pub(crate) marks_callers: bool,
+    pub(crate) hangs: bool,
     pub(crate) key_fetches: usize,
     /// The users' queries, without the probes.
     pub(crate) queries: Vec<Recorded>,
@@ -225,7 +226,14 @@ impl Rig {
         let shared = state.clone();
         let authority = self.site.serve(
             "target.example",
-            Respond(move |request, _| std::future::ready(shared.lock().respond(&request))),
+            Respond(move |request, _| {
+                let mut state = shared.lock();
+                if state.hangs {
+                    pending().left_future()
+                } else {
+                    ready(state.respond(&request)).right_future()
+                }
+            }),
         );
         self.ports.push(authority.rsplit(':').next().unwrap().parse().unwrap());
         Target { authority, state }

@@ -183,7 +183,7 @@ async fn http_1_works_on_the_plain_listener_and_garbage_gets_a_400() {
         [(b"\x01\x02 garbage\r\n\r\n".to_vec(), "400"), ([head.as_bytes(), QUERY].concat(), "200")]
     {
         let (mut stream, mut reply) =
-            (TcpStream::connect(relay._running.listeners.http[0]).await.unwrap(), String::new());
+            (TcpStream::connect(relay.running.listeners.http[0]).await.unwrap(), String::new());
         stream.write_all(&request).await.unwrap();
         stream.read_to_string(&mut reply).await.unwrap();
         assert!(reply.starts_with(&format!("HTTP/1.1 {status}")), "{reply}");

@@ -99,7 +99,7 @@ async fn a_tunnel_carries_only_tls_for_that_host_and_is_rationed() {
     copy(&rig, &relay, &target).await;
     let send = async |bytes: &[u8]| {
         let mut stream =
-            tokio::net::TcpStream::connect(relay._running.listeners.http[0]).await.unwrap();
+            tokio::net::TcpStream::connect(relay.running.listeners.http[0]).await.unwrap();
         stream
             .write_all(format!("CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n").as_bytes())
             .await

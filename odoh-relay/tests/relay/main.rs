@@ -2,11 +2,14 @@
 
 #![cfg(test)]
 
+mod access;
 mod binary;
 mod chains;
 mod forwarding;
 mod guards;
 mod keys;
+mod limits;
+mod operation;
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -33,7 +36,7 @@ struct Rig {
 struct Started {
     authority: String,
     address: SocketAddr,
-    _running: Running,
+    running: Running,
 }
 
 fn sealed_reply() -> Response {
@@ -94,11 +97,7 @@ impl Rig {
         let file = ConfigFile::new(&self.site.path("relay.toml"), &self.config(extra));
         let running = Relay::load(&file).unwrap().start(lookup).unwrap();
         let address = running.listeners.https[0];
-        Started {
-            authority: format!("relay.example:{}", address.port()),
-            address,
-            _running: running,
-        }
+        Started { authority: format!("relay.example:{}", address.port()), address, running }
     }
 
     async fn send(&self, fetch: &Fetch) -> Response {

@@ -21,12 +21,7 @@ const MAX_MULTIPLEXED: usize = 8;
 const MAX_IDLE: usize = 16;
 
 /// One dial at a time. Its waiters are bounded by the requests in flight.
-const ONE_DIAL: Limits = Limits {
-    running: 1,
-    waiters_each: usize::MAX,
-    waiters: usize::MAX,
-    evict_after: Duration::MAX,
-};
+const ONE_DIAL: Limits = Limits::running(1, Duration::MAX);
 
 pub(super) struct Pool {
     authority: Authority,

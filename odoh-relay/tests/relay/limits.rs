@@ -1,0 +1,220 @@
+//! Holding up under load. Sources are told apart by a trusted proxy's word, so one address will do.
+
+use futures_util::future::{join_all, pending};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
+
+use super::*;
+
+const OK: &str = "200 received-status=200";
+const OVER_RATE: &str = "429 error=http_request_denied";
+const OVERLOADED: &str = "503 error=connection_limit_reached";
+const BEHIND_PROXY: &str = "proxy.forwarded_for_networks = ['127.0.0.1']\n";
+
+async fn ask_as(rig: &Rig, relay: &Started, target: &str, source: &str) -> String {
+    let mut fetch = relay.post(&to(target));
+    fetch.headers.insert("x-forwarded-for", source.parse().unwrap());
+    let response = rig.send(&fetch).await;
+    assert_eq!(
+        response.headers().contains_key("retry-after"),
+        [429, 503].contains(&response.status().as_u16())
+    );
+    outcome(&response)
+}
+
+/// Whether twenty requests in a row get any 429. `source` is given the request's number.
+async fn is_limited(rig: &Rig, relay: &Started, target: &str, source: fn(usize) -> String) -> bool {
+    let sources: Vec<_> = (0..20).map(source).collect();
+    join_all(sources.iter().map(|source| ask_as(rig, relay, target, source)))
+        .await
+        .iter()
+        .any(|got| got == OVER_RATE)
+}
+
+#[tokio::test]
+async fn the_rate_is_per_source_and_only_a_listed_proxy_can_name_one() {
+    let rig = Rig::new();
+    let (target, _) = rig.target(|_| sealed_reply());
+    let config = reaching(&[&target]) + "limits.requests_per_second = 1\n";
+    assert!(is_limited(&rig, &rig.relay(&config), &target, |n| format!("192.0.2.{n}")).await);
+    let relay = rig.relay(&(config + BEHIND_PROXY));
+    assert!(!is_limited(&rig, &relay, &target, |n| format!("192.0.2.{n}")).await);
+    assert!(is_limited(&rig, &relay, &target, |n| format!("198.51.100.{n}, 203.0.113.1")).await);
+    assert!(is_limited(&rig, &relay, &target, |n| format!("2001:db8::{n}")).await);
+    assert_eq!(ask_as(&rig, &relay, &target, "2001:db8:0:1::1").await, OK);
+}
+
+/// A target that never responds, and a count of the requests that have reached it.
+fn hanging_target(rig: &Rig) -> (String, Arc<Semaphore>) {
+    let arrived = Arc::new(Semaphore::new(0));
+    let count = arrived.clone();
+    let handler = Respond(move |_, _| {
+        count.add_permits(1);
+        pending()
+    });
+    (rig.site.serve("target.example", handler), arrived)
+}
+
+#[tokio::test]
+async fn requests_in_flight_are_capped_for_a_target_for_a_source_and_in_all() {
+    for (limit, to_same_target, from_same_source, from_other_source) in [
+        ("targets.max_requests_each = 3", OVERLOADED, OK, OK),
+        ("limits.requests_per_source = 3", OVER_RATE, OVER_RATE, OK),
+        ("limits.requests = 3", OVERLOADED, OVERLOADED, OVERLOADED),
+    ] {
+        let rig = Rig::new();
+        let ((slow, arrived), (quick, _)) = (hanging_target(&rig), rig.target(|_| sealed_reply()));
+        let relay = rig.relay(&(reaching(&[&slow, &quick]) + BEHIND_PROXY + limit));
+        let meanwhile = async {
+            drop(arrived.acquire_many(3).await);
+            assert_eq!(ask_as(&rig, &relay, &slow, "192.0.2.1").await, to_same_target, "{limit}");
+            assert_eq!(
+                ask_as(&rig, &relay, &quick, "192.0.2.1").await,
+                from_same_source,
+                "{limit}"
+            );
+            assert_eq!(
+                ask_as(&rig, &relay, &quick, "192.0.2.2").await,
+                from_other_source,
+                "{limit}"
+            );
+        };
+        tokio::select! {
+            held = join_all((0..3).map(|_| ask_as(&rig, &relay, &slow, "192.0.2.1"))) => panic!("{held:?}"),
+            () = meanwhile => {}
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_slow_target_gets_504() {
+    let rig = Rig::new();
+    let (slow, _) = hanging_target(&rig);
+    let relay = rig.relay(&(reaching(&[&slow]) + "targets.response_timeout = '200ms'"));
+    assert_eq!(rig.ask(&relay, &slow).await, "504 error=http_response_timeout");
+}
+
+#[tokio::test]
+async fn only_so_many_targets_keep_their_connections() {
+    for (limit, stays_pooled) in [("", true), ("targets.max_pooled = 1", false)] {
+        let rig = Rig::new();
+        let targets = [0; 4].map(|_| rig.target(|_| sealed_reply()));
+        let relay =
+            rig.relay(&(reaching(&targets.each_ref().map(|(target, _)| target.as_str())) + limit));
+        for (target, _) in targets.iter().chain(&targets) {
+            assert_eq!(rig.ask(&relay, target).await, OK);
+        }
+        let is_reused = |(_, seen): &(String, Seen)| {
+            seen.lock().unwrap().windows(2).all(|pair| pair[0].1 == pair[1].1)
+        };
+        assert_eq!(targets.iter().all(is_reused), stays_pooled);
+    }
+}
+
+/// Sends bytes, and gives all that comes back until the relay closes the connection.
+async fn until_closed(address: SocketAddr, bytes: &[u8]) -> Vec<u8> {
+    let (mut stream, mut received) = (TcpStream::connect(address).await.unwrap(), Vec::new());
+    let _ = stream.write_all(bytes).await;
+    let closed =
+        tokio::time::timeout(std::time::Duration::from_secs(30), stream.read_to_end(&mut received));
+    drop(closed.await.expect("the relay keeps the connection open"));
+    received
+}
+
+const PLAIN: &str = "listen.http = ['127.0.0.1:0']\n";
+const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+
+#[tokio::test]
+async fn a_peer_that_stalls_at_any_stage_is_dropped() {
+    let rig = Rig::new();
+    let relay =
+        rig.relay(&format!("{PLAIN}limits = {{ read_timeout = '200ms', idle_timeout = '200ms' }}"));
+    let plain = relay.running.listeners.http[0];
+    let (_, _, _, body, idle) = tokio::join!(
+        until_closed(relay.address, b"\x16\x03\x01"),
+        until_closed(plain, b"POST /proxy HTTP/1.1\r\nHo"),
+        until_closed(plain, HTTP2_PREFACE),
+        until_closed(plain, b"POST /proxy HTTP/1.1\r\nContent-Length: 9\r\n\r\n1"),
+        until_closed(plain, b"GET /proxy HTTP/1.1\r\n\r\n"),
+    );
+    assert!(body.starts_with(b"HTTP/1.1 408") && idle.starts_with(b"HTTP/1.1 405"));
+}
+
+#[tokio::test]
+async fn headers_and_a_chunked_body_are_bounded() {
+    let rig = Rig::new();
+    let relay = rig.relay(PLAIN);
+    let send =
+        async |text: String| until_closed(relay.running.listeners.http[0], text.as_bytes()).await;
+    let chunked = format!(
+        "POST / HTTP/1.1\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n2001\r\n{}\r\n0\r\n\r\n",
+        "x".repeat(8_193)
+    );
+    assert!(send(chunked).await.starts_with(b"HTTP/1.1 413"));
+    assert!(
+        !send(format!("GET / HTTP/1.1\r\nConnection: close\r\nX: {}\r\n\r\n", "x".repeat(40_000)))
+            .await
+            .starts_with(b"HTTP/1.1 405")
+    );
+}
+
+/// Opens a connection, and gives it if a request on it is answered.
+async fn served(address: SocketAddr, header: &[u8]) -> Option<TcpStream> {
+    let mut stream = TcpStream::connect(address).await.unwrap();
+    stream.write_all(&[header, b"GET / HTTP/1.1\r\n\r\n"].concat()).await.ok()?;
+    stream.read_u8().await.ok().map(|_| stream)
+}
+
+#[tokio::test]
+async fn connections_are_capped_by_the_source_that_the_proxy_protocol_names_and_in_all() {
+    let rig = Rig::new();
+    let relay = rig.relay(&format!("{PLAIN}proxy.protocol_networks = ['127.0.0.0/8']\nlimits = {{ connections = 3, connections_per_source = 1 }}"));
+    let address = relay.running.listeners.http[0];
+    let text = |last: u8| format!("PROXY TCP4 192.0.2.{last} 192.0.2.99 1024 443\r\n").into_bytes();
+    let binary = |last: u8| {
+        [
+            &b"\r\n\r\n\0\r\nQUIT\n\x21\x11\0\x0c"[..],
+            &[192, 0, 2, last, 192, 0, 2, 99, 4, 0, 1, 187],
+        ]
+        .concat()
+    };
+    let mut held = Vec::new();
+    for (header, is_served) in [
+        (text(1), true),
+        (binary(1), false),
+        (vec![], false),
+        (binary(2), true),
+        (text(2), false),
+        (text(3), true),
+        (text(4), false),
+    ] {
+        let connection = served(address, &header).await;
+        assert_eq!(connection.is_some(), is_served, "{header:?}");
+        held.push(connection);
+    }
+    let unlisted = rig.relay(PLAIN);
+    assert!(
+        until_closed(unlisted.running.listeners.http[0], &text(1))
+            .await
+            .starts_with(b"HTTP/1.1 400")
+    );
+}
+
+#[tokio::test]
+async fn http_2_streams_are_capped_and_a_reset_flood_ends_the_connection() {
+    let rig = Rig::new();
+    let relay = rig.relay(&format!("{PLAIN}limits = {{ streams = 7, read_timeout = '1h' }}"));
+    let frame = |kind: u8, flags: u8, stream: u32, payload: &[u8]| {
+        [&[0, 0, payload.len() as u8, kind, flags], &stream.to_be_bytes()[..], payload].concat()
+    };
+    let open_and_reset = |stream| {
+        [frame(1, 4, stream, b"\x83\x86\x84\x01\x01r"), frame(3, 0, stream, &[0, 0, 0, 8])].concat()
+    };
+    let flood: Vec<u8> = (0..400).flat_map(|number| open_and_reset(2 * number + 1)).collect();
+    let received =
+        until_closed(relay.running.listeners.http[0], &[HTTP2_PREFACE, &flood].concat()).await;
+    let has = |bytes: &[u8]| received.windows(bytes.len()).any(|window| window == bytes);
+    assert!(has(&[0, 3, 0, 0, 0, 7]), "SETTINGS_MAX_CONCURRENT_STREAMS");
+    assert!(has(b"\0\0\0\x0btoo_many_resets"), "GOAWAY with ENHANCE_YOUR_CALM");
+}
