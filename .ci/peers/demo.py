@@ -2,9 +2,8 @@
 
 import re
 import signal
-import time
 
-from lab import BINARIES, open_lab
+from lab import BINARIES, eventually, open_lab
 
 with open_lab() as lab:
     demo = lab.start(("127.0.0.1", 5300), str(BINARIES / "odoh-demo"))
@@ -18,10 +17,7 @@ with open_lab() as lab:
             printed = lab.run("dig", "@127.0.0.1", "-p", "5300", transport, name)
             [(got, flags)] = re.findall(r"status: (\w+).*\n;; flags:([^;]*)", printed)
             lab.check(f"dig {transport} {name}", (got, "ad" in flags.split()), (status, authentic))
-    log = lab.folder / "odoh-demo-0.log"
-    deadline = time.monotonic() + 10
-    while "dig @127.0.0.1" not in log.read_text() and time.monotonic() < deadline:
-        time.sleep(0.05)
+    lab.check("a dig line is shown", eventually(lambda: "dig @127.0.0.1" in lab.log(demo)), True)
     demo.send_signal(signal.SIGINT)
     lab.check("the exit code on SIGINT", demo.wait(timeout=30), 0)
-    lab.check("verdicts shown", log.read_text().count("verdict"), 4)
+    lab.check("verdicts shown", lab.log(demo).count("verdict"), 4)

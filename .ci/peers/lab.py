@@ -8,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -52,8 +52,7 @@ class Lab:
 
     def start(self, listens: Address, *command: str) -> subprocess.Popen[bytes]:
         """Starts a server, and waits until it takes TCP connections."""
-        log = self.folder / f"{Path(command[0]).name}-{len(self.processes)}.log"
-        with log.open("wb") as output:
+        with (self.folder / f"{len(self.processes)}.log").open("wb") as output:
             process = subprocess.Popen(command, cwd=self.folder, stdout=output, stderr=output)
         self.processes.append(process)
         deadline = time.monotonic() + 30
@@ -62,7 +61,10 @@ class Lab:
                 if probe.connect_ex(listens) == 0:
                     return process
             time.sleep(0.02)
-        raise RuntimeError(f"{command[0]} did not start: {log.read_text()}")
+        raise RuntimeError(f"{command[0]} did not start: {self.log(process)}")
+
+    def log(self, process: subprocess.Popen[bytes]) -> str:
+        return (self.folder / f"{self.processes.index(process)}.log").read_text()
 
     def check(self, what: str, got: object, wanted: object) -> None:
         if got == wanted:
@@ -85,12 +87,16 @@ class Lab:
 
     def start_ours(self, role: str, listens: Address, config: str) -> subprocess.Popen[bytes]:
         path = self.write(f"{role}.toml", f'state_dir = "{role}-state"\n{config}')
-        return self.start(listens, str(BINARIES / f"odoh-{role}"), "--config", path)
+        return self.start(
+            listens, str(BINARIES / f"odoh-{role}"), "--log-format=json", "--config", path
+        )
 
-    def start_target(self) -> subprocess.Popen[bytes]:
+    def start_target(self, extra: str = "") -> subprocess.Popen[bytes]:
         """Resolves from `root.hints` and `root.ds`."""
         config = f"""
-        listen = {{ https = ["{text(TARGET)}"], dns = ["{text(TARGET_DNS)}"] }}
+        {extra}
+        listen.https = ["{text(TARGET)}"]
+        listen.dns = ["{text(TARGET_DNS)}"]
         tls = {{ cert = "target.pem", key = "target.key" }}
         [resolver]
         root_hints = "root.hints"
@@ -99,16 +105,18 @@ class Lab:
         """
         return self.start_ours("target", TARGET_DNS, config)
 
-    def start_relay(self) -> subprocess.Popen[bytes]:
+    def start_relay(self, extra: str = "") -> subprocess.Popen[bytes]:
         config = f"""
+        {extra}
         listen.https = ["{text(RELAY)}"]
         tls = {{ cert = "relay.pem", key = "relay.key" }}
         targets.private_networks = ["{TARGET[0]}"]
         """
         return self.start_ours("relay", RELAY, config + OUTBOUND)
 
-    def start_client(self, key_fetch: str) -> subprocess.Popen[bytes]:
+    def start_client(self, key_fetch: str, extra: str = "") -> subprocess.Popen[bytes]:
         config = f"""
+        {extra}
         listen.dns = ["{text(CLIENT)}"]
         relays = [{{ url = "https://relay.example/proxy" }}]
         targets = [{{ url = "https://target.example/dns-query" }}]
@@ -134,6 +142,15 @@ class Lab:
 
 def text(address: Address) -> str:
     return f"{address[0]}:{address[1]}"
+
+
+def eventually(condition: Callable[[], object]) -> bool:
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline:
+        if condition():
+            return True
+        time.sleep(0.1)
+    return False
 
 
 def stop(process: subprocess.Popen[bytes]) -> int:
