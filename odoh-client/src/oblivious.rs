@@ -17,20 +17,12 @@ use crate::config::Privacy;
 use crate::endpoint::shared_address;
 use crate::exchange::{self, TryError};
 use crate::keys::{self, Assurance, Key, KeyError, KeyFetcher, Need};
-use crate::routes::{Route, Routes, Standing, Tried};
+use crate::routes::{Route, Routes, Standing, Tries};
 
 /// Apps give up after 5 s.
 const QUERY_TIME: Duration = Duration::from_millis(4_500);
 /// A probe needs no recursion, but may need a connection and a key.
 pub(crate) const PROBE_TIME: Duration = Duration::from_secs(4);
-/// Tries of one query that are in flight together, on routes that still answer probes. So a slow
-/// zone does not spread its name to every target.
-const PARALLEL_TRIES: usize = 3;
-/// Failed tries after which a query pauses, and gives up unless the outage has only just begun.
-const TRIES_PER_ROUND: usize = 4;
-const ROUND_PAUSE: Duration = Duration::from_millis(200);
-/// Before the same route is tried beside itself, which helps only over a new HTTP/1.1 connection.
-const SAME_ROUTE_PATIENCE: Duration = Duration::from_millis(2_500);
 /// For how long a comparison of a route's addresses holds.
 const ADDRESS_CHECK_HOLDS: Duration = Duration::from_secs(10);
 
@@ -64,75 +56,30 @@ impl Oblivious {
     /// Gives the last failure if no route works.
     pub(crate) async fn ask(&self, query: &Message) -> Result<Replied, TryError> {
         let deadline = Instant::now() + QUERY_TIME;
-        let (mut tried, mut failure) = (Tried::default(), TryError::Silent);
-        let mut tries = FuturesUnordered::new();
-        let mut next_start = Instant::now();
-        loop {
-            if next_start <= Instant::now() {
-                tried.unfinished().for_each(|slow| slow.health.doubt());
-                next_start = match self.next_route(&tried, deadline - QUERY_TIME) {
-                    Some(route) => {
-                        let manner = Manner {
-                            in_haste: !tries.is_empty(),
-                            takes_disputed_key: route.is_disputed(),
-                        };
-                        let patience = route.health.patience();
-                        tried.started.push(route.clone());
-                        tries.push(
-                            async move { (self.try_route(&route, query, manner).await, route) },
-                        );
-                        Instant::now() + patience
-                    }
-                    None => Instant::now() + ROUND_PAUSE,
+        let (mut tries, mut failure) = (Tries::new(self.privacy.selection), TryError::Silent);
+        let mut running = FuturesUnordered::new();
+        while Instant::now() < deadline {
+            if let Some(route) = tries.start_next(&self.routes()) {
+                let manner = Manner {
+                    in_haste: !running.is_empty(),
+                    takes_disputed_key: route.is_disputed(),
                 };
+                running.push(async move { (self.try_route(&route, query, manner).await, route) });
             }
-            let wake = next_start.min(deadline);
-            match timeout_at(wake, tries.next()).await {
-                Ok(Some((Ok((reply, key)), route))) => {
-                    return Ok(Replied { reply, route, key });
-                }
+            let wake = tries.next_start.min(deadline);
+            match timeout_at(wake, running.next()).await {
+                Ok(Some((Ok((reply, key)), route))) => return Ok(Replied { reply, route, key }),
                 Ok(Some((Err(error), route))) => {
                     failure = error;
-                    tried.failed.push(route);
-                    let routes = self.routes();
-                    let ends_round = tried
-                        .failed
-                        .len()
-                        .is_multiple_of(routes.all.len().clamp(1, TRIES_PER_ROUND));
-                    let is_hopeless =
-                        routes.all.iter().all(|route| route.standing() == Standing::Down);
-                    if ends_round && is_hopeless && tries.is_empty() {
-                        return Err(failure);
+                    if !tries.survives_failure(&route, &self.routes()) {
+                        break;
                     }
-                    let has_untried_hope = routes
-                        .all
-                        .iter()
-                        .any(|r| r.standing() == Standing::Up && tried.starts_of(r) == 0);
-                    next_start = Instant::now()
-                        + if ends_round && !has_untried_hope {
-                            ROUND_PAUSE
-                        } else {
-                            Duration::ZERO
-                        };
                 }
                 Ok(None) => sleep_until(wake).await,
                 Err(_) => {}
             }
-            if Instant::now() >= deadline {
-                return Err(if tried.started.is_empty() { TryError::NoRoutes } else { failure });
-            }
         }
-    }
-
-    fn next_route(&self, tried: &Tried, began: Instant) -> Option<Arc<Route>> {
-        let route = self.routes().choose(tried, self.privacy.selection)?;
-        let has_room = match tried.starts_of(&route) - tried.failures_of(&route) {
-            0 => true,
-            1 => began.elapsed() >= SAME_ROUTE_PATIENCE,
-            _ => false,
-        };
-        let hopeful = tried.unfinished().filter(|slow| !slow.health.is_suspect()).count();
-        (has_room && hopeful < PARALLEL_TRIES).then_some(route)
+        Err(if tries.has_started() { failure } else { TryError::NoRoutes })
     }
 
     /// Asks over one route only, and counts silence against it.

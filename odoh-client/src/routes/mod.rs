@@ -2,20 +2,21 @@
 
 mod health;
 mod pairing;
+mod tries;
 
 use std::fmt;
 use std::sync::Arc;
 
 use odoh_transport::Url;
 use parking_lot::Mutex;
-use rand::seq::IndexedRandom;
 use tokio::time::Instant;
 
-use crate::config::{Privacy, Selection};
+use crate::config::Privacy;
 use crate::endpoint::{Directory, Relay, Target};
 use crate::keys::{Key, TargetKey};
 pub(crate) use health::{Health, Standing};
 pub(crate) use pairing::{MAX_HOPS, explain_no_route};
+pub(crate) use tries::Tries;
 
 /// A relay, with what is known of it as a first hop.
 pub(crate) struct Hop {
@@ -81,31 +82,6 @@ pub(crate) struct Routes {
     pub(crate) all: Vec<Arc<Route>>,
 }
 
-/// What one query has tried.
-#[derive(Default)]
-pub(crate) struct Tried {
-    pub(crate) started: Vec<Arc<Route>>,
-    pub(crate) failed: Vec<Arc<Route>>,
-}
-
-fn count(routes: &[Arc<Route>], is_like: impl Fn(&Arc<Route>) -> bool) -> usize {
-    routes.iter().filter(|route| is_like(route)).count()
-}
-
-impl Tried {
-    pub(crate) fn failures_of(&self, route: &Arc<Route>) -> usize {
-        count(&self.failed, |failed| Arc::ptr_eq(failed, route))
-    }
-
-    pub(crate) fn unfinished(&self) -> impl Iterator<Item = &Arc<Route>> {
-        self.started.iter().filter(|route| self.starts_of(route) > self.failures_of(route))
-    }
-
-    pub(crate) fn starts_of(&self, route: &Arc<Route>) -> usize {
-        count(&self.started, |started| Arc::ptr_eq(started, route))
-    }
-}
-
 impl Routes {
     /// Whatever is also in `self` keeps its health and its key.
     pub(crate) fn rebuilt(&self, directory: Directory, privacy: Privacy) -> Self {
@@ -136,40 +112,5 @@ impl Routes {
         };
         let all = chains.into_iter().filter_map(route).collect();
         Self { hops, destinations, all }
-    }
-
-    /// The best route for a query's next try. A route that is down is still better than none.
-    ///
-    /// A disputed key may mark its user, so it is used only when every other route is down or has
-    /// failed, never just because one is slow.
-    pub(crate) fn choose(&self, tried: &Tried, selection: Selection) -> Option<Arc<Route>> {
-        let is_sound = |route: &Arc<Route>| {
-            route.standing() == Standing::Up
-                && !route.is_disputed()
-                && tried.failures_of(route) == 0
-        };
-        let may_be_disputed = !self.all.iter().any(is_sound);
-        let rank = |route: &Arc<Route>| {
-            let same_relay = count(&tried.started, |other| Arc::ptr_eq(&other.first, &route.first));
-            let same_target =
-                count(&tried.started, |other| Arc::ptr_eq(&other.destination, &route.destination));
-            (
-                tried.starts_of(route),
-                route.standing(),
-                route.is_disputed(),
-                route.health.is_suspect(),
-                same_relay.min(1),
-                same_target.min(1),
-            )
-        };
-        let eligible = self.all.iter().filter(|route| may_be_disputed || !route.is_disputed());
-        let ranked: Vec<_> = eligible.map(|route| (rank(route), route)).collect();
-        let best = ranked.iter().map(|(rank, _)| *rank).min()?;
-        let equals: Vec<_> = ranked.into_iter().filter(|(rank, _)| *rank == best).collect();
-        let chosen = match selection {
-            Selection::Random => equals.choose(&mut rand::rng()),
-            Selection::InOrder => equals.first(),
-        };
-        chosen.map(|(_, route)| Arc::clone(route))
     }
 }

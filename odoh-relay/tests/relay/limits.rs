@@ -114,11 +114,16 @@ async fn only_so_many_targets_keep_their_connections() {
 
 /// Sends bytes, and gives all that comes back until the relay closes the connection.
 async fn until_closed(address: SocketAddr, bytes: &[u8]) -> Vec<u8> {
-    let (mut stream, mut received) = (TcpStream::connect(address).await.unwrap(), Vec::new());
+    let mut stream = TcpStream::connect(address).await.unwrap();
     let _ = stream.write_all(bytes).await;
-    let closed =
+    closed(stream).await
+}
+
+async fn closed(mut stream: TcpStream) -> Vec<u8> {
+    let mut received = Vec::new();
+    let reading =
         tokio::time::timeout(std::time::Duration::from_secs(30), stream.read_to_end(&mut received));
-    drop(closed.await.expect("the relay keeps the connection open"));
+    drop(reading.await.expect("the relay keeps the connection open"));
     received
 }
 
@@ -187,12 +192,15 @@ async fn connections_are_capped_by_the_source_that_the_proxy_protocol_names_and_
         (binary(2), true),
         (text(2), false),
         (text(3), true),
-        (text(4), false),
     ] {
         let connection = served(address, &header).await;
         assert_eq!(connection.is_some(), is_served, "{header:?}");
         held.push(connection);
     }
+    // With every place taken, a newcomer gets that of the connection that has been idle longest.
+    assert!(served(address, &text(4)).await.is_some());
+    closed(held.remove(0).unwrap()).await;
+    assert!(served(address, &text(2)).await.is_none(), "the second is still open");
     let unlisted = rig.relay(PLAIN);
     assert!(
         until_closed(unlisted.running.listeners.http[0], &text(1))
@@ -201,13 +209,45 @@ async fn connections_are_capped_by_the_source_that_the_proxy_protocol_names_and_
     );
 }
 
+fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    [&[0, 0, payload.len() as u8, kind, flags], &stream.to_be_bytes()[..], payload].concat()
+}
+
+#[tokio::test]
+async fn a_response_that_is_not_read_keeps_its_place_until_the_peer_is_dropped() {
+    let rig = Rig::new();
+    let (target, _) = rig.target(|_| sealed_reply());
+    let limits = "limits = { requests_per_source = 1, read_timeout = '3s', idle_timeout = '1h' }";
+    let relay = rig.relay(&(reaching(&[&target]) + PLAIN + limits));
+    let literal =
+        |name: &[u8], value: &str| [name, &[value.len() as u8], value.as_bytes()].concat();
+    let headers = [
+        b"\x83\x86\x01\x01r".to_vec(),
+        literal(b"\x04", &to(&target)),
+        literal(b"\x0f\x10", odoh::MEDIA_TYPE),
+    ];
+    let window_of_one_byte = frame(4, 0, 0, &[0, 4, 0, 0, 0, 1]);
+    let request = [
+        HTTP2_PREFACE,
+        &window_of_one_byte,
+        &frame(1, 4, 1, &headers.concat()),
+        &frame(0, 1, 1, QUERY),
+    ];
+    let mut stream = TcpStream::connect(relay.running.listeners.http[0]).await.unwrap();
+    stream.write_all(&request.concat()).await.unwrap();
+    let mut received = Vec::new();
+    while !received.ends_with(&frame(0, 0, 1, b"r")) {
+        received.push(stream.read_u8().await.unwrap());
+    }
+    assert_eq!(rig.ask(&relay, &target).await, OVER_RATE);
+    closed(stream).await;
+    assert_eq!(rig.ask(&relay, &target).await, OK);
+}
+
 #[tokio::test]
 async fn http_2_streams_are_capped_and_a_reset_flood_ends_the_connection() {
     let rig = Rig::new();
     let relay = rig.relay(&format!("{PLAIN}limits = {{ streams = 7, read_timeout = '1h' }}"));
-    let frame = |kind: u8, flags: u8, stream: u32, payload: &[u8]| {
-        [&[0, 0, payload.len() as u8, kind, flags], &stream.to_be_bytes()[..], payload].concat()
-    };
     let open_and_reset = |stream| {
         [frame(1, 4, stream, b"\x83\x86\x84\x01\x01r"), frame(3, 0, stream, &[0, 0, 0, 8])].concat()
     };

@@ -335,3 +335,69 @@ async fn no_query_goes_to_a_guarded_address() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn nested_glueless_delegations_get_sixty_four_address_lookups_in_all() {
+    let story = beside_a_bank(&lines(10, |n| format!("sub NS ns.d{n}.a.example.")));
+    story.net.edit("a.example", |zone| {
+        zone.add(&lines(100, |n| format!("d{} NS x{n}.bank.example.", n / 10)))
+    });
+    story.net.edit("bank.example", |zone| zone.add("* TXT no-address"));
+    assert_eq!(story.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
+    // Each of the four look-ups under `a.example` sets off sixteen more, until the budget ends.
+    assert_eq!(story.asked_of(story.net.server_of("bank.example")).len(), 64 - 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_question_follows_130_referrals() {
+    let mut story = Story::plain("");
+    let (server, depths) =
+        (story.server(), std::sync::Mutex::new(std::collections::HashMap::new()));
+    // Each of two long names is delegated again at every label, and the first is an alias.
+    let [first, second] = ["x.", "y."].map(|label| label.repeat(70) + "a.example.");
+    let alias = records(&format!("{first} CNAME {second}"));
+    story.net.tamper(server, move |sent, reply| {
+        let (name, mut depths) = (&sent.question.name, depths.lock().unwrap());
+        let depth = *depths.entry(name.clone()).and_modify(|depth| *depth += 1).or_insert(3);
+        let (cut, reply) =
+            (name.suffix(depth), Message { rcode: Rcode::NOERROR, authority: vec![], ..reply });
+        Some(match depth < name.label_count() {
+            true => Message {
+                authority: records(&format!("{cut} NS ns.{cut}")),
+                additional: records(&format!("ns.{cut} A {server}")),
+                ..reply
+            },
+            false => Message { answer: alias.clone(), ..reply },
+        })
+    });
+    story.restart(|settings| {
+        (settings.qname_minimisation, settings.trust_anchors) = (false, vec![])
+    });
+    let spent = story.resolve(&first).await;
+    assert_eq!(
+        (spent.outcome, spent.cost.sends),
+        (Err(odoh_resolver::Limit::Referrals.into()), 130 + 3)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_search_for_an_unsigned_cut_walks_twenty_labels() {
+    let deep = "x.".repeat(60) + "a.example";
+    let story = Story::signed(Denial::Nsec, &format!("{deep}. A 192.0.2.1"));
+    story.alter(&deep, |reply| reply.answer.truncate(1));
+    assert_eq!(story.ask(&deep).await, "SERVFAIL EDE 10");
+    assert_eq!(
+        story.asked_of(story.server()).iter().filter(|asked| asked.ends_with(" DS")).count(),
+        20
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_eight_signatures_of_a_set_are_kept() {
+    let story = Story::plain(WWW);
+    let signature = |n| {
+        format!("www.a.example. RRSIG A 15 3 300 20300101000000 20200101000000 {n} a.example. AAAA")
+    };
+    story.alter("www.a.example", move |reply| reply.answer.extend(records(&lines(100, signature))));
+    assert_eq!(story.resolve("www.a.example").await.outcome.unwrap().records.len(), 1 + 8);
+}

@@ -259,3 +259,17 @@ async fn nxdomain_for_a_servers_aaaa_leaves_its_a_record_alone() {
     story.net.mend(address);
     assert_eq!(story.ask("www.b.example").await, FOUND);
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_was_learnt_about_a_server_is_forgotten_after_900_seconds() {
+    let story = Story::plain(ANYTHING);
+    story.net.tamper(story.server(), |sent, reply| match sent.query.edns {
+        Some(_) => Some(bare(Rcode::NOTIMP, reply)),
+        None => Some(reply),
+    });
+    for (wait, name, queries) in [(0, "first", 2), (899, "second", 1), (2, "third", 2)] {
+        pass(wait).await;
+        assert_eq!(story.ask(&format!("{name}.a.example")).await, FOUND);
+        assert_eq!(story.asked_of(story.server()).len(), queries);
+    }
+}

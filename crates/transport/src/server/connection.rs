@@ -10,13 +10,14 @@ use http_body_util::Full;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
-use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
+use super::activity::{Activity, End};
 use super::request::respond;
+use super::roster::Seat;
 use super::{Limits, Rules, Server};
 use crate::tls::{ACME_PROTOCOL, ServerTls};
 
@@ -40,15 +41,8 @@ pub(super) async fn serve(
     tls: Option<ServerTls>,
 ) {
     let Rules { limits, proxies, .. } = server.in_force().rules.clone();
-    let Some(_shared) = server.connections.take(None, limits.connections) else {
-        return server.metrics.refused(None);
-    };
-    let _open = server.metrics.opened();
-    let Some(Some(peer)) =
-        in_time(&server, limits.read_timeout, proxies.peer_of(&mut stream, peer)).await
-    else {
-        return;
-    };
+    let named = in_time(&server, limits.read_timeout, proxies.peer_of(&mut stream, peer)).await;
+    let Some(peer) = named.flatten() else { return };
     let allowed = if proxies.forwards_for_others(peer.ip()) {
         usize::MAX
     } else {
@@ -57,16 +51,33 @@ pub(super) async fn serve(
     let Some(_own) = server.connections.take(Some(peer.ip()), allowed) else {
         return server.metrics.refused(None);
     };
-    let Some(tls) = tls else { return Box::pin(serve_http(&server, stream, peer, limits)).await };
+    let (seat, _open) = (server.roster.seat(limits.connections), server.metrics.opened());
+    tokio::select! {
+        () = converse(&server, stream, peer, tls, &seat, limits) => {}
+        () = seat.evicted() => server.metrics.refused(None),
+    }
+}
+
+async fn converse(
+    server: &Arc<Server>,
+    stream: TcpStream,
+    peer: SocketAddr,
+    tls: Option<ServerTls>,
+    seat: &Seat<'_>,
+    limits: Limits,
+) {
+    let Some(tls) = tls else {
+        return Box::pin(serve_http(server, stream, peer, seat, limits)).await;
+    };
     // Boxed, so that a connection holds the memory of only the stage that it is in.
     let handshake = Box::pin(in_time(
-        &server,
+        server,
         limits.read_timeout,
         TlsAcceptor::from(tls.config).accept(stream),
     ));
     let serving = match handshake.await {
         Some(Ok(stream)) if stream.get_ref().1.alpn_protocol() != Some(ACME_PROTOCOL) => {
-            Box::pin(serve_http(&server, Box::new(stream), peer, limits))
+            Box::pin(serve_http(server, Box::new(stream), peer, seat, limits))
         }
         _ => return,
     };
@@ -81,17 +92,21 @@ async fn in_time<T>(server: &Server, limit: Duration, step: impl Future<Output =
     }
 }
 
-async fn serve_http<S>(server: &Arc<Server>, stream: S, peer: SocketAddr, limits: Limits)
-where
+async fn serve_http<S>(
+    server: &Arc<Server>,
+    stream: S,
+    peer: SocketAddr,
+    seat: &Seat<'_>,
+    limits: Limits,
+) where
     S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
 {
-    let activity =
-        Arc::new(Mutex::new(Activity { requests: 0, until: Instant::now() + limits.read_timeout }));
+    let activity = Activity::new(limits);
     let service = service_fn(|request| {
-        let (server, busy) = (server.clone(), Busy::start(&activity, limits.idle_timeout));
+        seat.note_request();
+        let (server, busy) = (server.clone(), activity.begin());
         async move {
-            let response = Box::pin(respond(&server, request, peer)).await;
-            drop(busy);
+            let response = Box::pin(respond(&server, request, peer, busy)).await;
             Ok::<_, Infallible>(response.map(Full::new))
         }
     });
@@ -107,43 +122,9 @@ where
         pin!(builder.serve_connection_with_upgrades(TokioIo::new(stream), service));
     tokio::select! {
         _ = &mut connection => return,
-        () = idle(&activity) => {}
+        end = activity.end() => if end == End::Stalled { return },
         () = server.tasks.stopping() => {}
     }
     connection.as_mut().graceful_shutdown();
-    while timeout(CLOSING_TIME, &mut connection).await.is_err() && activity.lock().requests > 0 {}
-}
-
-/// Only whole requests count, so a trickle of bytes or of pings keeps no connection open.
-struct Activity {
-    requests: usize,
-    until: Instant,
-}
-
-async fn idle(activity: &Mutex<Activity>) {
-    loop {
-        let now = Instant::now();
-        let wake = match *activity.lock() {
-            Activity { requests: 0, until } if until <= now => return,
-            Activity { until, .. } => until.max(now + CLOSING_TIME / 8),
-        };
-        sleep_until(wake).await;
-    }
-}
-
-/// A request in progress.
-struct Busy(Arc<Mutex<Activity>>, Duration);
-
-impl Busy {
-    fn start(activity: &Arc<Mutex<Activity>>, idle_timeout: Duration) -> Self {
-        activity.lock().requests += 1;
-        Self(activity.clone(), idle_timeout)
-    }
-}
-
-impl Drop for Busy {
-    fn drop(&mut self) {
-        let mut activity = self.0.lock();
-        *activity = Activity { requests: activity.requests - 1, until: Instant::now() + self.1 };
-    }
+    while timeout(CLOSING_TIME, &mut connection).await.is_err() && activity.is_busy() {}
 }

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::num::NonZeroU32;
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -21,11 +22,11 @@ pub struct Limits {
     pub connections_per_source: usize,
     /// HTTP/2 streams on one connection.
     pub streams: u32,
-    /// Whole requests that are being handled.
+    /// Whole requests whose responses have not been written yet.
     pub requests: usize,
     pub requests_per_source: usize,
     pub body_bytes: usize,
-    /// For the TLS handshake, for a request's headers, and for its body.
+    /// For the TLS handshake, for a request's headers, for its body, and for the response to be read.
     pub read_timeout: Duration,
     pub idle_timeout: Duration,
 }
@@ -34,8 +35,8 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             requests_per_second: None,
-            // docs/relay.md has the memory that they take.
-            connections: 8_192,
+            // At up to 35 KiB each, they fit a small machine.
+            connections: 3_072,
             // Room for many clients behind one carrier's NAT.
             connections_per_source: 256,
             streams: 256,
@@ -60,24 +61,24 @@ impl Limits {
 }
 
 /// Counts things in use, in all (under `None`) or by source.
-#[derive(Default)]
-pub(super) struct Tally(Mutex<HashMap<Option<IpAddr>, usize>>);
+#[derive(Clone, Default)]
+pub(super) struct Tally(Arc<Mutex<HashMap<Option<IpAddr>, usize>>>);
 
 /// One of them, given back on drop.
-pub(super) struct Place<'a>(&'a Tally, Option<IpAddr>);
+pub(super) struct Place(Tally, Option<IpAddr>);
 
 impl Tally {
-    pub(super) fn take(&self, address: Option<IpAddr>, limit: usize) -> Option<Place<'_>> {
+    pub(super) fn take(&self, address: Option<IpAddr>, limit: usize) -> Option<Place> {
         let (key, mut counts) = (address.map(source), self.0.lock());
         let count = counts.get(&key).copied().unwrap_or(0);
         (count < limit).then(|| {
             counts.insert(key, count + 1);
-            Place(self, key)
+            Place(self.clone(), key)
         })
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for Place {
     fn drop(&mut self) {
         let mut counts = self.0.0.lock();
         match counts.get_mut(&self.1) {

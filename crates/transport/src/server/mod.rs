@@ -1,10 +1,12 @@
 //! The HTTP server. A [`Handler`] sees only whole requests that are within the [`Limits`].
 
+mod activity;
 mod connection;
 mod limits;
 mod metrics;
 mod proxies;
 mod request;
+mod roster;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -26,6 +28,7 @@ pub use limits::Limits;
 use limits::Tally;
 use metrics::Metrics;
 pub use proxies::Proxies;
+use roster::Roster;
 
 pub type Request = http::Request<Bytes>;
 pub type Response = http::Response<Bytes>;
@@ -109,9 +112,11 @@ impl From<Rules> for InForce {
 pub struct Server {
     handler: Arc<dyn Handler>,
     in_force: RwLock<Arc<InForce>>,
+    roster: Roster,
     connections: Tally,
     requests: Tally,
     slow_bodies: Tally,
+    large_responses: Tally,
     metrics: Metrics,
     tasks: Tasks,
 }
@@ -119,13 +124,15 @@ pub struct Server {
 impl Server {
     pub fn new(handler: Arc<dyn Handler>, rules: Rules, tasks: &Tasks) -> Arc<Self> {
         let (in_force, tasks) = (RwLock::new(Arc::new(rules.into())), tasks.clone());
-        let (connections, requests, slow_bodies) = Default::default();
+        let (roster, connections, requests, slow_bodies, large_responses) = Default::default();
         Arc::new(Self {
             handler,
             in_force,
+            roster,
             connections,
             requests,
             slow_bodies,
+            large_responses,
             metrics: Metrics::new(),
             tasks,
         })

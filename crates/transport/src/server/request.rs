@@ -10,6 +10,8 @@ use http::{HeaderValue, Method};
 use hyper::body::Incoming;
 use tokio::time::{Instant, timeout};
 
+use super::activity::{Busy, Unsent};
+use super::limits::{Place, Tally};
 use super::{InForce, Refusal, Request, Response, Server, response};
 use crate::body::{self, BodyError};
 
@@ -18,14 +20,22 @@ use crate::body::{self, BodyError};
 const PROMPT_BODY: Duration = Duration::from_millis(500);
 const SLOW_BODIES: usize = 2_048;
 
+/// Few DNS answers are larger. Of those that are, so many may wait to be read, a quarter of them
+/// for one source: 32 MiB at worst.
+const LARGE_RESPONSE: usize = 4 << 10;
+const LARGE_RESPONSES: usize = 512;
+
 pub(super) async fn respond(
     server: &Server,
     request: http::Request<Incoming>,
     peer: SocketAddr,
+    busy: Busy,
 ) -> Response {
     let (started, is_tunnel) = (Instant::now(), request.method() == Method::CONNECT);
-    let mut response =
-        handle(server, &server.in_force(), request, peer).await.unwrap_or_else(|refusal| {
+    let mut places = Vec::new();
+    let mut response = handle(server, &server.in_force(), request, peer, &mut places)
+        .await
+        .unwrap_or_else(|refusal| {
             let mut response = response(refusal.status(), None, Bytes::new());
             response.headers_mut().extend(match refusal {
                 Refusal::OverRate | Refusal::Overloaded => {
@@ -47,6 +57,20 @@ pub(super) async fn respond(
     }
     server.metrics.responded(response.status(), started.elapsed());
     response
+        .map(|body| Bytes::from_owner(Outgoing { body, _places: places, _unsent: busy.respond() }))
+}
+
+/// A response's body, which keeps its request's places until it has been written.
+struct Outgoing {
+    body: Bytes,
+    _places: Vec<Place>,
+    _unsent: Unsent,
+}
+
+impl AsRef<[u8]> for Outgoing {
+    fn as_ref(&self) -> &[u8] {
+        &self.body
+    }
 }
 
 async fn handle(
@@ -54,6 +78,7 @@ async fn handle(
     in_force: &InForce,
     request: http::Request<Incoming>,
     peer: SocketAddr,
+    places: &mut Vec<Place>,
 ) -> Result<Response, Refusal> {
     let (InForce { rules, rates }, (head, body)) = (in_force, request.into_parts());
     let client = rules.proxies.client_of(&head.headers, peer).ok_or(Refusal::Malformed)?;
@@ -76,10 +101,15 @@ async fn handle(
         BodyError::TooLarge => Refusal::BodyTooLarge,
         BodyError::Incomplete => Refusal::Malformed,
     })?;
-    let _own = server
-        .requests
-        .take(Some(client.ip()), limits.requests_per_source)
-        .ok_or(Refusal::OverRate)?;
-    let _shared = server.requests.take(None, limits.requests).ok_or(Refusal::Overloaded)?;
-    Ok(server.handler.handle(Request::from_parts(head, body), client).await)
+    let mut take = |tally: &Tally, each: usize, all: usize| {
+        places.push(tally.take(Some(client.ip()), each).ok_or(Refusal::OverRate)?);
+        places.push(tally.take(None, all).ok_or(Refusal::Overloaded)?);
+        Ok(())
+    };
+    take(&server.requests, limits.requests_per_source, limits.requests)?;
+    let response = server.handler.handle(Request::from_parts(head, body), client).await;
+    if response.body().len() > LARGE_RESPONSE {
+        take(&server.large_responses, LARGE_RESPONSES / 4, LARGE_RESPONSES)?;
+    }
+    Ok(response)
 }
