@@ -17,7 +17,7 @@ pub(crate) enum Fault {
     Malformed,
     Denied,
     Loop,
-    TooManyTunnels,
+    OverRate,
     // The next hop's, or the network's.
     Upstream(FetchError),
     NotAKeyList,
@@ -39,7 +39,7 @@ impl Fault {
             Self::Malformed => (StatusCode::BAD_REQUEST, "http_request_error"),
             Self::Denied => (StatusCode::FORBIDDEN, "http_request_denied"),
             Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
-            Self::TooManyTunnels => (StatusCode::TOO_MANY_REQUESTS, "http_request_denied"),
+            Self::OverRate => (StatusCode::TOO_MANY_REQUESTS, "http_request_denied"),
             Self::NotAKeyList => gateway("http_protocol_error"),
             Self::Upstream(error) => match error {
                 FetchError::Prohibited => (StatusCode::FORBIDDEN, "destination_ip_prohibited"),

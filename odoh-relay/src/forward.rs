@@ -5,13 +5,16 @@
 //! copied.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use http::header::{CONTENT_TYPE, HOST};
 use http::{Method, StatusCode};
 use odoh::SealedQuery;
 use odoh_transport::client::{Client, Fetch};
+use odoh_transport::rate::{PerSource, Rate};
 use odoh_transport::server::{Handler, Refusal, Request, Response, response};
 use odoh_transport::{Authority, has_media_type};
 use parking_lot::RwLock;
@@ -28,6 +31,11 @@ use crate::tunnel::Tunnels;
 /// Ours is the first. Deployed clients use the others.
 pub(crate) const PATHS: [&str; 5] = ["/proxy", "/", "/relay", "/relay/", "/dns-query"];
 
+/// Hosts that one source may bring in. Each takes a look-up, a pool and perhaps a key copy from
+/// tables that all share. The burst lets a client try every public target.
+const NEW_HOSTS: Rate =
+    Rate { burst: NonZeroU32::new(160).expect("not zero"), every: Duration::from_secs(10) };
+
 /// The part of the relay that a reload replaces.
 pub(crate) struct Onward {
     pub(crate) policy: Policy,
@@ -39,6 +47,7 @@ pub(crate) struct Forwarder {
     onward: RwLock<Arc<Onward>>,
     copies: Arc<KeyCopies>,
     tunnels: Tunnels,
+    new_hosts: PerSource,
     faults: Family<[(&'static str, &'static str); 1], Counter>,
 }
 
@@ -49,8 +58,8 @@ impl Handler for Forwarder {
             let outcome = match *request.method() {
                 Method::CONNECT => self.open_tunnel(request, peer, &onward),
                 _ if !PATHS.contains(&request.uri().path()) => Err(Fault::NoSuchPath),
-                Method::POST => self.forward(&request, &onward).await,
-                Method::GET => self.serve_keys(&request, &onward).await,
+                Method::POST => self.forward(&request, peer, &onward).await,
+                Method::GET => self.serve_keys(&request, peer, &onward).await,
                 _ => Err(Fault::WrongMethod),
             };
             outcome.unwrap_or_else(|fault| {
@@ -88,6 +97,7 @@ impl Forwarder {
             onward: RwLock::new(onward.into()),
             copies: KeyCopies::new(),
             tunnels: Tunnels::new(),
+            new_hosts: PerSource::new(NEW_HOSTS),
             faults,
         }
     }
@@ -96,9 +106,18 @@ impl Forwarder {
         *self.onward.write() = onward.into();
     }
 
+    fn ration(&self, host: &Authority, peer: SocketAddr, client: &Client) -> Result<(), Fault> {
+        if client.knows(host) || self.new_hosts.take(peer.ip()) {
+            Ok(())
+        } else {
+            Err(Fault::OverRate)
+        }
+    }
+
     async fn forward(
         &self,
         request: &Request,
+        peer: SocketAddr,
         Onward { policy, client, .. }: &Onward,
     ) -> Result<Response, Fault> {
         if !has_media_type(request.headers(), odoh::MEDIA_TYPE) {
@@ -107,7 +126,9 @@ impl Forwarder {
         let path = path_of(request, policy)?;
         admit(&path, request, policy)?;
         let query = SealedQuery::decode(request.body()).map_err(|_| Fault::Malformed)?;
-        let mut fetch = Fetch::post(path.next_hop(), odoh::MEDIA_TYPE, request.body().clone());
+        let next_hop = path.next_hop();
+        self.ration(&next_hop.authority, peer, client)?;
+        let mut fetch = Fetch::post(next_hop, odoh::MEDIA_TYPE, request.body().clone());
         fetch.timeout = policy.response_timeout.0;
         let (mut head, body) = client.fetch(&fetch).await?.into_parts();
         if head.status == StatusCode::UNAUTHORIZED {
@@ -121,12 +142,18 @@ impl Forwarder {
         Ok(response)
     }
 
-    async fn serve_keys(&self, request: &Request, onward: &Onward) -> Result<Response, Fault> {
+    async fn serve_keys(
+        &self,
+        request: &Request,
+        peer: SocketAddr,
+        onward: &Onward,
+    ) -> Result<Response, Fault> {
         let is_for_keys =
             |path: &Path| path.relays.is_empty() && KEY_PATHS.contains(&path.target.path.as_str());
         let path =
             path_of(request, &onward.policy).ok().filter(is_for_keys).ok_or(Fault::WrongMethod)?;
         admit(&path, request, &onward.policy)?;
+        self.ration(&path.target.authority, peer, &onward.client)?;
         self.copies.serve(path.target, &onward.client, onward.copy_settings).await
     }
 

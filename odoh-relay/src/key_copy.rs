@@ -3,6 +3,7 @@
 //! A target that could hand each client its own key would know whose each query is. Clients use
 //! only a key that is also in this copy, so the copy must not change at the target's whim.
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -20,7 +21,6 @@ use odoh_transport::rate::{Bucket, Rate};
 use odoh_transport::server::{Response, response};
 use odoh_transport::{Authority, Url, max_age};
 use parking_lot::Mutex;
-use quick_cache::sync::Cache;
 use serde::Deserialize;
 use tokio::time::Instant;
 
@@ -64,6 +64,7 @@ struct Copy {
     list: ConfigList,
     /// Where a key list last came from, and until when that is taken on trust.
     source: Mutex<(SocketAddr, Instant)>,
+    fetched: Instant,
     expires: Instant,
     /// The target has rejected one of these keys.
     disowned: AtomicBool,
@@ -85,19 +86,36 @@ impl Copy {
 type Fetched = Result<Result<Arc<Copy>, StatusCode>, Fault>;
 
 pub(crate) struct KeyCopies {
-    copies: Cache<Url, Arc<Copy>>,
+    copies: Mutex<HashMap<Url, Arc<Copy>>>,
     fetches: Merger<Url, Fetched>,
 }
 
 impl KeyCopies {
     pub(crate) fn new() -> Arc<Self> {
-        Arc::new(Self { copies: Cache::new(MAX_COPIES), fetches: Merger::new(FETCHES) })
+        Arc::new(Self { copies: Mutex::default(), fetches: Merger::new(FETCHES) })
+    }
+
+    fn get(&self, url: &Url) -> Option<Arc<Copy>> {
+        self.copies.lock().get(url).cloned()
+    }
+
+    /// No copy younger than `min_age` makes room, or a target could flush its own by asking for others.
+    fn keep(&self, url: Url, copy: Arc<Copy>, min_age: Duration) -> Result<Arc<Copy>, Fault> {
+        let mut copies = self.copies.lock();
+        if copies.len() >= MAX_COPIES && !copies.contains_key(&url) {
+            let oldest = copies.iter().min_by_key(|(_, copy)| copy.fetched);
+            let oldest = oldest
+                .filter(|(_, copy)| copy.fetched.elapsed() >= min_age)
+                .ok_or(FetchError::Busy)?;
+            let oldest = oldest.0.clone();
+            copies.remove(&oldest);
+        }
+        copies.insert(url, copy.clone());
+        Ok(copy)
     }
 
     fn of(&self, target: &Authority) -> impl Iterator<Item = Arc<Copy>> {
-        KEY_PATHS
-            .into_iter()
-            .filter_map(|path| self.copies.peek(&Url::new(target.clone(), path).ok()?))
+        KEY_PATHS.into_iter().filter_map(|path| self.get(&Url::new(target.clone(), path).ok()?))
     }
 
     /// Takes note of a 401. One for a key that is not in the copy says nothing about the copy.
@@ -130,7 +148,7 @@ impl KeyCopies {
         let is_good = |copy: &Arc<Copy>| {
             copy.is_current() && copy.knows_source() && !copy.disowned.load(Relaxed)
         };
-        let fetched = match self.copies.get(&url).filter(is_good) {
+        let fetched = match self.get(&url).filter(is_good) {
             Some(copy) => Ok(copy),
             None => {
                 let renew = self.clone().renew(url.clone(), client.clone(), settings);
@@ -159,13 +177,16 @@ impl KeyCopies {
         client: Arc<Client>,
         settings: CopySettings,
     ) -> Fetched {
-        let old = self.copies.peek(&url);
+        let old = self.get(&url);
         let stays = |old: &Arc<Copy>| {
             old.is_current() && !(old.disowned.load(Relaxed) && old.early_refreshes.take())
         };
         let Some(kept) = old.clone().filter(stays) else {
-            let fetched = Self::fetch(&url, &client, settings, old).await?;
-            return Ok(fetched.inspect(|copy| self.copies.insert(url, copy.clone())));
+            return match (Self::fetch(&url, &client, settings, old.clone()).await, old) {
+                (Ok(Ok(fresh)), _) => self.keep(url, fresh, settings.min_age.0).map(Ok),
+                (_, Some(old)) if old.is_current() => Ok(Ok(old)),
+                (failure, _) => failure,
+            };
         };
         // The target may have moved. What it lists now is not looked at.
         if !kept.knows_source() {
@@ -196,15 +217,44 @@ impl KeyCopies {
         let rate = Rate { burst: settings.refresh_burst, every: settings.refresh_every.0 };
         let early_refreshes =
             old.map_or_else(|| Bucket::new(rate).into(), |old| old.early_refreshes.clone());
-        let expires = Instant::now() + age;
+        let (fetched, expires) = (Instant::now(), Instant::now() + age);
         let source = Mutex::new((source, Instant::now() + SOURCE_AGE));
         Ok(Ok(Arc::new(Copy {
             body,
             list,
             source,
+            fetched,
             expires,
             disowned: false.into(),
             early_refreshes,
         })))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_full_table_gives_up_no_copy_before_its_least_age() {
+        let (copies, min_age) = (KeyCopies::new(), Duration::from_secs(600));
+        let keep = |number: usize| {
+            let (now, rate) = (Instant::now(), Rate { burst: NonZeroU32::MIN, every: min_age });
+            let copy = Copy {
+                body: Bytes::new(),
+                list: ConfigList::default(),
+                source: Mutex::new((([192, 0, 2, 1], 443).into(), now)),
+                fetched: now,
+                expires: now + MAX_AGE,
+                disowned: false.into(),
+                early_refreshes: Bucket::new(rate).into(),
+            };
+            copies
+                .keep(format!("https://t{number}.example").parse().unwrap(), copy.into(), min_age)
+                .is_ok()
+        };
+        assert!((0..MAX_COPIES).all(keep) && keep(0) && !keep(MAX_COPIES));
+        tokio::time::advance(min_age).await;
+        assert!(keep(MAX_COPIES) && copies.copies.lock().len() == MAX_COPIES);
     }
 }

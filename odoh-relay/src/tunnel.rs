@@ -51,7 +51,7 @@ impl Tunnels {
     ) -> Result<Response, Fault> {
         let address = copies.source(&target).ok_or(Fault::Denied)?;
         if !self.rate.take(peer) {
-            return Err(Fault::TooManyTunnels);
+            return Err(Fault::OverRate);
         }
         let place = self.open.clone().try_acquire_owned().map_err(|_| FetchError::Busy)?;
         tokio::spawn(timeout(MAX_TIME, async move {

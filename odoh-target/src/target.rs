@@ -64,7 +64,6 @@ impl Target {
         let mut limits = Limits::default();
         // One source may be the proxy in front, or a relay that speaks only HTTP/1.1.
         limits.connections_per_source = limits.connections / 2;
-        limits.requests_per_source = limits.requests;
         let listen = config.listen;
         let sections = Sections {
             https: listen.https,

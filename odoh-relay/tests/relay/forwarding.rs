@@ -90,6 +90,8 @@ async fn the_targets_status_passes_and_a_redirect_is_not_followed() {
         assert!(!reply.headers().contains_key("location"));
     }
     assert_eq!(seen.lock().unwrap().len(), 4);
+    let nonsense = rig.send(&relay.post(&format!("/?targethost={target}&targetpath=/999"))).await;
+    assert_eq!(outcome(&nonsense), "502 error=http_protocol_error");
 }
 
 #[tokio::test]

@@ -258,3 +258,32 @@ async fn http_2_streams_are_capped_and_a_reset_flood_ends_the_connection() {
     assert!(has(&[0, 3, 0, 0, 0, 7]), "SETTINGS_MAX_CONCURRENT_STREAMS");
     assert!(has(b"\0\0\0\x0btoo_many_resets"), "GOAWAY with ENHANCE_YOUR_CALM");
 }
+
+#[tokio::test]
+async fn one_source_can_bring_in_only_so_many_new_hosts() {
+    let rig = Rig::new();
+    let (target, _) = rig.target(|_| sealed_reply());
+    let relay = rig.relay(&format!("{BEHIND_PROXY}targets.ports = [{}]", port_of(&target)));
+    let junk = |number| format!("junk{number}.{target}");
+    let mut outcomes = Vec::new();
+    for number in 0..200 {
+        outcomes.push(ask_as(&rig, &relay, &junk(number), "192.0.2.1").await);
+    }
+    assert!(!outcomes[..160].contains(&OVER_RATE.into()) && outcomes.contains(&OVER_RATE.into()));
+    assert_ne!(ask_as(&rig, &relay, &junk(0), "192.0.2.1").await, OVER_RATE);
+    assert_ne!(ask_as(&rig, &relay, &junk(999), "192.0.2.2").await, OVER_RATE);
+}
+
+#[tokio::test]
+async fn a_reset_frees_no_place_while_the_target_still_has_the_request() {
+    let rig = Rig::new();
+    let ((slow, arrived), (quick, _)) = (hanging_target(&rig), rig.target(|_| sealed_reply()));
+    let relay = rig.relay(&(reaching(&[&slow, &quick]) + "limits.requests_per_source = 1"));
+    tokio::select! {
+        early = rig.ask(&relay, &slow) => panic!("{early}"),
+        _ = arrived.acquire() => {}
+    }
+    for _ in 0..5 {
+        assert_eq!(rig.ask(&relay, &quick).await, OVER_RATE);
+    }
+}

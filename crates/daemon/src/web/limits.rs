@@ -30,6 +30,10 @@ impl LimitsSection {
         set(&mut limits.connections_per_source, self.connections_per_source, NonZeroUsize::get);
         set(&mut limits.streams, self.streams, NonZeroU32::get);
         set(&mut limits.requests, self.requests, NonZeroUsize::get);
+        // Without a rate limit, a source is taken to stand for many clients.
+        if limits.requests_per_second.is_none() {
+            limits.requests_per_source = limits.requests;
+        }
         set(&mut limits.requests_per_source, self.requests_per_source, NonZeroUsize::get);
         set(&mut limits.read_timeout, self.read_timeout, |period| period.0);
         set(&mut limits.idle_timeout, self.idle_timeout, |period| period.0);

@@ -157,6 +157,9 @@ impl Connection {
         if fetch.method == Method::CONNECT && head.status.is_success() {
             return Ok(Response::from_parts(head, Bytes::new()));
         }
+        if !(200..600).contains(&head.status.as_u16()) {
+            return Err(FetchError::Protocol);
+        }
         let body = body::read(body, fetch.max_response).await.map_err(|error| match error {
             BodyError::TooLarge => FetchError::ResponseTooLarge,
             BodyError::Incomplete => FetchError::ResponseIncomplete,

@@ -114,6 +114,11 @@ impl Client {
         &self.dialer
     }
 
+    /// Whether the server has a place among the pooled ones.
+    pub fn knows(&self, server: &Authority) -> bool {
+        self.pools.contains_key(server)
+    }
+
     /// Sends the request over a pooled connection. If a connection that was already open fails, the
     /// request is sent once more on a new one, so it must be safe to repeat.
     pub async fn fetch(&self, fetch: &Fetch) -> Result<Response, FetchError> {
@@ -154,7 +159,7 @@ impl Client {
         let _place = pool.admit()?;
         let mut may_reuse = true;
         loop {
-            let (mut connection, is_reused) = pool.checkout().await?;
+            let (mut connection, is_reused, _turn) = pool.checkout().await?;
             match timeout(fetch.timeout, connection.exchange(fetch)).await {
                 Err(_) => return Err(FetchError::ResponseTimeout),
                 Ok(Err(FetchError::Broken)) if is_reused && may_reuse => {

@@ -2,11 +2,13 @@
 //! behind a request.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use odoh_merge::{Limits, Merger, Ticket};
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::time::timeout;
 
 use super::connection::Connection;
 use super::{Dialer, FetchError};
@@ -17,6 +19,9 @@ use crate::tls::ClientTls;
 const BUSY_LOAD: usize = 90;
 /// HTTP/2 connections to one server.
 const MAX_MULTIPLEXED: usize = 8;
+/// HTTP/1.1 connections in use to one server, and how long a request waits for one of them.
+const MAX_HTTP1: usize = 64;
+const TURN_TIMEOUT: Duration = Duration::from_secs(2);
 /// Idle HTTP/1.1 connections kept for one server.
 const MAX_IDLE: usize = 16;
 
@@ -31,6 +36,9 @@ pub(super) struct Pool {
     open: Mutex<Vec<Connection>>,
     dialing: Merger<(), Result<(), FetchError>>,
     in_flight: Semaphore,
+    /// What the last connection turned out to be.
+    speaks_http1: AtomicBool,
+    http1_turns: Semaphore,
 }
 
 impl Pool {
@@ -47,6 +55,8 @@ impl Pool {
             open: Mutex::default(),
             dialing: Merger::new(ONE_DIAL),
             in_flight: Semaphore::new(requests),
+            speaks_http1: false.into(),
+            http1_turns: Semaphore::new(MAX_HTTP1),
         })
     }
 
@@ -54,16 +64,28 @@ impl Pool {
         self.in_flight.try_acquire().map_err(|_| FetchError::Busy)
     }
 
-    /// A connection, and whether it was open before the call.
-    pub(super) async fn checkout(self: &Arc<Self>) -> Result<(Connection, bool), FetchError> {
-        if let Some(connection) = self.take() {
-            return Ok((connection, true));
+    /// A connection, whether it was open before the call, and under HTTP/1.1 a turn to use one.
+    pub(super) async fn checkout(
+        self: &Arc<Self>,
+    ) -> Result<(Connection, bool, Option<SemaphorePermit<'_>>), FetchError> {
+        let mut is_reused = true;
+        if !self.speaks_http1.load(Relaxed) && self.open.lock().iter().all(Connection::is_closed) {
+            self.grow()?.wait().await.map_err(|_| FetchError::Busy)??;
+            is_reused = false;
         }
-        self.grow()?.wait().await.map_err(|_| FetchError::Busy)??;
-        // Under HTTP/1.1, the one new connection has gone to the first waiter.
+        let turn = match self.speaks_http1.load(Relaxed) {
+            true => Some(
+                timeout(TURN_TIMEOUT, self.http1_turns.acquire())
+                    .await
+                    .ok()
+                    .and_then(Result::ok)
+                    .ok_or(FetchError::Busy)?,
+            ),
+            false => None,
+        };
         match self.take() {
-            Some(connection) => Ok((connection, false)),
-            None => Ok((self.connect().await?, false)),
+            Some(connection) => Ok((connection, is_reused, turn)),
+            None => Ok((self.connect().await?, false, turn)),
         }
     }
 
@@ -95,6 +117,7 @@ impl Pool {
         Connection::establish(stream, peer, host, &self.tls, &pins)
             .await
             .inspect_err(|_| self.dialer.forget(host))
+            .inspect(|connection| self.speaks_http1.store(!connection.is_multiplexed(), Relaxed))
     }
 
     pub(super) fn put_back(&self, connection: Connection) {

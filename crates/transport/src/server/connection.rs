@@ -16,7 +16,7 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::activity::{Activity, End};
-use super::request::respond;
+use super::request::{Uncancelled, respond};
 use super::roster::Seat;
 use super::{Limits, Rules, Server};
 use crate::tls::{ACME_PROTOCOL, ServerTls};
@@ -105,10 +105,8 @@ async fn serve_http<S>(
     let service = service_fn(|request| {
         seat.note_request();
         let (server, busy) = (server.clone(), activity.begin());
-        async move {
-            let response = Box::pin(respond(&server, request, peer, busy)).await;
-            Ok::<_, Infallible>(response.map(Full::new))
-        }
+        let response = Uncancelled::new(async move { respond(&server, request, peer, busy).await });
+        async { Ok::<_, Infallible>(response.finish().await.map(Full::new)) }
     });
     let mut builder = auto::Builder::new(TokioExecutor::new());
     builder.http1().max_buf_size(HEADER_BYTES as usize).header_read_timeout(None);

@@ -41,7 +41,8 @@ impl Default for Limits {
             connections_per_source: 256,
             streams: 256,
             requests: 8_192,
-            requests_per_source: 1_024,
+            // Half of what a relay lets one target have.
+            requests_per_source: 512,
             // Five times what a post-quantum query takes.
             body_bytes: 8 << 10,
             read_timeout: Duration::from_secs(10),

@@ -5,13 +5,15 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::future::{BoxFuture, OptionFuture};
 use http::header::{CONTENT_LENGTH, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method};
 use hyper::body::Incoming;
+use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
 use super::activity::{Busy, Unsent};
-use super::limits::{Place, Tally};
+use super::limits::Place;
 use super::{InForce, Refusal, Request, Response, Server, response};
 use crate::body::{self, BodyError};
 
@@ -89,6 +91,12 @@ async fn handle(
         admission.admit(&head.headers, client.ip())?;
     }
     let limits = rules.limits;
+    places.push(
+        server
+            .requests
+            .take(Some(client.ip()), limits.requests_per_source)
+            .ok_or(Refusal::OverRate)?,
+    );
     let mut reading = pin!(timeout(limits.read_timeout, body::read(body, limits.body_bytes)));
     let body = match timeout(PROMPT_BODY, &mut reading).await {
         Ok(body) => body,
@@ -101,15 +109,36 @@ async fn handle(
         BodyError::TooLarge => Refusal::BodyTooLarge,
         BodyError::Incomplete => Refusal::Malformed,
     })?;
-    let mut take = |tally: &Tally, each: usize, all: usize| {
-        places.push(tally.take(Some(client.ip()), each).ok_or(Refusal::OverRate)?);
-        places.push(tally.take(None, all).ok_or(Refusal::Overloaded)?);
-        Ok(())
-    };
-    take(&server.requests, limits.requests_per_source, limits.requests)?;
+    places.push(server.requests.take(None, limits.requests).ok_or(Refusal::Overloaded)?);
     let response = server.handler.handle(Request::from_parts(head, body), client).await;
     if response.body().len() > LARGE_RESPONSE {
-        take(&server.large_responses, LARGE_RESPONSES / 4, LARGE_RESPONSES)?;
+        let large = &server.large_responses;
+        places.push(large.take(Some(client.ip()), LARGE_RESPONSES / 4).ok_or(Refusal::OverRate)?);
+        places.push(large.take(None, LARGE_RESPONSES).ok_or(Refusal::Overloaded)?);
     }
     Ok(response)
+}
+
+/// Runs to its end even if the peer resets the request. So a reset frees no place early, and is not
+/// passed on to a connection that other clients share.
+pub(super) struct Uncancelled(Option<BoxFuture<'static, Response>>);
+
+impl Uncancelled {
+    pub(super) fn new(response: impl Future<Output = Response> + Send + 'static) -> Self {
+        Self(Some(Box::pin(response)))
+    }
+
+    pub(super) async fn finish(mut self) -> Response {
+        let response = OptionFuture::from(self.0.as_mut()).await;
+        self.0 = None;
+        response.unwrap_or_default()
+    }
+}
+
+impl Drop for Uncancelled {
+    fn drop(&mut self) {
+        if let (Some(rest), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
+            runtime.spawn(rest);
+        }
+    }
 }
