@@ -162,8 +162,9 @@ impl KeyCopies {
                 let mut response =
                     response(StatusCode::OK, Some("application/octet-stream"), copy.body.clone());
                 let left = copy.expires.saturating_duration_since(Instant::now()).as_secs();
-                let caching = HeaderValue::try_from(format!("max-age={left}")).ok();
-                response.headers_mut().extend(caching.map(|caching| (CACHE_CONTROL, caching)));
+                if let Ok(caching) = HeaderValue::try_from(format!("max-age={left}")) {
+                    response.headers_mut().insert(CACHE_CONTROL, caching);
+                }
                 response
             }
         };

@@ -39,6 +39,8 @@ async fn one_copy_serves_all_and_the_target_can_change_it_only_three_times() {
     let relay = rig.relay(&reaching(&[&target]));
     let first = futures_util::future::join_all((0..20).map(|_| copy(&rig, &relay, &target))).await;
     let mut current = first[0].body().clone();
+    let caching: Vec<_> = first[0].headers().get_all("cache-control").into_iter().collect();
+    assert!(caching.len() == 1 && caching[0].as_bytes().starts_with(b"max-age="), "{caching:?}");
     assert!(first.iter().all(|other| other.status() == 200 && *other.body() == current));
 
     assert_eq!(rig.ask(&relay, &target).await, "401 received-status=401");
