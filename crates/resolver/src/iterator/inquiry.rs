@@ -45,6 +45,7 @@ pub(super) struct Inquiry<'a> {
     follow_up: Option<Attempt>,
     last_resort: Option<Box<Reply>>,
     empty_replies: u32,
+    unreachable: u32,
     zone_replies: bool,
     failure: Option<Failure>,
 }
@@ -70,6 +71,7 @@ impl<'a> Inquiry<'a> {
             follow_up: None,
             last_resort: None,
             empty_replies: 0,
+            unreachable: 0,
             zone_replies: !rejected.is_empty(),
             failure: None,
         }
@@ -81,17 +83,19 @@ impl<'a> Inquiry<'a> {
         patience: Patience,
         sends: &mut u32,
     ) -> Result<Heard, Failure> {
-        let mut tries_left = match patience {
-            Patience::Brief => limits::MINIMISE_TRIES,
-            Patience::Full => u32::MAX,
-        };
+        let mut started = 0;
         while *sends < limits::SENDS_PER_ZONE {
             let attempt = match self.follow_up.take() {
                 Some(attempt) => attempt,
-                None if tries_left == 0 => return self.give_up(),
+                // An address without a route has been shown nothing, so it is no reason to show more.
+                None if patience == Patience::Brief
+                    && started >= limits::MINIMISE_TRIES + self.unreachable =>
+                {
+                    return self.give_up();
+                }
                 None => match self.next_server(patience).await? {
                     Some(server) => {
-                        tries_left -= 1;
+                        started += 1;
                         Attempt { server, protocol: Protocol::Udp }
                     }
                     None if self.pending.is_empty() => return self.give_up(),
@@ -184,6 +188,7 @@ impl<'a> Inquiry<'a> {
 
     fn dismiss(&mut self, server: SocketAddr, failure: Failure) -> Option<Heard> {
         self.tries.insert(server, limits::TRIES_PER_ADDRESS);
+        self.unreachable += u32::from(failure == Failure::Network);
         // An unroutable address family is the least telling of causes.
         if self.failure.is_none() || failure != Failure::Network {
             self.failure = Some(failure);

@@ -1,6 +1,10 @@
 //! Servers that are slow, dead or wrong.
 
-use odoh_resolver::Protocol;
+use std::io;
+use std::net::SocketAddr;
+
+use futures_util::future::BoxFuture;
+use odoh_resolver::{Protocol, Transport};
 use odoh_testnet::records;
 use odoh_wire::{Flags, Rcode};
 
@@ -271,5 +275,43 @@ async fn what_was_learnt_about_a_server_is_forgotten_after_900_seconds() {
         pass(wait).await;
         assert_eq!(story.ask(&format!("{name}.a.example")).await, FOUND);
         assert_eq!(story.asked_of(story.server()).len(), queries);
+    }
+}
+
+/// A machine with no IPv6 route.
+struct Ipv4Only(Arc<Internet>);
+
+impl Transport for Ipv4Only {
+    fn exchange<'a>(
+        &'a self,
+        server: SocketAddr,
+        protocol: Protocol,
+        query: &'a Message,
+    ) -> BoxFuture<'a, io::Result<Message>> {
+        match server.is_ipv4() {
+            true => self.0.exchange(server, protocol, query),
+            false => Box::pin(async { Err(io::ErrorKind::NetworkUnreachable.into()) }),
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn addresses_without_a_route_do_not_end_minimisation() {
+    for _ in 0..20 {
+        let mut story = Story::with([Zone::new("a.example", WWW)]);
+        story
+            .net
+            .edit(".", |root| root.add(&lines(4, |n| format!("ns.example. AAAA 2001:db8::{n}"))));
+        story.resolver = Resolver::new(
+            &story.net.settings(),
+            Arc::new(Ipv4Only(story.net.clone())),
+            story.net.clone(),
+        )
+        .into();
+        assert_eq!(story.ask("www.a.example").await, FOUND);
+        assert_eq!(
+            story.asked_of(story.net.server_of("example")),
+            ["a.example. A", "example. DNSKEY"]
+        );
     }
 }
