@@ -127,3 +127,14 @@ async fn a_tunnel_carries_only_tls_for_that_host_and_is_rationed() {
     }
     assert!(outcome.unwrap_err().starts_with("HTTP/1.1 429"));
 }
+
+#[tokio::test]
+async fn a_tunnel_that_is_left_open_is_closed() {
+    let rig = Rig::new();
+    let (target, _) = marking_target(&rig);
+    let relay = rig.relay(&(reaching(&[&target]) + "listen.http = ['127.0.0.1:0']"));
+    copy(&rig, &relay, &target).await;
+    let mut stream = tokio::net::TcpStream::connect(relay.running.listeners.http[0]).await.unwrap();
+    stream.write_all(format!("CONNECT {target} HTTP/1.1\r\n\r\n").as_bytes()).await.unwrap();
+    assert!(crate::limits::closed(stream).await.starts_with(b"HTTP/1.1 200"));
+}

@@ -119,7 +119,7 @@ async fn until_closed(address: SocketAddr, bytes: &[u8]) -> Vec<u8> {
     closed(stream).await
 }
 
-async fn closed(mut stream: TcpStream) -> Vec<u8> {
+pub(crate) async fn closed(mut stream: TcpStream) -> Vec<u8> {
     let mut received = Vec::new();
     let reading =
         tokio::time::timeout(std::time::Duration::from_secs(30), stream.read_to_end(&mut received));
@@ -213,32 +213,83 @@ fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
     [&[0, 0, payload.len() as u8, kind, flags], &stream.to_be_bytes()[..], payload].concat()
 }
 
+const DATA: u8 = 0;
+const HEADERS: u8 = 1;
+
+/// Opens HTTP/2 streams that each have room for one byte of response. An empty body never ends.
+async fn post_without_reading(
+    relay: &Started,
+    target: &str,
+    streams: u32,
+    body: &[u8],
+) -> TcpStream {
+    let literal =
+        |name: &[u8], value: &str| [name, &[value.len() as u8], value.as_bytes()].concat();
+    let headers = [
+        b"\x83\x86\x01\x01r".to_vec(),
+        literal(b"\x04", &to(target)),
+        literal(b"\x0f\x10", odoh::MEDIA_TYPE),
+    ];
+    let mut bytes = [HTTP2_PREFACE, &frame(4, 0, 0, &[0, 4, 0, 0, 0, 1])].concat();
+    for number in (0..streams).map(|stream| 2 * stream + 1) {
+        bytes.extend(frame(HEADERS, 4, number, &headers.concat()));
+        if !body.is_empty() {
+            bytes.extend(frame(DATA, 1, number, body));
+        }
+    }
+    let mut stream = TcpStream::connect(relay.running.listeners.http[0]).await.unwrap();
+    stream.write_all(&bytes).await.unwrap();
+    stream
+}
+
+async fn next_frame_of(kind: u8, stream: &mut TcpStream) {
+    let mut head = [0xff; 9];
+    while head[3] != kind {
+        let reading =
+            tokio::time::timeout(std::time::Duration::from_secs(30), stream.read_exact(&mut head));
+        reading.await.expect("no such frame came").unwrap();
+        stream
+            .read_exact(&mut vec![0; u16::from_be_bytes([head[1], head[2]]).into()])
+            .await
+            .unwrap();
+    }
+}
+
+#[tokio::test]
+async fn one_source_may_leave_128_large_responses_unread() {
+    let rig = Rig::new();
+    let (large, _) = rig.target(|_| response(StatusCode::OK, None, vec![0; 5_000].into()));
+    let (small, _) = rig.target(|_| sealed_reply());
+    let relay = rig.relay(&(reaching(&[&large, &small]) + PLAIN + "limits.read_timeout = '1h'"));
+    let mut stream = post_without_reading(&relay, &large, 128, QUERY).await;
+    for _ in 0..128 {
+        next_frame_of(DATA, &mut stream).await;
+    }
+    assert_eq!([rig.ask(&relay, &large).await, rig.ask(&relay, &small).await], [OVER_RATE, OK]);
+}
+
+#[tokio::test]
+async fn bodies_that_never_come_are_capped_and_do_not_crowd_out_a_prompt_one() {
+    let rig = Rig::new();
+    let (target, _) = rig.target(|_| sealed_reply());
+    let relay = rig.relay(
+        &(reaching(&[&target])
+            + PLAIN
+            + "limits = { read_timeout = '1h', requests_per_second = 0, streams = 3000 }"),
+    );
+    let mut stream = post_without_reading(&relay, &target, 2_049, b"").await;
+    next_frame_of(HEADERS, &mut stream).await;
+    assert_eq!(rig.ask(&relay, &target).await, OK);
+}
+
 #[tokio::test]
 async fn a_response_that_is_not_read_keeps_its_place_until_the_peer_is_dropped() {
     let rig = Rig::new();
     let (target, _) = rig.target(|_| sealed_reply());
     let limits = "limits = { requests_per_source = 1, read_timeout = '3s', idle_timeout = '1h' }";
     let relay = rig.relay(&(reaching(&[&target]) + PLAIN + limits));
-    let literal =
-        |name: &[u8], value: &str| [name, &[value.len() as u8], value.as_bytes()].concat();
-    let headers = [
-        b"\x83\x86\x01\x01r".to_vec(),
-        literal(b"\x04", &to(&target)),
-        literal(b"\x0f\x10", odoh::MEDIA_TYPE),
-    ];
-    let window_of_one_byte = frame(4, 0, 0, &[0, 4, 0, 0, 0, 1]);
-    let request = [
-        HTTP2_PREFACE,
-        &window_of_one_byte,
-        &frame(1, 4, 1, &headers.concat()),
-        &frame(0, 1, 1, QUERY),
-    ];
-    let mut stream = TcpStream::connect(relay.running.listeners.http[0]).await.unwrap();
-    stream.write_all(&request.concat()).await.unwrap();
-    let mut received = Vec::new();
-    while !received.ends_with(&frame(0, 0, 1, b"r")) {
-        received.push(stream.read_u8().await.unwrap());
-    }
+    let mut stream = post_without_reading(&relay, &target, 1, QUERY).await;
+    next_frame_of(DATA, &mut stream).await;
     assert_eq!(rig.ask(&relay, &target).await, OVER_RATE);
     closed(stream).await;
     assert_eq!(rig.ask(&relay, &target).await, OK);
