@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use minisign_verify::{PublicKey, Signature};
 use odoh_daemon::{ConfigError, ConfigFile, StateDir, StateError, StateFile, read_small};
 use odoh_formats::{Period, Stamp, StampKind};
+use odoh_resolver::{Clock, SystemClock};
 use odoh_transport::Url;
 use odoh_transport::client::{Client, Fetch, FetchError};
 use parking_lot::Mutex;
@@ -88,14 +89,14 @@ pub(crate) struct List {
     copy: Mutex<Option<Copy>>,
 }
 
-fn unix_time() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs()
-}
-
 impl Copy {
     fn new(text: &[u8], signature: &[u8]) -> Result<Self, ListError> {
         let text = String::from_utf8(text.into()).map_err(|_| ListError::Signature)?;
-        Ok(Self { text, signature: odoh_formats::text::decode(signature), fetched: unix_time() })
+        Ok(Self {
+            text,
+            signature: odoh_formats::text::decode(signature),
+            fetched: SystemClock.unix_time(),
+        })
     }
 
     /// Gives the time of signing, from the trusted comment. Takes both of minisign's modes.
@@ -173,7 +174,11 @@ impl List {
 
     /// The time until the copy should be fetched again.
     pub(crate) fn fresh_for(&self) -> Duration {
-        let age = self.copy.lock().as_ref().and_then(|copy| unix_time().checked_sub(copy.fetched));
+        let age = self
+            .copy
+            .lock()
+            .as_ref()
+            .and_then(|copy| SystemClock.unix_time().checked_sub(copy.fetched));
         age.map_or(Duration::ZERO, |age| {
             self.refresh_every.saturating_sub(Duration::from_secs(age))
         })

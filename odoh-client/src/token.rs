@@ -8,6 +8,7 @@ use data_encoding::BASE64URL_NOPAD;
 use http::HeaderValue;
 use odoh_daemon::{ConfigError, ConfigFile, read_small_text};
 use odoh_merge::{Limits, Merger};
+use odoh_resolver::{Clock, SystemClock};
 use odoh_transport::Url;
 use odoh_transport::client::{Client, Fetch, FetchError};
 use parking_lot::Mutex;
@@ -76,8 +77,7 @@ fn bearer(token: &str) -> Option<HeaderValue> {
 fn lifetime(jwt: &str) -> Option<Duration> {
     let claims = BASE64URL_NOPAD.decode(jwt.split('.').nth(1)?.as_bytes()).ok()?;
     let claims: Value = serde_json::from_slice(&claims).ok()?;
-    let now = || Some(SystemTime::UNIX_EPOCH.elapsed().ok()?.as_secs());
-    let issued = claims["iat"].as_u64().or_else(now)?;
+    let issued = claims["iat"].as_u64().unwrap_or_else(|| SystemClock.unix_time());
     Some(Duration::from_secs(claims["exp"].as_u64()?.saturating_sub(issued)))
 }
 

@@ -83,8 +83,8 @@ impl Upkeep {
     /// Makes the routes match the configuration and the lists as they are now.
     pub(crate) fn rebuild_routes(&self) {
         let (directory, privacy) = (self.sources.directory(), self.oblivious.privacy);
-        if let Some(reason) =
-            self.no_route().filter(|_| self.sources.lists.iter().all(List::has_copy))
+        if let Some(reason) = explain_no_route(&directory, privacy)
+            .filter(|_| self.sources.lists.iter().all(List::has_copy))
         {
             tracing::error!("no route: {reason}");
         }

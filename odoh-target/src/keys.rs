@@ -1,10 +1,9 @@
 //! The target's private keys, kept in the state folder.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use data_encoding::BASE64;
 use odoh::{ConfigList, KeyPair, OpenError, Plaintext, ReplySealer, SealedQuery, Suite};
 use odoh_daemon::{StateDir, StateError, StateFile};
+use odoh_resolver::{Clock, SystemClock};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
@@ -60,7 +59,7 @@ impl SavedKey {
     fn generate(suite: Suite) -> Self {
         let mut seed = Zeroizing::new(vec![0; KeyPair::SEED_LENGTH]);
         rand::rng().fill_bytes(&mut seed);
-        let created = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
+        let created = SystemClock.unix_time();
         Self { suite, seed, created }
     }
 }
