@@ -1,0 +1,31 @@
+"""Asks the demo for its four names with `dig`, and ends it as Ctrl-C does."""
+
+import json
+import re
+import signal
+
+from lib.lab import BINARIES, eventually, fetch, open_lab
+
+with open_lab() as lab:
+    demo = lab.start(("127.0.0.1", 5300), str(BINARIES / "odoh-demo"))
+    for name, status, authentic in [
+        ("www.secure.example", "NOERROR", True),
+        ("www.plain.example", "NOERROR", False),
+        ("www.bogus.example", "SERVFAIL", False),
+        ("ads.plain.example", "NXDOMAIN", False),
+    ]:
+        for transport in ("+notcp", "+tcp"):
+            printed = lab.run("dig", "@127.0.0.1", "-p", "5300", transport, name)
+            [(got, flags)] = re.findall(r"status: (\w+).*\n;; flags:([^;]*)", printed)
+            lab.check(f"dig {transport} {name}", (got, "ad" in flags.split()), (status, authentic))
+    lab.check(
+        "a dig line is shown",
+        eventually(lambda: re.search(r"dig @127.0.0.1[\s\S]*dashboard", lab.log(demo))),
+        True,
+    )
+    [address] = re.findall(r"dashboard is at (\S+)\.", lab.log(demo))
+    status = json.loads(fetch(f"{address}api/status"))
+    lab.check("the dashboard is served", status["totals"]["queries"], 12)
+    demo.send_signal(signal.SIGINT)
+    lab.check("the exit code on SIGINT", demo.wait(timeout=30), 0)
+    lab.check("verdicts shown", lab.log(demo).count("verdict"), 4)

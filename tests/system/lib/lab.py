@@ -1,0 +1,255 @@
+"""Runs our release binaries and other people's servers in a scratch folder, on loopback."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
+
+import dns.flags
+import dns.message
+import dns.query
+import dns.rcode
+import dns.rdatatype
+
+BINARIES = Path(os.environ.get("ODOH_BIN", "target/release")).resolve()
+PROJECT = Path(__file__).resolve().parents[3]
+Address = tuple[str, int]
+
+CLIENT: Address = ("127.0.0.1", 5301)
+RELAY: Address = ("127.0.0.2", 443)
+TARGET: Address = ("127.0.0.3", 443)
+TARGET_DNS: Address = ("127.0.0.3", 5303)
+FORWARDER: Address = ("127.0.0.5", 5305)
+UNBOUND: Address = ("127.0.0.4", 5304)
+SYS_LANDLOCK_CREATE_RULESET = 444
+
+OUTBOUND = f"""
+[outbound]
+ca_files = ["ca.pem"]
+hosts = {{ "relay.example" = ["{RELAY[0]}"], "target.example" = ["{TARGET[0]}"] }}
+"""
+# For daemons that are installed, and find the lab's files beside their configuration.
+INSTALLED_KEYS = {
+    "target": f"""listen.https = ["{TARGET[0]}:{TARGET[1]}"]
+    resolver.root_hints = "root.hints"
+    resolver.trust_anchors = ["root.ds"]
+    resolver.query_loopback = true""",
+    "relay": f"""listen.https = ["{RELAY[0]}:{RELAY[1]}"]
+    targets.private_networks = ["{TARGET[0]}"]""",
+    "client": """relays = [{ url = "https://relay.example/proxy" }]
+    targets = [{ url = "https://target.example/dns-query" }]""",
+}
+
+
+class Lab:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.processes: list[subprocess.Popen[bytes]] = []
+        self.passed = self.failed = 0
+
+    def write(self, name: str, text: str) -> str:
+        (self.folder / name).write_text(text)
+        return str(self.folder / name)
+
+    def run(self, *command: str) -> str:
+        done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=60)
+        if done.returncode:
+            raise RuntimeError(f"{command} failed: {done.stdout}{done.stderr}")
+        return done.stdout.strip()
+
+    def start(self, listens: Address, *command: str) -> subprocess.Popen[bytes]:
+        """Starts a server, and waits until it takes TCP connections."""
+        with (self.folder / f"{len(self.processes)}.log").open("wb") as output:
+            process = subprocess.Popen(command, cwd=self.folder, stdout=output, stderr=output)
+        self.processes.append(process)
+        deadline = time.monotonic() + 30
+        while process.poll() is None and time.monotonic() < deadline:
+            with socket.socket() as probe:
+                if probe.connect_ex(listens) == 0:
+                    return process
+            time.sleep(0.02)
+        raise RuntimeError(f"{command[0]} did not start: {self.log(process)}")
+
+    def log(self, process: subprocess.Popen[bytes]) -> str:
+        return (self.folder / f"{self.processes.index(process)}.log").read_text()
+
+    def wait_for(self, process: subprocess.Popen[bytes], words: str) -> bool:
+        return eventually(lambda: words in self.log(process))
+
+    def check(self, what: str, got: object, wanted: object) -> None:
+        if got == wanted:
+            self.passed += 1
+        else:
+            self.failed += 1
+            print(f"FAIL {what}\n  got    {got}\n  wanted {wanted}")
+
+    def make_certificates(self, *extensions: str) -> None:
+        new = "openssl req -x509 -nodes -days 2 -newkey ec -pkeyopt ec_paramgen_curve:P-256".split()
+        self.run(*new, "-subj", "/CN=Test CA", "-keyout", "ca.key", "-out", "ca.pem")
+        names = {"relay": "DNS:relay.example", "target": "DNS:target.example"}
+        for host, name in {**names, "unbound": f"IP:{UNBOUND[0]}"}.items():
+            self.run(
+                *new,
+                *f"-subj /CN={host} -CA ca.pem -CAkey ca.key".split(),
+                *f"-keyout {host}.key -out {host}.pem".split(),
+                *f"-addext subjectAltName={name}".split(),
+                *"-addext basicConstraints=CA:FALSE".split(),
+                *(word for extension in extensions for word in ("-addext", extension)),
+            )
+
+    def start_ours(self, role: str, listens: Address, config: str) -> subprocess.Popen[bytes]:
+        self.write(f"{role}.toml", f'state_dir = "{role}-state"\n{config}')
+        program = str(BINARIES / f"odoh-{role}")
+        return self.start(listens, program, "--log-format=json", "--config", f"{role}.toml")
+
+    def start_target(self, extra: str = "") -> subprocess.Popen[bytes]:
+        """Resolves from `root.hints` and `root.ds`."""
+        config = f"""
+        {extra}
+        listen.https = ["{text(TARGET)}"]
+        listen.dns = ["{text(TARGET_DNS)}"]
+        tls = {{ cert = "target.pem", key = "target.key" }}
+        [resolver]
+        root_hints = "root.hints"
+        trust_anchors = ["root.ds"]
+        query_loopback = true
+        """
+        return self.start_ours("target", TARGET_DNS, config + OUTBOUND)
+
+    def start_forwarder(self, upstreams: list[str]) -> subprocess.Popen[bytes]:
+        """A second target, which sends every name on and validates from `root.ds`."""
+        config = f"""
+        state_dir = "forwarder-state"
+        listen = {{ https = [], dns = ["{text(FORWARDER)}"] }}
+        cache.persist = false
+        resolver.trust_anchors = ["root.ds"]
+        routes = [{{ names = ["."], upstreams = {upstreams} }}]
+        """
+        path = self.write("forwarder.toml", config + OUTBOUND)
+        return self.start(FORWARDER, str(BINARIES / "odoh-target"), "--config", path)
+
+    def start_relay(self, extra: str = "") -> subprocess.Popen[bytes]:
+        config = f"""
+        {extra}
+        listen.https = ["{text(RELAY)}"]
+        tls = {{ cert = "relay.pem", key = "relay.key" }}
+        targets.private_networks = ["{TARGET[0]}"]
+        """
+        return self.start_ours("relay", RELAY, config + OUTBOUND)
+
+    def start_client(
+        self, key_fetch: str, extra: str = "", suite: str = "x25519"
+    ) -> subprocess.Popen[bytes]:
+        config = f"""
+        {extra}
+        listen.dns = ["{text(CLIENT)}"]
+        relays = [{{ url = "https://relay.example/proxy" }}]
+        targets = [{{ url = "https://target.example/dns-query", suite = "{suite}" }}]
+        privacy.key_fetch = "{key_fetch}"
+        """
+        return self.start_ours("client", CLIENT, config + OUTBOUND)
+
+    def start_unbound(self, extra: str = "") -> subprocess.Popen[bytes]:
+        """Resolves from `root.hints` and `root.ds`."""
+        config = f"""server:
+        interface: {UNBOUND[0]}@{UNBOUND[1]}
+        chroot: ""
+        username: ""
+        pidfile: ""
+        use-syslog: no
+        do-ip6: no
+        do-not-query-localhost: no
+        root-hints: "{self.folder}/root.hints"
+        trust-anchor-file: "{self.folder}/root.ds"
+        {extra}
+        """
+        return self.start(UNBOUND, "unbound", "-d", "-c", self.write("unbound.conf", config))
+
+    def bundle(self, role: str) -> str:
+        """The certificate and its key in one file, as HAProxy wants them."""
+        parts = [(self.folder / f"{role}.{kind}").read_text() for kind in ("pem", "key")]
+        return self.write(f"{role}.both", "".join(parts))
+
+    def start_haproxy(
+        self, role: str, at: Address, rules: str, protocol: str = "h2"
+    ) -> subprocess.Popen[bytes]:
+        """Stands in for the relay or the target, with its certificate."""
+        config = f"""defaults
+            mode http
+            timeout connect 5s
+            timeout client 30s
+            timeout server 30s
+        listen {role}
+            bind {text(at)} ssl crt {self.bundle(role)} alpn {protocol}
+            {rules}
+"""
+        return self.start(at, "haproxy", "-db", "-f", self.write(f"{role}.cfg", config))
+
+
+def text(address: Address) -> str:
+    return f"{address[0]}:{address[1]}"
+
+
+def eventually(condition: Callable[[], object]) -> bool:
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline:
+        if condition():
+            return True
+        time.sleep(0.1)
+    return False
+
+
+def has_landlock() -> bool:
+    return bool(ctypes.CDLL(None).syscall(SYS_LANDLOCK_CREATE_RULESET, None, 0, 1) > 0)
+
+
+def fetch(url: str) -> str:
+    with build_opener(ProxyHandler({})).open(url, timeout=30) as response:
+        return str(response.read().decode())
+
+
+def stop(process: subprocess.Popen[bytes]) -> int:
+    process.terminate()
+    return process.wait(timeout=30)
+
+
+def ask(server: Address, name: str, rdtype: str = "A") -> dns.message.Message:
+    query = dns.message.make_query(name, rdtype, want_dnssec=True, payload=1232)
+    return dns.query.udp_with_fallback(query, server[0], timeout=12, port=server[1])[0]
+
+
+def verdict(reply: dns.message.Message) -> tuple[str, bool, list[str]]:
+    """The response code, the AD flag, and the answer's records less their signatures and TTLs."""
+    records = [
+        f"{rrset.name} {rrset.rdtype.name} {data}".lower()
+        for rrset in reply.answer
+        for data in rrset
+        if rrset.rdtype != dns.rdatatype.RRSIG
+    ]
+    return dns.rcode.to_text(reply.rcode()), bool(reply.flags & dns.flags.AD), sorted(records)
+
+
+@contextmanager
+def open_lab(needs_isolation: bool = True) -> Iterator[Lab]:
+    """Ends the program with the lab's result."""
+    links = [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))]
+    if links and needs_isolation:
+        sys.exit("run this in a network namespace of its own, as .ci/run does")
+    with tempfile.TemporaryDirectory() as folder:
+        lab = Lab(Path(folder))
+        try:
+            yield lab
+        finally:
+            for process in lab.processes:
+                stop(process)
+    print(f"{lab.passed} passed, {lab.failed} failed")
+    sys.exit(1 if lab.failed or not lab.passed else 0)

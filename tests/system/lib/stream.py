@@ -1,0 +1,51 @@
+"""A steady stream of queries, in the background."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+
+import dns.exception
+
+from lib.lab import CLIENT, ask, verdict
+
+INTERVAL = 0.02
+# Ten minutes' worth.
+MAX_QUERIES = 30_000
+numbers = itertools.count()
+
+
+def is_answered(label: str) -> bool:
+    """The zone has `*.wild.example A 192.0.2.1`, signed."""
+    name = f"{label}.wild.example."
+    try:
+        return verdict(ask(CLIENT, name)) == ("NOERROR", True, [f"{name} a 192.0.2.1"])
+    except (OSError, dns.exception.DNSException):
+        return False
+
+
+class Stream:
+    """Runs within a `with`. Each name is new, unless `label` repeats them."""
+
+    def __init__(self, label: Callable[[int], str] = "n{}".format) -> None:
+        self.label, self.stopping = label, threading.Event()
+        self.sent: list[Future[bool]] = []
+        self.thread = threading.Thread(target=self.run)
+
+    def run(self) -> None:
+        with ThreadPoolExecutor(256) as pool:
+            while len(self.sent) < MAX_QUERIES and not self.stopping.wait(INTERVAL):
+                self.sent.append(pool.submit(is_answered, self.label(next(numbers))))
+
+    def __enter__(self) -> Stream:
+        self.thread.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stopping.set()
+        self.thread.join()
+
+    def lost(self) -> int:
+        return sum(not query.result() for query in self.sent)

@@ -1,0 +1,94 @@
+"""A hierarchy of zones that ldns signs and NSD serves, so that none of our code has a hand."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from lib.lab import Lab
+
+Edit = Callable[[list[str]], list[str]]
+
+
+@dataclass
+class Zone:
+    """`records` are relative to the zone. With no algorithm it is unsigned."""
+
+    name: str
+    records: list[str] = field(default_factory=list)
+    algorithm: str | None = None
+    bits: int = 1024
+    signing_options: list[str] = field(default_factory=list)
+    ds_digest: str = "-2"
+    damage: Edit = list
+    damage_ds: Edit = list
+    children: list[Zone] = field(default_factory=list)
+
+    def under(self, label: str) -> str:
+        return f"{label}.{self.name.lstrip('.')}"
+
+
+def server(depth: int) -> str:
+    """One server has all the zones of one depth, so that each step down is a referral."""
+    return f"127.0.1.{depth + 1}"
+
+
+def spoil_signature(owner: str, covered: str) -> Edit:
+    def spoil(line: str) -> str:
+        words = line.split()
+        if (words[0], *words[3:5]) == (owner, "RRSIG", covered):
+            signature = words[-1]
+            words[-1] = signature[:8] + ("B" if signature[8] == "A" else "A") + signature[9:]
+            return " ".join(words)
+        return line
+
+    return lambda lines: [spoil(line) for line in lines]
+
+
+def _write(lab: Lab, zone: Zone, depth: int, files: dict[int, list[str]]) -> list[str]:
+    """Writes the zone and all below it. Returns the records that its parent needs."""
+    host = zone.under("ns")
+    delegation = [f"{zone.name} 3600 IN NS {host}", f"{host} 3600 IN A {server(depth)}"]
+    lines = [f"$ORIGIN {zone.name}", "$TTL 3600", "@ SOA ns hostmaster 1 3600 600 86400 600"]
+    lines += delegation + zone.records
+    for child in zone.children:
+        lines += _write(lab, child, depth + 1, files)
+    path = lab.write(f"{zone.name}zone", "\n".join(lines) + "\n")
+    files.setdefault(depth, []).append(f'zone:\n name: "{zone.name}"\n zonefile: "{path}"')
+    if zone.algorithm is None:
+        return delegation
+    keygen = ["ldns-keygen", "-a", zone.algorithm, "-b", str(zone.bits)]
+    entry_key, zone_key = lab.run(*keygen, "-k", zone.name), lab.run(*keygen, zone.name)
+    signed = lab.run("ldns-signzone", *zone.signing_options, "-f", "-", path, entry_key, zone_key)
+    lab.write(f"{zone.name}zone", "\n".join(zone.damage(signed.splitlines())) + "\n")
+    ds = lab.run("ldns-key2ds", "-n", zone.ds_digest, f"{entry_key}.key")
+    return delegation + zone.damage_ds([ds])
+
+
+def serve(lab: Lab, root: Zone) -> None:
+    """Also writes `root.hints` and `root.ds`."""
+    files: dict[int, list[str]] = {}
+    records = _write(lab, root, 0, files)
+    lab.write("root.hints", "\n".join(records[:2]) + "\n")
+    lab.write("root.ds", records[2] + "\n")
+    for depth, zones in files.items():
+        config = f"""server:
+        ip-address: {server(depth)}
+        username: ""
+        database: ""
+        pidfile: ""
+        xfrdfile: ""
+        xfrdir: "{lab.folder}"
+        zonelistfile: "{lab.folder}/zones-{depth}"
+        rrl-ratelimit: 0
+        remote-control:
+        control-enable: no
+        """
+        path = lab.write(f"nsd-{depth}.conf", config + "\n".join(zones) + "\n")
+        lab.start((server(depth), 53), "nsd", "-d", "-c", path)
+
+
+def serve_again(lab: Lab) -> None:
+    """Starts a second set of servers for the same zones, in another network namespace."""
+    for depth, path in enumerate(sorted(lab.folder.glob("nsd-*.conf"))):
+        lab.start((server(depth), 53), "nsd", "-d", "-c", str(path))

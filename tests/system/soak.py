@@ -1,0 +1,233 @@
+"""A client, two relays and two targets under mixed load, through one fault after another.
+
+The argument is the number of seconds. Keys rotate every five.
+"""
+
+import itertools
+import random
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from pathlib import Path
+
+import dns.exception
+import dns.message
+import dns.query
+
+from lib.hosts import Host, make_switch
+from lib.lab import BINARIES, CLIENT, Lab, open_lab, text, verdict
+from lib.loads import mebibytes
+from lib.zones import Zone, serve, serve_again, spoil_signature
+
+SECONDS = int(sys.argv[1]) if sys.argv[1:] else 60
+RATE = 100 if SECONDS > 60 else 25
+# Seconds of a fault, and of calm after it. An outage outlasts a query, and covers its calm too.
+FAULT_TIMES, OUTAGE_TIMES = (4, 2), (7, 5)
+LOSS_PERCENT = 3
+# Between the end of the first third and the end. The caches are small, and full by then.
+MOST_MIB, MOST_DESCRIPTORS = 4, 8
+ADDRESSES = {
+    "relay1": "10.9.0.2",
+    "relay2": "10.9.0.3",
+    "target1": "10.9.0.4",
+    "target2": "10.9.0.5",
+}
+PINS = ", ".join(f'"{name}.example" = ["{address}"]' for name, address in ADDRESSES.items())
+# The zone of a name, and its verdict. `*` stands for the name.
+KINDS = {
+    "wild.example": ("NOERROR", True, ["*. a 192.0.2.1"]),
+    "plain.example": ("NOERROR", False, ["*. a 192.0.2.2"]),
+    "absent.example": ("NXDOMAIN", True, []),
+    "bad.example": ("SERVFAIL", False, []),
+    "ads.example": ("NXDOMAIN", False, []),
+}
+CONFIGS = {
+    "relay": """targets.private_networks = ["10.9.0.0/24"]
+    key_copy = { min_age = "1s", refresh_every = "1s" }""",
+    "target": """keys.rotate_every = "5s"
+    cache = { size = "1MiB", save_every = "5s" }
+    resolver = { root_hints = "root.hints", trust_anchors = ["root.ds"], query_loopback = true }""",
+    "client": f"""listen.dns = ["{text(CLIENT)}"]
+    relays = [{{ url = "https://relay1.example/" }}, {{ url = "https://relay2.example/" }}]
+    targets = [
+        {{ url = "https://target1.example/dns-query" }},
+        {{ url = "https://target2.example/dns-query" }},
+    ]
+    privacy = {{ key_fetch = "relay", key_refetch_every = "1s" }}
+    cache.size = "256KiB"
+    filter.block = ["blocked"]""",
+}
+
+
+class Daemons:
+    """Those with a 1 are never killed, so that their memory can be followed."""
+
+    def __init__(self, lab: Lab) -> None:
+        self.lab = lab
+        self.hosts = {name: Host(lab, name, address) for name, address in ADDRESSES.items()}
+        self.running: dict[str, subprocess.Popen[bytes]] = {}
+
+    def start(self, name: str) -> None:
+        role, at = name.rstrip("12"), (ADDRESSES[name], 443) if name in ADDRESSES else CLIENT
+        config = f"""state_dir = "{name}"
+        outbound = {{ ca_files = ["certs/ca.pem"], hosts = {{ {PINS} }} }}
+        {CONFIGS[role]}
+        """
+        command = str(BINARIES / f"odoh-{role}"), "-c", f"{name}.toml"
+        if name in ADDRESSES:
+            config += (
+                f'tls = {{ cert = "certs/{name}.example.pem", key = "certs/{name}.example.key" }}'
+            )
+        self.lab.write(f"{name}.toml", config)
+        with self.hosts.get(name, nullcontext()):
+            self.running[name] = self.lab.start(at, *command)
+
+    @contextmanager
+    def killed(self, name: str) -> Iterator[None]:
+        self.running[name].kill()
+        yield
+        self.start(name)
+
+    @contextmanager
+    def reloaded(self) -> Iterator[None]:
+        for daemon in self.running.values():
+            daemon.send_signal(signal.SIGHUP)
+        yield
+
+    @contextmanager
+    def lossy(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for host in self.hosts.values():
+                stack.enter_context(host.losing(LOSS_PERCENT))
+            yield
+
+    @contextmanager
+    def cut_off(self, *names: str) -> Iterator[None]:
+        with ExitStack() as stack:
+            for name in names:
+                stack.enter_context(self.hosts[name].unplugged())
+            yield
+
+    def use(self) -> dict[str, tuple[float, int]]:
+        """MiB, without the program's own pages, and descriptors."""
+        steady = {name: self.running[name] for name in ("client", "relay1", "target1")}
+        return {
+            name: (mebibytes(one, "RssAnon"), len(list(Path(f"/proc/{one.pid}/fd").iterdir())))
+            for name, one in steady.items()
+        }
+
+
+class Load:
+    """Half of the names are new, and one query in ten goes over TCP. None is sent twice."""
+
+    def __init__(self) -> None:
+        self.outcomes: list[tuple[str, str]] = []
+        self.phase, self.stopping = "calm", threading.Event()
+        self.thread = threading.Thread(target=self.run)
+
+    def run(self) -> None:
+        rng, began = random.Random(1), time.monotonic()
+        with ThreadPoolExecutor(6 * RATE) as pool:
+            for number in range(RATE * (SECONDS + 120)):
+                if self.stopping.wait(max(0, began + number / RATE - time.monotonic())):
+                    return
+                label = rng.choice([f"n{number}", f"popular{rng.randrange(20)}"])
+                pool.submit(self.ask, label, rng.choice(list(KINDS)), rng.random() < 0.1)
+
+    def ask(self, label: str, zone: str, over_tcp: bool) -> None:
+        name, (rcode, is_secure, records), phases = f"{label}.{zone}", KINDS[zone], {self.phase}
+        query = dns.message.make_query(name, "A", want_dnssec=True)
+        send = dns.query.tcp if over_tcp else dns.query.udp
+        try:
+            reply = send(query, CLIENT[0], timeout=6, port=CLIENT[1])
+            is_outage = any(getattr(option, "code", 0) in (22, 23) for option in reply.options)
+            if (
+                verdict(reply) == (rcode, is_secure, [line.replace("*", name) for line in records])
+                and not is_outage
+            ):
+                outcome = "right"
+            else:
+                outcome = "lost" if verdict(reply)[0] == "SERVFAIL" else "wrong"
+        except (OSError, EOFError, dns.exception.DNSException):
+            outcome = "lost"
+        self.outcomes.append(
+            ("no route" if "no route" in {*phases, self.phase} else phases.pop(), outcome)
+        )
+
+
+def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
+    faults: dict[str, Callable[[], AbstractContextManager[None]]] = {
+        "packet loss": daemons.lossy,
+        "a relay is killed": lambda: daemons.killed("relay2"),
+        "a target is cut off": lambda: daemons.cut_off("target1"),
+        "reloads": daemons.reloaded,
+        "a relay is cut off": lambda: daemons.cut_off("relay1"),
+        "a target is killed": lambda: daemons.killed("target2"),
+        "no route": lambda: daemons.cut_off("relay1", "relay2"),
+    }
+    began, early = time.monotonic(), None
+    for load.phase, fault in itertools.cycle(faults.items()):
+        lasts, calm = OUTAGE_TIMES if load.phase == "no route" else FAULT_TIMES
+        with fault():
+            time.sleep(lasts)
+        time.sleep(calm)
+        if time.monotonic() > began + SECONDS / 3:
+            early = early or daemons.use()
+        if time.monotonic() > began + SECONDS:
+            break
+    load.stopping.set()
+    load.thread.join()
+    for (name, before), after in zip((early or {}).items(), daemons.use().values(), strict=True):
+        print(
+            f"{name}: {before[0]:.1f} to {after[0]:.1f} MiB, {before[1]} to {after[1]} descriptors"
+        )
+        grown = after[0] - before[0] > MOST_MIB, after[1] - before[1] > MOST_DESCRIPTORS
+        lab.check(f"the growth of {name}", grown, (False, False))
+    for phase in faults:
+        counts = Counter(outcome for when, outcome in load.outcomes if when == phase)
+        print(f"{phase}: {counts['right']} right, {counts['lost']} lost, {counts['wrong']} wrong")
+        got = counts["right"] > 0, counts["lost"] > 0, counts["wrong"]
+        lab.check(phase, got, (True, phase == "no route", 0))
+
+
+with open_lab() as lab:
+    make_switch(lab, "10.9.0.1")
+    daemons, load = Daemons(lab), Load()
+    lab.run(
+        str(BINARIES / "odoh-relay"),
+        "make-certs",
+        "--out=certs",
+        *(f"{name}.example" for name in ADDRESSES),
+    )
+    lab.write("blocked", "ads.example\n")
+    plain, damage = (
+        Zone("plain.example.", ["* A 192.0.2.2"]),
+        spoil_signature("*.bad.example.", "A"),
+    )
+    example = Zone(
+        "example.",
+        ["*.wild A 192.0.2.1", "*.bad A 192.0.2.1"],
+        "ED25519",
+        damage=damage,
+        children=[plain],
+    )
+    with daemons.hosts["target1"]:
+        serve(lab, Zone(".", [], "ECDSAP256SHA256", children=[example]))
+    with daemons.hosts["target2"]:
+        serve_again(lab)
+    for name in [*ADDRESSES, "client"]:
+        daemons.start(name)
+    load.thread.start()
+    try:
+        soak(lab, daemons, load)
+    finally:
+        load.stopping.set()
+    lab.check(
+        "panics", [name for name, one in daemons.running.items() if "panicked" in lab.log(one)], []
+    )

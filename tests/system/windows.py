@@ -1,0 +1,68 @@
+"""The Windows client that the argument names, under Wine, with a relay and a target on Linux."""
+
+import os
+import select
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import dns.message
+import dns.query
+
+from lib.lab import CLIENT, OUTBOUND, ask, fetch, open_lab, text, verdict
+from lib.zones import Zone, serve
+
+PROGRAM = ["wine", str(Path(sys.argv[1]).resolve()), "--config", "client.toml"]
+ADMIN = "127.0.0.1:9090"
+CONFIG = f"""
+listen = {{ dns = ["{text(CLIENT)}"], admin = ["{ADMIN}"] }}
+relays = [{{ url = "https://relay.example/proxy" }}]
+targets = [{{ url = "https://target.example/dns-query" }}]
+filter.block = ["blocked.txt"]
+{OUTBOUND}"""
+SIGNED = ("NOERROR", True, ["www.example. a 192.0.2.1"])
+REVOCATIONS = ("127.0.0.9", 80)
+# Rust's standard library wants this function, which Wine has only from version 9 on.
+RANDOM_LIBRARY = """
+int SystemFunction036(void *, unsigned long);
+__declspec(dllexport) int ProcessPrng(void *to, unsigned long long n) {
+    return SystemFunction036(to, n) & 1;
+}
+"""
+
+with open_lab() as lab, socket.create_server(REVOCATIONS) as revocations:
+    source = lab.write("random.c", RANDOM_LIBRARY)
+    lab.run("x86_64-w64-mingw32-gcc", "-shared", "-o", "bcryptprimitives.dll", source)
+    os.environ.update(HOME=str(lab.folder), WINEPREFIX=f"{lab.folder}/wine", WINEDEBUG="-all")
+    example = Zone("example.", ["* A 192.0.2.1"], "ED25519")
+    serve(lab, Zone(".", [], "ECDSAP256SHA256", children=[example]))
+    lab.make_certificates(f"crlDistributionPoints=URI:http://{text(REVOCATIONS)}/list")
+    lab.start_target()
+    lab.start_relay()
+    lab.write("client.toml", CONFIG)
+    lab.write("blocked.txt", "ads.example\n")
+    try:
+        subprocess.run(["wineboot", "--init"], capture_output=True, timeout=300, check=True)
+        client = lab.start(CLIENT, *PROGRAM)
+        lab.check("over UDP", verdict(ask(CLIENT, "www.example")), SIGNED)
+        query = dns.message.make_query("www.example", "A", want_dnssec=True)
+        lab.check("over TCP", verdict(dns.query.tcp(query, CLIENT[0], 12, CLIENT[1])), SIGNED)
+        lab.check("a blocked name", verdict(ask(CLIENT, "ads.example"))[0], "NXDOMAIN")
+        # Windows reports a reply that found no one as an error of the next read.
+        with socket.socket(type=socket.SOCK_DGRAM) as gone:
+            gone.sendto(dns.message.make_query("gone.example", "A").to_wire(), CLIENT)
+        dns.query.tcp(dns.message.make_query("gone.example", "A"), CLIENT[0], 12, CLIENT[1])
+        ask(CLIENT, "www.example")
+        lab.check("after an app has gone", verdict(ask(CLIENT, "new.example"))[0], "NOERROR")
+        lab.check("the dashboard", "<html" in fetch(f"http://{ADMIN}/"), True)
+        lab.check("explain", "is blocked" in lab.run(*PROGRAM, "explain", "ads.example"), True)
+        saved = list(lab.folder.glob("wine/drive_c/users/*/AppData/Local/odoh-client/*.json"))
+        lab.check("its state is in the user's folder", bool(saved), True)
+        asked, _, _ = select.select([revocations], [], [], 0)
+        lab.check("a fetch while verifying, which would need the client's own DNS", asked, [])
+        if lab.failed:
+            print(lab.log(client))
+    finally:
+        # It serves this prefix alone.
+        subprocess.run(["wineserver", "--kill"], timeout=60)
