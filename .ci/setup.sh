@@ -1,13 +1,23 @@
-# Sourced by the scripts beside it, from the project's root. Installs what they need.
+# Functions that the scripts in this folder share. Source it from the project's root.
 # shellcheck shell=bash
 tools=$PWD/target/ci-tools
-export PATH=$tools/bin:$PATH ODOH_BIN=$PWD/target/debug PYTHONDONTWRITEBYTECODE=1 CARGO_INCREMENTAL=0
+export PATH=$tools/bin:$PATH PYTHONDONTWRITEBYTECODE=1 CARGO_INCREMENTAL=0
 
 step() { printf '\n== %s (at %d s)\n' "$1" "$SECONDS"; }
 
 # Runs a command with loopback as its only network, so that no default can reach a real server.
 isolated() { unshare --net sh -c 'ip link set lo up && exec "$@"' sh "$@"; }
 
+# Runs a function, unless this script has already run it.
+declare -A has_run
+once() {
+  if [ -z "${has_run[$1]:-}" ]; then
+    has_run[$1]=yes
+    "$1"
+  fi
+}
+
+# Installs the named Debian packages, unless they are all installed.
 install_packages() {
   dpkg --status "$@" >/dev/null 2>&1 && return
   apt-get update -qq
@@ -21,11 +31,52 @@ install_packages() {
   )
 }
 
-step "tools"
-install_packages \
-  bind9-dnsutils chromium chromium-driver dns-root-data fonts-dejavu-core haproxy iproute2 knot-dnsutils \
-  curl dnsperf g++ ldnsutils libfaketime man-db nftables nghttp2-client nsd openssl pebble procps prometheus \
-  redis-server shellcheck systemd unbound
-python3 -m venv "$tools"
-pip install --quiet --requirement .ci/requirements.txt
-cargo fetch --locked --quiet
+# Creates the Python environment of the system checks and their linters.
+install_python() {
+  python3 -m venv "$tools"
+  pip install --quiet --requirement .ci/requirements.txt
+}
+
+# Installs what tests/system/lib needs, and any further Debian packages that are named.
+install_lab() {
+  install_packages iproute2 ldnsutils nsd openssl procps "$@"
+  once install_python
+}
+
+# Installs a program from crates.io, unoptimised as that compiles sooner: install_crate NAME VERSION
+install_crate() {
+  CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --root "$tools" "$1" --version "$2"
+}
+
+# Downloads the dependencies, so that cargo can then run without a network.
+fetch_crates() { cargo fetch --locked --quiet; }
+
+# Builds unoptimised programs and points ODOH_BIN at them, unless ODOH_BIN already names a folder.
+build_programs() {
+  if [ -n "${ODOH_BIN:-}" ]; then
+    echo "testing the programs in $ODOH_BIN"
+    return
+  fi
+  # With an example among the targets, cargo picks the features that `cargo test` picks, so the two share one build.
+  cargo build --locked --quiet --target-dir target --bin=odoh-{client,relay,target,demo} --example vectors
+  export ODOH_BIN=$PWD/target/debug
+}
+
+# Runs the function check_NAME for each argument, or for each name in the array `checks` if there is no argument.
+# shellcheck disable=SC2154
+run_checks() {
+  local name
+  for name in "$@"; do
+    if ! printf '%s\n' "${checks[@]}" | grep --fixed-strings --line-regexp -- "$name" >/dev/null; then
+      echo "There is no check named '$name'. The checks are:" >&2
+      printf '  %s\n' "${checks[@]}" >&2
+      exit 2
+    fi
+  done
+  [ $# -gt 0 ] || set -- "${checks[@]}"
+  for name in "$@"; do
+    step "$name"
+    "check_$name"
+  done
+  step "done"
+}
