@@ -1,10 +1,10 @@
 //! The ways in to private parsers, for `fuzz/`. They may change in any release.
 
-use crate::list_file;
+use crate::lists::file as list_file;
 
 /// How many answers a saved cache gives. `content` is the file without its checksum.
 pub fn saved_answers(content: &[u8]) -> Option<usize> {
-    crate::cache_file::count_answers(
+    crate::cache::file::count_answers(
         &[content, &list_file::checksum(content).to_be_bytes()].concat(),
     )
 }

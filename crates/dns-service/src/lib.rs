@@ -10,34 +10,24 @@
 //! instead.
 
 pub mod anchors;
+mod answer;
 mod cache;
-mod cache_file;
 pub mod config;
-mod controls;
-mod dispatch;
-mod downloads;
-mod explain;
 mod forward;
 #[doc(hidden)]
 pub mod fuzzing;
-mod in_force;
-mod list_file;
+mod inspect;
 mod listen;
-mod metrics;
-mod recent;
-mod replier;
-mod service;
+mod lists;
 mod settings;
-mod upstream;
-mod via;
 
-pub use cache_file::CacheFile;
-pub use controls::ListStatus;
-pub use dispatch::Outreach;
-pub use explain::{Explanation, Outcome};
+pub use answer::dispatch::Outreach;
+pub use answer::service::Service;
+pub use answer::upstream::{Lookup, Upstream};
+pub use cache::file::CacheFile;
 pub use forward::Route;
+pub use inspect::controls::ListStatus;
+pub use inspect::explain::{Explanation, Outcome};
+pub use inspect::recent::RecentQuery;
 pub use listen::{Doh, Encrypted, serve_dns};
-pub use recent::RecentQuery;
-pub use service::Service;
 pub use settings::{Sections, Settings};
-pub use upstream::{Lookup, Upstream};

@@ -9,7 +9,7 @@ use odoh_wire::{Name, TtlBounds};
 
 use crate::config::{self, BlockedAnswer, Subscription};
 use crate::forward::{Group, Network, Route, Server};
-use crate::list_file;
+use crate::lists::file as list_file;
 
 /// The keys here that have a say in what is cached.
 const SHAPING_KEYS: &[&str] = &["routes", "network", "filter.rebind_exceptions"];

@@ -8,7 +8,7 @@ use odoh_policy::{Lists, NameList};
 use odoh_transport::Url;
 use serde::Deserialize;
 
-use crate::list_file;
+use crate::lists::file as list_file;
 
 /// Lists that can be named in one word.
 const WELL_KNOWN: [(&str, &str); 7] = [

@@ -9,7 +9,7 @@ use odoh_policy::LocalNames;
 use odoh_wire::{Name, zone_text};
 use serde::Deserialize;
 
-use crate::list_file;
+use crate::lists::file as list_file;
 
 /// A hosts file of this size has 100,000 names, which take about 60 MB as records. A longer one is
 /// most likely a block list.

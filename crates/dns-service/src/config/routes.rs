@@ -10,7 +10,7 @@ use odoh_resolver::limits::QUESTION_TIME;
 use serde::Deserialize;
 
 use crate::forward::{Group, Network, Route, Server, SubnetPolicy};
-use crate::list_file;
+use crate::lists::file as list_file;
 
 /// One of `[[routes]]`.
 #[derive(Debug, Deserialize)]

@@ -12,7 +12,7 @@ use tokio::time::{Instant, timeout};
 
 use super::server::Failure;
 use super::{Network, Server};
-use crate::Lookup;
+use crate::answer::upstream::Lookup;
 
 /// The most head start that one server has over the next.
 const LONGEST_GAP: Duration = Duration::from_secs(1);

@@ -12,8 +12,9 @@ use odoh_transport::{accepts, has_media_type};
 use odoh_wire::{Answer, Message};
 
 use super::json::{self, Parameters};
-use crate::via::Via;
-use crate::{Service, Upstream};
+use crate::answer::service::Service;
+use crate::answer::upstream::Upstream;
+use crate::answer::via::Via;
 
 pub(super) const QUERY_PATH: &str = "/dns-query";
 const JSON_PATH: &str = "/resolve";

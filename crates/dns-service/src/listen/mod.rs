@@ -18,7 +18,8 @@ use odoh_daemon::{ConfigError, ConfigFile, Error, Running};
 use odoh_formats::Direct;
 use odoh_transport::listen;
 
-use crate::{Service, Upstream};
+use crate::answer::service::Service;
+use crate::answer::upstream::Upstream;
 pub use https::Doh;
 pub(crate) use https::MEDIA_TYPE as DOH_MEDIA_TYPE;
 pub(crate) use tls::ALPN as DOT_ALPN;

@@ -20,8 +20,9 @@ use quinn::{
 };
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::via::Via;
-use crate::{Service, Upstream};
+use crate::answer::service::Service;
+use crate::answer::upstream::Upstream;
+use crate::answer::via::Via;
 
 const ALPN: &[u8] = b"doq";
 

@@ -10,8 +10,9 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 use super::stream::{Patience, converse};
-use crate::via::Via;
-use crate::{Service, Upstream};
+use crate::answer::service::Service;
+use crate::answer::upstream::Upstream;
+use crate::answer::via::Via;
 
 /// Connections on one listener. Each can hold a message of 64 KiB.
 const MAX_CONNECTIONS: usize = 512;

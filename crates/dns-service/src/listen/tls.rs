@@ -11,8 +11,9 @@ use odoh_transport::{Tasks, listen};
 use tokio::net::TcpStream;
 
 use super::stream::{Patience, converse};
-use crate::via::Via;
-use crate::{Service, Upstream};
+use crate::answer::service::Service;
+use crate::answer::upstream::Upstream;
+use crate::answer::via::Via;
 
 pub(crate) const ALPN: &[u8] = b"dot";
 

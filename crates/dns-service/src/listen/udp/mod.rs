@@ -11,9 +11,10 @@ use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
-use crate::service::Begun;
-use crate::via::Via;
-use crate::{Service, Upstream};
+use crate::answer::service::Begun;
+use crate::answer::service::Service;
+use crate::answer::upstream::Upstream;
+use crate::answer::via::Via;
 use socket::{Batch, Socket};
 
 /// Full batches in a row that show a backlog, and not just a burst.

@@ -7,10 +7,11 @@ use odoh_resolver::{Checker, Forwarder, Options};
 use odoh_transport::client::Client;
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Rtype, Subnet, TtlBounds};
 
-use crate::cache::Key;
+use crate::answer::service::Service;
+use crate::answer::snapshot::{InForce, Way};
+use crate::answer::upstream::{Lookup, Upstream};
+use crate::cache::memory::Key;
 use crate::forward::Group;
-use crate::in_force::{InForce, Way};
-use crate::{Lookup, Service, Upstream};
 
 /// A portal's answers are lies that must not outlast it, in the apps' caches either.
 const PORTAL_TTL: TtlBounds = TtlBounds { min: 0, max: 0, max_negative: 0 };

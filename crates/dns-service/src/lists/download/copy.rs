@@ -10,7 +10,7 @@ use odoh_transport::Url;
 use serde::{Deserialize, Serialize};
 
 use super::origin_of;
-use crate::list_file::{self, checksum};
+use crate::lists::file::{self as list_file, checksum};
 
 const VERSION: u32 = 1;
 /// Room for the first line, whose fields came in a response's headers.

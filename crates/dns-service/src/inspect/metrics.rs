@@ -7,8 +7,8 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 use tokio::time::Instant;
 
-use crate::replier::Reply;
-use crate::via::Via;
+use crate::answer::reply::Reply;
+use crate::answer::via::Via;
 
 /// Where a reply came from.
 #[derive(Clone, Copy)]

@@ -4,10 +4,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use odoh_wire::{Answer, Class, EncodedAnswer, ErrorCode, Message, Query, Rcode, Record, Rtype};
 
-use crate::cache::Entry;
+use crate::answer::snapshot::{Detour, InForce};
+use crate::cache::memory::Entry;
 use crate::config::BlockedAnswer;
-use crate::in_force::{Detour, InForce};
-use crate::metrics::Source;
+use crate::inspect::metrics::Source;
 
 /// The TTL of a stale answer (RFC 8767 §4).
 const STALE_TTL: u32 = 30;

@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::Instant;
 
-use crate::metrics::rcode_of;
-use crate::replier::Reply;
+use crate::answer::reply::Reply;
+use crate::inspect::metrics::rcode_of;
 
 /// Enough for a page load or two.
 const KEPT: usize = 200;

@@ -12,8 +12,8 @@ use std::sync::Arc;
 use flate2::{CrcReader, CrcWriter};
 use odoh_wire::{Answer, MAX_MESSAGE_SIZE, Message};
 
-use crate::Lookup;
-use crate::cache::{Entry, Moment};
+use crate::answer::upstream::Lookup;
+use crate::cache::memory::{Entry, Moment};
 
 const MAGIC: [u8; 8] = *b"ODOHCACH";
 const VERSION: u32 = 1;
@@ -134,10 +134,10 @@ mod tests {
     use odoh_testnet::{question, records};
 
     use super::*;
-    use crate::cache::Freshness;
+    use crate::cache::memory::Freshness;
 
     /// One answer with a TTL of 300, saved when it was 10 s old.
-    const VERSION_1: &[u8] = include_bytes!("../../tests/state-v1/cache.bin");
+    const VERSION_1: &[u8] = include_bytes!("../../../tests/state-v1/cache.bin");
     const SAVED: Stamp = Stamp { provenance: 7, time: 1_800_000_000 };
 
     fn answer() -> (Lookup, Entry) {

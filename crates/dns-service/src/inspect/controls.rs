@@ -5,9 +5,11 @@ use std::time::Duration;
 use odoh_policy::List;
 use serde::Serialize;
 
-use crate::downloads::origin_of;
-use crate::in_force::Spell;
-use crate::{RecentQuery, Service, Upstream};
+use crate::answer::service::Service;
+use crate::answer::snapshot::Spell;
+use crate::answer::upstream::Upstream;
+use crate::inspect::recent::RecentQuery;
+use crate::lists::download::origin_of;
 
 #[derive(Serialize)]
 pub struct ListStatus {

@@ -14,8 +14,11 @@ use odoh_transport::client::Client;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use crate::cache::Moment;
-use crate::{Service, Settings, Upstream, list_file};
+use crate::answer::service::Service;
+use crate::answer::upstream::Upstream;
+use crate::cache::memory::Moment;
+use crate::lists::file as list_file;
+use crate::settings::Settings;
 use copy::{Saved, Validators};
 use fetch::Failure;
 

@@ -13,9 +13,10 @@ use odoh_resolver::{Clock, SystemClock};
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use crate::cache::Moment;
-use crate::list_file::checksum;
-use crate::{Service, Upstream};
+use crate::answer::service::Service;
+use crate::answer::upstream::Upstream;
+use crate::cache::memory::Moment;
+use crate::lists::file::checksum;
 use format::{Stamp, Unusable};
 
 const NAME: &str = "cache.bin";

@@ -14,14 +14,16 @@ use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use crate::cache::{AnswerCache, Entry, Freshness, Key, Moment, Scope};
-use crate::downloads::saved_lists;
-use crate::in_force::{Detour, InForce, Step, Way};
-use crate::metrics::{Metrics, Source};
-use crate::recent::Recent;
-use crate::replier::{self, Replier, Reply};
-use crate::via::Via;
-use crate::{Lookup, Outreach, Settings, Upstream};
+use crate::answer::dispatch::Outreach;
+use crate::answer::reply::{self as replier, Replier, Reply};
+use crate::answer::snapshot::{Detour, InForce, Step, Way};
+use crate::answer::upstream::{Lookup, Upstream};
+use crate::answer::via::Via;
+use crate::cache::memory::{AnswerCache, Entry, Freshness, Key, Moment, Scope};
+use crate::inspect::metrics::{Metrics, Source};
+use crate::inspect::recent::Recent;
+use crate::lists::download::saved_lists;
+use crate::settings::Settings;
 
 /// A target sees only relays, so waiters cannot be capped by address. These caps keep a held-back
 /// answer from releasing an unbounded burst (DNSBomb, CVE-2024-33655).

@@ -13,7 +13,7 @@ use odoh_transport::client::{Client, Fetch, FetchError};
 
 use super::copy::Validators;
 use super::origin_of;
-use crate::list_file::{self, Unreadable};
+use crate::lists::file::{self as list_file, Unreadable};
 
 /// For a large list on a slow line.
 const TIMEOUT: Duration = Duration::from_secs(300);

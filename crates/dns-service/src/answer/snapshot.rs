@@ -8,9 +8,9 @@ use odoh_policy::{List, Lists, LocalAnswer, Match};
 use odoh_transport::Url;
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Record, Subnet};
 
-use crate::Settings;
-use crate::cache::{Moment, Scope};
+use crate::cache::memory::{Moment, Scope};
 use crate::forward::Route;
+use crate::settings::Settings;
 
 #[derive(Clone)]
 pub(crate) struct InForce {

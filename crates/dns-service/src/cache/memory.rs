@@ -9,7 +9,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tokio::time::Instant;
 
-use crate::Lookup;
+use crate::answer::upstream::Lookup;
 
 /// Seconds past its TTL for which an answer may still be served (RFC 8767 §5).
 const MAX_STALE: u32 = 86_400;

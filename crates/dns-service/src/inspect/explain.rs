@@ -7,9 +7,12 @@ use odoh_policy::{List, Verdict};
 use odoh_wire::{Name, Question, Rtype};
 use serde::Serialize;
 
-use crate::cache::{AnswerCache, Key, Scope};
-use crate::in_force::{InForce, Step, Way};
-use crate::{Lookup, Service, Settings, Upstream, downloads};
+use crate::answer::service::Service;
+use crate::answer::snapshot::{InForce, Step, Way};
+use crate::answer::upstream::{Lookup, Upstream};
+use crate::cache::memory::{AnswerCache, Key, Scope};
+use crate::lists::download as downloads;
+use crate::settings::Settings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]

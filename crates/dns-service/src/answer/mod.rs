@@ -1,0 +1,8 @@
+//! The answer pipeline: everything between a received query and its encoded reply.
+
+pub(crate) mod dispatch;
+pub(crate) mod reply;
+pub(crate) mod service;
+pub(crate) mod snapshot;
+pub(crate) mod upstream;
+pub(crate) mod via;

@@ -1,0 +1,4 @@
+//! The answer cache, in `memory` and saved to a `file` across restarts.
+
+pub(crate) mod file;
+pub(crate) mod memory;
