@@ -19,11 +19,11 @@ pub mod fuzzing;
 mod inspect;
 mod listen;
 mod lists;
+mod protocol;
 mod settings;
 
-pub use answer::dispatch::Outreach;
 pub use answer::service::Service;
-pub use answer::upstream::{Lookup, Upstream};
+pub use answer::upstream::{Lookup, Outreach, Upstream};
 pub use cache::file::CacheFile;
 pub use forward::Route;
 pub use inspect::controls::ListStatus;

@@ -7,9 +7,10 @@ use odoh_daemon::{ConfigError, ConfigFile};
 use odoh_policy::{Lists, LocalNames, NameList, RouteTable, SpecialUse};
 use odoh_wire::{Name, TtlBounds};
 
-use crate::config::{self, BlockedAnswer, Subscription};
+use crate::config::{self, BlockedAnswer};
 use crate::forward::{Group, Network, Route, Server};
 use crate::lists::file as list_file;
+use crate::lists::subscription::Subscription;
 
 /// The keys here that have a say in what is cached.
 const SHAPING_KEYS: &[&str] = &["routes", "network", "filter.rebind_exceptions"];

@@ -3,27 +3,17 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use odoh_resolver::{Checker, Forwarder, Options};
-use odoh_transport::client::Client;
+use odoh_resolver::{Forwarder, Options};
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Rtype, Subnet, TtlBounds};
 
 use crate::answer::service::Service;
 use crate::answer::snapshot::{InForce, Way};
-use crate::answer::upstream::{Lookup, Upstream};
+use crate::answer::upstream::{Lookup, Outreach, Upstream};
 use crate::cache::memory::Key;
 use crate::forward::Group;
 
 /// A portal's answers are lies that must not outlast it, in the apps' caches either.
 const PORTAL_TTL: TtlBounds = TtlBounds { min: 0, max: 0, max_negative: 0 };
-
-/// What a service needs to reach others than its upstream, and to check what they say.
-pub struct Outreach {
-    /// For lists and for resolvers. It must not find their hosts through the service itself.
-    pub client: Arc<Client>,
-    pub checker: Checker,
-    /// Whether the upstream's answers are validated too, rather than believed.
-    pub checks_upstream: bool,
-}
 
 impl<U: Upstream> Service<U> {
     pub(crate) async fn resolve(

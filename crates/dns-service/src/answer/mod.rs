@@ -1,6 +1,6 @@
 //! The answer pipeline: everything between a received query and its encoded reply.
 
-pub(crate) mod dispatch;
+mod dispatch;
 pub(crate) mod reply;
 pub(crate) mod service;
 pub(crate) mod snapshot;

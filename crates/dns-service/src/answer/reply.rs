@@ -7,12 +7,39 @@ use odoh_wire::{Answer, Class, EncodedAnswer, ErrorCode, Message, Query, Rcode, 
 use crate::answer::snapshot::{Detour, InForce};
 use crate::cache::memory::Entry;
 use crate::config::BlockedAnswer;
-use crate::inspect::metrics::Source;
 
 /// The TTL of a stale answer (RFC 8767 §4).
 const STALE_TTL: u32 = 30;
 /// The TTL of a null address: short, so that a name that is allowed soon works again.
 const BLOCKED_TTL: u32 = 10;
+
+/// Where a reply came from.
+#[derive(Clone, Copy)]
+pub(crate) enum Source {
+    Local,
+    Blocked,
+    Cache,
+    Stale,
+    Upstream,
+    /// The packet was no query that we can answer.
+    Rejected,
+}
+
+pub(crate) const SOURCES: [&str; 6] = ["local", "blocked", "cache", "stale", "upstream", "local"];
+
+impl Source {
+    pub(crate) fn name(self) -> &'static str {
+        SOURCES[self as usize]
+    }
+}
+
+/// The one error that has zero in the header's four bits is BADVERS.
+pub(crate) fn rcode_of(reply: &[u8], source: Source) -> Rcode {
+    match (reply.get(3).map_or(0, |flags| flags & 0xf), source) {
+        (0, Source::Rejected) => Rcode::BADVERS,
+        (rcode, _) => Rcode(rcode.into()),
+    }
+}
 
 pub(crate) type Reply = (Source, Vec<u8>);
 

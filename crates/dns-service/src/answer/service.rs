@@ -14,15 +14,14 @@ use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use crate::answer::dispatch::Outreach;
-use crate::answer::reply::{self as replier, Replier, Reply};
+use crate::answer::reply::{self as replier, Replier, Reply, Source};
 use crate::answer::snapshot::{Detour, InForce, Step, Way};
-use crate::answer::upstream::{Lookup, Upstream};
+use crate::answer::upstream::{Lookup, Outreach, Upstream};
 use crate::answer::via::Via;
 use crate::cache::memory::{AnswerCache, Entry, Freshness, Key, Moment, Scope};
-use crate::inspect::metrics::{Metrics, Source};
+use crate::inspect::metrics::Metrics;
 use crate::inspect::recent::Recent;
-use crate::lists::download::saved_lists;
+use crate::lists::download::saved::saved_lists;
 use crate::settings::Settings;
 
 /// A target sees only relays, so waiters cannot be capped by address. These caps keep a held-back

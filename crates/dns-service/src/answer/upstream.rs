@@ -1,5 +1,9 @@
 //! Where the answers come from.
 
+use std::sync::Arc;
+
+use odoh_resolver::Checker;
+use odoh_transport::client::Client;
 use odoh_wire::{Answer, Question};
 
 /// All of a query that bears on its answer. Equal look-ups share a cache entry and an upstream call.
@@ -8,6 +12,15 @@ pub struct Lookup {
     pub question: Question,
     pub dnssec_ok: bool,
     pub checking_disabled: bool,
+}
+
+/// What a service needs to reach others than its upstream, and to check what they say.
+pub struct Outreach {
+    /// For lists and for resolvers. It must not find their hosts through the service itself.
+    pub client: Arc<Client>,
+    pub checker: Checker,
+    /// Whether the upstream's answers are validated too, rather than believed.
+    pub checks_upstream: bool,
 }
 
 pub trait Upstream: Send + Sync + 'static {

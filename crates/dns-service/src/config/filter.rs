@@ -4,11 +4,11 @@ use std::path::{Path, PathBuf};
 
 use odoh_daemon::{ConfigError, ConfigFile};
 use odoh_formats::Period;
-use odoh_policy::{Lists, NameList};
-use odoh_transport::Url;
+use odoh_policy::Lists;
 use serde::Deserialize;
 
 use crate::lists::file as list_file;
+use crate::lists::subscription::{Purpose, Subscription};
 
 /// Lists that can be named in one word.
 const WELL_KNOWN: [(&str, &str); 7] = [
@@ -61,28 +61,6 @@ pub(crate) enum BlockedAnswer {
     Null,
     #[serde(alias = "REFUSED")]
     Refused,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Purpose {
-    Block,
-    Allow,
-}
-
-impl Purpose {
-    pub(crate) fn of(self, lists: &mut Lists) -> &mut NameList {
-        match self {
-            Self::Block => &mut lists.block,
-            Self::Allow => &mut lists.allow,
-        }
-    }
-}
-
-/// A list that is downloaded.
-#[derive(Clone)]
-pub(crate) struct Subscription {
-    pub(crate) url: Url,
-    pub(crate) purpose: Purpose,
 }
 
 impl Filter {

@@ -8,10 +8,12 @@ mod routes;
 
 pub use access::Access;
 pub use cache::Cache;
+pub(crate) use filter::BlockedAnswer;
 pub use filter::Filter;
-pub(crate) use filter::{BlockedAnswer, Subscription};
 pub use local::Local;
-pub use routes::{NetworkSection, RouteSection, ServerAddress};
+pub use routes::{NetworkSection, RouteSection};
+
+pub use crate::forward::ServerAddress;
 
 #[cfg(test)]
 mod tests {

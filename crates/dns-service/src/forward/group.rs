@@ -10,8 +10,9 @@ use odoh_wire::{Answer, Edns, ErrorCode, Flags, Message, Name, Rcode, Subnet};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::server::Failure;
-use super::{Network, Server};
+use super::error::Failure;
+use super::network::Network;
+use super::server::Server;
 use crate::answer::upstream::Lookup;
 
 /// The most head start that one server has over the next.

@@ -11,7 +11,7 @@ use odoh_wire::{DNS_PORT, Name};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use crate::config::ServerAddress;
+use super::address::ServerAddress;
 
 /// In order of trust. Those of a network's manager come first, as `/etc/resolv.conf` most often
 /// names this daemon. A folder stands for its files.

@@ -11,8 +11,8 @@ use tokio::io::AsyncWriteExt;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
-use super::server::Failure;
-use crate::listen::DOT_ALPN;
+use super::error::Failure;
+use crate::protocol::DOT_ALPN;
 
 /// Further queries wait their turn, within the route's time-out.
 const MAX_CONNECTIONS: usize = 32;

@@ -1,18 +1,19 @@
 //! One other resolver, and one exchange with it.
 
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::{fmt, io};
 
 use odoh_resolver::{Protocol, Sockets, Transport};
-use odoh_transport::client::{Client, Fetch, FetchError};
+use odoh_transport::client::{Client, Fetch};
 use odoh_transport::{Authority, Url};
-use odoh_wire::{Edns, ExtendedError, Flags, MAX_MESSAGE_SIZE, Message, Rcode};
+use odoh_wire::{Edns, Flags, MAX_MESSAGE_SIZE, Message, Rcode};
 use serde::Deserialize;
 
+use super::address::ServerAddress;
+use super::error::Failure;
 use super::pool::TlsPool;
-use crate::config::ServerAddress;
-use crate::listen::DOH_MEDIA_TYPE;
+use crate::protocol::DOH_MEDIA_TYPE;
 
 const DOT_PORT: u16 = 853;
 /// Encrypted queries are a multiple of this many bytes (RFC 8467 §4.1).
@@ -28,25 +29,6 @@ pub(crate) enum Server {
     Tcp(SocketAddr),
     Tls(Arc<TlsPool>),
     Https(Url),
-}
-
-/// The resolver's fault, or the network's. None of these holds a name.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
-    #[error("no reply in time")]
-    Silent,
-    #[error("the network has supplied no resolver")]
-    NoResolver,
-    #[error("{0}")]
-    Network(#[from] io::Error),
-    #[error(transparent)]
-    Connection(#[from] FetchError),
-    #[error("HTTP status {0}")]
-    Status(http::StatusCode),
-    #[error("the reply does not answer the query")]
-    BadReply,
-    #[error("the resolver said {0}")]
-    Declined(Rcode, Option<ExtendedError>),
 }
 
 impl TryFrom<String> for Server {

@@ -9,7 +9,7 @@ use crate::answer::service::Service;
 use crate::answer::snapshot::Spell;
 use crate::answer::upstream::Upstream;
 use crate::inspect::recent::RecentQuery;
-use crate::lists::download::origin_of;
+use crate::lists::subscription::origin_of;
 
 #[derive(Serialize)]
 pub struct ListStatus {

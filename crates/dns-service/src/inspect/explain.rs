@@ -11,7 +11,8 @@ use crate::answer::service::Service;
 use crate::answer::snapshot::{InForce, Step, Way};
 use crate::answer::upstream::{Lookup, Upstream};
 use crate::cache::memory::{AnswerCache, Key, Scope};
-use crate::lists::download as downloads;
+use crate::lists::download::saved::saved_lists;
+use crate::lists::subscription::origin_of;
 use crate::settings::Settings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -66,7 +67,7 @@ impl Settings {
         allowed: Option<List>,
         usual: &str,
     ) -> Explanation {
-        let saved = downloads::saved_lists(&self, state, |_| true);
+        let saved = saved_lists(&self, state, |_| true);
         let in_force = InForce::new(self)
             .changed(|next| (next.downloaded, next.allowed) = (saved, allowed.map(Into::into)));
         let mut explanation = in_force.explain(question, None, usual);
@@ -152,9 +153,9 @@ impl InForce {
             .subscriptions
             .iter()
             .filter(|wanted| !self.downloaded.contains_key(&wanted.url));
-        reasons.extend(missing.map(|wanted| {
-            format!("There is no copy of {} yet.", downloads::origin_of(&wanted.url))
-        }));
+        reasons.extend(
+            missing.map(|wanted| format!("There is no copy of {} yet.", origin_of(&wanted.url))),
+        );
         reasons
     }
 

@@ -1,44 +1,17 @@
 //! Totals of replies. No label holds a name or an address.
 
 use odoh_transport::Latency;
-use odoh_wire::{Answer, Rcode};
+use odoh_wire::Answer;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 use tokio::time::Instant;
 
-use crate::answer::reply::Reply;
+use crate::answer::reply::{Reply, SOURCES, rcode_of};
 use crate::answer::via::Via;
 
-/// Where a reply came from.
-#[derive(Clone, Copy)]
-pub(crate) enum Source {
-    Local,
-    Blocked,
-    Cache,
-    Stale,
-    Upstream,
-    /// The packet was no query that we can answer.
-    Rejected,
-}
-
-const SOURCES: [&str; 6] = ["local", "blocked", "cache", "stale", "upstream", "local"];
 const RCODES: [&str; 7] =
     ["NOERROR", "FORMERR", "SERVFAIL", "NXDOMAIN", "NOTIMP", "REFUSED", "other"];
-
-impl Source {
-    pub(crate) fn name(self) -> &'static str {
-        SOURCES[self as usize]
-    }
-}
-
-/// The one error that has zero in the header's four bits is BADVERS.
-pub(crate) fn rcode_of(reply: &[u8], source: Source) -> Rcode {
-    match (reply.get(3).map_or(0, |flags| flags & 0xf), source) {
-        (0, Source::Rejected) => Rcode::BADVERS,
-        (rcode, _) => Rcode(rcode.into()),
-    }
-}
 
 /// Counters by one label and the response code.
 struct ByRcode<const N: usize> {

@@ -10,7 +10,7 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use crate::answer::reply::Reply;
-use crate::inspect::metrics::rcode_of;
+use crate::answer::reply::rcode_of;
 
 /// Enough for a page load or two.
 const KEPT: usize = 200;

@@ -15,10 +15,10 @@ use super::json::{self, Parameters};
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::answer::via::Via;
+use crate::protocol::DOH_MEDIA_TYPE as MEDIA_TYPE;
 
 pub(super) const QUERY_PATH: &str = "/dns-query";
 const JSON_PATH: &str = "/resolve";
-pub(crate) const MEDIA_TYPE: &str = "application/dns-message";
 
 /// Serves `/dns-query` and `/resolve`.
 pub struct Doh<U>(pub Arc<Service<U>>);

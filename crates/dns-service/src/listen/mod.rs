@@ -21,8 +21,6 @@ use odoh_transport::listen;
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 pub use https::Doh;
-pub(crate) use https::MEDIA_TYPE as DOH_MEDIA_TYPE;
-pub(crate) use tls::ALPN as DOT_ALPN;
 
 /// Serves plain DNS on each address until the daemon stops.
 pub fn serve_dns<U: Upstream>(

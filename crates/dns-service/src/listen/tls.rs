@@ -14,8 +14,7 @@ use super::stream::{Patience, converse};
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::answer::via::Via;
-
-pub(crate) const ALPN: &[u8] = b"dot";
+use crate::protocol::DOT_ALPN as ALPN;
 
 /// Gives the address that was bound.
 pub(super) fn listen<U: Upstream>(

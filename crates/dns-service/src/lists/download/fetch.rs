@@ -11,9 +11,9 @@ use odoh_policy::List;
 use odoh_transport::Url;
 use odoh_transport::client::{Client, Fetch, FetchError};
 
-use super::copy::Validators;
-use super::origin_of;
+use super::saved::Validators;
 use crate::lists::file::{self as list_file, Unreadable};
+use crate::lists::subscription::origin_of;
 
 /// For a large list on a slow line.
 const TIMEOUT: Duration = Duration::from_secs(300);

@@ -1,7 +1,9 @@
 //! The last good copy of a downloaded list: one line of JSON, then the bytes as they came.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::ErrorKind;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use odoh_daemon::{StateDir, StateError, read_bounded};
@@ -9,8 +11,9 @@ use odoh_policy::List;
 use odoh_transport::Url;
 use serde::{Deserialize, Serialize};
 
-use super::origin_of;
 use crate::lists::file::{self as list_file, checksum};
+use crate::lists::subscription::origin_of;
+use crate::settings::Settings;
 
 const VERSION: u32 = 1;
 /// Room for the first line, whose fields came in a response's headers.
@@ -42,6 +45,16 @@ pub(super) struct Saved {
     pub(super) validators: Validators,
     /// When the server last confirmed it, which is the file's time.
     pub(super) checked: SystemTime,
+}
+
+pub(crate) fn saved_lists(
+    settings: &Settings,
+    state: &StateDir,
+    wanted: impl Fn(&&Url) -> bool,
+) -> HashMap<Url, Arc<List>> {
+    let urls = settings.subscriptions.iter().map(|subscription| &subscription.url).filter(wanted);
+    let load = |url| self::load(state, url).inspect_err(|error| tracing::warn!("{error}")).ok()?;
+    urls.filter_map(|url| Some((url.clone(), load(url)?.list.into()))).collect()
 }
 
 fn name_of(url: &Url) -> String {
