@@ -1,4 +1,4 @@
-//! Which IP addresses are on the public internet, after IANA's special-purpose registries.
+//! Classification of IP addresses, following IANA's special-purpose address registries.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::str::FromStr;
@@ -6,15 +6,17 @@ use std::str::FromStr;
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
 use serde::Deserialize;
 
-/// Where an address leads.
+/// The scope in which an IP address is reachable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AddressClass {
+    /// Reachable on the public internet.
     Public,
+    /// An address of this machine: `127.0.0.0/8` or `::1`.
     Loopback,
     /// Routed inside one site only: private, shared, documentation and benchmark ranges.
     Private,
-    /// No server's address: unspecified, link-local, multicast, reserved, or an IPv6 form that
-    /// wraps a non-public IPv4 address.
+    /// Never a server's address: unspecified, link-local, multicast, reserved, or an IPv6 address
+    /// that embeds a non-public IPv4 address.
     Special,
 }
 
@@ -28,6 +30,7 @@ const fn v6(a: u16, b: u16, prefix: u8) -> Ipv6Net {
     Ipv6Net::new_assert(Ipv6Addr::new(a, b, 0, 0, 0, 0, 0, 0), prefix)
 }
 
+/// The non-public IPv4 ranges. An address outside all of them is public.
 const IPV4_RANGES: &[(Ipv4Net, AddressClass)] = &[
     (v4(0, 0, 0, 8), Special),
     (v4(10, 0, 0, 8), Private),
@@ -45,24 +48,27 @@ const IPV4_RANGES: &[(Ipv4Net, AddressClass)] = &[
     (v4(224, 0, 0, 3), Special),
 ];
 
-/// The first match counts, and what matches nothing is special.
+/// The IPv6 ranges. The first match applies, and an address outside all of them is special.
 const IPV6_RANGES: &[(Ipv6Net, AddressClass)] = &[
     (v6(0xfc00, 0, 7), Private),
     (v6(0xfec0, 0, 10), Private),
     (v6(0x2001, 0xdb8, 32), Private),
     (v6(0x3fff, 0, 20), Private),
-    // Two anycast services lie among the protocol assignments: AMT, and AS112's name servers.
+    // The IETF's range, `2001::/23`, contains two public anycast services: AMT and AS112.
     (v6(0x2001, 3, 32), Public),
     (Ipv6Net::new_assert(Ipv6Addr::new(0x2001, 4, 0x112, 0, 0, 0, 0, 0), 48), Public),
     (v6(0x2001, 0, 23), Special),
     (v6(0x2000, 0, 3), Public),
 ];
 
+/// The well-known NAT64 prefix (RFC 6052). The last 32 bits are an IPv4 address.
 const NAT64: Ipv6Net = v6(0x64, 0xff9b, 96);
+/// The 6to4 prefix (RFC 3056). The next 32 bits are an IPv4 address.
 const SIX_TO_FOUR: Ipv6Net = v6(0x2002, 0, 16);
 
 impl AddressClass {
-    /// An IPv4-mapped address is special. Unmap it first where it stands for a peer.
+    /// Returns the class of `address`. An IPv4-mapped address is [`AddressClass::Special`], so
+    /// convert a peer's address with [`IpAddr::to_canonical`] first.
     pub fn of(address: IpAddr) -> Self {
         match address {
             IpAddr::V4(address) => Self::of_v4(address),
@@ -71,23 +77,28 @@ impl AddressClass {
     }
 
     fn of_v4(address: Ipv4Addr) -> Self {
-        IPV4_RANGES.iter().find(|(net, _)| net.contains(&address)).map_or(Public, |range| range.1)
+        match IPV4_RANGES.iter().find(|(net, _)| net.contains(&address)) {
+            Some(&(_, class)) => class,
+            None => Public,
+        }
     }
 
     fn of_v6(address: Ipv6Addr) -> Self {
-        let wrapped = |shift: u32| match Self::of_v4(((address.to_bits() >> shift) as u32).into()) {
-            Public => Public,
-            _ => Special,
+        let embedded_class = |shift: u32| {
+            let embedded = Ipv4Addr::from((address.to_bits() >> shift) as u32);
+            if Self::of_v4(embedded) == Public { Public } else { Special }
         };
         if address.is_loopback() {
             Loopback
         } else if NAT64.contains(&address) {
-            wrapped(0)
+            embedded_class(0)
         } else if SIX_TO_FOUR.contains(&address) {
-            wrapped(80)
+            embedded_class(80)
         } else {
-            let range = IPV6_RANGES.iter().find(|(net, _)| net.contains(&address));
-            range.map_or(Special, |range| range.1)
+            match IPV6_RANGES.iter().find(|(net, _)| net.contains(&address)) {
+                Some(&(_, class)) => class,
+                None => Special,
+            }
         }
     }
 }
@@ -98,7 +109,8 @@ impl AddressClass {
 pub struct Network(IpNet);
 
 impl Network {
-    /// An IPv4-mapped address counts as the IPv4 address that it reaches.
+    /// Returns whether the network contains `address`. An IPv4-mapped address is treated as its
+    /// IPv4 address.
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.contains(&address.to_canonical())
     }
@@ -127,7 +139,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn classes() {
+    fn addresses_get_the_class_of_their_range() {
         let cases = [
             (Public, "1.1.1.1 100.128.0.0 172.32.0.1 223.255.255.255 2001:500:2::c 2606:4700::1"),
             (Public, "64:ff9b::8.8.8.8 2002:808:808::1 2001:4:112::1"),
@@ -146,7 +158,7 @@ mod tests {
     }
 
     #[test]
-    fn a_network_may_be_one_address_and_sees_through_mapping() {
+    fn a_network_may_be_one_address_and_matches_its_ipv4_mapped_form() {
         let network: Network = "10.1.2.3".parse().unwrap();
         assert!(network.contains("::ffff:10.1.2.3".parse().unwrap()));
         assert!(!network.contains("10.1.2.4".parse().unwrap()));

@@ -8,11 +8,13 @@ use std::str::FromStr;
 use idna::AsciiDenyList;
 use serde::Deserialize;
 
-/// RFC 1035 §2.3.4, as text.
+/// The longest name as text without the final dot, which is 255 bytes in wire form.
 const MAX_NAME_LENGTH: usize = 253;
+/// The longest label, in bytes (RFC 1035 §2.3.4).
 const MAX_LABEL_LENGTH: usize = 63;
 
-/// Turns a Unicode domain name into its `xn--` form. ASCII is left as it is.
+/// Converts a Unicode domain name to its `xn--` form, or returns `None` if IDNA forbids it. ASCII
+/// input is returned unchanged and unchecked.
 pub fn to_ascii(name: &str) -> Option<Cow<'_, str>> {
     if name.is_ascii() {
         return Some(name.into());
@@ -20,14 +22,17 @@ pub fn to_ascii(name: &str) -> Option<Cow<'_, str>> {
     idna::domain_to_ascii_cow(name.as_bytes(), AsciiDenyList::URL).ok()
 }
 
-/// An IP address, or a plain host name in lower case with no final dot.
+/// The host part of a URL: a host name or an IP address.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "String")]
 pub enum Host {
+    /// A host name in lower-case ASCII, without the final dot.
     Name(Box<str>),
+    /// An IPv4 or IPv6 address.
     Address(IpAddr),
 }
 
+/// The error for text that is neither a host name nor an IP address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("expected a host name or an IP address")]
 pub struct InvalidHost;
@@ -57,7 +62,8 @@ impl FromStr for Host {
     }
 }
 
-/// The system's resolver would read `127.1` or `0x7f000001` as an address.
+/// Returns whether the last label is a number. The system's resolver would read such a name, for
+/// example `127.1` or `0x7f000001`, as an address.
 fn ends_in_number(name: &str) -> bool {
     let last = name.rsplit('.').next().unwrap_or(name);
     match last.strip_prefix("0x") {
@@ -74,7 +80,7 @@ impl TryFrom<String> for Host {
     }
 }
 
-/// As in a URL: an IPv6 address is in brackets.
+/// Writes the host as in a URL, with an IPv6 address in brackets.
 impl fmt::Display for Host {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

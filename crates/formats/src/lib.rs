@@ -1,4 +1,8 @@
-//! Small formats that several crates of the suite read. Nothing here does I/O.
+//! Small formats that several crates read: address classes, hosts, DNS stamps, sizes, durations and
+//! text files. This crate does no I/O.
+//!
+//! It is an internal part of the ODoH suite. The crates meant for applications are `odoh` and
+//! `odoh-client`.
 
 mod address;
 mod host;

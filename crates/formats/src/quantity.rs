@@ -1,4 +1,4 @@
-//! Sizes and times as configuration files write them.
+//! Sizes and durations in configuration files.
 
 use std::time::Duration;
 
@@ -19,40 +19,59 @@ impl Period {
     }
 }
 
-/// Keeps sums of times far from overflow.
+/// The longest period accepted, ten years, so that adding periods to a time cannot overflow.
 const LONGEST_PERIOD: Duration = Duration::from_secs(10 * 365 * 86_400);
 
 impl<'de> Deserialize<'de> for Size {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_str(WithUnit("a size such as \"32MiB\"", |text| {
-            // A bare "32" more likely lacks its unit than means 32 bytes.
-            let has_unit = text == "0" || text.ends_with(char::is_alphabetic);
-            text.parse::<bytesize::ByteSize>().ok().filter(|_| has_unit).map(|size| Size(size.0))
-        }))
+        deserializer.deserialize_str(QuantityVisitor {
+            expected: "a size such as \"32MiB\"",
+            parse: parse_size,
+        })
     }
 }
 
 impl<'de> Deserialize<'de> for Period {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_str(WithUnit("a time such as \"30s\" or \"24h\"", |text| {
-            let span: Span = text.to_ascii_lowercase().parse().ok()?;
-            let length = span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
-            Duration::try_from(length).ok().filter(|length| *length <= LONGEST_PERIOD).map(Period)
-        }))
+        deserializer.deserialize_str(QuantityVisitor {
+            expected: "a time such as \"30s\" or \"24h\"",
+            parse: parse_period,
+        })
     }
 }
 
-struct WithUnit<T>(&'static str, fn(&str) -> Option<T>);
+fn parse_size(text: &str) -> Option<Size> {
+    // A bare "32" is more likely to be missing its unit than to mean 32 bytes.
+    if text != "0" && !text.ends_with(char::is_alphabetic) {
+        return None;
+    }
+    let size: bytesize::ByteSize = text.parse().ok()?;
+    Some(Size(size.0))
+}
 
-impl<T> Visitor<'_> for WithUnit<T> {
+fn parse_period(text: &str) -> Option<Period> {
+    let span: Span = text.to_ascii_lowercase().parse().ok()?;
+    let signed = span.to_duration(SpanRelativeTo::days_are_24_hours()).ok()?;
+    let length = Duration::try_from(signed).ok()?;
+    (length <= LONGEST_PERIOD).then_some(Period(length))
+}
+
+/// Deserializes a quantity from a string that holds a number and a unit.
+struct QuantityVisitor<T> {
+    /// The description of valid input that error messages show.
+    expected: &'static str,
+    parse: fn(&str) -> Option<T>,
+}
+
+impl<T> Visitor<'_> for QuantityVisitor<T> {
     type Value = T;
 
     fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str(self.0)
+        f.write_str(self.expected)
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<T, E> {
-        self.1(text.trim()).ok_or_else(|| E::invalid_value(de::Unexpected::Str(text), &self))
+        (self.parse)(text.trim()).ok_or_else(|| E::invalid_value(de::Unexpected::Str(text), &self))
     }
 }
 

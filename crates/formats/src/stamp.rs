@@ -8,51 +8,70 @@ use data_encoding::BASE64URL_NOPAD;
 
 const SCHEME: &str = "sdns://";
 
-/// In a list, the length of each item but the last has this bit set.
-const MORE: u8 = 0x80;
+/// In an encoded list, this bit is set in the length byte of every item except the last.
+const MORE_ITEMS: u8 = 0x80;
 
+/// The kind of server that a [`Stamp`] describes. The value is the stamp's protocol byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum StampKind {
+    /// An ODoH target.
     Target = 0x05,
+    /// An ODoH relay.
     Relay = 0x85,
 }
 
+/// The DNS stamp of an ODoH relay or target. `FromStr` and `Display` use the `sdns://` form.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stamp {
+    /// Whether the server is a relay or a target.
     pub kind: StampKind,
-    /// What the operator promises: a sum of the constants here.
+    /// The operator's claims, as a bit set of [`Stamp::DNSSEC`], [`Stamp::NO_LOGS`] and
+    /// [`Stamp::NO_FILTER`].
     pub properties: u64,
     /// The host, and the port if it is not 443.
     pub authority: String,
+    /// The URL path that accepts queries.
     pub path: String,
-    /// This and the fields below are for relays only.
+    /// A relay's IP address, which saves looking up its host name. Not encoded for a target.
     pub address: Option<IpAddr>,
-    /// SHA-256 digests of the signed part of certificates, one of which must be in the chain.
+    /// SHA-256 digests of the signed part of certificates, one of which must be in a relay's chain.
+    /// Not encoded for a target.
     pub certificate_pins: Vec<[u8; 32]>,
-    /// Resolvers that can be asked for the host's address.
+    /// Resolvers that can look up a relay's host name. Not encoded for a target.
     pub bootstrap: Vec<IpAddr>,
 }
 
+/// The reason why text is not a valid [`Stamp`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidStamp {
+    /// The text is not `sdns://` followed by URL-safe Base64.
     #[error("expected sdns:// and Base64 text")]
     Encoding,
+    /// The stamp describes a server of another protocol, such as DNSCrypt or DoH.
     #[error("the stamp is not for an ODoH relay or target")]
     OtherProtocol,
+    /// A field is missing or malformed, or bytes follow the last field.
     #[error("the stamp is cut short, too long, or has a malformed field")]
     Fields,
 }
 
 impl Stamp {
+    /// The property bit of a server that validates DNSSEC.
     pub const DNSSEC: u64 = 1;
+    /// The property bit of a server that keeps no query logs.
     pub const NO_LOGS: u64 = 2;
+    /// The property bit of a server that blocks no names.
     pub const NO_FILTER: u64 = 4;
 
-    /// `None` if the host or path is too long for a stamp.
+    /// Creates a stamp without an address, pins or bootstrap resolvers. Returns `None` if
+    /// `authority` or `path` is longer than 255 bytes.
     pub fn new(kind: StampKind, properties: u64, authority: &str, path: &str) -> Option<Self> {
-        (authority.len().max(path.len()) <= u8::MAX.into()).then(|| Self {
+        if authority.len().max(path.len()) > u8::MAX.into() {
+            return None;
+        }
+        Some(Self {
             kind,
             properties,
             authority: authority.into(),
@@ -63,48 +82,58 @@ impl Stamp {
         })
     }
 
+    /// Decodes the fields that follow the protocol byte.
     fn decode(kind: StampKind, bytes: &[u8]) -> Option<Self> {
         let (properties, mut rest) = bytes.split_first_chunk()?;
-        let (mut address, mut pins, mut bootstrap) = (None, Vec::new(), Vec::new());
+        let mut address = None;
+        let mut pins = Vec::new();
         if kind == StampKind::Relay {
-            address = Some(item(&mut rest)?).filter(|text| !text.is_empty());
-            pins = list(&mut rest)?;
+            let text = read_item(&mut rest)?;
+            if !text.is_empty() {
+                address = Some(parse_address(text)?);
+            }
+            pins = read_list(&mut rest)?;
         }
-        let (authority, path) =
-            (str::from_utf8(item(&mut rest)?).ok()?, str::from_utf8(item(&mut rest)?).ok()?);
-        if kind == StampKind::Relay && !rest.is_empty() {
-            bootstrap = list(&mut rest)?;
-        }
+        let authority = str::from_utf8(read_item(&mut rest)?).ok()?;
+        let path = str::from_utf8(read_item(&mut rest)?).ok()?;
         let mut stamp = Self::new(kind, u64::from_le_bytes(*properties), authority, path)?;
-        if let Some(text) = address {
-            stamp.address = Some(parse_address(text)?);
+        stamp.address = address;
+        for pin in pins {
+            stamp.certificate_pins.push(pin.try_into().ok()?);
         }
-        stamp.certificate_pins =
-            pins.into_iter().map(|pin| pin.try_into().ok()).collect::<Option<_>>()?;
-        stamp.bootstrap = bootstrap.into_iter().map(parse_address).collect::<Option<_>>()?;
+        // The list of bootstrap resolvers is optional.
+        if kind == StampKind::Relay && !rest.is_empty() {
+            for text in read_list(&mut rest)? {
+                stamp.bootstrap.push(parse_address(text)?);
+            }
+        }
         rest.is_empty().then_some(stamp)
     }
 }
 
-fn item<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+/// Reads one field with a length byte from the start of `rest`.
+fn read_item<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
     let length = *rest.split_off_first()?;
     rest.split_off(..length.into())
 }
 
-fn list<'a>(rest: &mut &'a [u8]) -> Option<Vec<&'a [u8]>> {
+/// Reads a list from the start of `rest`, leaving out empty items.
+fn read_list<'a>(rest: &mut &'a [u8]) -> Option<Vec<&'a [u8]>> {
     let mut items = Vec::new();
     loop {
         let length = *rest.split_off_first()?;
-        items.extend(
-            Some(rest.split_off(..(length & !MORE).into())?).filter(|item| !item.is_empty()),
-        );
-        if length & MORE == 0 {
+        let item = rest.split_off(..(length & !MORE_ITEMS).into())?;
+        if !item.is_empty() {
+            items.push(item);
+        }
+        if length & MORE_ITEMS == 0 {
             return Some(items);
         }
     }
 }
 
-/// A port belongs with the host, but some stamps repeat it here.
+/// Parses an IP address, ignoring any port. The port belongs in the host field, but some stamps
+/// repeat it in the address.
 fn parse_address(text: &[u8]) -> Option<IpAddr> {
     let text = str::from_utf8(text).ok()?;
     let with_port = text.parse().ok().map(|address: SocketAddr| address.ip());
@@ -120,30 +149,44 @@ impl FromStr for Stamp {
         let bytes =
             BASE64URL_NOPAD.decode(encoded.as_bytes()).map_err(|_| InvalidStamp::Encoding)?;
         let (&protocol, fields) = bytes.split_first().ok_or(InvalidStamp::Fields)?;
-        let kind =
-            [StampKind::Target, StampKind::Relay].into_iter().find(|kind| *kind as u8 == protocol);
-        Self::decode(kind.ok_or(InvalidStamp::OtherProtocol)?, fields).ok_or(InvalidStamp::Fields)
+        let kind = [StampKind::Target, StampKind::Relay]
+            .into_iter()
+            .find(|kind| *kind as u8 == protocol)
+            .ok_or(InvalidStamp::OtherProtocol)?;
+        Self::decode(kind, fields).ok_or(InvalidStamp::Fields)
     }
 }
 
-fn put_list(out: &mut Vec<u8>, items: &[impl AsRef<[u8]>]) {
+/// Appends a list. A list of one item is encoded like a plain field.
+fn write_list(out: &mut Vec<u8>, items: &[impl AsRef<[u8]>]) {
     for (index, item) in items.iter().enumerate() {
-        out.push(item.as_ref().len() as u8 | if index + 1 < items.len() { MORE } else { 0 });
+        let more = if index + 1 < items.len() { MORE_ITEMS } else { 0 };
+        out.push(item.as_ref().len() as u8 | more);
         out.extend(item.as_ref());
     }
-    out.extend(items.is_empty().then_some(0));
+    // An empty list is encoded as one empty item.
+    if items.is_empty() {
+        out.push(0);
+    }
 }
 
-/// How a resolver that is not oblivious is reached.
+/// The protocol of an encrypted resolver that clients contact directly, without a relay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direct<'a> {
-    Https { path: &'a str },
+    /// DNS over HTTPS (RFC 8484).
+    Https {
+        /// The URL path that accepts queries.
+        path: &'a str,
+    },
+    /// DNS over TLS (RFC 7858).
     Tls,
+    /// DNS over QUIC (RFC 9250).
     Quic,
 }
 
 impl Direct<'_> {
-    /// Its stamp, with no address and no pins. `None` if the host or path is too long for one.
+    /// Returns the `sdns://` stamp of a resolver with this protocol, without an address or pins.
+    /// Returns `None` if `authority` or the URL path is longer than 255 bytes.
     pub fn stamp(self, properties: u64, authority: &str) -> Option<String> {
         let (protocol, path) = match self {
             Self::Https { path } => (0x02, Some(path)),
@@ -151,6 +194,7 @@ impl Direct<'_> {
             Self::Quic => (0x04, None),
         };
         let mut bytes = [&[protocol], &properties.to_le_bytes()[..]].concat();
+        // The two empty fields are the address and the certificate pins.
         for field in ["", "", authority].into_iter().chain(path) {
             bytes.push(field.len().try_into().ok()?);
             bytes.extend(field.as_bytes());
@@ -165,13 +209,13 @@ impl fmt::Display for Stamp {
         let mut bytes = vec![self.kind as u8];
         bytes.extend(self.properties.to_le_bytes());
         if self.kind == StampKind::Relay {
-            put_list(&mut bytes, self.address.as_ref().map(text).as_slice());
-            put_list(&mut bytes, &self.certificate_pins);
+            write_list(&mut bytes, self.address.as_ref().map(text).as_slice());
+            write_list(&mut bytes, &self.certificate_pins);
         }
-        put_list(&mut bytes, &[&self.authority]);
-        put_list(&mut bytes, &[&self.path]);
+        write_list(&mut bytes, &[&self.authority]);
+        write_list(&mut bytes, &[&self.path]);
         if self.kind == StampKind::Relay && !self.bootstrap.is_empty() {
-            put_list(&mut bytes, &self.bootstrap.iter().map(text).collect::<Vec<_>>());
+            write_list(&mut bytes, &self.bootstrap.iter().map(text).collect::<Vec<_>>());
         }
         write!(f, "{SCHEME}{}", BASE64URL_NOPAD.encode(&bytes))
     }
@@ -192,11 +236,11 @@ mod tests {
             [b"\x85\x03\0\0\0\0\0\0\0\x05[::1]", &pins[..], b"\x0br.test:8443\x02/p\x09192.0.2.1"]
                 .concat();
         let relay = stamp(&bytes).unwrap();
-        assert_eq!((relay.properties, &*relay.authority, &*relay.path), (3, "r.test:8443", "/p"));
-        assert_eq!(
-            (relay.address, &relay.certificate_pins[..]),
-            ("::1".parse().ok(), &[[1; 32], [2; 32]][..])
-        );
+        assert_eq!(relay.properties, 3);
+        assert_eq!(relay.authority, "r.test:8443");
+        assert_eq!(relay.path, "/p");
+        assert_eq!(relay.address, "::1".parse().ok());
+        assert_eq!(relay.certificate_pins, [[1; 32], [2; 32]]);
         assert_eq!(relay.bootstrap, [IpAddr::from([192, 0, 2, 1])]);
         assert_eq!(relay.to_string(), format!("{SCHEME}{}", BASE64URL_NOPAD.encode(&bytes)));
     }

@@ -1,19 +1,28 @@
-//! Text files as people's editors save them.
+//! Decoding of text files, whichever encoding and line endings an editor saved them with.
 
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-/// Enough of a file to tell UTF-16 without a byte-order mark by its zero bytes.
+/// The number of leading bytes examined to detect UTF-16 that has no byte-order mark.
 const SNIFFED_BYTES: usize = 512;
 
-/// Decodes UTF-8, UTF-16 or Windows-1252, and makes every line end in a bare line feed.
+/// Decodes UTF-8, UTF-16 or Windows-1252, and converts all line endings to line feeds.
 ///
-/// Byte-order marks go, also where files were joined. So do the no-break and zero-width spaces
-/// that come with text pasted from a web page.
+/// Byte-order marks are removed, including those in the middle of concatenated files. Text pasted
+/// from a web page is cleaned too: no-break spaces become spaces, and zero-width spaces are
+/// removed.
 pub fn decode(bytes: &[u8]) -> String {
-    let encoding = Encoding::for_bom(bytes).map_or_else(|| sniff(bytes), |(encoding, _)| encoding);
-    let text = if encoding == UTF_8 { decode_by_line(bytes) } else { encoding.decode(bytes).0 };
+    let encoding = match Encoding::for_bom(bytes) {
+        Some((encoding, _)) => encoding,
+        None => sniff(bytes),
+    };
+    let text = if encoding == UTF_8 {
+        decode_by_line(bytes)
+    } else {
+        let (text, ..) = encoding.decode(bytes);
+        text
+    };
     let mut clean = String::with_capacity(text.len());
     let mut characters = text.chars().peekable();
     while let Some(character) = characters.next() {
@@ -21,6 +30,7 @@ pub fn decode(bytes: &[u8]) -> String {
             '\r' if characters.peek() == Some(&'\n') => {}
             '\r' => clean.push('\n'),
             '\u{a0}' | '\u{202f}' => clean.push(' '),
+            // U+001A is the end-of-file mark of DOS.
             '\u{feff}' | '\u{200b}' | '\u{1a}' => {}
             _ => clean.push(character),
         }
@@ -28,6 +38,7 @@ pub fn decode(bytes: &[u8]) -> String {
     clean
 }
 
+/// Guesses the encoding. In UTF-16, every ASCII character has one zero byte.
 fn sniff(bytes: &[u8]) -> &'static Encoding {
     let pairs = bytes[..bytes.len().min(SNIFFED_BYTES)].chunks_exact(2);
     let mostly_zero =
@@ -39,21 +50,27 @@ fn sniff(bytes: &[u8]) -> &'static Encoding {
     }
 }
 
-/// One comment in a legacy code page must not spoil the UTF-8 names on other lines.
+/// Decodes each line as UTF-8 if it is valid, and as Windows-1252 otherwise. One comment in a
+/// legacy code page then does not corrupt the UTF-8 names on other lines.
 fn decode_by_line(bytes: &[u8]) -> Cow<'_, str> {
-    fn decode_line(line: &[u8]) -> Cow<'_, str> {
-        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
-        str::from_utf8(line).map_or_else(|_| WINDOWS_1252.decode(line).0, Cow::from)
+    if let Ok(text) = str::from_utf8(bytes) {
+        return text.into();
     }
-    str::from_utf8(bytes).map_or_else(
-        |_| {
-            bytes.split_inclusive(|byte| *byte == b'\n').map(decode_line).collect::<String>().into()
-        },
-        Cow::from,
-    )
+    let mut text = String::with_capacity(bytes.len());
+    for line in bytes.split_inclusive(|byte| *byte == b'\n') {
+        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+        match str::from_utf8(line) {
+            Ok(line) => text.push_str(line),
+            Err(_) => {
+                let (line, ..) = WINDOWS_1252.decode(line);
+                text.push_str(&line);
+            }
+        }
+    }
+    text.into()
 }
 
-/// The number, from 1, of the line that holds a byte offset.
+/// Returns the number of the line that contains the byte at `offset`, counted from 1.
 pub fn line_at(text: &str, offset: usize) -> usize {
     1 + text.bytes().take(offset).filter(|byte| *byte == b'\n').count()
 }

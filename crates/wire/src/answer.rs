@@ -1,28 +1,34 @@
-//! What a resolver has to say about a question, apart from who asked it.
+//! A resolver's answer to a question, independent of the client that asked.
 
 use crate::encode::{Writer, header};
 use crate::{
     Class, Edns, ExtendedError, Flags, MAX_MESSAGE_SIZE, Message, Question, Rcode, Record, Rtype,
 };
 
+/// The result of resolving a question: a reply without the parts that depend on the client, such as
+/// the ID and the EDNS options.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Answer {
+    /// The response code.
     pub rcode: Rcode,
-    /// Whether DNSSEC proved all of it.
+    /// Whether DNSSEC validated the whole answer. This becomes the AD flag.
     pub authentic: bool,
+    /// The answer section: any aliases, then the requested records.
     pub records: Vec<Record>,
-    /// The SOA of a negative answer, and DNSSEC's proofs.
+    /// The authority section: the SOA record of a negative answer, and DNSSEC proofs.
     pub authority: Vec<Record>,
+    /// The Extended DNS Error that explains the answer, if any.
     pub error: Option<ExtendedError>,
 }
 
 impl Answer {
-    /// A response code with its reason, and no records.
+    /// Creates an answer with a response code, its reason, and no records.
     pub fn error(rcode: Rcode, error: ExtendedError) -> Self {
         Self { rcode, error: Some(error), ..Self::default() }
     }
 
-    /// What another resolver replied. Only records of class IN in the first two sections are kept.
+    /// Creates an answer from another resolver's reply. Only data records of class IN in the answer
+    /// and authority sections are kept.
     pub fn from_reply(reply: Message) -> Self {
         let data = |mut records: Vec<Record>| {
             records.retain(|record| record.class == Class::IN && !record.rtype.is_meta());
@@ -37,20 +43,20 @@ impl Answer {
         }
     }
 
-    /// Drops the DNSSEC records that were not asked for by type (RFC 4035 §3.2.1).
+    /// Removes RRSIG, NSEC and NSEC3 records, unless they are the requested type (RFC 4035 §3.2.1).
     pub fn strip_dnssec(&mut self, asked: Rtype) {
         self.records.retain(|record| record.rtype == asked || !record.rtype.is_dnssec_proof());
         self.authority.retain(|record| !record.rtype.is_dnssec_proof());
     }
 
-    /// Whether the name at the end of the aliases lacks the type that was asked for.
+    /// Returns whether the answer is NXDOMAIN or has no record of the requested type.
     pub fn is_negative(&self, asked: Rtype) -> bool {
         let answers = |record: &Record| asked == Rtype::ANY || record.rtype == asked;
         self.rcode == Rcode::NXDOMAIN || !self.records.iter().any(answers)
     }
 
-    /// For how many seconds the answer may be cached. An error may not be, nor a negative answer
-    /// without an SOA (RFC 2308 §5).
+    /// Returns the number of seconds for which the answer may be cached. This is zero for an error,
+    /// and for a negative answer without an SOA record (RFC 2308 §5).
     pub fn ttl(&self, asked: Rtype) -> u32 {
         let has_soa = self.authority.iter().any(|record| record.rtype == Rtype::SOA);
         if !self.rcode.is_answer() || (self.is_negative(asked) && !has_soa) {
@@ -59,21 +65,24 @@ impl Answer {
         self.records.iter().chain(&self.authority).map(|record| record.ttl).min().unwrap_or(0)
     }
 
-    /// Brings every TTL within bounds.
+    /// Clamps the TTL of every record to `bounds`.
     pub fn clamp_ttls(&mut self, bounds: TtlBounds) {
         for record in &mut self.records {
             record.ttl = bounds.positive(record.ttl);
         }
         for record in &mut self.authority {
             record.ttl = match record.rtype {
+                // This TTL limits negative caching, as does the SOA's MINIMUM field (RFC 2308 §5).
                 Rtype::SOA => bounds.negative(record.ttl.min(record.data.soa_minimum())),
                 _ => bounds.positive(record.ttl),
             };
         }
     }
 
-    /// Encodes the records as they follow `question` in a reply. `None` if no message holds them.
+    /// Encodes the records as they follow `question` in a reply. Returns `None` if they exceed
+    /// [`MAX_MESSAGE_SIZE`].
     pub fn encode(&self, question: &Question) -> Option<EncodedAnswer> {
+        // The question is written first so that compression pointers can refer to its name.
         let mut writer = Writer::new(Some(question));
         let start = writer.bytes.len();
         for record in self.records.iter().chain(&self.authority) {
@@ -93,55 +102,68 @@ impl Answer {
     }
 }
 
-/// An [`Answer`] that any asker of its question can be given by a copy and a few patches.
+/// An [`Answer`] in wire form. Replying with it takes only a copy and a patch of each TTL.
 #[derive(Clone)]
 pub struct EncodedAnswer {
+    /// The response code.
     pub rcode: Rcode,
+    /// Whether DNSSEC validated the whole answer.
     pub authentic: bool,
+    /// The Extended DNS Error that explains the answer, if any.
     pub error: Option<ExtendedError>,
+    /// The number of records in the answer and authority sections.
     pub(crate) counts: [u16; 2],
+    /// Both sections. Their compression pointers assume that they follow the question.
     pub(crate) records: Box<[u8]>,
+    /// The position of each TTL field in `records`.
     pub(crate) ttl_offsets: Box<[u16]>,
 }
 
 impl EncodedAnswer {
-    /// A reply from which [`Answer::from_reply`] gives the answer back. `question` must be the one
-    /// that it was encoded for.
+    /// Returns a reply from which [`Answer::from_reply`] recovers the answer. `question` must be
+    /// the question that the answer was encoded for.
     pub fn to_reply(&self, question: &Question) -> Vec<u8> {
-        let ([answer, authority], start) = (self.counts, Writer::new(Some(question)).bytes);
+        let [answer, authority] = self.counts;
+        let start = Writer::new(Some(question)).bytes;
         let flags = Flags::QR | Flags::AD.when(self.authentic);
         let header = header(0, flags, self.rcode, [1, answer, authority, 1]);
         let opt = Edns::new(false).with_error(self.error.as_ref()).encode(self.rcode);
         [&header, &start[header.len()..], &self.records, &opt].concat()
     }
 
-    /// The bytes that it holds on the heap.
+    /// Returns the number of bytes that the encoded answer holds on the heap.
     pub fn footprint(&self) -> usize {
         let text = self.error.as_ref().map_or(0, |error| error.text.len());
         self.records.len() + size_of_val(&*self.ttl_offsets) + text
     }
 }
 
-/// The floor and ceilings for TTLs, in seconds. A ceiling wins over the floor.
+/// Lower and upper limits for TTLs, in seconds. If they conflict, the upper limit wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TtlBounds {
+    /// The lower limit for all TTLs.
     pub min: u32,
+    /// The upper limit for all TTLs.
     pub max: u32,
+    /// A further upper limit for the TTL of a negative answer.
     pub max_negative: u32,
 }
 
 impl Default for TtlBounds {
-    /// Unbound's: a mistake in a zone lasts a day at most, and a name's absence an hour.
+    /// Returns Unbound's defaults: a wrong record is cached for at most a day, and a negative
+    /// answer for at most an hour.
     fn default() -> Self {
         Self { min: 0, max: 86_400, max_negative: 3_600 }
     }
 }
 
 impl TtlBounds {
+    /// Returns `ttl` clamped to the limits for a record.
     pub fn positive(self, ttl: u32) -> u32 {
         ttl.max(self.min).min(self.max)
     }
 
+    /// Returns `ttl` clamped to the limits for a negative answer.
     pub fn negative(self, ttl: u32) -> u32 {
         self.positive(ttl).min(self.max_negative)
     }

@@ -1,30 +1,39 @@
-//! Reading messages, in work that is linear in their size.
+//! Message decoding. The work is linear in the size of the message.
 
 use crate::layout::{self, Field};
 use crate::name::MAX_NAME_LENGTH;
 use crate::{Class, Edns, Flags, Message, Name, Question, Rcode, Record, Rtype};
 
-/// Compression pointers followed for one name: twice the most labels that a name can have.
+/// The most compression pointers followed for one name, which stops pointer loops. It is twice the
+/// number of labels in the longest name.
 const MAX_POINTERS: usize = 256;
+
+/// The index of the additional section among the three sections that hold records.
+const ADDITIONAL_SECTION: usize = 2;
 
 /// The peer sent something that is not a DNS message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum DecodeError {
+    /// The message is shorter than its counts and lengths require.
     #[error("the message ends inside a field")]
     Truncated,
+    /// A name exceeds 255 bytes, or has an invalid label type or compression pointer.
     #[error("a name is too long, or badly compressed")]
     BadName,
+    /// A record's data lacks the fields that its type requires, or has extra bytes.
     #[error("a record's data does not fit its type")]
     BadRdata,
+    /// The OPT record is malformed, repeated, or outside the additional section.
     #[error("the OPT record is malformed, misplaced or repeated")]
     BadOpt,
+    /// The message has more than one question.
     #[error("there is more than one question")]
     SeveralQuestions,
 }
 
 impl Message {
-    /// Bytes after the last record are ignored, as some servers send them.
+    /// Decodes a message. Bytes after the last record are ignored, because some servers send them.
     pub fn decode(packet: &[u8]) -> Result<Self, DecodeError> {
         let mut reader = Reader { packet, at: 0 };
         let (mut message, counts) = reader.head()?;
@@ -34,7 +43,7 @@ impl Message {
                 let record = reader.record()?;
                 if record.rtype != Rtype::OPT {
                     section.push(record);
-                } else if index == 2 && message.edns.is_none() {
+                } else if index == ADDITIONAL_SECTION && message.edns.is_none() {
                     let (edns, upper_rcode) = Edns::from_record(&record)?;
                     message.edns = Some(edns);
                     message.rcode.0 |= upper_rcode;
@@ -46,12 +55,13 @@ impl Message {
         Ok(message)
     }
 
-    /// Reads only the header and question, which survive truncation.
+    /// Decodes only the header and the question, which are intact even in a truncated message.
     pub fn decode_head(packet: &[u8]) -> Result<Self, DecodeError> {
         Reader { packet, at: 0 }.head().map(|(message, _)| message)
     }
 }
 
+/// A cursor over a whole message, which compression pointers may refer back into.
 struct Reader<'a> {
     packet: &'a [u8],
     at: usize,
@@ -72,8 +82,11 @@ impl<'a> Reader<'a> {
         Ok(u16::from_be_bytes([self.u8()?, self.u8()?]))
     }
 
+    /// Reads the header and question. Also returns the record counts of the other three sections.
     fn head(&mut self) -> Result<(Message, [u16; 3]), DecodeError> {
-        let (id, word, questions) = (self.u16()?, self.u16()?, self.u16()?);
+        let id = self.u16()?;
+        let flags_and_rcode = self.u16()?;
+        let questions = self.u16()?;
         let counts = [self.u16()?, self.u16()?, self.u16()?];
         let question = match questions {
             0 => None,
@@ -83,7 +96,8 @@ impl<'a> Reader<'a> {
             }
             _ => return Err(DecodeError::SeveralQuestions),
         };
-        let (flags, rcode) = (Flags(word & !0xf), Rcode(word & 0xf));
+        let flags = Flags(flags_and_rcode & !0xf);
+        let rcode = Rcode(flags_and_rcode & 0xf);
         Ok((Message { id, flags, rcode, question, ..Message::default() }, counts))
     }
 
@@ -92,12 +106,16 @@ impl<'a> Reader<'a> {
         self.expand_name(&mut buffer).map(Name::from_checked)
     }
 
+    /// Decompresses the name at the cursor into `buffer`, keeping its letter case.
     fn expand_name<'b>(&mut self, buffer: &'b mut [u8]) -> Result<&'b [u8], DecodeError> {
         let mut cursor = Reader { packet: self.packet, at: self.at };
-        let (mut length, mut pointers) = (0, 0);
+        let mut length = 0;
+        let mut pointers = 0;
         loop {
-            let (start, first) = (cursor.at, cursor.u8()?);
-            let target = match first {
+            let start = cursor.at;
+            let first = cursor.u8()?;
+            // The top two bits are 00 for a label and 11 for a pointer (RFC 1035 §4.1.4).
+            let pointer_target = match first {
                 0..0x40 => {
                     let end = length + 1 + usize::from(first);
                     let slot = buffer.get_mut(length..end).ok_or(DecodeError::BadName)?;
@@ -109,14 +127,17 @@ impl<'a> Reader<'a> {
                 0xc0.. => Some(usize::from(u16::from_be_bytes([first & 0x3f, cursor.u8()?]))),
                 _ => return Err(DecodeError::BadName),
             };
+            // The next field of the message starts after the name's first pointer.
             if pointers == 0 {
                 self.at = cursor.at;
             }
-            match target {
+            match pointer_target {
                 None if first == 0 => return Ok(&buffer[..length]),
                 None => {}
+                // A pointer may only refer to an earlier position.
                 Some(target) if target < start && pointers < MAX_POINTERS => {
-                    (cursor.at, pointers) = (target, pointers + 1);
+                    cursor.at = target;
+                    pointers += 1;
                 }
                 Some(_) => return Err(DecodeError::BadName),
             }
@@ -124,16 +145,22 @@ impl<'a> Reader<'a> {
     }
 
     fn record(&mut self) -> Result<Record, DecodeError> {
-        let (name, rtype, class) = (self.name()?, Rtype(self.u16()?), Class(self.u16()?));
+        let name = self.name()?;
+        let rtype = Rtype(self.u16()?);
+        let class = Class(self.u16()?);
         let ttl = u32::from(self.u16()?) << 16 | u32::from(self.u16()?);
-        // RFC 2181 §8. In an OPT record the field is no TTL.
+        // A TTL with the top bit set counts as zero (RFC 2181 §8). An OPT record uses the field for
+        // other data.
         let ttl = if ttl > i32::MAX as u32 && rtype != Rtype::OPT { 0 } else { ttl };
         let length = self.u16()?.into();
-        let (start, raw) = (self.at, self.take(length)?);
+        let start = self.at;
+        let raw = self.take(length)?;
         let data = match layout::of(rtype) {
             [Field::Rest] => raw.into(),
+            // The known layouts apply only to class IN.
             _ if class != Class::IN => raw.into(),
-            // The shortened packet keeps an inner name from running into the next record.
+            // Cutting the packet at the end of the data stops a name in it from running into the
+            // next record.
             fields => Reader { packet: &self.packet[..self.at], at: start }
                 .expand_fields(fields)
                 .map_err(|_| DecodeError::BadRdata)?
@@ -142,6 +169,7 @@ impl<'a> Reader<'a> {
         Ok(Record { name, rtype, class, ttl, data })
     }
 
+    /// Reads record data with the given layout up to the end of the packet, decompressing names.
     fn expand_fields(mut self, fields: &[Field]) -> Result<Vec<u8>, DecodeError> {
         let mut data = Vec::with_capacity(self.packet.len() - self.at);
         for field in fields {
@@ -156,7 +184,10 @@ impl<'a> Reader<'a> {
                 Field::Rest => data.extend(self.take(self.packet.len() - self.at)?),
             }
         }
-        let fits = self.at == self.packet.len() && data.len() <= u16::MAX.into();
-        fits.then_some(data).ok_or(DecodeError::BadRdata)
+        // Decompression can make the data too long for its 16-bit length field.
+        if self.at != self.packet.len() || data.len() > u16::MAX.into() {
+            return Err(DecodeError::BadRdata);
+        }
+        Ok(data)
     }
 }

@@ -1,32 +1,34 @@
-//! Writing messages, with a bounded amount of name compression.
+//! Message encoding, with a bounded amount of work for name compression.
 
 use crate::layout::{self, Field};
 use crate::message::HEADER_SIZE;
 use crate::name::suffixes;
 use crate::{Class, Flags, Message, Question, Rcode, Record};
 
-/// Names remembered as targets for pointers. Each new name is compared with all of them, so the
-/// cap keeps a huge record set from costing quadratic time.
+/// The most names remembered as targets for compression pointers. Each new name is compared with
+/// all of them, so the limit keeps a huge record set from taking quadratic time.
 const MAX_COMPRESSION_TARGETS: usize = 120;
 
+/// The two bits that mark a compression pointer. The other 14 hold its offset.
 const POINTER: u16 = 0xc000;
 
+/// Encodes a header. `counts` holds the number of entries in each of the four sections.
 pub(crate) fn header(id: u16, flags: Flags, rcode: Rcode, counts: [u16; 4]) -> [u8; HEADER_SIZE] {
     let mut header = [0; HEADER_SIZE];
     let words = [id, flags.0 | (rcode.0 & 0xf)].into_iter().chain(counts);
-    header
-        .as_chunks_mut()
-        .0
-        .iter_mut()
-        .zip(words)
-        .for_each(|(out, word)| *out = word.to_be_bytes());
+    let (slots, _) = header.as_chunks_mut();
+    for (slot, word) in slots.iter_mut().zip(words) {
+        *slot = word.to_be_bytes();
+    }
     header
 }
 
-/// A message from its start, with the header left blank.
+/// Builds a message. The header is left as zeros for the caller to fill in.
 pub(crate) struct Writer<'a> {
     pub(crate) bytes: Vec<u8>,
+    /// The position in `bytes` of each record's TTL field.
     pub(crate) ttl_offsets: Vec<usize>,
+    /// The names that a compression pointer can refer to, each with its offset.
     targets: Vec<(&'a [u8], u16)>,
 }
 
@@ -45,6 +47,7 @@ impl<'a> Writer<'a> {
         self.bytes.extend(words.into_iter().flat_map(u16::to_be_bytes));
     }
 
+    /// Writes a name, replacing its longest known suffix with a pointer.
     fn name(&mut self, wire: &'a [u8]) {
         for suffix in suffixes(wire) {
             if let Some(&(_, offset)) = self.targets.iter().find(|(seen, _)| *seen == suffix) {
@@ -64,9 +67,10 @@ impl<'a> Writer<'a> {
         self.words([record.rtype.0, record.class.0]);
         self.ttl_offsets.push(self.bytes.len());
         self.bytes.extend(record.ttl.to_be_bytes());
+        // A placeholder for the data length, which is known only after compression.
         self.words([0]);
         let start = self.bytes.len();
-        // Another class may lay its data out in another way.
+        // The known layouts apply only to class IN.
         let may_compress = record.class == Class::IN && layout::may_compress(record.rtype);
         for (field, bytes) in layout::split(record.rtype, &record.data) {
             match field {
@@ -87,10 +91,14 @@ impl Message {
         let mut writer = Writer::new(self.question.as_ref());
         let question_end = writer.bytes.len();
         let mut sections = [&self.answer[..], &self.authority, &self.additional];
-        let fits = sections.into_iter().flatten().all(|record| {
+        let mut fits = true;
+        for record in sections.into_iter().flatten() {
             writer.record(record);
-            writer.bytes.len() + opt.len() <= limit
-        });
+            if writer.bytes.len() + opt.len() > limit {
+                fits = false;
+                break;
+            }
+        }
         let mut bytes = writer.bytes;
         if !fits {
             bytes.truncate(question_end);

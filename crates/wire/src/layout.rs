@@ -1,24 +1,30 @@
-//! Where domain names lie in each type's record data.
+//! The position of domain names in the record data of each type.
 //!
-//! One table serves decompression, compression and DNSSEC's lower-casing.
+//! Decompression, compression and DNSSEC's canonical form all use this one table.
 
 use crate::Rtype;
 use crate::name::wire_length;
 
+/// One field of a record's data.
 #[derive(Clone, Copy)]
 pub(crate) enum Field {
+    /// A fixed number of bytes.
     Bytes(usize),
-    /// A length byte and that many more.
+    /// A character string: a length byte, then that many bytes.
     Text,
+    /// A domain name.
     Name,
-    /// Whatever is left. A layout without it must use up the data.
+    /// All remaining bytes. In a layout without this field, no bytes may remain.
     Rest,
 }
 
+/// Returns the fields of a type's data. An unknown type is one opaque field.
 pub(crate) fn of(rtype: Rtype) -> &'static [Field] {
     use Field::{Bytes, Name, Rest, Text};
     match rtype.0 {
+        // A
         1 => &[Bytes(4)],
+        // AAAA
         28 => &[Bytes(16)],
         // NS, MD, MF, CNAME, MB, MG, MR, PTR, DNAME
         2..=5 | 7..=9 | 12 | 39 => &[Name],
@@ -42,12 +48,14 @@ pub(crate) fn of(rtype: Rtype) -> &'static [Field] {
     }
 }
 
-/// Only the types of RFC 1035 may be sent compressed (RFC 3597 §4).
+/// Returns whether names in this type's data may be compressed. Only the types of RFC 1035 allow it
+/// (RFC 3597 §4).
 pub(crate) fn may_compress(rtype: Rtype) -> bool {
     rtype.0 <= Rtype::MX.0
 }
 
-/// Cuts uncompressed data into its fields. What does not fit the layout ends it, as `Rest`.
+/// Splits uncompressed data into its fields. From the first field that does not match the layout,
+/// the remaining bytes are returned as `Rest`.
 pub(crate) fn split(rtype: Rtype, mut data: &[u8]) -> impl Iterator<Item = (Field, &[u8])> {
     of(rtype).iter().chain([&Field::Rest]).map(move |&field| {
         let length = match field {
@@ -63,12 +71,13 @@ pub(crate) fn split(rtype: Rtype, mut data: &[u8]) -> impl Iterator<Item = (Fiel
     })
 }
 
-/// Whether uncompressed data has each field of its type, and nothing more.
+/// Returns whether uncompressed data has exactly the fields of its type.
 pub(crate) fn fits(rtype: Rtype, data: &[u8]) -> bool {
     let mut wanted = of(rtype).iter();
     data.len() <= u16::MAX.into()
         && split(rtype, data).all(|(found, bytes)| match (wanted.next(), found) {
             (None, _) => bytes.is_empty(),
+            // `split` reports a field that it could not read as `Rest`.
             (Some(wanted), Field::Rest) => matches!(wanted, Field::Rest),
             _ => true,
         })

@@ -1,8 +1,12 @@
-//! DNS names, records, messages and zone text. Nothing here does I/O.
+//! DNS names, records, messages and zone text. This crate does no I/O.
 //!
-//! Owner names are held in lower case. Record data is held as uncompressed wire bytes, so that an
-//! odd record cannot spoil a message and signatures are checked over what was signed. No name or
-//! record data shows in `Debug` output; `Display` is the deliberate way to print them.
+//! It is an internal part of the ODoH suite. The crates meant for applications are `odoh` and
+//! `odoh-client`.
+//!
+//! Owner names are held in lower case. Record data is held as uncompressed wire bytes, so that one
+//! unusual record cannot invalidate a message, and signatures are checked over exactly the bytes
+//! that were signed. `Debug` output shows no name or record data, which keeps them out of logs; use
+//! `Display` to print them on purpose.
 
 mod answer;
 mod codes;

@@ -2,53 +2,70 @@
 
 use crate::{Class, Edns, Flags, Name, Rcode, Record, Rtype};
 
+/// The UDP and TCP port of unencrypted DNS.
 pub const DNS_PORT: u16 = 53;
 
-/// What the length prefix of DNS over TCP can express.
+/// The size of the largest DNS message, set by the 16-bit length prefix of DNS over TCP.
 pub const MAX_MESSAGE_SIZE: usize = u16::MAX as usize;
 
 pub(crate) const HEADER_SIZE: usize = 12;
 
+/// The entry in a message's question section.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Question {
+    /// The name to look up.
     pub name: Name,
+    /// The requested record type.
     pub rtype: Rtype,
+    /// The requested class, normally [`Class::IN`].
     pub class: Class,
 }
 
 impl Question {
-    /// A question of class IN.
+    /// Creates a question of class IN.
     pub fn new(name: Name, rtype: Rtype) -> Self {
         Self { name, rtype, class: Class::IN }
     }
 }
 
+/// A decoded DNS message (RFC 1035 §4.1).
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Message {
+    /// The ID that matches a reply to its query.
     pub id: u16,
+    /// The header's flags and opcode.
     pub flags: Flags,
+    /// The response code, including the bits that the OPT record carries.
     pub rcode: Rcode,
+    /// The question. Some error replies have none.
     pub question: Option<Question>,
+    /// The records of the answer section.
     pub answer: Vec<Record>,
+    /// The records of the authority section.
     pub authority: Vec<Record>,
-    /// Without the OPT record, which is in `edns`.
+    /// The records of the additional section, except the OPT record.
     pub additional: Vec<Record>,
+    /// The OPT record, if the message has one.
     pub edns: Option<Edns>,
 }
 
 impl Message {
+    /// Creates a query message with one question and no records.
     pub fn query(id: u16, flags: Flags, question: Question, edns: Option<Edns>) -> Self {
         Self { id, flags, question: Some(question), edns, ..Self::default() }
     }
 
-    /// Whether this is the reply to `query`, by its ID, opcode and question (RFC 5452 §9.1).
+    /// Returns whether this message is the reply to `query`, judging by its ID, opcode and question
+    /// (RFC 5452 §9.1).
     ///
-    /// A server that could not read the query cannot echo it, so a bare error counts too.
+    /// A server that could not parse the query cannot echo the question, so FORMERR, NOTIMP and
+    /// REFUSED also match without one.
     pub fn replies_to(&self, query: &Self) -> bool {
-        let unread = matches!(self.rcode, Rcode::FORMERR | Rcode::NOTIMP | Rcode::REFUSED);
+        let may_omit_question =
+            matches!(self.rcode, Rcode::FORMERR | Rcode::NOTIMP | Rcode::REFUSED);
         self.id == query.id
             && self.flags.has(Flags::QR)
             && self.flags & Flags::OPCODE == query.flags & Flags::OPCODE
-            && (self.question == query.question || (unread && self.question.is_none()))
+            && (self.question == query.question || (may_omit_question && self.question.is_none()))
     }
 }

@@ -11,136 +11,164 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-/// RFC 1035 §2.3.4.
+/// The longest name in wire form, in bytes (RFC 1035 §2.3.4).
 pub(crate) const MAX_NAME_LENGTH: usize = 255;
+/// The longest label, in bytes (RFC 1035 §2.3.4).
 const MAX_LABEL_LENGTH: usize = 63;
 
-/// An absolute name in lower case. Clones and ancestors share their bytes.
+/// An absolute domain name in lower case. Clones and ancestors share one allocation.
 ///
-/// Names are ordered as DNSSEC orders them (RFC 4034 §6.1).
+/// Names sort in DNSSEC's canonical order (RFC 4034 §6.1).
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Name {
+    /// The wire form of this name, or of the descendant that it was derived from.
     bytes: Arc<[u8]>,
+    /// The offset in `bytes` at which this name starts.
     start: u8,
 }
 
+/// The error for text that is not a valid domain name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("expected a domain name")]
 pub struct InvalidName;
 
 impl Name {
+    /// Returns the root name, `.`.
     pub fn root() -> Self {
         Self::from_checked(&[0])
     }
 
-    /// The name under `in-addr.arpa` or `ip6.arpa` that stands for an address.
+    /// Returns the name under `in-addr.arpa` or `ip6.arpa` for a reverse look-up of `address`.
     pub fn reverse(address: IpAddr) -> Self {
-        let (labels, zone): (Vec<_>, &[u8]) = match address {
-            IpAddr::V4(v4) => {
-                (v4.octets().map(|octet| octet.to_string()).into(), b"\x07in-addr\x04arpa\0")
-            }
-            IpAddr::V6(v6) => (
-                format!("{:032x}", v6.to_bits()).chars().map(String::from).collect(),
-                b"\x03ip6\x04arpa\0",
-            ),
+        let labels: Vec<String> = match address {
+            IpAddr::V4(v4) => v4.octets().map(|octet| octet.to_string()).into(),
+            IpAddr::V6(v6) => format!("{:032x}", v6.to_bits()).chars().map(String::from).collect(),
         };
-        let labels = labels
-            .iter()
-            .rev()
-            .flat_map(|label| [label.len() as u8].into_iter().chain(label.bytes()));
-        Self::from_checked(&labels.chain(zone.iter().copied()).collect::<Vec<_>>())
+        let zone: &[u8] = match address {
+            IpAddr::V4(_) => b"\x07in-addr\x04arpa\0",
+            IpAddr::V6(_) => b"\x03ip6\x04arpa\0",
+        };
+        let mut wire = Vec::new();
+        for label in labels.iter().rev() {
+            wire.push(label.len() as u8);
+            wire.extend(label.bytes());
+        }
+        wire.extend(zone);
+        Self::from_checked(&wire)
     }
 
+    /// Creates a name from an uncompressed wire form that the caller has validated.
     pub(crate) fn from_checked(wire: &[u8]) -> Self {
         Self { bytes: wire.iter().map(u8::to_ascii_lowercase).collect(), start: 0 }
     }
 
-    /// Reads an uncompressed name off the front of `bytes`, and gives the rest too.
+    /// Parses the uncompressed name at the start of `bytes`, and returns it with the remaining
+    /// bytes.
     pub fn split_from(bytes: &[u8]) -> Option<(Self, &[u8])> {
         let (wire, rest) = bytes.split_at(wire_length(bytes)?);
         Some((Self::from_checked(wire), rest))
     }
 
-    /// The uncompressed wire form.
+    /// Returns the uncompressed wire form.
     pub fn wire(&self) -> &[u8] {
         &self.bytes[self.start.into()..]
     }
 
+    /// Returns whether this is the root name.
     pub fn is_root(&self) -> bool {
         self.wire() == [0]
     }
 
-    /// The labels from the left, without the root's.
+    /// Returns the labels from left to right, without the empty root label.
     pub fn labels(&self) -> impl Iterator<Item = &[u8]> {
         suffixes(self.wire()).map(|wire| &wire[1..=wire[0].into()])
     }
 
+    /// Returns the number of labels, which is zero for the root.
     pub fn label_count(&self) -> usize {
         suffixes(self.wire()).count()
     }
 
+    /// Returns whether the leftmost label is `*`.
     pub fn is_wildcard(&self) -> bool {
         self.wire().starts_with(b"\x01*")
     }
 
+    /// Returns the name without its leftmost label, or `None` for the root.
     pub fn parent(&self) -> Option<Self> {
         let label = self.labels().next()?;
         Some(Self { bytes: self.bytes.clone(), start: self.start + 1 + label.len() as u8 })
     }
 
-    /// This name, its parent, and so on up to the root.
+    /// Returns this name, its parent, and so on up to and including the root.
     pub fn ancestors(&self) -> impl Iterator<Item = Self> + use<> {
         successors(Some(self.clone()), Self::parent)
     }
 
-    /// The wire forms of the same, which take no reference count.
+    /// Returns the wire forms of this name and each ancestor, including the root. This is cheaper
+    /// than [`Name::ancestors`], because it changes no reference count.
     pub fn suffixes(&self) -> impl Iterator<Item = &[u8]> {
         suffixes(self.wire()).chain([&[0][..]])
     }
 
-    /// The ancestor with this many labels, or the name itself if it has no more.
+    /// Returns the name made of the rightmost `labels` labels, or the whole name if it has fewer.
     pub fn suffix(&self, labels: usize) -> Self {
         let dropped = self.label_count().saturating_sub(labels);
         self.ancestors().nth(dropped).unwrap_or_else(Self::root)
     }
 
-    /// Whether this is `zone` or a name below it.
+    /// Returns whether this name is `zone` or a descendant of it.
     pub fn is_within(&self, zone: &Self) -> bool {
         zone.is_root() || suffixes(self.wire()).any(|suffix| suffix == zone.wire())
     }
 
+    /// Returns whether this name is a descendant of `zone`, and not `zone` itself.
     pub fn is_below(&self, zone: &Self) -> bool {
         self != zone && self.is_within(zone)
     }
 
-    /// The longest name that both are within.
+    /// Returns the longest name that both this name and `other` are within.
     pub fn common_ancestor(&self, other: &Self) -> Self {
         self.ancestors().find(|ancestor| other.is_within(ancestor)).unwrap_or_else(Self::root)
     }
 
-    /// `None` if the label or the result would be too long.
+    /// Returns this name with `label` prepended, or `None` if the label is empty or too long, or
+    /// the result is too long.
     pub fn child(&self, label: &[u8]) -> Option<Self> {
-        let length = u8::try_from(label.len()).ok().filter(|length| *length > 0)?;
+        if label.is_empty() {
+            return None;
+        }
+        let length = u8::try_from(label.len()).ok()?;
         Self::from_wire(&[&[length], label, self.wire()].concat())
     }
 
+    /// Returns this name with `*` prepended, or `None` if the result is too long.
     pub fn wildcard(&self) -> Option<Self> {
         self.child(b"*")
     }
 
-    /// The DNAME substitution. `None` if the name is not within `old`, or grows too long.
+    /// Replaces the suffix `old` with `new`, as a DNAME record does. Returns `None` if the name is
+    /// not within `old`, or the result is too long.
     pub fn replace_suffix(&self, old: &Self, new: &Self) -> Option<Self> {
-        let prefix = self.wire().strip_suffix(old.wire()).filter(|_| self.is_within(old))?;
+        // Comparing bytes alone could match a suffix that starts in the middle of a label.
+        if !self.is_within(old) {
+            return None;
+        }
+        let prefix = self.wire().strip_suffix(old.wire())?;
         Self::from_wire(&[prefix, new.wire()].concat())
     }
 
+    /// Returns `None` unless `wire` is exactly one valid uncompressed name.
     fn from_wire(wire: &[u8]) -> Option<Self> {
-        (wire_length(wire)? == wire.len()).then(|| Self::from_checked(wire))
+        if wire_length(wire)? != wire.len() {
+            return None;
+        }
+        Some(Self::from_checked(wire))
     }
 }
 
-/// The length of the uncompressed name that `bytes` starts with.
+/// Returns the length of the uncompressed name at the start of `bytes`, or `None` if it is invalid.
 pub(crate) fn wire_length(bytes: &[u8]) -> Option<usize> {
     let mut at = 0;
     while at < MAX_NAME_LENGTH {
@@ -153,7 +181,7 @@ pub(crate) fn wire_length(bytes: &[u8]) -> Option<usize> {
     None
 }
 
-/// A valid wire name, then each ancestor but the root.
+/// Returns a valid wire-form name and then each of its ancestors, except the root.
 pub(crate) fn suffixes(wire: &[u8]) -> impl Iterator<Item = &[u8]> {
     successors(Some(wire), |wire| wire.get(1 + usize::from(*wire.first()?)..))
         .take_while(|wire| wire.len() > 1)
@@ -175,10 +203,11 @@ impl Hash for Name {
 
 impl Ord for Name {
     fn cmp(&self, other: &Self) -> Ordering {
-        let (ours, theirs) = (self.label_count(), other.label_count());
+        let ours = self.label_count();
+        let theirs = other.label_count();
         let shared = ours.min(theirs);
         let aligned = self.labels().skip(ours - shared).zip(other.labels().skip(theirs - shared));
-        // The rightmost difference decides.
+        // The rightmost label that differs decides. If none does, the ancestor sorts first.
         let difference = aligned.map(|(a, b)| a.cmp(b)).filter(|order| order.is_ne()).last();
         difference.unwrap_or(ours.cmp(&theirs))
     }
@@ -190,7 +219,7 @@ impl PartialOrd for Name {
     }
 }
 
-/// Takes presentation form, with or without the final dot, and Unicode names.
+/// Parses presentation form, with or without the final dot. Unicode labels become `xn--` labels.
 impl FromStr for Name {
     type Err = InvalidName;
 
@@ -218,7 +247,7 @@ impl From<Name> for String {
     }
 }
 
-/// Presentation form, with the final dot. Only printable ASCII comes out.
+/// Writes presentation form with the final dot, escaping all but printable ASCII.
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut text = String::new();
@@ -276,7 +305,8 @@ mod tests {
     #[test]
     fn names_stop_at_255_bytes() {
         let longest = (0..127).fold(Name::root(), |name, _| name.child(b"a").unwrap());
-        assert_eq!((longest.wire().len(), longest.ancestors().count()), (255, 128));
+        assert_eq!(longest.wire().len(), 255);
+        assert_eq!(longest.ancestors().count(), 128);
         assert!(longest.wildcard().is_none());
         assert!(Name::root().child(&[b'a'; 64]).is_none());
     }

@@ -2,24 +2,25 @@
 
 use std::fmt;
 
+// IANA's address family numbers.
 const IPV4: u8 = 1;
 const IPV6: u8 = 2;
 
-/// What RFC 7871 §11.1 recommends for the user's privacy.
+// The longest prefixes that RFC 7871 §11.1 recommends, to protect the user's privacy.
 const COARSE_IPV4: u8 = 24;
 const COARSE_IPV6: u8 = 56;
 
-/// The network that a query says it is from.
+/// The client's network, as given in an EDNS Client Subnet option.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Subnet {
     family: u8,
     prefix: u8,
-    /// From the left, and zero beyond the prefix.
+    /// The address, aligned to the most significant bit. Bits beyond the prefix are zero.
     bits: u128,
 }
 
 impl Subnet {
-    /// Reads the option's data. Its scope is not kept.
+    /// Parses the option's data, ignoring the scope. Returns `None` if it is malformed.
     pub(crate) fn decode(data: &[u8]) -> Option<Self> {
         let (&[0, family, prefix, _], address) = data.split_first_chunk()? else { return None };
         let longest = match family {
@@ -32,26 +33,29 @@ impl Subnet {
         }
         let mut bytes = [0; 16];
         bytes[..address.len()].copy_from_slice(address);
-        Some(Self { family, prefix, bits: u128::from_be_bytes(bytes) }.cut_to(prefix))
+        Some(Self { family, prefix, bits: u128::from_be_bytes(bytes) }.truncate(prefix))
     }
 
+    /// Returns the option's data, with only as many address bytes as the prefix needs.
     pub(crate) fn encode(self, scope: u8) -> Vec<u8> {
         let address = &self.bits.to_be_bytes()[..self.prefix.div_ceil(8).into()];
         [&[0, self.family, self.prefix, scope], address].concat()
     }
 
+    /// Returns the source prefix length in bits.
     pub fn prefix(self) -> u8 {
         self.prefix
     }
 
-    /// No longer than a /24, or in IPv6 a /56.
+    /// Returns the subnet truncated to at most a /24 for IPv4 or a /56 for IPv6.
     pub fn coarse(self) -> Self {
-        self.cut_to(self.prefix.min(if self.family == IPV4 { COARSE_IPV4 } else { COARSE_IPV6 }))
+        let longest = if self.family == IPV4 { COARSE_IPV4 } else { COARSE_IPV6 };
+        self.truncate(self.prefix.min(longest))
     }
 
-    fn cut_to(self, prefix: u8) -> Self {
-        let beyond = u128::MAX.checked_shr(prefix.into()).unwrap_or(0);
-        Self { prefix, bits: self.bits & !beyond, ..self }
+    fn truncate(self, prefix: u8) -> Self {
+        let host_mask = u128::MAX.checked_shr(prefix.into()).unwrap_or(0);
+        Self { prefix, bits: self.bits & !host_mask, ..self }
     }
 }
 

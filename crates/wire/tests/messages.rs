@@ -1,4 +1,4 @@
-//! Messages, well-formed and otherwise.
+//! Decoding and encoding of well-formed and malformed messages.
 
 #![cfg(test)]
 
@@ -11,12 +11,13 @@ use rand::{RngExt, SeedableRng};
 
 const QUESTION: &[u8] = b"\x03WwW\x07example\0\0\x01\0\x01";
 
+/// Returns a message with a fixed ID, the RD flag, these section counts and this body.
 fn packet(counts: [u8; 4], body: &[&[u8]]) -> Vec<u8> {
     [&[0x12, 0x34, 1, 0][..], counts.map(|count| [0, count]).as_flattened(), &body.concat()]
         .concat()
 }
 
-/// A record whose owner is the question's name.
+/// Returns an encoded record whose owner is a pointer to the question's name.
 fn record(rtype: u8, data: &[u8]) -> Vec<u8> {
     [&[0xc0, 12, 0, rtype, 0, 1, 0, 0, 0, 9], &(data.len() as u16).to_be_bytes()[..], data].concat()
 }
@@ -25,8 +26,8 @@ fn records(text: &str) -> Vec<Record> {
     zone_text::parse(text, &Name::root()).unwrap().into_iter().map(|(_, record)| record).collect()
 }
 
-/// Each type with names in it, as the bytes before and after the name.
-const NAMED: [(&[u8], &[u8], &[u8]); 8] = [
+/// The types whose data holds a name, with sample bytes for the fields before and after it.
+const TYPES_WITH_NAMES: [(&[u8], &[u8], &[u8]); 8] = [
     (&[2, 3, 4, 5, 7, 8, 9, 12, 39], b"", b""),
     (&[6], b"\0", &[1; 20]),
     (&[14, 17], b"\0", b""),
@@ -39,7 +40,9 @@ const NAMED: [(&[u8], &[u8], &[u8]); 8] = [
 
 #[test]
 fn inner_names_are_expanded_keep_their_case_and_are_lowered_for_signing() {
-    for (types, before, after) in NAMED.into_iter().chain([(&[30][..], &b""[..], &b"A"[..])]) {
+    for (types, before, after) in
+        TYPES_WITH_NAMES.into_iter().chain([(&[30][..], &b""[..], &b"A"[..])])
+    {
         for &rtype in types {
             let data = [before, b"\xc0\x0c", after].concat();
             let decoded =
@@ -60,7 +63,7 @@ fn inner_names_are_expanded_keep_their_case_and_are_lowered_for_signing() {
 
 #[test]
 fn data_cut_at_any_byte_is_refused_and_never_reads_the_next_record() {
-    for (types, before, after) in NAMED {
+    for (types, before, after) in TYPES_WITH_NAMES {
         let data = [before, b"\x01a\0", after].concat();
         for (&rtype, length) in
             types.iter().flat_map(|rtype| (0..data.len()).map(move |length| (rtype, length)))
@@ -104,6 +107,7 @@ fn a_huge_set_compresses_against_120_names_only() {
     assert_eq!([written(b"\x04h118"), written(b"\x04h119")], [1, 2]);
 }
 
+/// Returns an encoded OPT record.
 fn opt(version: u8, options: &[u8]) -> Vec<u8> {
     [&[0, 0, 41, 16, 0, 0, version, 0, 0], &(options.len() as u16).to_be_bytes()[..], options]
         .concat()
@@ -126,7 +130,7 @@ fn an_error_is_padded_too_on_an_encrypted_transport() {
 }
 
 #[test]
-fn what_is_no_query_gets_an_error_that_echoes_nothing_or_silence() {
+fn an_invalid_query_is_ignored_or_gets_an_error_without_records() {
     let rejection = |packet: &[u8]| match Query::decode(packet).err().unwrap() {
         Rejected::Ignore => None,
         Rejected::Reply(reply) => Some(
@@ -150,7 +154,7 @@ fn what_is_no_query_gets_an_error_that_echoes_nothing_or_silence() {
 }
 
 #[test]
-fn a_reply_has_the_askers_id_and_case_and_aged_ttls() {
+fn a_reply_has_the_clients_id_and_case_and_aged_ttls() {
     let query = Query::decode(&packet([1, 0, 0, 0], &[QUESTION])).ok().unwrap();
     let answer = Answer { records: records("www.example. 60 A 192.0.2.1"), ..Answer::default() };
     let reply = query.reply(&answer.encode(&query.question).unwrap(), |ttl| ttl - 51, 512);
@@ -160,7 +164,7 @@ fn a_reply_has_the_askers_id_and_case_and_aged_ttls() {
 }
 
 #[test]
-fn damaged_messages_decode_or_fail_and_what_decodes_survives_a_round_trip() {
+fn corrupted_messages_never_panic_and_round_trip_if_they_decode() {
     let text = "a. 1 SOA n.a. h.a. 1 2 3 4 5\na. 1 MX 1 m.a.\na. 1 HTTPS 1 . ipv4hint=10.0.0.1 alpn=h2\n\
         a. 1 NSEC b.a. A MX\na. 1 NAPTR 1 1 u s r x.a.\na. 1 TXT hi\na. 1 CAA 0 issue x\n\
         a. 1 NSEC3 1 0 0 - 2t7b4g4vsa5smi47k61mv5bv1a22bojr A\na. 1 RRSIG A 8 1 1 20300101000000 20200101000000 1 a. AAAA";
@@ -169,7 +173,9 @@ fn damaged_messages_decode_or_fail_and_what_decodes_survives_a_round_trip() {
         answer: records(text),
         ..Message::query(1, Flags::RD, question, Some(Edns::new(true)))
     };
-    let (whole, mut rng, mut decoded) = (whole.encode(512), StdRng::seed_from_u64(1), 0);
+    let whole = whole.encode(512);
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut decoded = 0;
     for _ in 0..20_000 {
         let mut damaged = whole.clone();
         for _ in 0..rng.random_range(1..4) {
@@ -209,6 +215,7 @@ fn malformed_zone_text_is_an_error_with_its_line() {
     ] {
         let text = format!("a. 1 TXT \"(\\\"\" \\( ; (\"\n{text}");
         let error = zone_text::parse(&text, &Name::root()).unwrap_err();
-        assert_eq!((error.line, &*error.problem), (2, problem), "{text}");
+        assert_eq!(error.line, 2, "{text}");
+        assert_eq!(error.problem, problem, "{text}");
     }
 }

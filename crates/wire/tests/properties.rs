@@ -1,4 +1,4 @@
-//! What holds for any name or answer, tried on seeded random ones.
+//! Property tests of names and answers, over seeded random inputs.
 
 #![cfg(test)]
 
@@ -14,7 +14,7 @@ fn cases() -> Vec<StdRng> {
     (0..500).map(StdRng::seed_from_u64).collect()
 }
 
-/// From few bytes, so that names often share a suffix.
+/// Returns a random name from a small alphabet, so that names often share a suffix.
 fn name(rng: &mut StdRng) -> Name {
     (0..rng.random_range(0..5)).fold(Name::root(), |name, _| {
         let label: Vec<_> =
@@ -51,7 +51,8 @@ fn names_survive_text_and_sort_by_their_labels_from_the_right() {
     let from_the_right =
         |name: &Name| name.labels().map(Vec::from).collect::<Vec<_>>().into_iter().rev();
     for rng in &mut cases() {
-        let (a, b) = (name(rng), name(rng));
+        let a = name(rng);
+        let b = name(rng);
         assert_eq!(a.cmp(&b), from_the_right(&a).cmp(from_the_right(&b)), "{a} {b}");
         assert_eq!(a.to_string().parse(), Ok(a));
     }
@@ -68,7 +69,8 @@ fn a_message_survives_compression() {
 #[test]
 fn a_cached_answer_equals_a_fresh_one_but_for_its_ttls_and_fills_whole_blocks() {
     for rng in &mut cases() {
-        let (asked, age) = (query(rng), rng.random_range(0..500));
+        let asked = query(rng);
+        let age = rng.random_range(0..500);
         let mut answer = Answer {
             authentic: rng.random(),
             records: records(rng),
