@@ -2,7 +2,7 @@
 
 use crate::layout::{self, Field};
 use crate::name::MAX_NAME_LENGTH;
-use crate::{Class, Edns, Flags, Message, Name, Question, Rcode, Record, Rtype};
+use crate::{Class, DecodeError, Edns, Flags, Message, Name, Question, Rcode, Record, Rtype};
 
 /// The most compression pointers followed for one name, which stops pointer loops. It is twice the
 /// number of labels in the longest name.
@@ -10,27 +10,6 @@ const MAX_POINTERS: usize = 256;
 
 /// The index of the additional section among the three sections that hold records.
 const ADDITIONAL_SECTION: usize = 2;
-
-/// The peer sent something that is not a DNS message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum DecodeError {
-    /// The message is shorter than its counts and lengths require.
-    #[error("the message ends inside a field")]
-    Truncated,
-    /// A name exceeds 255 bytes, or has an invalid label type or compression pointer.
-    #[error("a name is too long, or badly compressed")]
-    BadName,
-    /// A record's data lacks the fields that its type requires, or has extra bytes.
-    #[error("a record's data does not fit its type")]
-    BadRdata,
-    /// The OPT record is malformed, repeated, or outside the additional section.
-    #[error("the OPT record is malformed, misplaced or repeated")]
-    BadOpt,
-    /// The message has more than one question.
-    #[error("there is more than one question")]
-    SeveralQuestions,
-}
 
 impl Message {
     /// Decodes a message. Bytes after the last record are ignored, because some servers send them.

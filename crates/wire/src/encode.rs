@@ -1,8 +1,8 @@
 //! Message encoding, with a bounded amount of work for name compression.
 
 use crate::layout::{self, Field};
-use crate::message::HEADER_SIZE;
 use crate::name::suffixes;
+use crate::size::HEADER_SIZE;
 use crate::{Class, Flags, Message, Question, Rcode, Record};
 
 /// The most names remembered as targets for compression pointers. Each new name is compared with

@@ -5,11 +5,6 @@ use crate::{Class, Edns, Flags, Name, Rcode, Record, Rtype};
 /// The UDP and TCP port of unencrypted DNS.
 pub const DNS_PORT: u16 = 53;
 
-/// The size of the largest DNS message, set by the 16-bit length prefix of DNS over TCP.
-pub const MAX_MESSAGE_SIZE: usize = u16::MAX as usize;
-
-pub(crate) const HEADER_SIZE: usize = 12;
-
 /// The entry in a message's question section.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Question {

@@ -1,7 +1,7 @@
 //! The server's side of an exchange: decoding a query and building replies to it.
 
 use crate::encode::header;
-use crate::message::HEADER_SIZE;
+use crate::size::HEADER_SIZE;
 use crate::{
     EDNS_UDP_SIZE, Edns, EncodedAnswer, ErrorCode, ExtendedError, Flags, Message, Question, Rcode,
     Subnet,
