@@ -4,9 +4,9 @@
 mod list;
 mod names;
 mod regexes;
+mod rpz;
 mod syntax;
 mod wildcards;
-mod zone;
 
 use std::sync::Arc;
 

@@ -2,8 +2,8 @@
 
 use odoh_formats::Host;
 
+use super::rpz::Zone;
 use super::wildcards::Wildcard;
-use super::zone::Zone;
 use crate::hosts;
 
 /// As for a name.
