@@ -5,12 +5,14 @@
 //! `odoh-client`.
 
 mod address;
+mod deprecated;
 mod host;
 mod quantity;
 mod stamp;
 pub mod text;
 
 pub use address::{AddressClass, Network};
+pub use deprecated::*;
 pub use host::{Host, InvalidHost, to_ascii};
 pub use quantity::{Period, Size};
-pub use stamp::{Direct, InvalidStamp, Stamp, StampKind};
+pub use stamp::{DirectProtocol, InvalidStamp, Stamp, StampKind};

@@ -14,6 +14,7 @@ pub struct Size(pub u64);
 pub struct Period(pub Duration);
 
 impl Period {
+    /// Creates a period from a whole number of seconds.
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
     }

@@ -172,7 +172,7 @@ fn write_list(out: &mut Vec<u8>, items: &[impl AsRef<[u8]>]) {
 
 /// The protocol of an encrypted resolver that clients contact directly, without a relay.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Direct<'a> {
+pub enum DirectProtocol<'a> {
     /// DNS over HTTPS (RFC 8484).
     Https {
         /// The URL path that accepts queries.
@@ -184,7 +184,7 @@ pub enum Direct<'a> {
     Quic,
 }
 
-impl Direct<'_> {
+impl DirectProtocol<'_> {
     /// Returns the `sdns://` stamp of a resolver with this protocol, without an address or pins.
     /// Returns `None` if `authority` or the URL path is longer than 255 bytes.
     pub fn stamp(self, properties: u64, authority: &str) -> Option<String> {
