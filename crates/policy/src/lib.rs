@@ -1,6 +1,10 @@
-//! From a name to a verdict: block and allow lists, local records, special-use names, routes and
-//! rebinding. No I/O.
+//! Decides how a DNS name is treated: block and allow lists, local records, special-use names,
+//! forwarding rules and protection against rebinding. This crate does no I/O.
+//!
+//! It is an internal part of the ODoH suite. The crates meant for applications are `odoh` and
+//! `odoh-client`.
 
+mod deprecated;
 mod forwarding;
 mod hosts;
 mod lists;
@@ -8,7 +12,8 @@ mod local;
 mod rebinding;
 mod special_use;
 
-pub use forwarding::RouteTable;
+pub use deprecated::*;
+pub use forwarding::ForwardingTable;
 pub use lists::{List, ListReport, Lists, Match, NameList, Verdict};
 pub use local::{LocalAnswer, LocalNames};
 pub use rebinding::drop_private_addresses;

@@ -1,7 +1,7 @@
-//! The operator's own records, which take the place of whatever the DNS has at their names.
+//! Local records: the operator's own data, which overrides what the DNS has at the same names.
 
 use std::collections::{HashMap, HashSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
 use odoh_formats::Host;
@@ -9,95 +9,123 @@ use odoh_wire::{Name, Question, Record, Rtype};
 
 use crate::{ListReport, hosts};
 
-/// Local aliases that are followed in a row. It also ends a loop.
+/// The most local CNAME records followed for one question. Real chains are far shorter, so the
+/// limit serves to end loops.
 const MAX_ALIASES: usize = 8;
 
+/// The local records from a configuration and its hosts files, indexed by name.
 #[derive(Default)]
 pub struct LocalNames {
     nodes: HashMap<Name, Node>,
-    /// The names that have a local one below them.
-    parents: HashSet<Name>,
+    /// Every name that has a local name below it.
+    ancestors: HashSet<Name>,
 }
 
+/// The records at one name.
 struct Node {
     records: Vec<Record>,
-    /// Where its first record stands.
-    source: (Arc<str>, usize),
-    /// For a reverse name that was made from an address: whether a wildcard had that address.
-    derived: Option<bool>,
+    /// Where the first record was written.
+    source: Source,
+    kind: NodeKind,
 }
 
+/// A line of a configuration file or hosts file.
+#[derive(Clone)]
+struct Source {
+    origin: Arc<str>,
+    line: usize,
+}
+
+/// How a node came to exist. A node replaces one of an earlier kind at the same name.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum NodeKind {
+    /// A PTR record generated from the address record of a wildcard.
+    ReverseOfWildcard,
+    /// A PTR record generated from the address record of an ordinary name.
+    Reverse,
+    /// Records that the operator wrote.
+    Explicit,
+}
+
+/// The result of looking up a local name.
 pub enum LocalAnswer {
-    /// None of the type asked for, if it is empty or only has aliases.
+    /// The complete answer: any CNAME records, then the records of the requested type, if any.
     Records(Vec<Record>),
-    /// These aliases lead to a name that is not local.
+    /// A chain of CNAME records and the name at its end, which is not local and must be resolved.
     LeadsTo(Vec<Record>, Name),
+    /// The local CNAME records form a loop, or a chain that is too long to follow.
     AliasLoop,
 }
 
 impl LocalNames {
-    /// Adds a record, and for an address its reverse name. The error says why it cannot stand.
+    /// Adds a record that was written at `line` of `origin`. An address record also gets a PTR
+    /// record for reverse look-ups. A duplicate is ignored.
+    ///
+    /// # Errors
+    ///
+    /// Returns a message for the operator if a CNAME would share its name with another record, or
+    /// if the record's type cannot be served.
     pub fn add(
         &mut self,
         record: Record,
         origin: &Arc<str>,
         line: usize,
     ) -> Result<(), &'static str> {
-        let others = self.nodes.get(&record.name).filter(|node| node.derived.is_none());
-        let others = others.map_or(&[][..], |node| &node.records);
-        if others.iter().any(|other| (other.rtype, &other.data) == (record.rtype, &record.data)) {
+        let existing = match self.nodes.get(&record.name) {
+            Some(node) if node.kind == NodeKind::Explicit => &node.records[..],
+            _ => &[],
+        };
+        if existing.iter().any(|other| other.rtype == record.rtype && other.data == record.data) {
             return Ok(());
         }
-        if others.first().is_some_and(|other| [other.rtype, record.rtype].contains(&Rtype::CNAME)) {
+        if let Some(other) = existing.first()
+            && (other.rtype == Rtype::CNAME || record.rtype == Rtype::CNAME)
+        {
             return Err("a name with a CNAME can have no other record");
         }
         if record.rtype.is_meta() || record.rtype == Rtype::DNAME {
             return Err("expected a type that holds data. For a DNAME, use a wildcard");
         }
-        let source = (origin.clone(), line);
+        let source = Source { origin: origin.clone(), line };
         if matches!(record.rtype, Rtype::A | Rtype::AAAA) {
-            self.add_reverse(&record, source.clone());
+            self.add_reverse(&record, &source);
         }
-        match self.nodes.get_mut(&record.name).filter(|node| node.derived.is_none()) {
-            Some(node) => node.records.push(record),
-            None => self.insert(record, source, None),
+        match self.nodes.get_mut(&record.name) {
+            Some(node) if node.kind == NodeKind::Explicit => node.records.push(record),
+            _ => self.insert(record, source, NodeKind::Explicit),
         }
         Ok(())
     }
 
-    /// The first name of an address is its reverse. A wildcard's parent is, if it has no other.
-    fn add_reverse(&mut self, record: &Record, source: (Arc<str>, usize)) {
-        let is_wildcard = record.name.is_wildcard();
-        let name = record.name.parent().filter(|_| is_wildcard).unwrap_or(record.name.clone());
-        let is_own = |address: &IpAddr| {
-            address.is_unspecified()
-                || matches!(address, IpAddr::V6(v6) if v6.is_loopback())
-                || *address == IpAddr::from([127, 0, 0, 1])
+    /// Generates the PTR record for an address record. An address points to the first name that
+    /// has it. If only a wildcard has it, it points to the wildcard's parent.
+    fn add_reverse(&mut self, record: &Record, source: &Source) {
+        let (host, kind) = match record.name.parent() {
+            Some(parent) if record.name.is_wildcard() => (parent, NodeKind::ReverseOfWildcard),
+            _ => (record.name.clone(), NodeKind::Reverse),
         };
-        for reverse in record
-            .data
-            .addresses(record.rtype)
-            .into_iter()
-            .filter(|a| !is_own(a))
-            .map(Name::reverse)
-        {
-            if self
-                .nodes
-                .get(&reverse)
-                .is_none_or(|node| node.derived == Some(true) && !is_wildcard)
-            {
-                let pointer = Record::new(reverse, Rtype::PTR, record.ttl, name.wire());
-                self.insert(pointer, source.clone(), Some(is_wildcard));
+        for address in record.data.addresses(record.rtype) {
+            // These addresses identify no host, and their reverse names are special-use names.
+            let is_localhost = address == Ipv4Addr::LOCALHOST || address == Ipv6Addr::LOCALHOST;
+            if is_localhost || address.is_unspecified() {
+                continue;
+            }
+            let reverse = Name::reverse(address);
+            if self.nodes.get(&reverse).is_none_or(|node| node.kind < kind) {
+                let pointer = Record::new(reverse, Rtype::PTR, record.ttl, host.wire());
+                self.insert(pointer, source.clone(), kind);
             }
         }
     }
 
-    fn insert(&mut self, record: Record, source: (Arc<str>, usize), derived: Option<bool>) {
-        self.parents.extend(record.name.ancestors().skip(1));
-        self.nodes.insert(record.name.clone(), Node { records: vec![record], source, derived });
+    /// Creates a node with one record, replacing any node at the same name.
+    fn insert(&mut self, record: Record, source: Source, kind: NodeKind) {
+        self.ancestors.extend(record.name.ancestors().skip(1));
+        self.nodes.insert(record.name.clone(), Node { records: vec![record], source, kind });
     }
 
-    /// Adds the lines of a hosts file. A name may start with `*.`.
+    /// Adds the addresses of a hosts file, in which a name may start with `*.`. Invalid lines and
+    /// names are skipped and reported.
     pub fn add_hosts(&mut self, text: &str, origin: &Arc<str>, ttl: u32) -> ListReport {
         let mut report = ListReport::default();
         for (number, line) in (1..).zip(text.lines().map(str::trim)) {
@@ -108,17 +136,12 @@ impl LocalNames {
                 continue;
             };
             let mut is_bad = false;
-            for text in names {
-                let is_host =
-                    matches!(text.strip_prefix("*.").unwrap_or(text).parse(), Ok(Host::Name(_)));
-                let record = text
-                    .parse()
-                    .ok()
-                    .filter(|_| is_host)
-                    .map(|name| Record::address(name, ttl, address));
-                match record.map(|record| self.add(record, origin, number)) {
-                    Some(Ok(())) => report.entries += 1,
-                    _ => is_bad = true,
+            for name in names {
+                let record = host_record(name, ttl, address);
+                if record.is_some_and(|record| self.add(record, origin, number).is_ok()) {
+                    report.entries += 1;
+                } else {
+                    is_bad = true;
                 }
             }
             if is_bad {
@@ -128,46 +151,67 @@ impl LocalNames {
         report
     }
 
-    /// The name's own node, else that of the closest wildcard above it.
+    /// Returns the node at `name`, or else the node of the closest wildcard above it.
     fn node(&self, name: &Name) -> Option<&Node> {
-        let wildcard = |parent: Name| self.nodes.get(&parent.wildcard()?);
-        let above = || name.ancestors().skip(1).filter(|parent| self.parents.contains(parent));
-        (!self.nodes.is_empty())
-            .then(|| self.nodes.get(name).or_else(|| above().find_map(wildcard)))?
+        // Most configurations have no local names, and every query comes through here.
+        if self.nodes.is_empty() {
+            return None;
+        }
+        self.nodes.get(name).or_else(|| {
+            name.ancestors()
+                .skip(1)
+                .filter(|ancestor| self.ancestors.contains(ancestor))
+                .find_map(|ancestor| self.nodes.get(&ancestor.wildcard()?))
+        })
     }
 
-    /// The file and line that make the name a local one.
+    /// Returns the origin and line of the record that makes `name` local, if it is local.
     pub fn source(&self, name: &Name) -> Option<(&str, usize)> {
-        self.node(name).map(|Node { source: (origin, line), .. }| (&**origin, *line))
+        let source = &self.node(name)?.source;
+        Some((&source.origin, source.line))
     }
 
-    /// Whether a local name lies below this one, which therefore exists (RFC 8020).
-    pub fn has_below(&self, name: &Name) -> bool {
-        self.parents.contains(name)
+    /// Returns whether a local name lies below `name`. If one does, `name` must not be answered
+    /// with NXDOMAIN, which would deny everything below it too (RFC 8020).
+    pub fn has_descendants(&self, name: &Name) -> bool {
+        self.ancestors.contains(name)
     }
 
-    /// `None` if the name is not local.
-    pub fn answer(&self, Question { name, rtype, .. }: &Question) -> Option<LocalAnswer> {
-        let (mut node, mut name, mut records) = (self.node(name)?, name.clone(), Vec::new());
+    /// Answers a question from the local records, following local CNAME records. Returns `None` if
+    /// the name is not local.
+    pub fn answer(&self, question: &Question) -> Option<LocalAnswer> {
+        let is_requested =
+            |record: &Record| question.rtype == record.rtype || question.rtype == Rtype::ANY;
+        let mut node = self.node(&question.name)?;
+        let mut name = question.name.clone();
+        let mut records = Vec::new();
         for _ in 0..=MAX_ALIASES {
-            let owned = |record: &Record| Record { name: name.clone(), ..record.clone() };
-            let is_asked = |record: &&Record| [record.rtype, Rtype::ANY].contains(rtype);
-            let alias = node
-                .records
-                .first()
-                .filter(|first| first.rtype == Rtype::CNAME && !is_asked(first));
-            let Some((alias, target)) =
-                alias.and_then(|alias| Some((alias, alias.data.target(alias.rtype)?)))
-            else {
-                records.extend(node.records.iter().filter(is_asked).map(owned));
+            // The records of a wildcard take the name that was looked up as their owner.
+            let with_owner = |record: &Record| Record { name: name.clone(), ..record.clone() };
+            if let Some(alias) = node.records.first()
+                && alias.rtype == Rtype::CNAME
+                && !is_requested(alias)
+                && let Some(target) = alias.data.target(alias.rtype)
+            {
+                records.push(with_owner(alias));
+                let Some(next) = self.node(&target) else {
+                    return Some(LocalAnswer::LeadsTo(records, target));
+                };
+                node = next;
+                name = target;
+            } else {
+                let requested = node.records.iter().filter(|record| is_requested(record));
+                records.extend(requested.map(with_owner));
                 return Some(LocalAnswer::Records(records));
-            };
-            records.push(owned(alias));
-            let Some(next) = self.node(&target) else {
-                return Some(LocalAnswer::LeadsTo(records, target));
-            };
-            (node, name) = (next, target);
+            }
         }
         Some(LocalAnswer::AliasLoop)
     }
+}
+
+/// Creates the address record for a name in a hosts file. Returns `None` unless `text` is a host
+/// name, with or without `*.` in front.
+fn host_record(text: &str, ttl: u32, address: IpAddr) -> Option<Record> {
+    let Ok(Host::Name(_)) = text.strip_prefix("*.").unwrap_or(text).parse() else { return None };
+    Some(Record::address(text.parse().ok()?, ttl, address))
 }

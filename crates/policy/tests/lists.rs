@@ -1,46 +1,51 @@
-//! Each form of line, and each way of saving a list.
+//! Parsing and matching of block lists, in each supported format and text encoding.
 
 #![cfg(test)]
 
 use odoh_formats::text;
 use odoh_policy::{List, ListReport, Lists, Verdict};
 
+/// The names that most tests look up.
 const PROBES: [&str; 5] = ["a.example", "x.a.example", "b.example", "ads-1.example", "xa.example"];
+/// The probes that a rule for exactly `a.example` matches.
 const EXACT: &str = "a.example";
-const AND_BELOW: &str = "a.example x.a.example";
+/// The probes that a rule for `a.example` and its subdomains matches.
+const WITH_SUBDOMAINS: &str = "a.example x.a.example";
 
-fn read(block: &str, allow: &str) -> (Lists, ListReport) {
+fn parse(block: &str, allow: &str) -> (Lists, ListReport) {
     let mut lists = Lists::default();
     lists.allow.extend(allow);
     let report = lists.block.extend(block);
     (lists, report)
 }
 
+/// Returns those of `names` that are blocked, separated by spaces.
 fn blocked(lists: &Lists, names: &[&str]) -> String {
     let names = names.iter().copied().filter(|name| lists.blocks(&name.parse().unwrap()));
     names.collect::<Vec<_>>().join(" ")
 }
 
-const FORMS: &[(&str, &str)] = &[
+/// Samples of each format, with the probes that they match.
+const FORMATS: &[(&str, &str)] = &[
     ("0.0.0.0 a.example b.example # xa.example", "a.example b.example"),
     ("127.0.0.1 a.example#note b.example", EXACT),
     (":: a.example", EXACT),
-    ("a.example", AND_BELOW),
-    ("a.example # note", AND_BELOW),
-    ("*.a.example", AND_BELOW),
-    (".a.example", AND_BELOW),
-    ("||a.example^", AND_BELOW),
-    ("||a.example^|", AND_BELOW),
-    ("||a.example^$important", AND_BELOW),
+    ("a.example", WITH_SUBDOMAINS),
+    ("a.example # note", WITH_SUBDOMAINS),
+    ("*.a.example", WITH_SUBDOMAINS),
+    (".a.example", WITH_SUBDOMAINS),
+    ("||a.example^", WITH_SUBDOMAINS),
+    ("||a.example^|", WITH_SUBDOMAINS),
+    ("||a.example^$important", WITH_SUBDOMAINS),
     ("|a.example^", EXACT),
     ("||*.a.example^", "x.a.example"),
-    ("address=/a.example/", AND_BELOW),
-    ("address=/a.example/0.0.0.0", AND_BELOW),
+    ("address=/a.example/", WITH_SUBDOMAINS),
+    ("address=/a.example/0.0.0.0", WITH_SUBDOMAINS),
     ("address=/a.example/b.example/#", "a.example x.a.example b.example"),
-    ("local=/a.example/", AND_BELOW),
-    ("server=/a.example/", AND_BELOW),
-    ("local-zone: \"a.example.\" always_nxdomain", AND_BELOW),
-    ("local-zone: a.example static", AND_BELOW),
+    ("local=/a.example/", WITH_SUBDOMAINS),
+    ("server=/a.example/", WITH_SUBDOMAINS),
+    ("local-zone: \"a.example.\" always_nxdomain", WITH_SUBDOMAINS),
+    ("local-zone: a.example static", WITH_SUBDOMAINS),
     ("local-data: \"a.example. IN A 0.0.0.0\"", EXACT),
     ("=a.example", EXACT),
     ("ads-*.example", "ads-1.example"),
@@ -53,7 +58,7 @@ const FORMS: &[(&str, &str)] = &[
     ("a.example CNAME .", EXACT),
     ("a.example. 300 IN CNAME . ; note", EXACT),
     ("*.a.example CNAME .", "x.a.example"),
-    ("a.example CNAME .\n*.a.example CNAME *.", AND_BELOW),
+    ("a.example CNAME .\n*.a.example CNAME *.", WITH_SUBDOMAINS),
     ("$ORIGIN rpz.test.\na.example.rpz.test. CNAME rpz-drop.", EXACT),
     ("rpz.test. 60 IN SOA a. b. 1 2 3 4 5\na.example.rpz.test. 60 IN CNAME .", EXACT),
     (
@@ -65,23 +70,20 @@ const FORMS: &[(&str, &str)] = &[
 ];
 
 #[test]
-fn each_form_blocks_what_it_says() {
-    for (line, expected) in FORMS {
-        let (lists, report) = read(line, "");
+fn each_format_blocks_the_expected_names() {
+    for (line, expected) in FORMATS {
+        let (lists, report) = parse(line, "");
         assert_eq!(blocked(&lists, &PROBES), *expected, "{line}");
         assert_eq!((report.bad_lines, report.browser_rules), (0, 0), "{line}");
     }
 }
 
 #[test]
-fn each_form_allows_the_same_in_an_allow_list() {
-    for (line, allowed) in FORMS {
+fn each_format_allows_the_same_names_in_an_allow_list() {
+    for (line, allowed) in FORMATS {
+        let (lists, _) = parse("example", line);
         let others = PROBES.into_iter().filter(|name| !allowed.split(' ').any(|one| one == *name));
-        assert_eq!(
-            blocked(&read("example", line).0, &PROBES),
-            others.collect::<Vec<_>>().join(" "),
-            "{line}"
-        );
+        assert_eq!(blocked(&lists, &PROBES), others.collect::<Vec<_>>().join(" "), "{line}");
     }
 }
 
@@ -95,14 +97,14 @@ fn an_exception_wins_over_every_block_list() {
         r"@@/(^|\.)a\.example$/",
         "a.example CNAME rpz-passthru.\n*.a.example CNAME rpz-passthru.",
     ] {
-        let (mut lists, _) = read(exception, "");
+        let (mut lists, _) = parse(exception, "");
         lists.block.extend("||x.a.example^$important\n=a.example\nb.example");
         assert_eq!(blocked(&lists, &PROBES), "b.example", "{exception}");
     }
 }
 
 #[test]
-fn a_browsers_rule_is_counted_and_never_widened() {
+fn a_browser_rule_is_counted_and_matches_no_name() {
     for line in [
         "a.example##.ad",
         "a.example,b.example#@#.ad",
@@ -126,23 +128,24 @@ fn a_browsers_rule_is_counted_and_never_widened() {
         "@@||a.example^$script",
         "32.1.2.0.192.rpz-ip CNAME .",
     ] {
-        let (lists, report) = read(line, "");
+        let (lists, report) = parse(line, "");
         assert_eq!((report.entries, report.browser_rules, report.bad_lines), (0, 1, 0), "{line}");
         assert!(!lists.allows(&PROBES[0].parse().unwrap()) && blocked(&lists, &PROBES).is_empty());
     }
 }
 
 #[test]
-fn headers_and_a_machines_own_names_are_no_entries() {
+fn headers_comments_and_hosts_boilerplate_are_ignored() {
     let text = "[Adblock Plus 2.0]\n! Title\n# note\n######\n; note\n\nserver:\n\
         127.0.0.1 localhost\n255.255.255.255 broadcasthost\nfe80::1%lo0 localhost\nff02::1 ip6-allnodes\n\
         0.0.0.0 0.0.0.0\n$TTL 2h\n@ IN SOA localhost. root.localhost. (\n 1 ; serial\n 6h 1h\n 1w 2h)\n\
         \tIN NS localhost.\n  NS localhost.\n@ SOA a. b. 1 2 3 4 5";
-    assert_eq!(read(text, "").1, ListReport::default());
+    let (_, report) = parse(text, "");
+    assert_eq!(report, ListReport::default());
 }
 
 #[test]
-fn a_bad_line_is_reported_by_number_and_ends_nothing() {
+fn a_bad_line_is_reported_by_number_and_parsing_continues() {
     let long = format!("/{}/", "(a{99}){99}".repeat(9));
     let bad = [
         ".",
@@ -161,14 +164,14 @@ fn a_bad_line_is_reported_by_number_and_ends_nothing() {
         "<p>a.example</p> is here",
         &long,
     ];
-    let (lists, report) = read(&format!("# note\n{}\n0.0.0.0 b.example <x>", bad.join("\n")), "");
+    let (lists, report) = parse(&format!("# note\n{}\n0.0.0.0 b.example <x>", bad.join("\n")), "");
     assert_eq!((report.entries, report.bad_lines), (1, bad.len() + 1));
     assert_eq!(report.first_bad_lines, [2, 3, 4, 5, 6]);
     assert_eq!(blocked(&lists, &PROBES), "b.example");
 }
 
 #[test]
-fn however_a_list_is_saved_it_gives_the_same() {
+fn encoding_case_and_spacing_do_not_change_a_list() {
     let utf16 =
         |text: &str, order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect();
     let names = [
@@ -197,7 +200,7 @@ fn however_a_list_is_saved_it_gives_the_same() {
         utf16(clean, u16::to_be_bytes),
     ] {
         let saved: Vec<u8> = saved;
-        let (lists, report) = read(&text::decode(&saved), "");
+        let (lists, report) = parse(&text::decode(&saved), "");
         assert_eq!(
             (blocked(&lists, &names), report.bad_lines),
             (names.join(" "), 0),
@@ -209,8 +212,9 @@ fn however_a_list_is_saved_it_gives_the_same() {
 
 #[test]
 fn a_label_with_a_dot_in_it_is_not_two_labels() {
+    let (lists, _) = parse("a.example", "");
     assert_eq!(
-        blocked(&read("a.example", "").0, &[r"a\.example", r"x\.a.example", r"x\.y.a.example"]),
+        blocked(&lists, &[r"a\.example", r"x\.a.example", r"x\.y.a.example"]),
         r"x\.y.a.example"
     );
 }
@@ -229,19 +233,19 @@ fn the_verdict_names_the_list_the_line_and_the_rule() {
         ("x.b.example", "mine.txt, line 1: all below b.example, over 2"),
         ("a.test", ""),
     ] {
-        let said = match lists.verdict(&name.parse().unwrap()) {
+        let description = match lists.verdict(&name.parse().unwrap()) {
             Verdict::Unlisted => String::new(),
             Verdict::Blocked(rule) => rule.to_string(),
             Verdict::Allowed(rule, over) => format!("{rule}, over {}", over.unwrap().line),
         };
-        assert_eq!(said, expected);
+        assert_eq!(description, expected);
     }
 }
 
 #[test]
 fn every_name_of_a_large_list_is_found_and_no_other() {
     let (lists, report) =
-        read(&(0..20_000).map(|n| format!("=n{}.example\n", 2 * n)).collect::<String>(), "");
+        parse(&(0..20_000).map(|n| format!("=n{}.example\n", 2 * n)).collect::<String>(), "");
     assert_eq!(report.entries, 20_000);
     assert!(
         (0..40_000)
@@ -250,9 +254,9 @@ fn every_name_of_a_large_list_is_found_and_no_other() {
 }
 
 #[test]
-fn thousands_of_wildcards_each_match_their_own() {
+fn thousands_of_wildcards_each_match_only_their_own_names() {
     let (lists, report) =
-        read(&(0..5_000).map(|n| format!("||ab*cd*.w{n}.example^\n")).collect::<String>(), "");
+        parse(&(0..5_000).map(|n| format!("||ab*cd*.w{n}.example^\n")).collect::<String>(), "");
     let names = [
         "abcd.w7.example",
         "x.ab-cdcd.y.w4999.example",
@@ -264,9 +268,9 @@ fn thousands_of_wildcards_each_match_their_own() {
 }
 
 #[test]
-fn patterns_beyond_the_limit_are_reported_and_the_rest_of_the_list_holds() {
+fn patterns_beyond_the_limit_are_reported_and_the_rest_of_the_list_applies() {
     let patterns: String = (0..900).map(|n| format!("/^{n}-[a-z]{{1,250}}$/\n")).collect();
-    let (lists, report) = read(&(patterns + "a.example"), "");
+    let (lists, report) = parse(&(patterns + "a.example"), "");
     assert!((1..900).contains(&report.bad_lines), "{report:?}");
     assert_eq!(blocked(&lists, &["0-a", "899-a", "a.example"]), "0-a a.example");
 }

@@ -1,8 +1,8 @@
-//! Local records, and which route takes a name.
+//! Local records, and the choice between forwarding rules.
 
 #![cfg(test)]
 
-use odoh_policy::{List, LocalAnswer, LocalNames, NameList, RouteTable, SpecialUse};
+use odoh_policy::{ForwardingTable, List, LocalAnswer, LocalNames, NameList, SpecialUse};
 use odoh_wire::{Name, Question, Record, zone_text};
 
 fn local(records: &str, hosts: &str) -> Result<LocalNames, &'static str> {
@@ -14,6 +14,8 @@ fn local(records: &str, hosts: &str) -> Result<LocalNames, &'static str> {
     Ok(names)
 }
 
+/// Describes the answer to "NAME TYPE". An address in place of the name stands for its reverse
+/// name.
 fn ask(names: &LocalNames, question: &str) -> String {
     let (name, rtype) = question.split_once(' ').unwrap();
     let name = name.parse().map(Name::reverse).unwrap_or_else(|_| name.parse().unwrap());
@@ -67,7 +69,7 @@ fn records_hosts_and_wildcards_answer_with_their_reverse_names() {
 }
 
 #[test]
-fn what_cannot_stand_is_refused_or_reported() {
+fn conflicting_records_and_bad_hosts_lines_are_reported() {
     assert!(local("a.lan CNAME b.lan", "10.0.0.1 a.lan").is_err_and(|why| why.contains("CNAME")));
     let report = LocalNames::default().add_hosts(
         "a.lan 10.0.0.1\n\n10.0.0.1 a.lan b/c\n10.0.0.2",
@@ -77,12 +79,13 @@ fn what_cannot_stand_is_refused_or_reported() {
     assert_eq!((report.entries, report.first_bad_lines), (1, vec![1, 3, 4]));
 }
 
-fn table(routes: &[&str]) -> RouteTable<usize> {
-    let mut table = RouteTable::default();
-    for (index, rules) in routes.iter().enumerate() {
+/// Builds a forwarding rule from each string of entries. Its destination is its index.
+fn table(forwarding_rules: &[&str]) -> ForwardingTable<usize> {
+    let mut table = ForwardingTable::default();
+    for (index, rules) in forwarding_rules.iter().enumerate() {
         let mut names = NameList::default();
         names.push(
-            List::of_rules("", &(1..).zip(rules.split(' ')).collect::<Vec<_>>()).unwrap().into(),
+            List::from_rules("", &(1..).zip(rules.split(' ')).collect::<Vec<_>>()).unwrap().into(),
         );
         table.push(names, index);
     }
@@ -90,7 +93,7 @@ fn table(routes: &[&str]) -> RouteTable<usize> {
 }
 
 #[test]
-fn the_closest_rule_takes_a_name() {
+fn the_most_specific_entry_chooses_the_forwarding_rule() {
     let mut table = table(&[
         ".",
         "corp.example",
@@ -102,7 +105,7 @@ fn the_closest_rule_takes_a_name() {
     let mut listed = NameList::default();
     listed.extend("||shop.example^\n@@||pay.shop.example^");
     table.push(listed, 6);
-    for (name, route) in [
+    for (name, destination) in [
         ("other.example", 0),
         ("www.corp.example", 1),
         ("x.lab.corp.example", 2),
@@ -113,17 +116,17 @@ fn the_closest_rule_takes_a_name() {
         ("pay.shop.example", 0),
     ] {
         assert_eq!(
-            table.find(&name.parse().unwrap()).map(|(route, _)| *route),
-            Some(route),
+            table.find(&name.parse().unwrap()).map(|(destination, _)| *destination),
+            Some(destination),
             "{name}"
         );
     }
-    assert_eq!(List::of_rules("", &[(7, "a.example"), (7, "a.example/path")]).err(), Some(1));
+    assert_eq!(List::from_rules("", &[(7, "a.example"), (7, "a.example/path")]).err(), Some(1));
 }
 
 #[test]
-fn a_special_use_name_leaves_only_by_a_rule_that_names_it() {
-    for (rule, name, leaves) in [
+fn a_special_use_name_is_forwarded_only_by_a_specific_entry() {
+    for (rule, name, is_forwarded) in [
         (".", "nas.home.arpa", false),
         ("arpa", "nas.home.arpa", false),
         ("home.arpa", "nas.home.arpa", true),
@@ -134,11 +137,9 @@ fn a_special_use_name_leaves_only_by_a_rule_that_names_it() {
         (".", "printer", false),
         ("printer", "printer", true),
     ] {
-        let (table, name) = (table(&[rule]), name.parse().unwrap());
-        assert_eq!(
-            table.find(&name).unwrap().1.overrides(&SpecialUse::standard(), &name),
-            leaves,
-            "{rule}"
-        );
+        let table = table(&[rule]);
+        let name = name.parse().unwrap();
+        let (_, entry) = table.find(&name).unwrap();
+        assert_eq!(entry.overrides(&SpecialUse::standard(), &name), is_forwarded, "{rule}");
     }
 }

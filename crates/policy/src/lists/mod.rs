@@ -1,10 +1,14 @@
-//! Block and allow lists. `syntax` reads each line into rules, which a `list` keeps as `names`,
-//! `wildcards` and `regexes`.
+//! Lists of names, used as block lists, as allow lists and in forwarding rules.
+//!
+//! `syntax` and `rpz` parse each line into the types of `rule`. A `list` stores its rules in
+//! `names`, `wildcards` and `regexes`, and `lookup` finds the most specific rule for a name.
 
 mod list;
+mod lookup;
 mod names;
 mod regexes;
 mod rpz;
+mod rule;
 mod syntax;
 mod wildcards;
 
@@ -12,56 +16,66 @@ use std::sync::Arc;
 
 use odoh_wire::Name;
 
-pub(crate) use list::Matched;
-pub use list::{List, ListReport, Match};
+pub use list::{List, ListReport};
+pub use lookup::Match;
+pub(crate) use lookup::MatchKind;
+use lookup::RuleSet;
 
-/// Clones share their lists.
+/// The block lists and allow lists that are in force. Clones share the parsed lists.
 #[derive(Clone, Default)]
 pub struct Lists {
+    /// The lists of names to block.
     pub block: NameList,
+    /// The lists of names never to block.
     pub allow: NameList,
 }
 
-/// What the lists say about a name.
+/// What the block lists and allow lists say about a name.
 pub enum Verdict<'a> {
+    /// No rule matches the name.
     Unlisted,
+    /// The name is blocked by this rule.
     Blocked(Match<'a>),
-    /// By this rule, and in spite of that one.
+    /// The name is allowed by the first rule. The second is the blocking rule that it overrides,
+    /// if there is one.
     Allowed(Match<'a>, Option<Match<'a>>),
 }
 
 impl Lists {
-    /// An allow entry wins over any block entry.
+    /// Returns whether a block list matches `name` and nothing [allows](Self::allows) it.
     pub fn blocks(&self, name: &Name) -> bool {
         self.block.find(name).is_some() && !self.allows(name)
     }
 
+    /// Returns whether an allow list, or an exception in any list, matches `name`. Either one
+    /// overrides every blocking rule, however specific.
     pub fn allows(&self, name: &Name) -> bool {
-        self.allowance(name).is_some()
+        self.find_allowing_rule(name).is_some()
     }
 
+    /// Returns the same decision as [`Lists::blocks`], with the rules that led to it.
     pub fn verdict(&self, name: &Name) -> Verdict<'_> {
-        match (self.allowance(name), self.block.find(name)) {
+        match (self.find_allowing_rule(name), self.block.find(name)) {
             (Some(allowed), blocked) => Verdict::Allowed(allowed, blocked),
             (None, Some(blocked)) => Verdict::Blocked(blocked),
             (None, None) => Verdict::Unlisted,
         }
     }
 
-    fn allowance(&self, name: &Name) -> Option<Match<'_>> {
-        let entries = self.allow.0.iter().map(|list| ((), &**list, &list.entries));
-        let all = self.allow.0.iter().chain(&self.block.0);
-        let exceptions = all.map(|list| ((), &**list, &list.exceptions));
-        list::find(entries.chain(exceptions), name).map(|((), found)| found)
+    fn find_allowing_rule(&self, name: &Name) -> Option<Match<'_>> {
+        let exceptions = self.allow.exceptions().chain(self.block.exceptions());
+        lookup::find(self.allow.entries().chain(exceptions), name)
     }
 }
 
-/// Any number of lists, taken together.
+/// Any number of [`List`]s that are searched as one.
 #[derive(Clone, Default)]
-pub struct NameList(Vec<Arc<List>>);
+pub struct NameList {
+    lists: Vec<Arc<List>>,
+}
 
 impl NameList {
-    /// Adds the entries of a list. A line that is no rule is reported and skipped.
+    /// Parses `text` with [`List::parse`], adds the result, and returns its report.
     pub fn extend(&mut self, text: &str) -> ListReport {
         let list = List::parse("a list", text);
         let report = list.report().clone();
@@ -69,30 +83,40 @@ impl NameList {
         report
     }
 
+    /// Adds a parsed list. When two rules are equally specific, the earlier list wins.
     pub fn push(&mut self, list: Arc<List>) {
-        self.0.push(list);
+        self.lists.push(list);
     }
 
+    /// Returns the lists, in the order in which they were added.
     pub fn iter(&self) -> impl Iterator<Item = &List> {
-        self.0.iter().map(|list| &**list)
+        self.lists.iter().map(Arc::as_ref)
     }
 
-    /// The closest entry that covers the name. Exceptions are not looked at.
+    /// Returns the most specific rule that matches `name`: an exact name, then a pattern, then the
+    /// longest suffix. Exceptions are ignored.
     pub fn find(&self, name: &Name) -> Option<Match<'_>> {
-        Self::find_among([((), self)].into_iter(), name).map(|((), found)| found)
+        lookup::find(self.entries(), name)
     }
 
+    /// Searches several groups like [`NameList::find`], and also returns the winning group's tag.
     pub(crate) fn find_among<'a, T: Copy>(
         groups: impl Iterator<Item = (T, &'a Self)> + Clone,
         name: &Name,
     ) -> Option<(T, Match<'a>)> {
-        let sets = |(tag, group): (T, &'a Self)| {
-            group.0.iter().map(move |list| (tag, &**list, &list.entries))
-        };
-        list::find(groups.flat_map(sets), name)
+        let sets = groups.flat_map(|(tag, group)| group.entries().map(move |set| (tag, set)));
+        lookup::find_tagged(sets, name)
     }
 
-    pub(crate) fn excepts(&self, name: &Name) -> bool {
-        list::find(self.0.iter().map(|list| ((), &**list, &list.exceptions)), name).is_some()
+    pub(crate) fn has_exception_for(&self, name: &Name) -> bool {
+        lookup::find(self.exceptions(), name).is_some()
+    }
+
+    fn entries(&self) -> impl Iterator<Item = RuleSet<'_>> + Clone {
+        self.lists.iter().map(|list| RuleSet { origin: list.origin(), rules: &list.entries })
+    }
+
+    fn exceptions(&self) -> impl Iterator<Item = RuleSet<'_>> + Clone {
+        self.lists.iter().map(|list| RuleSet { origin: list.origin(), rules: &list.exceptions })
     }
 }

@@ -1,108 +1,125 @@
-//! A set of names in 17 bytes each, however long they are.
+//! A set of domains that takes 17 bytes for each, however long they are.
 //!
-//! It keeps 96 bits of a keyed hash of each name, and not the name. The key is random and stays in
-//! the process, so no one can make a name collide, and chance does not: with a million entries,
-//! one look-up in 10²² would be wrong.
+//! The set stores a 96-bit keyed hash in place of each domain. The key is random and never leaves
+//! the process, so nobody can construct a collision. With a million entries, one look-up in 10²²
+//! collides by chance.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 
-use super::syntax::Reach;
+use super::rule::Scope;
 
-static KEYS: LazyLock<[RandomState; 2]> = LazyLock::new(Default::default);
+/// The key for the first 64 bits of each hash.
+static HASH_KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+/// The key for the last 32 bits of each hash.
+static CHECK_KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
-/// Entries under one slot of the index, on average.
-const BUCKET: usize = 4;
+/// The average number of entries in a bucket. Four entries take the size of one cache line, and
+/// share four bytes of index.
+const BUCKET_SIZE: usize = 4;
 
-/// A name in wire form, hashed once for all the sets that it is looked up in.
+/// A name in wire form with its hash, which is computed once for all the sets that are searched.
 #[derive(Clone, Copy)]
-pub(super) struct Hashed<'a>(&'a [u8], u64);
+pub(super) struct HashedName<'a> {
+    wire: &'a [u8],
+    hash: u64,
+}
 
-impl<'a> Hashed<'a> {
+impl<'a> HashedName<'a> {
     pub(super) fn new(wire: &'a [u8]) -> Self {
-        Self(wire, KEYS[0].hash_one(wire))
+        Self { wire, hash: HASH_KEY.hash_one(wire) }
     }
 
-    /// The last 32 bits, which only a hit needs.
+    /// Computes the last 32 bits of the hash, which are needed only when the first 64 match.
     fn check(self) -> u32 {
-        KEYS[1].hash_one(self.0) as u32
+        CHECK_KEY.hash_one(self.wire) as u32
     }
 }
 
+/// One rule for a domain. Entries sort by hash, then by scope, then by line.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Entry {
     hash: u64,
     check: u32,
-    /// The reach in the upper two bits, then the line's number.
-    source: u32,
+    /// The scope in the upper two bits, and the line number in the rest.
+    scope_and_line: u32,
 }
 
 impl Entry {
     const LINE_BITS: u32 = 30;
-    const LAST_LINE: u32 = (1 << Self::LINE_BITS) - 1;
+    const MAX_LINE: u32 = (1 << Self::LINE_BITS) - 1;
 
-    /// `name` is empty for the root.
-    pub(super) fn new(name: &str, reach: Reach, line: usize) -> Self {
+    /// Creates an entry. `name` has no final dot, so it is empty for the root.
+    pub(super) fn new(name: &str, scope: Scope, line: usize) -> Self {
         let mut wire = Vec::with_capacity(name.len() + 2);
         for label in name.split_terminator('.') {
             wire.push(label.len() as u8);
             wire.extend(label.as_bytes());
         }
         wire.push(0);
-        let (name, line) = (Hashed::new(&wire), line.min(Self::LAST_LINE as usize) as u32);
-        Self { hash: name.1, check: name.check(), source: (reach as u32) << Self::LINE_BITS | line }
+        let name = HashedName::new(&wire);
+        let line = line.min(Self::MAX_LINE as usize) as u32;
+        let scope_and_line = (scope as u32) << Self::LINE_BITS | line;
+        Self { hash: name.hash, check: name.check(), scope_and_line }
     }
 
-    pub(super) fn reach(self) -> Reach {
-        match self.source >> Self::LINE_BITS {
-            0 => Reach::AndBelow,
-            1 => Reach::Exact,
-            _ => Reach::OnlyBelow,
+    pub(super) fn scope(self) -> Scope {
+        match self.scope_and_line >> Self::LINE_BITS {
+            0 => Scope::DomainAndSubdomains,
+            1 => Scope::Exact,
+            _ => Scope::SubdomainsOnly,
         }
     }
 
     pub(super) fn line(self) -> usize {
-        (self.source & Self::LAST_LINE) as usize
+        (self.scope_and_line & Self::MAX_LINE) as usize
     }
 }
 
+/// An immutable hash table, whose buckets are consecutive ranges of one sorted array.
 pub(super) struct NameSet {
-    /// In order.
     entries: Box<[Entry]>,
-    /// Where each equal part of the range of hashes starts, and where the last one ends.
-    starts: Box<[u32]>,
+    /// The index in `entries` at which each bucket starts, followed by the number of entries.
+    bucket_starts: Box<[u32]>,
 }
 
-fn part_of(hash: u64, parts: usize) -> usize {
-    ((u128::from(hash) * parts as u128) >> u64::BITS) as usize
+/// Scales a hash to a bucket number. Unlike a remainder, this keeps sorted hashes in bucket order.
+fn bucket_of(hash: u64, buckets: usize) -> usize {
+    ((u128::from(hash) * buckets as u128) >> u64::BITS) as usize
 }
 
 impl NameSet {
-    /// Of the lines that say the same, the first is kept.
+    /// Builds the set. If several lines hold the same rule, the first is kept.
     pub(super) fn new(mut entries: Vec<Entry>) -> Self {
         entries.sort_unstable();
-        entries.dedup_by_key(|entry| (entry.hash, entry.check, entry.reach()));
-        let parts = entries.len() / BUCKET + 1;
-        let mut starts = Vec::with_capacity(parts + 1);
+        entries.dedup_by_key(|entry| (entry.hash, entry.check, entry.scope()));
+        let buckets = entries.len() / BUCKET_SIZE + 1;
+        let mut starts = Vec::with_capacity(buckets + 1);
         for (index, entry) in (0..).zip(&entries) {
-            starts.resize(starts.len().max(part_of(entry.hash, parts) + 1), index);
+            // The first entry of a bucket also marks the start of any empty buckets before it.
+            let bucket = bucket_of(entry.hash, buckets);
+            if bucket >= starts.len() {
+                starts.resize(bucket + 1, index);
+            }
         }
-        starts.resize(parts + 1, entries.len() as u32);
-        Self { entries: entries.into(), starts: starts.into() }
+        starts.resize(buckets + 1, entries.len() as u32);
+        Self { entries: entries.into(), bucket_starts: starts.into() }
     }
 
     pub(super) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
 
-    /// The entry at this name that covers the name itself, or else those below it.
-    pub(super) fn get(&self, name: Hashed<'_>, is_for_itself: bool) -> Option<Entry> {
-        let part = part_of(name.1, self.starts.len() - 1);
-        let near = &self.entries[self.starts[part] as usize..self.starts[part + 1] as usize];
-        let unfit = if is_for_itself { Reach::OnlyBelow } else { Reach::Exact };
-        let fits = |entry: &Entry| {
-            entry.hash == name.1 && entry.reach() != unfit && entry.check == name.check()
-        };
-        near.iter().copied().rfind(fits)
+    /// Returns the entry for `suffix` that covers the name being looked up. That name is `suffix`
+    /// itself if `is_whole_name` is true, and a subdomain of it otherwise.
+    pub(super) fn get(&self, suffix: HashedName<'_>, is_whole_name: bool) -> Option<Entry> {
+        let bucket = bucket_of(suffix.hash, self.bucket_starts.len() - 1);
+        let start = self.bucket_starts[bucket] as usize;
+        let end = self.bucket_starts[bucket + 1] as usize;
+        let excluded = if is_whole_name { Scope::SubdomainsOnly } else { Scope::Exact };
+        // The narrower scopes sort last, so searching backwards prefers them.
+        self.entries[start..end].iter().copied().rfind(|entry| {
+            entry.hash == suffix.hash && entry.scope() != excluded && entry.check == suffix.check()
+        })
     }
 }

@@ -1,19 +1,19 @@
-//! The forms in which lists are published. Each line is told by its own shape.
+//! The formats in which lists are published. The format is detected for each line.
 
-use odoh_formats::Host;
+use std::net::IpAddr;
 
-use super::rpz::Zone;
-use super::wildcards::Wildcard;
+use super::rpz::RpzParser;
+use super::rule::{Line, Rule, Scope, Skipped, Wildcard, is_sinkhole};
 use crate::hosts;
 
-/// As for a name.
-const LONGEST_WILDCARD: usize = 253;
+/// The longest wildcard pattern, which is the length of the longest name as text.
+const MAX_WILDCARD_LENGTH: usize = 253;
 
-/// What marks a rule that hides parts of a page.
-const COSMETIC: [&str; 7] = ["##", "#@#", "#?#", "#$#", "#%#", "#@$#", "$$"];
+/// The separators of Adblock's cosmetic rules, which hide or change elements of a page.
+const COSMETIC_MARKERS: [&str; 7] = ["##", "#@#", "#?#", "#$#", "#%#", "#@$#", "$$"];
 
-/// The types of Unbound's `local-zone:` that answer for the whole zone.
-const BLOCKING_ZONES: [&str; 10] = [
+/// The types of Unbound's `local-zone:` that stop all names in the zone from being resolved.
+const BLOCKING_ZONE_TYPES: [&str; 10] = [
     "always_nxdomain",
     "always_refuse",
     "always_null",
@@ -26,235 +26,222 @@ const BLOCKING_ZONES: [&str; 10] = [
     "redirect",
 ];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Reach {
-    AndBelow,
-    Exact,
-    OnlyBelow,
-}
-
-pub(super) enum Rule {
-    /// A name in lower-case ASCII, without its final dot.
-    Name(Reach, Box<str>),
-    Wildcard(Wildcard),
-    Regex(String),
-}
-
+/// Parses the lines of one list, in order.
 #[derive(Default)]
-pub(super) struct Line {
-    pub(super) rules: Vec<Rule>,
-    /// The rules say what is never to be blocked.
-    pub(super) is_exception: bool,
-    /// Why it, or a part of it, gives no rule.
-    pub(super) skipped: Option<Skipped>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Skipped {
-    /// It is about less than a whole name, such as a path or a kind of request.
-    NotForDns,
-    Bad,
-}
-
-pub(super) type Parsed<T> = Result<T, Skipped>;
-
-impl FromIterator<Parsed<Rule>> for Line {
-    fn from_iter<I: IntoIterator<Item = Parsed<Rule>>>(rules: I) -> Self {
-        let mut line = Self::default();
-        for rule in rules {
-            match rule {
-                Ok(rule) => line.rules.push(rule),
-                Err(skipped) => line.skipped = Some(skipped),
-            }
-        }
-        line
-    }
-}
-
-impl From<Parsed<Rule>> for Line {
-    fn from(rule: Parsed<Rule>) -> Self {
-        [rule].into_iter().collect()
-    }
-}
-
-/// Holds the little that a list carries from line to line.
-#[derive(Default)]
-pub(super) struct Reader {
-    zone: Zone,
+pub(super) struct Parser {
+    rpz: RpzParser,
+    /// Whether an `[Adblock]` header has shown that the list is written for browsers.
     is_adblock: bool,
 }
 
-impl Reader {
-    pub(super) fn read(&mut self, line: &str) -> Line {
+impl Parser {
+    pub(super) fn parse_line(&mut self, line: &str) -> Line {
         let line = line.trim();
-        if self.zone.continues_soa(|| without_comment(line)) {
+        if self.rpz.is_inside_soa() {
+            self.rpz.skip_soa_line(without_comment(line));
             return Line::default();
         }
         if let Some((address, names)) = hosts::parse_line(line) {
-            let blocks = hosts::leads_nowhere(address);
-            return names
-                .map(|text| if blocks { name(Reach::Exact, text) } else { Err(Skipped::Bad) })
-                .collect();
+            // Any other address redirects the name, which a block list may not do.
+            let blocks = hosts::is_sinkhole(address);
+            let rule =
+                |name| if blocks { Rule::name(Scope::Exact, name) } else { Err(Skipped::Invalid) };
+            return names.map(rule).collect();
         }
         let content = without_comment(line);
         let is_header = content.starts_with('[') && content.ends_with(']');
-        self.is_adblock |= is_header && after("[adblock", content).is_some();
-        if is_global_cosmetic(line) {
+        self.is_adblock |= is_header && strip_keyword(content, "[adblock").is_some();
+        if is_generic_cosmetic_rule(line) {
             Err(Skipped::NotForDns).into()
         } else if content.is_empty() || is_header || content.eq_ignore_ascii_case("server:") {
             Line::default()
         } else if let Some(exception) = content.strip_prefix("@@") {
-            Line { is_exception: true, ..self.single(exception).into() }
+            Line { is_exception: true, ..self.parse_rule(exception).into() }
         } else {
-            dnsmasq(content)
-                .or_else(|| unbound(content))
-                .or_else(|| self.zone.read(content))
-                .unwrap_or_else(|| self.single(content).into())
+            parse_dnsmasq(content)
+                .or_else(|| parse_unbound(content))
+                .or_else(|| self.rpz.parse_line(content))
+                .unwrap_or_else(|| self.parse_rule(content).into())
         }
     }
 
-    /// In a browser's list, a bare word or one between slashes stands for a part of any URL.
-    fn single(&self, text: &str) -> Parsed<Rule> {
-        let is_word = text
-            .trim_matches(['/', '.'])
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
-        if self.is_adblock && is_word { Err(Skipped::NotForDns) } else { single(text) }
+    /// Parses a domain or pattern. In an Adblock list, a plain word such as `ads` or `/ads/`
+    /// matches a part of any URL, so it is not taken for a top-level domain or a regular
+    /// expression.
+    fn parse_rule(&self, text: &str) -> Result<Rule, Skipped> {
+        let is_word_byte = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+        if self.is_adblock && text.trim_matches(['/', '.']).bytes().all(is_word_byte) {
+            return Err(Skipped::NotForDns);
+        }
+        parse_rule(text)
     }
 }
 
-/// A `#` inside a word is no comment: `a.example##.ad` is a browser's rule, not a domain.
+/// Removes a comment, which starts with `#`, `!` or `;` at the start of a word. A `#` inside a word
+/// is kept, because cutting the cosmetic rule `a.example##.ad` there would block the whole domain.
 fn without_comment(line: &str) -> &str {
     let starts_word = |at: &usize| line[..*at].chars().next_back().is_none_or(char::is_whitespace);
     let comment = line.match_indices(['#', '!', ';']).map(|(at, _)| at).find(starts_word);
     line[..comment.unwrap_or(line.len())].trim_end()
 }
 
-fn is_global_cosmetic(line: &str) -> bool {
+/// Returns whether the line is a cosmetic rule for all sites, such as `##.ad`, and not a comment.
+fn is_generic_cosmetic_rule(line: &str) -> bool {
     line.strip_prefix("##").is_some_and(|selector| selector.starts_with(['.', '[']))
 }
 
-pub(super) fn is_null(address: &str) -> bool {
-    address.parse().is_ok_and(hosts::leads_nowhere)
+/// Removes `keyword`, in any letter case, and the spaces after it from the start of `text`.
+fn strip_keyword<'a>(text: &'a str, keyword: &str) -> Option<&'a str> {
+    let (start, rest) = text.split_at_checked(keyword.len())?;
+    start.eq_ignore_ascii_case(keyword).then(|| rest.trim_start())
 }
 
-fn after<'a>(prefix: &str, text: &'a str) -> Option<&'a str> {
-    let (start, rest) = text.split_at_checked(prefix.len())?;
-    start.eq_ignore_ascii_case(prefix).then(|| rest.trim_start())
-}
-
-pub(super) fn name(reach: Reach, text: &str) -> Parsed<Rule> {
-    match text.parse() {
-        Ok(Host::Name(name)) => Ok(Rule::Name(reach, name)),
-        Ok(Host::Address(_)) | Err(_) => Err(Skipped::Bad),
+/// Parses a dnsmasq option such as `address=/a.example/b.example/0.0.0.0`. Returns `None` if the
+/// line is in another format.
+fn parse_dnsmasq(content: &str) -> Option<Line> {
+    let (option, value) = content.split_once('=')?;
+    let option_is = |name: &str| option.trim().eq_ignore_ascii_case(name);
+    let is_address = option_is("address");
+    if !(is_address || option_is("local") || option_is("server")) {
+        return None;
     }
-}
-
-/// `address=/a.example/b.example/0.0.0.0`
-fn dnsmasq(content: &str) -> Option<Line> {
-    let (key, value) = content.split_once('=')?;
-    let is_known =
-        ["address", "local", "server"].iter().any(|known| key.trim().eq_ignore_ascii_case(known));
-    let (names, to) = value.trim().strip_prefix('/').filter(|_| is_known)?.rsplit_once('/')?;
-    let is_address = key.trim().eq_ignore_ascii_case("address");
-    // `server=/a.example/#` means the usual servers.
-    let is_exception = !is_address && to == "#";
-    if !(to.is_empty() || is_exception || (is_address && (to == "#" || is_null(to)))) {
-        return Some(Err(Skipped::Bad).into());
-    }
-    let line =
-        names.split('/').map(|text| name(Reach::AndBelow, text.trim_start_matches('.'))).collect();
-    Some(Line { is_exception, ..line })
-}
-
-/// `local-zone: "a.example." always_nxdomain` and `local-data: "a.example A 0.0.0.0"`
-fn unbound(content: &str) -> Option<Line> {
-    let (is_zone, rest) = match after("local-zone:", content) {
-        Some(rest) => (true, rest),
-        None => (false, after("local-data:", content)?),
+    let (domains, destination) = value.trim().strip_prefix('/')?.rsplit_once('/')?;
+    let is_exception = match destination {
+        "" => false,
+        // For `address`, `#` is the null address. For the others, it means the usual servers.
+        "#" => !is_address,
+        address if is_address && is_sinkhole(address) => false,
+        _ => return Some(Err(Skipped::Invalid).into()),
     };
-    let words = rest.split(|c: char| c.is_whitespace() || "\"'".contains(c));
+    let rules = domains
+        .split('/')
+        .map(|domain| Rule::name(Scope::DomainAndSubdomains, domain.trim_start_matches('.')));
+    Some(Line { is_exception, ..rules.collect() })
+}
+
+/// Parses Unbound's `local-zone: "a.example." always_nxdomain` or `local-data: "a.example A
+/// 0.0.0.0"`. Returns `None` if the line is in another format.
+fn parse_unbound(content: &str) -> Option<Line> {
+    let (is_zone, value) = match strip_keyword(content, "local-zone:") {
+        Some(value) => (true, value),
+        None => (false, strip_keyword(content, "local-data:")?),
+    };
+    let words = value.split(|c: char| c.is_whitespace() || "\"'".contains(c));
     let mut words = words.filter(|word| !word.is_empty());
-    let blocks = |kind: &str| BLOCKING_ZONES.iter().any(|known| known.eq_ignore_ascii_case(kind));
-    let rule = match (words.next()?, words.next_back()) {
-        (zone, kind) if is_zone && kind.is_none_or(blocks) => name(Reach::AndBelow, zone),
-        (zone, Some("always_transparent")) => {
-            return Some(Line { is_exception: true, ..name(Reach::AndBelow, zone).into() });
+    let blocks =
+        |kind: &str| BLOCKING_ZONE_TYPES.iter().any(|known| known.eq_ignore_ascii_case(kind));
+    let name = words.next()?;
+    let line = match words.next_back() {
+        kind if is_zone && kind.is_none_or(blocks) => {
+            Rule::name(Scope::DomainAndSubdomains, name).into()
         }
-        (owner, Some(address)) if !is_zone && is_null(address) => name(Reach::Exact, owner),
-        _ => Err(Skipped::Bad),
+        Some("always_transparent") => {
+            Line { is_exception: true, ..Rule::name(Scope::DomainAndSubdomains, name).into() }
+        }
+        Some(address) if !is_zone && is_sinkhole(address) => Rule::name(Scope::Exact, name).into(),
+        _ => Err(Skipped::Invalid).into(),
     };
-    Some(rule.into())
+    Some(line)
 }
 
-/// A rule that is one word.
-pub(super) fn single(text: &str) -> Parsed<Rule> {
-    if let Some(expression) = after("regex:", text) {
-        return regex(expression);
+/// Parses a single rule: a domain, a wildcard, a regular expression or an Adblock rule.
+pub(super) fn parse_rule(text: &str) -> Result<Rule, Skipped> {
+    if let Some(expression) = strip_keyword(text, "regex:") {
+        return parse_regex(expression);
     }
-    if let Some(pattern) = after("wildcard:", text) {
-        return wildcard(pattern, false);
+    if let Some(pattern) = strip_keyword(text, "wildcard:") {
+        return parse_wildcard(pattern, false);
     }
-    let text = text
-        .rsplit_once('$')
-        .filter(|(_, option)| option.eq_ignore_ascii_case("important"))
-        .map_or(text, |(rule, _)| rule);
+    // `$important` is the only Adblock option that does not narrow its rule, so it can be ignored.
+    let text = match text.rsplit_once('$') {
+        Some((rule, option)) if option.eq_ignore_ascii_case("important") => rule,
+        _ => text,
+    };
     if let Some(expression) = text.strip_prefix('/').and_then(|rest| rest.strip_suffix('/')) {
-        // No name holds a slash, so this one is for URLs.
+        // No name contains a slash, so an expression with one outside `[^/]` is meant for URLs.
         let is_for_urls = expression.replace("[^/", "").replace("[^\\/", "").contains('/');
-        return if is_for_urls { Err(Skipped::NotForDns) } else { regex(expression) };
+        return if is_for_urls { Err(Skipped::NotForDns) } else { parse_regex(expression) };
     }
+    parse_domain_rule(text)
+}
+
+/// Parses a domain or wildcard, with an optional prefix (`=`, `.` or `*.`) or Adblock anchors.
+fn parse_domain_rule(text: &str) -> Result<Rule, Skipped> {
     let host = text.trim_start_matches('|').trim_end_matches('|');
     let host = host.strip_suffix('^').unwrap_or(host);
-    let is_for_browsers = |text: &str| {
-        text.contains(['/', '^', '$', '?', '&', '=', ':'])
-            || COSMETIC.iter().any(|mark| text.contains(mark))
-    };
     let is_anchored = host.len() < text.len();
-    if is_for_browsers(host.strip_prefix('=').filter(|_| !is_anchored).unwrap_or(host)) {
-        let is_prose = text.contains(char::is_whitespace) && !text.contains('#');
-        return Err(if is_prose { Skipped::Bad } else { Skipped::NotForDns });
-    }
-    let is_exact = text.starts_with('|') && !text.starts_with("||");
-    let parent = host.strip_prefix("*.").or(host.strip_prefix('.'));
-    match (host.strip_prefix('='), parent.unwrap_or(host)) {
-        (Some(exact), _) => name(Reach::Exact, exact),
-        (_, rest) if is_part_of_url(text, rest) => Err(Skipped::NotForDns),
-        // A stray `*` must not block everything.
-        (_, rest) if !rest.contains(char::is_alphanumeric) => Err(Skipped::Bad),
-        (_, rest) if rest.contains('*') => {
-            wildcard(host.trim_start_matches('.'), text.starts_with("||") || host.starts_with('.'))
-        }
-        (_, rest) if is_exact => name(Reach::Exact, rest),
-        // `||*.a.example^` leaves the name itself out.
-        (_, rest) if is_anchored && parent.is_some() => name(Reach::OnlyBelow, rest),
-        (_, rest) => name(Reach::AndBelow, rest),
-    }
-}
-
-/// To a browser `||ads.` is the start of a host, and `.link.` or `.zip|` a part of a URL. None of them
-/// is a top-level domain.
-fn is_part_of_url(rule: &str, host: &str) -> bool {
-    let is_one_label = !host.trim_end_matches('.').contains('.');
-    let is_open = rule.starts_with(['|', '.']) && rule.ends_with('.');
-    (is_one_label && is_open && !host.is_empty())
-        || (rule.ends_with('|') && !rule.starts_with('|') && !rule.ends_with("^|"))
-        || (rule.starts_with('|') && host.parse::<std::net::IpAddr>().is_ok())
-}
-
-fn regex(expression: &str) -> Parsed<Rule> {
-    if expression.is_empty() { Err(Skipped::Bad) } else { Ok(Rule::Regex(expression.into())) }
-}
-
-fn wildcard(pattern: &str, reaches_below: bool) -> Parsed<Rule> {
-    let label = |label: &str| {
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_*?".contains(&byte);
-        let ascii = odoh_formats::to_ascii(label)
-            .filter(|_| label.is_ascii() || !label.contains(['*', '?']))?;
-        (!ascii.is_empty() && ascii.bytes().all(is_plain)).then(|| ascii.to_ascii_lowercase())
+    // A leading `=` marks an exact name, except inside Adblock anchors, where it is part of a URL.
+    let (is_marked_exact, host) = match host.strip_prefix('=') {
+        Some(rest) if !is_anchored => (true, rest),
+        _ => (false, host),
     };
-    let labels: Option<Vec<_>> =
-        pattern.strip_suffix('.').unwrap_or(pattern).split('.').map(label).collect();
-    let text = labels.map(|labels| labels.join(".")).filter(|text| text.len() <= LONGEST_WILDCARD);
-    Ok(Rule::Wildcard(Wildcard { text: text.ok_or(Skipped::Bad)?, reaches_below }))
+    if has_browser_syntax(host) {
+        // The selector of a cosmetic rule may contain spaces. No other rule does.
+        let is_prose = text.contains(char::is_whitespace) && !text.contains('#');
+        return Err(if is_prose { Skipped::Invalid } else { Skipped::NotForDns });
+    }
+    if is_marked_exact {
+        return Rule::name(Scope::Exact, host);
+    }
+    let parent = host.strip_prefix("*.").or(host.strip_prefix('.'));
+    let domain = parent.unwrap_or(host);
+    if is_part_of_url(text, domain) {
+        Err(Skipped::NotForDns)
+    } else if !domain.contains(char::is_alphanumeric) {
+        // A stray `*` must not block everything.
+        Err(Skipped::Invalid)
+    } else if domain.contains('*') {
+        let includes_subdomains = text.starts_with("||") || host.starts_with('.');
+        parse_wildcard(host.trim_start_matches('.'), includes_subdomains)
+    } else if text.starts_with('|') && !text.starts_with("||") {
+        Rule::name(Scope::Exact, domain)
+    } else if is_anchored && parent.is_some() {
+        // `||*.a.example^` does not cover `a.example` itself.
+        Rule::name(Scope::SubdomainsOnly, domain)
+    } else {
+        Rule::name(Scope::DomainAndSubdomains, domain)
+    }
+}
+
+/// Returns whether `host` has URL punctuation, Adblock options or a cosmetic rule's separator.
+fn has_browser_syntax(host: &str) -> bool {
+    host.contains(['/', '^', '$', '?', '&', '=', ':'])
+        || COSMETIC_MARKERS.iter().any(|marker| host.contains(marker))
+}
+
+/// Returns whether a rule that looks like a domain is meant to match a part of a URL. Taking
+/// `||ads.`, `.link.` or `.zip|` for a domain would block a whole top-level domain.
+fn is_part_of_url(rule: &str, domain: &str) -> bool {
+    let is_one_label = !domain.is_empty() && !domain.trim_end_matches('.').contains('.');
+    let is_open_ended = rule.starts_with(['|', '.']) && rule.ends_with('.');
+    let matches_url_end = rule.ends_with('|') && !rule.starts_with('|') && !rule.ends_with("^|");
+    let matches_address = rule.starts_with('|') && domain.parse::<IpAddr>().is_ok();
+    (is_one_label && is_open_ended) || matches_url_end || matches_address
+}
+
+/// Rejects the empty expression, which would match every name. The syntax is checked later, when
+/// the expression is compiled.
+fn parse_regex(expression: &str) -> Result<Rule, Skipped> {
+    if expression.is_empty() { Err(Skipped::Invalid) } else { Ok(Rule::Regex(expression.into())) }
+}
+
+fn parse_wildcard(pattern: &str, includes_subdomains: bool) -> Result<Rule, Skipped> {
+    let labels = pattern.strip_suffix('.').unwrap_or(pattern).split('.');
+    let labels: Option<Vec<_>> = labels.map(wildcard_label).collect();
+    let text = labels.ok_or(Skipped::Invalid)?.join(".");
+    if text.len() > MAX_WILDCARD_LENGTH {
+        return Err(Skipped::Invalid);
+    }
+    Ok(Rule::Wildcard(Wildcard { text, includes_subdomains }))
+}
+
+/// Converts one label of a wildcard to lower-case ASCII, or returns `None` if it is invalid.
+fn wildcard_label(label: &str) -> Option<String> {
+    // Punycode encodes a label as a whole, so a part of a Unicode label cannot be matched.
+    if !label.is_ascii() && label.contains(['*', '?']) {
+        return None;
+    }
+    let ascii = odoh_formats::to_ascii(label)?;
+    let is_allowed = |byte: u8| byte.is_ascii_alphanumeric() || b"-_*?".contains(&byte);
+    (!ascii.is_empty() && ascii.bytes().all(is_allowed)).then(|| ascii.to_ascii_lowercase())
 }
