@@ -15,8 +15,9 @@ use sha2::{Digest, Sha512};
 mod scripted_rng;
 use scripted_rng::ScriptedRng;
 
-/// `www.example. A`, and its answer.
+/// A DNS query for `www.example. A`.
 const QUERY: &[u8] = b"\0\0\x01\x20\0\x01\0\0\0\0\0\0\x03www\x07example\0\0\x01\0\x01";
+/// The DNS reply to `QUERY`.
 const REPLY: &[u8] = b"\0\0\x81\xa0\0\x01\0\x01\0\0\0\0\x03www\x07example\0\0\x01\0\x01\
     \xc0\x0c\0\x01\0\x01\0\0\x01\x2c\0\x04\xc0\0\x02\x01";
 
@@ -24,24 +25,27 @@ fn hex(bytes: &[u8]) -> String {
     HEXLOWER.encode(bytes)
 }
 
-/// Bytes that look random, and depend only on the label.
-fn noise(label: &str) -> Vec<u8> {
+/// Returns 128 bytes that look random but depend only on `label`.
+fn pseudorandom(label: &str) -> Vec<u8> {
     [Sha512::digest(label), Sha512::digest(format!("{label}+"))].concat()
 }
 
+/// Prefixes `bytes` with their 16-bit length.
 fn vector(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u16).to_be_bytes(), bytes].concat()
 }
 
+/// Returns `bytes` with one bit flipped in the byte at index `at`.
 fn flipped(bytes: &[u8], at: usize) -> Vec<u8> {
     [&bytes[..at], &[bytes[at] ^ 1], &bytes[at + 1..]].concat()
 }
 
-fn exchange(key: &KeyPair, label: &str, paddings: [Padding; 2]) -> Value {
+/// Returns the test vector of one query and its reply.
+fn exchange(key: &KeyPair, label: &str, query_padding: Padding, reply_padding: Padding) -> Value {
     let [mut client, mut target] =
-        ["client", "target"].map(|side| ScriptedRng::new(noise(&format!("{label} {side}"))));
-    let (query, reply) =
-        (Plaintext::new(QUERY, paddings[0]).unwrap(), Plaintext::new(REPLY, paddings[1]).unwrap());
+        ["client", "target"].map(|side| ScriptedRng::new(pseudorandom(&format!("{label} {side}"))));
+    let query = Plaintext::new(QUERY, query_padding).unwrap();
+    let reply = Plaintext::new(REPLY, reply_padding).unwrap();
     let (sealed_query, _) = key.config().seal(query.clone(), &mut client).unwrap();
     let (_, sealer) = key.open(&SealedQuery::decode(&sealed_query).unwrap()).unwrap();
     let sealed_reply = sealer.seal(&reply, &mut target).unwrap();
@@ -53,31 +57,32 @@ fn exchange(key: &KeyPair, label: &str, paddings: [Padding; 2]) -> Value {
     })
 }
 
-fn key_of(suite: Suite) -> (Vec<u8>, KeyPair) {
-    let seed = noise(suite.name())[..KeyPair::SEED_LENGTH].to_vec();
+fn seed_and_key(suite: Suite) -> (Vec<u8>, KeyPair) {
+    let seed = pseudorandom(suite.name())[..KeyPair::SEED_LENGTH].to_vec();
     let key = KeyPair::derive(suite, &seed);
     (seed, key)
 }
 
-fn valid(suite: Suite) -> Value {
-    let ((seed, key), [kem, kdf, aead]) = (key_of(suite), suite.ids());
+fn suite_vectors(suite: Suite) -> Value {
+    let (seed, key) = seed_and_key(suite);
+    let [kem, kdf, aead] = suite.ids();
     json!({
         "suite": suite.name(), "kem_id": kem, "kdf_id": kdf, "aead_id": aead,
         "key_seed": hex(&seed), "key_id": hex(key.config().key_id()),
         "config_list": hex(&ConfigList::from_iter([key.config().clone()]).encode().unwrap()),
         "exchanges": [
-            exchange(&key, &format!("{suite} bare"), [Padding::Exactly(0); 2]),
-            exchange(&key, &format!("{suite} padded"), [Padding::QUERY, Padding::REPLY]),
+            exchange(&key, &format!("{suite} bare"), Padding::Exactly(0), Padding::Exactly(0)),
+            exchange(&key, &format!("{suite} padded"), Padding::QUERY, Padding::REPLY),
         ],
     })
 }
 
-/// Seals bytes that the library would refuse to.
+/// Seals `plaintext` with HPKE directly, because the library does not seal a malformed one.
 fn seal_raw(key: &KeyPair, plaintext: &[u8]) -> Vec<u8> {
     let public =
         <X25519HkdfSha256 as Kem>::PublicKey::from_bytes(key.config().public_key()).unwrap();
     let header = [&[1], &vector(key.config().key_id())[..]].concat();
-    let rng = &mut ScriptedRng::new(noise(&hex(plaintext)));
+    let rng = &mut ScriptedRng::new(pseudorandom(&hex(plaintext)));
     let (enc, sealed) = hpke::single_shot_seal_with_rng::<AesGcm128, HkdfSha256, X25519HkdfSha256>(
         &OpModeS::Base,
         &public,
@@ -90,6 +95,7 @@ fn seal_raw(key: &KeyPair, plaintext: &[u8]) -> Vec<u8> {
     [header, vector(&[&enc.to_bytes()[..], &sealed].concat())].concat()
 }
 
+/// Converts cases of a description, an input and the expected result to JSON.
 fn cases<const N: usize>(cases: [(&str, Vec<u8>, &str); N]) -> Value {
     cases
         .into_iter()
@@ -98,12 +104,15 @@ fn cases<const N: usize>(cases: [(&str, Vec<u8>, &str); N]) -> Value {
 }
 
 fn main() {
-    let (suites, (_, key)) =
-        (Suite::ALL.iter().copied().map(valid).collect::<Vec<_>>(), key_of(Suite::X25519));
+    let suites: Vec<_> = Suite::ALL.iter().copied().map(suite_vectors).collect();
+    // The invalid messages are altered copies of the first X25519 exchange. In its query, the key
+    // ID starts at byte 3, the length of the ciphertext at 35, and the encapsulated key at 37.
+    let (_, key) = seed_and_key(Suite::X25519);
     let first = |field: &str| {
         HEXLOWER.decode(suites[0]["exchanges"][0][field].as_str().unwrap().as_bytes()).unwrap()
     };
-    let (query, reply) = (first("sealed_query"), first("sealed_reply"));
+    let query = first("sealed_query");
+    let reply = first("sealed_reply");
     let config = |version: u8, ids: [u8; 3], key: &[u8]| {
         [
             &[0, version][..],

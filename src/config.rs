@@ -7,9 +7,13 @@ use crate::message::{MessageType, header};
 use crate::reply::ReplySecret;
 use crate::{DecodeError, Plaintext, ReplyOpener, SealError, Suite};
 
+/// The only config version that RFC 9230 defines.
 const VERSION: u16 = 0x0001;
 
-/// One public key of a target, with its suite.
+/// One public key of a target, with the [`Suite`] to use it with: an `ObliviousDoHConfig`.
+///
+/// A client gets a config from [`ConfigList::decode`], and a target from
+/// [`KeyPair::config`](crate::KeyPair::config). One config can seal any number of queries.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Config {
     suite: Suite,
@@ -18,11 +22,11 @@ pub struct Config {
     key_id: Vec<u8>,
 }
 
-/// Three algorithm IDs and the key's length.
+/// The position of the key in a config's contents, after three algorithm IDs and the key's length.
 const PUBLIC_KEY_OFFSET: usize = 8;
 
 impl Config {
-    /// `public_key` must be valid for the suite, and so is far shorter than 64 KiB.
+    /// Creates a config. `public_key` must be valid for the suite, so its length fits in 16 bits.
     pub(crate) fn new(suite: Suite, public_key: &[u8]) -> Self {
         let fields = suite.ids().into_iter().chain([public_key.len() as u16]);
         let mut contents: Vec<u8> = fields.flat_map(u16::to_be_bytes).collect();
@@ -30,34 +34,44 @@ impl Config {
         Self { suite, key_id: suite.algorithms().key_id(&contents), contents }
     }
 
-    /// Gives `None` for a suite that we lack, or a key that is not one of its suite.
+    /// Decodes `ObliviousDoHConfigContents`. Returns `None` if the suite is unsupported, or the key
+    /// is invalid for it.
     fn decode(contents: &[u8]) -> Result<Option<Self>, DecodeError> {
-        let mut reader = Reader(contents);
+        let mut reader = Reader::new(contents);
         let Some(suite) = Suite::from_ids([reader.u16()?, reader.u16()?, reader.u16()?]) else {
             return Ok(None);
         };
-        let public_key = reader.filled_vector()?;
+        let public_key = reader.non_empty_vector()?;
         reader.finish()?;
         Ok(suite.algorithms().is_public_key(public_key).then(|| Self::new(suite, public_key)))
     }
 
-    /// The algorithms that the key is for.
+    /// Returns the HPKE algorithms that the key is used with.
     pub fn suite(&self) -> Suite {
         self.suite
     }
 
-    /// The HPKE public key.
+    /// Returns the HPKE public key, in its KEM's serialized form.
     pub fn public_key(&self) -> &[u8] {
         &self.contents[PUBLIC_KEY_OFFSET..]
     }
 
-    /// The digest by which a query names this key.
+    /// Returns the key ID: a digest of the config, which each query carries in the clear so that
+    /// the target can choose the right private key.
     pub fn key_id(&self) -> &[u8] {
         &self.key_id
     }
 
-    /// Seals a query under a fresh ephemeral key. Gives the request body, and the only means of
-    /// opening the reply to it.
+    /// Encrypts a query for the target. Returns the body of the HTTP request, and the
+    /// [`ReplyOpener`] that decrypts the reply.
+    ///
+    /// Each call uses a new ephemeral key from `rng`, so the encryption does not link one query to
+    /// another. To retry a query, seal it again.
+    ///
+    /// # Errors
+    ///
+    /// - [`SealError::TooLarge`] if the encrypted query would exceed 65,535 bytes.
+    /// - [`SealError::UnusableKey`] if the public key yields no safe shared secret.
     pub fn seal(
         &self,
         query: Plaintext,
@@ -72,20 +86,43 @@ impl Config {
     }
 }
 
-/// A target's configs, most preferred first.
+/// The configs that a target publishes, most preferred first: an `ObliviousDoHConfigs`.
+///
+/// # Examples
+///
+/// ```
+/// use odoh::{ConfigList, KeyPair, Suite};
+///
+/// let suites = [Suite::X_WING, Suite::X25519];
+/// let keys = suites.map(|suite| KeyPair::generate(suite, &mut rand::rng()));
+/// let list: ConfigList = keys.iter().map(|key| key.config().clone()).collect();
+///
+/// let received = ConfigList::decode(&list.encode()?)?;
+/// assert_eq!(received.first_of(Suite::X25519), Some(keys[1].config()));
+/// assert_eq!(received.first_of(Suite::P256), None);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct ConfigList(Vec<Config>);
 
 impl ConfigList {
-    /// Decodes `ObliviousDoHConfigs`. Entries of an unknown version or suite, or with an invalid
-    /// public key, are skipped, so the result may be empty.
+    /// Decodes the list that a target publishes.
+    ///
+    /// An entry with an unknown version, an unsupported suite or an invalid public key is skipped,
+    /// so the result may be empty.
+    ///
+    /// # Errors
+    ///
+    /// Returns a [`DecodeError`] if the list has no entries at all, or if the lengths of the list
+    /// or of an entry do not match their contents.
     pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
-        let mut outer = Reader(bytes);
-        let mut entries = Reader(outer.filled_vector()?);
+        let mut outer = Reader::new(bytes);
+        let mut entries = Reader::new(outer.non_empty_vector()?);
         outer.finish()?;
         let mut configs = Vec::new();
-        while !entries.0.is_empty() {
-            let (version, contents) = (entries.u16()?, entries.vector()?);
+        while entries.remaining() > 0 {
+            let version = entries.u16()?;
+            let contents = entries.vector()?;
             if version == VERSION {
                 configs.extend(Config::decode(contents)?);
             }
@@ -93,26 +130,32 @@ impl ConfigList {
         Ok(Self(configs))
     }
 
-    /// Encodes `ObliviousDoHConfigs`, which must hold at least one config.
+    /// Encodes the list for a target to publish.
+    ///
+    /// # Errors
+    ///
+    /// - [`SealError::Empty`] if the list has no configs.
+    /// - [`SealError::TooLarge`] if the configs take more than 65,535 bytes.
     pub fn encode(&self) -> Result<Vec<u8>, SealError> {
         if self.0.is_empty() {
             return Err(SealError::Empty);
         }
-        let (mut entries, mut list) = (Vec::new(), Vec::new());
+        let mut entries = Vec::new();
         for config in &self.0 {
             entries.extend(VERSION.to_be_bytes());
             put_vector(&mut entries, &config.contents)?;
         }
+        let mut list = Vec::new();
         put_vector(&mut list, &entries)?;
         Ok(list)
     }
 
-    /// The configs in the target's order of preference.
+    /// Returns the configs in the target's order of preference.
     pub fn configs(&self) -> &[Config] {
         &self.0
     }
 
-    /// The target's preferred config among those of one suite.
+    /// Returns the target's most preferred config for `suite`, or `None` if it has none.
     pub fn first_of(&self, suite: Suite) -> Option<&Config> {
         self.0.iter().find(|config| config.suite == suite)
     }

@@ -14,54 +14,68 @@ pub(crate) enum MessageType {
 pub(crate) struct Frame<'a> {
     /// The type and key ID as they were sent, which are also the AEAD's associated data.
     pub(crate) header: &'a [u8],
-    /// In a reply, the nonce.
+    /// The key ID of a query. A reply carries its nonce in this field.
     pub(crate) key_id: &'a [u8],
     pub(crate) ciphertext: &'a [u8],
 }
 
 impl<'a> Frame<'a> {
     fn decode(bytes: &'a [u8], expected: MessageType) -> Result<Self, DecodeError> {
-        let mut reader = Reader(bytes);
+        let mut reader = Reader::new(bytes);
         if reader.u8()? != expected as u8 {
             return Err(DecodeError::WrongMessageType);
         }
         let key_id = reader.vector()?;
-        let header = &bytes[..bytes.len() - reader.0.len()];
-        let ciphertext = reader.filled_vector()?;
+        let header = &bytes[..bytes.len() - reader.remaining()];
+        let ciphertext = reader.non_empty_vector()?;
         reader.finish()?;
         Ok(Self { header, key_id, ciphertext })
     }
 }
 
-/// Starts a message. The ciphertext follows as a vector.
+/// Encodes a message's type and key ID. The caller appends the ciphertext as a vector.
 pub(crate) fn header(kind: MessageType, key_id: &[u8]) -> Result<Vec<u8>, SealError> {
     let mut header = vec![kind as u8];
     put_vector(&mut header, key_id)?;
     Ok(header)
 }
 
-/// A well-framed query that has not been opened.
+/// An encrypted query whose framing has been checked. It borrows the body of the HTTP request.
+///
+/// Decoding needs no key, so a relay can use it to reject malformed requests. A target passes the
+/// result to [`KeyPair::open`](crate::KeyPair::open) or [`KeyRing::open`](crate::KeyRing::open).
 #[derive(Clone, Copy, Debug)]
 pub struct SealedQuery<'a>(pub(crate) Frame<'a>);
 
 impl<'a> SealedQuery<'a> {
-    /// Checks the framing of a request body.
+    /// Decodes the body of an HTTP request, without decrypting it.
+    ///
+    /// # Errors
+    ///
+    /// Returns a [`DecodeError`] unless `bytes` is exactly one message of the query type.
     pub fn decode(bytes: &'a [u8]) -> Result<Self, DecodeError> {
         Frame::decode(bytes, MessageType::Query).map(Self)
     }
 
-    /// The [`Config::key_id`](crate::Config::key_id) of the key that it claims to be sealed to.
+    /// Returns the [ID](crate::Config::key_id) of the key that the query claims to be sealed to.
     pub fn key_id(&self) -> &'a [u8] {
-        self.0.key_id
+        let Self(frame) = self;
+        frame.key_id
     }
 }
 
-/// A well-framed reply that has not been opened.
+/// An encrypted reply whose framing has been checked. It borrows the body of the HTTP response.
+///
+/// A client passes it to [`ReplyOpener::open`](crate::ReplyOpener::open).
 #[derive(Clone, Copy, Debug)]
 pub struct SealedReply<'a>(pub(crate) Frame<'a>);
 
 impl<'a> SealedReply<'a> {
-    /// Checks the framing of a response body.
+    /// Decodes the body of an HTTP response, without decrypting it.
+    ///
+    /// # Errors
+    ///
+    /// Returns a [`DecodeError`] unless `bytes` is exactly one message of the reply type.
     pub fn decode(bytes: &'a [u8]) -> Result<Self, DecodeError> {
         Frame::decode(bytes, MessageType::Reply).map(Self)
     }

@@ -12,7 +12,7 @@ use odoh_rs::{
 use rand::rng;
 
 #[test]
-fn our_client_and_their_target() {
+fn our_client_interoperates_with_an_odoh_rs_target() {
     let key = ObliviousDoHKeyPair::new(&mut rng());
     let published = compose(&ObliviousDoHConfigs::from(vec![key.public().clone().into()])).unwrap();
     let config = ConfigList::decode(&published).unwrap().configs()[0].clone();
@@ -20,7 +20,8 @@ fn our_client_and_their_target() {
         config.seal(Plaintext::new(b"question", Padding::QUERY).unwrap(), &mut rng()).unwrap();
 
     let (query, secret) = odoh_rs::decrypt_query(&parse(&mut &sealed[..]).unwrap(), &key).unwrap();
-    assert_eq!((&query.clone().into_msg()[..], query.padding_len()), (&b"question"[..], 376));
+    assert_eq!(&query.clone().into_msg()[..], b"question");
+    assert_eq!(query.padding_len(), 376);
     let reply = ObliviousDoHMessagePlaintext::new(b"answer", 5);
     let reply =
         compose(&odoh_rs::encrypt_response(&query, &reply, secret, rand::random()).unwrap())
@@ -33,7 +34,7 @@ fn our_client_and_their_target() {
 }
 
 #[test]
-fn their_client_and_our_target() {
+fn an_odoh_rs_client_interoperates_with_our_target() {
     let key = KeyPair::generate(Suite::X25519, &mut rng());
     let published = ConfigList::from_iter([key.config().clone()]).encode().unwrap();
     let config =
@@ -53,14 +54,14 @@ fn their_client_and_our_target() {
 }
 
 #[test]
-fn every_query_has_one_size_and_the_largest_reply_is_the_stated_one() {
+fn queries_have_one_size_and_replies_fill_blocks_up_to_the_maximum() {
     let key = KeyPair::generate(Suite::X25519, &mut rng());
     let seal = |length| {
-        key.config()
-            .seal(Plaintext::new(&vec![1; length], Padding::QUERY).unwrap(), &mut rng())
-            .unwrap()
-            .0
+        let query = Plaintext::new(&vec![1; length], Padding::QUERY).unwrap();
+        let (sealed, _) = key.config().seal(query, &mut rng()).unwrap();
+        sealed
     };
+    // The shortest DNS query has 17 bytes, and the longest name with an OPT record takes 282.
     assert_eq!([seal(17).len(), seal(282).len()], [473; 2]);
 
     let reply = |length| {

@@ -1,7 +1,7 @@
-//! DHKEM(X25519, HKDF-SHA256) of RFC 9180 §4.1 in base mode, on the curve of AWS-LC.
+//! DHKEM(X25519, HKDF-SHA256) of RFC 9180 §4.1 in base mode, using AWS-LC's X25519.
 //!
-//! It gives the same bytes as `hpke`'s own. That one has a slower curve, and works out the
-//! recipient's public key again for every query.
+//! The output is the same as that of the KEM in the `hpke` crate, whose curve arithmetic is slower
+//! and which recomputes the recipient's public key for every query.
 
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ use rand_core::CryptoRng;
 use subtle::{Choice, ConstantTimeEq};
 use zeroize::Zeroizing;
 
+/// The `suite_id` of this KEM: "KEM" followed by its ID.
 const SUITE_ID: [u8; 5] = *b"KEM\x00\x20";
 
 pub(super) struct X25519HkdfSha256;
@@ -23,6 +24,7 @@ pub(super) struct PublicKey([u8; 32]);
 
 #[derive(Clone)]
 pub(super) struct PrivateKey {
+    /// The serialized key, for the traits that `hpke` requires.
     bytes: Zeroizing<[u8; 32]>,
     key: Arc<agreement::PrivateKey>,
     public: PublicKey,
@@ -35,15 +37,18 @@ impl PrivateKey {
         Some(Self { bytes, key: key.into(), public })
     }
 
-    /// `context` is the sender's key, then the recipient's. AWS-LC refuses a result of all zeros,
-    /// as RFC 9180 §7.1.4 requires.
+    /// Computes the KEM's shared secret. `context` is the sender's public key, then the
+    /// recipient's.
+    ///
+    /// Returns `error` if the Diffie-Hellman result is all zeros, which AWS-LC rejects as RFC 9180
+    /// §7.1.4 requires.
     fn agree(
         &self,
         peer: &PublicKey,
         context: [[u8; 32]; 2],
-        refusal: HpkeError,
+        error: HpkeError,
     ) -> Result<SharedSecret<X25519HkdfSha256>, HpkeError> {
-        agreement::agree(&self.key, UnparsedPublicKey::new(&X25519, peer.0), refusal, |point| {
+        agreement::agree(&self.key, UnparsedPublicKey::new(&X25519, peer.0), error, |point| {
             let mut secret = SharedSecret::<X25519HkdfSha256>::default();
             HkdfSha256::extract_and_expand(
                 point,
@@ -81,6 +86,7 @@ impl Kem for X25519HkdfSha256 {
         sender: Option<&PublicKey>,
         enc: &PublicKey,
     ) -> Result<SharedSecret<Self>, HpkeError> {
+        // A sender key is given only in the authenticated modes, which ODoH does not use.
         match sender {
             None => own.agree(enc, [enc.0, own.public.0], HpkeError::DecapError),
             Some(_) => Err(HpkeError::DecapError),
@@ -92,7 +98,9 @@ impl Kem for X25519HkdfSha256 {
         sender: Option<(&PrivateKey, &PublicKey)>,
         rng: &mut impl CryptoRng,
     ) -> Result<(SharedSecret<Self>, PublicKey), HpkeError> {
-        let None = sender else { return Err(HpkeError::EncapError) };
+        if sender.is_some() {
+            return Err(HpkeError::EncapError);
+        }
         let (ephemeral, enc) = Self::gen_keypair_with_rng(rng);
         Ok((ephemeral.agree(recipient, [enc.0, recipient.0], HpkeError::EncapError)?, enc))
     }
@@ -136,22 +144,22 @@ impl ConstantTimeEq for PrivateKey {
 #[cfg(test)]
 mod tests {
     use data_encoding::HEXLOWER;
-    use hpke::kem::X25519HkdfSha256 as Stock;
+    use hpke::kem::X25519HkdfSha256 as Reference;
 
     use super::*;
 
     #[test]
-    fn each_side_agrees_with_the_stock_one() {
+    fn both_directions_agree_with_the_hpke_crate() {
         for seed in 0..32 {
-            let ((ours, public), (theirs, their_public)) =
-                (X25519HkdfSha256::derive_keypair(&[seed; 32]), Stock::derive_keypair(&[seed; 32]));
+            let (ours, public) = X25519HkdfSha256::derive_keypair(&[seed; 32]);
+            let (theirs, their_public) = Reference::derive_keypair(&[seed; 32]);
             assert_eq!(public.to_bytes(), their_public.to_bytes());
             let (secret, enc) =
                 X25519HkdfSha256::encap_with_rng(&public, None, &mut rand::rng()).unwrap();
             let enc = Deserializable::from_bytes(&enc.0).unwrap();
-            assert_eq!(Stock::decap(&theirs, None, &enc).unwrap().0, secret.0);
+            assert_eq!(Reference::decap(&theirs, None, &enc).unwrap().0, secret.0);
             let (secret, enc) =
-                Stock::encap_with_rng(&their_public, None, &mut rand::rng()).unwrap();
+                Reference::encap_with_rng(&their_public, None, &mut rand::rng()).unwrap();
             let enc = PublicKey(enc.to_bytes().into());
             assert_eq!(X25519HkdfSha256::decap(&ours, None, &enc).unwrap().0, secret.0);
         }

@@ -1,9 +1,10 @@
-//! "Randomness" from a test vector.
+//! A random number generator that replays the bytes of a test vector.
 
 use std::convert::Infallible;
 
 use rand_core::{TryCryptoRng, TryRng, utils};
 
+/// Yields the bytes of its script in order, and panics if they run out.
 pub(crate) struct ScriptedRng {
     script: Vec<u8>,
     used: usize,
@@ -14,6 +15,7 @@ impl ScriptedRng {
         Self { script, used: 0 }
     }
 
+    /// Returns the bytes that have been drawn so far.
     pub(crate) fn used(&self) -> &[u8] {
         &self.script[..self.used]
     }
