@@ -1,4 +1,4 @@
-//! Queries and replies, from their bytes to the cache's form and back.
+//! Fuzzes DNS messages: decoding, encoding, and the form in which answers are cached.
 
 use odoh_testnet::{question, records};
 use odoh_wire::dnssec::{Dnskey, Ds, Rrsig};
@@ -6,6 +6,7 @@ use odoh_wire::{
     Answer, Edns, ErrorCode, Flags, MAX_MESSAGE_SIZE, Message, Query, Rejected, Rrset,
 };
 
+/// Checks that every error reply decodes, and that a message survives encoding and caching.
 pub fn check(input: &[u8]) {
     match Query::decode_encrypted(input) {
         Ok(query) => drop(Message::decode(&query.error(odoh_wire::Rcode::REFUSED, None)).unwrap()),
@@ -17,12 +18,19 @@ pub fn check(input: &[u8]) {
     let Ok(message) = Message::decode(input) else { return };
     for record in message.answer.iter().chain(&message.authority) {
         let data = &record.data;
-        let _ = (record.data_text(), data.target(record.rtype), data.addresses(record.rtype));
-        let _ = (data.canonical(record.rtype), data.soa_minimum());
-        let _ = (Rrsig::parse(data), Dnskey::parse(data), Ds::parse(data));
+        // The results do not matter, as long as nothing panics.
+        let _ = record.data_text();
+        let _ = data.target(record.rtype);
+        let _ = data.addresses(record.rtype);
+        let _ = data.canonical(record.rtype);
+        let _ = data.soa_minimum();
+        let _ = Rrsig::parse(data);
+        let _ = Dnskey::parse(data);
+        let _ = Ds::parse(data);
         assert!(record.name.to_string().parse() == Ok(record.name.clone()));
     }
-    let _ = (Rrset::group(message.answer.clone()), message.edns.as_ref().map(Edns::subnet));
+    let _ = Rrset::group(message.answer.clone());
+    let _ = message.edns.as_ref().map(Edns::subnet);
     let encoded = message.encode(MAX_MESSAGE_SIZE);
     assert_eq!(Message::decode(&encoded).unwrap().encode(MAX_MESSAGE_SIZE), encoded);
 
@@ -37,6 +45,7 @@ pub fn check(input: &[u8]) {
     }
 }
 
+/// Returns a query, and replies with many types of record.
 pub fn seeds() -> Vec<Vec<u8>> {
     let edns = Edns::new(true).with_error(Some(&ErrorCode::BLOCKED.because("text"))).padded(0, 32);
     let query = Message::query(1, Flags::RD, question("www.a.example"), Some(edns));

@@ -1,8 +1,9 @@
-//! For each parser: what must hold for any input, and sound inputs to start from.
+//! Fuzz targets. Each module has a `check` function, which panics if an input breaks an invariant,
+//! and a `seeds` function, which returns valid inputs to start from.
 //!
-//! `.ci/fuzz` runs them under libFuzzer, and `cargo test` on a few seeded mutations.
+//! `.ci/fuzz` runs the targets under libFuzzer. `cargo test` runs them on a few seeded mutations.
 
-#![expect(clippy::unwrap_used, reason = "a panic is how a fuzz target reports")]
+#![expect(clippy::unwrap_used, reason = "a panic is how a fuzz target reports a finding")]
 
 pub mod dns_messages;
 pub mod lists;
@@ -13,9 +14,13 @@ pub mod stamps;
 pub mod state_files;
 pub mod urls;
 
+/// One fuzz target.
 pub struct Target {
+    /// The name of the target's module, program and corpus folder.
     pub name: &'static str,
+    /// Runs one input, and panics if it breaks an invariant.
     pub check: fn(&[u8]),
+    /// Returns the initial corpus.
     pub seeds: fn() -> Vec<Vec<u8>>,
 }
 
@@ -25,9 +30,6 @@ macro_rules! targets {
     };
 }
 
+/// Every fuzz target.
 pub const TARGETS: &[Target] =
     targets![odoh_messages, plaintext, dns_messages, resolver, urls, stamps, lists, state_files];
-
-fn texts<const N: usize>(texts: [&str; N]) -> Vec<Vec<u8>> {
-    texts.map(Vec::from).into()
-}

@@ -1,4 +1,5 @@
-//! Text that people write: block lists, hosts files, zone text, hints and anchors.
+//! Fuzzes the text that people write: block lists, hosts files, zone text, root hints and trust
+//! anchors.
 
 use odoh_formats::text;
 use odoh_policy::{Lists, LocalNames, Verdict};
@@ -6,9 +7,12 @@ use odoh_resolver::root;
 use odoh_testnet::question;
 use odoh_wire::{MAX_MESSAGE_SIZE, Message, Name, Rtype, zone_text};
 
+/// Checks that no parser panics, that parsed records can be sent, and that a block list's
+/// verdict agrees with what it blocks.
 pub fn check(input: &[u8]) {
-    let (text, mut lists, mut local) =
-        (text::decode(input), Lists::default(), LocalNames::default());
+    let text = text::decode(input);
+    let mut lists = Lists::default();
+    let mut local = LocalNames::default();
     let report = lists.block.extend(&text);
     assert!(report.first_bad_lines.len() <= report.bad_lines);
     local.add_hosts(&text, &"".into(), 60);
@@ -18,19 +22,23 @@ pub fn check(input: &[u8]) {
             Message::decode(&message.encode(MAX_MESSAGE_SIZE)).is_ok()
                 || record.rtype == Rtype::OPT
         );
-        let _ = (record.data_text(), local.add(record, &"".into(), line));
+        let _ = record.data_text();
+        let _ = local.add(record, &"".into(), line);
     }
-    let _ = (root::parse_hints(&text), root::parse_anchors(&text));
+    let _ = root::parse_hints(&text);
+    let _ = root::parse_anchors(&text);
     for asked in ["a.example", "ads-1.b.a.example AAAA", "."].map(question) {
-        // `explain` must agree with the answer path.
+        // The `explain` command uses `verdict`, and queries use `blocks`.
         let is_blocked = matches!(lists.verdict(&asked.name), Verdict::Blocked(..));
         assert_eq!(lists.blocks(&asked.name), is_blocked);
-        let _ = (lists.block.find(&asked.name).map(|found| found.rule()), local.answer(&asked));
+        let _ = lists.block.find(&asked.name).map(|found| found.rule());
+        let _ = local.answer(&asked);
     }
 }
 
+/// Returns a sample of each text format.
 pub fn seeds() -> Vec<Vec<u8>> {
-    crate::texts([
+    [
         "0.0.0.0 a.example b.example # note\r\n::1 localhost\n192.0.2.1 bücher.example",
         "[Adblock]\n||a.example^$important\n@@||b.a.example^\na.example##.ad\n|c.example^",
         "=a.example\nads-*.example\nwildcard:a?.example\n/^ads-\\d+\\./\nregex:b$",
@@ -40,5 +48,5 @@ pub fn seeds() -> Vec<Vec<u8>> {
         ". 3600 NS a.root.\na.root. 3600 A 192.0.2.1",
         ". IN DS 1 8 2 0000000000000000000000000000000000000000000000000000000000000000\n. DNSKEY 257 3 15 AAAA",
         "\u{feff}a.example\n",
-    ])
+    ].map(Vec::from).into()
 }

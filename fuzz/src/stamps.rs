@@ -1,8 +1,9 @@
-//! `sdns://` stamps, as text and from the bytes within.
+//! Fuzzes `sdns://` stamps, taking the input both as text and as the bytes inside the Base64.
 
 use data_encoding::BASE64URL_NOPAD;
 use odoh_formats::{Stamp, StampKind};
 
+/// Checks that a stamp that parses is unchanged by writing it and parsing it again.
 pub fn check(input: &[u8]) {
     let wrapped = format!("sdns://{}", BASE64URL_NOPAD.encode(input));
     for text in [&wrapped[..], &String::from_utf8_lossy(input)] {
@@ -12,6 +13,7 @@ pub fn check(input: &[u8]) {
     }
 }
 
+/// Returns a target's and a relay's stamp, each as bytes and as text.
 pub fn seeds() -> Vec<Vec<u8>> {
     let target = Stamp::new(StampKind::Target, 7, "target.example", "/dns-query").unwrap();
     let mut relay = Stamp::new(StampKind::Relay, 2, "relay.example:8443", "/proxy").unwrap();

@@ -1,3 +1,5 @@
+//! Runs every fuzz target briefly, without libFuzzer.
+
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 

@@ -1,4 +1,5 @@
-//! `cargo bench`
+//! Benchmarks of the work done for each query: sealing, opening, a cache hit and a block list
+//! look-up. Run them with `cargo bench`.
 
 #![expect(clippy::unwrap_used, reason = "fixed inputs")]
 
@@ -29,9 +30,10 @@ fn sealing(criterion: &mut Criterion) {
     }
 }
 
-struct OneAddress;
+/// An upstream that answers every question with the same address.
+struct FixedUpstream;
 
-impl Upstream for OneAddress {
+impl Upstream for FixedUpstream {
     async fn resolve(&self, lookup: &Lookup, _: u32) -> Answer {
         let record = Record::address(lookup.question.name.clone(), 86_400, [192, 0, 2, 1].into());
         Answer { records: vec![record], ..Answer::default() }
@@ -42,18 +44,22 @@ fn cache_hit(criterion: &mut Criterion) {
     let (cache, filter, access) = Default::default();
     let settings =
         Settings::load(&ConfigFile::default(), cache, &filter, access, SpecialUse::standard());
-    let (service, query) = (Service::new(OneAddress, settings.unwrap()), query());
+    let service = Service::new(FixedUpstream, settings.unwrap());
+    let query = query();
+    // The first query fills the cache. A hit then completes without waiting, so it needs no
+    // runtime.
     tokio::runtime::Runtime::new().unwrap().block_on(service.answer(&query, 512));
     let hit = || service.answer(black_box(&query), 512).now_or_never().unwrap();
     criterion.bench_function("cache hit", |bencher| bencher.iter(hit));
 }
 
-fn list_look_up(criterion: &mut Criterion) {
+fn block_list_lookup(criterion: &mut Criterion) {
     let mut lists = Lists::default();
     lists
         .block
         .extend(&(0..1_000_000).map(|n| format!("ads{}.example\n", 2 * n)).collect::<String>());
-    // Half are listed, and together they do not fit the processor's caches.
+    // Half of the names are blocked. There are too many for the entries that they touch to stay in
+    // the processor's caches.
     let names: Vec<Name> =
         (0..100_000).map(|n| format!("www.ads{}.example", 19 * n).parse().unwrap()).collect();
     let mut names = names.iter().cycle();
@@ -62,5 +68,5 @@ fn list_look_up(criterion: &mut Criterion) {
     });
 }
 
-criterion_group!(benches, sealing, cache_hit, list_look_up);
+criterion_group!(benches, sealing, cache_hit, block_list_lookup);
 criterion_main!(benches);

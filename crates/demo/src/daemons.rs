@@ -14,21 +14,26 @@ use tempfile::TempDir;
 
 use crate::tap::Taps;
 
+/// The running client, relay and target.
 pub(crate) struct Daemons {
     pub(crate) client: Running,
     relay: Running,
     target: Running,
     pub(crate) taps: Arc<Taps>,
+    /// The daemons' certificates, block lists and state, which are deleted on drop.
     _files: TempDir,
 }
 
 impl Daemons {
+    /// Starts everything. The client serves DNS on `listen`, and its dashboard on `admin`.
     pub(crate) fn start(listen: SocketAddr, admin: &[SocketAddr]) -> Result<Self, Error> {
-        let (files, internet, taps) =
-            (tempfile::tempdir()?, crate::zones::fill(Internet::new()), Arc::new(Taps::default()));
+        let files = tempfile::tempdir()?;
+        let internet = Internet::new();
+        crate::zones::add_examples(&internet);
+        let taps = Arc::new(Taps::default());
         let config = |name: &str, text: String| ConfigFile::new(&files.path().join(name), &text);
         Ca::generate().write_to(files.path(), &["relay.example", "target.example"])?;
-        // `example.` has its own server and anchor. The rest of the tree is the real one.
+        // `example.` has its own name server and trust anchor. Other names use the real root.
         let anchors = internet.anchor("example").into_iter().chain(odoh_resolver::root::anchors());
         fs::write(
             files.path().join("anchors"),
@@ -92,12 +97,10 @@ impl Daemons {
 
 impl fmt::Display for Daemons {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (relay, target) = (self.relay.listeners.https[0], self.target.listeners.https[0]);
-        writeln!(
-            f,
-            "app -> client {} -> relay {relay} -> target {target}",
-            self.client.listeners.dns[0]
-        )?;
+        let client = self.client.listeners.dns[0];
+        let relay = self.relay.listeners.https[0];
+        let target = self.target.listeners.https[0];
+        writeln!(f, "app -> client {client} -> relay {relay} -> target {target}")?;
         writeln!(
             f,
             "One machine runs all three here, so this shows the protocol and gives no privacy."

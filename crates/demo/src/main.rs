@@ -1,3 +1,5 @@
+//! The `odoh-demo` program.
+
 fn main() -> std::process::ExitCode {
     odoh_demo::main()
 }

@@ -1,4 +1,4 @@
-//! Plays the app for one name, and tells what each party saw.
+//! Sends one query as an application would, and reports what each party saw of it.
 
 use std::io;
 
@@ -8,9 +8,11 @@ use odoh_wire::{Answer, Edns, Flags, Message, Name, Question, Rcode, Rtype};
 
 use crate::daemons::Daemons;
 
-/// The end of the ciphertext. Its start is the key ID, which is the same for every query.
+/// The number of bytes shown from the end of a sealed query. The start is not shown: it holds the
+/// key ID, which is the same in every query.
 const SHOWN_BYTES: usize = 12;
 
+/// Resolves `name` through the client, and returns the report.
 pub(crate) async fn resolve(name: Name, daemons: &Daemons) -> io::Result<String> {
     let question = Question::new(name.clone(), Rtype::A);
     let query = Message::query(
@@ -25,8 +27,9 @@ pub(crate) async fn resolve(name: Name, daemons: &Daemons) -> io::Result<String>
     match daemons.taps.take(&question) {
         Some((relay, target)) => {
             let end = HEXLOWER.encode(&relay.body[relay.body.len().saturating_sub(SHOWN_BYTES)..]);
-            let (length, back) = (relay.body.len(), relay.reply_length);
-            lines.push(format!("  relay saw   {length} sealed bytes (...{end}) and {back} back, for the client at {}", relay.peer));
+            let length = relay.body.len();
+            let reply_length = relay.reply_length;
+            lines.push(format!("  relay saw   {length} sealed bytes (...{end}) and {reply_length} back, for the client at {}", relay.peer));
             let opened = target.opened.as_ref().map(describe).unwrap_or_default();
             lines.push(format!("  target saw  {opened}, from the relay at {}", target.peer));
         }
@@ -45,11 +48,11 @@ fn describe(query: &Message) -> String {
 fn verdict(answer: &Answer) -> String {
     let data =
         answer.records.iter().map(|record| format!(" {}", record.data_text())).collect::<String>();
-    let standing = match (&answer.error, answer.authentic, answer.rcode) {
+    let status = match (&answer.error, answer.authentic, answer.rcode) {
         (Some(error), ..) => error.to_string(),
         (None, true, _) => "secure (AD)".into(),
         (None, false, Rcode::NOERROR | Rcode::NXDOMAIN) => "not signed (no AD)".into(),
         (None, false, _) => "no reason given".into(),
     };
-    format!("{}{data}, {standing}", answer.rcode)
+    format!("{}{data}, {status}", answer.rcode)
 }

@@ -1,4 +1,4 @@
-//! Records the queries as they really reach the relay and the target.
+//! Records the queries as they reach the relay and the target, by wrapping their HTTP handlers.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,17 +13,18 @@ use parking_lot::Mutex;
 
 /// One sealed query, as one party received it.
 #[derive(Clone)]
-pub(crate) struct Sighting {
+pub(crate) struct Observation {
     pub(crate) peer: SocketAddr,
     pub(crate) body: Vec<u8>,
     pub(crate) reply_length: usize,
-    /// What the party's keys make of it.
+    /// The decrypted query. Always `None` at the relay, which has no key.
     pub(crate) opened: Option<Message>,
 }
 
+/// The observations from the taps on the relay and the target.
 #[derive(Default)]
 pub(crate) struct Taps {
-    sightings: Mutex<Vec<Sighting>>,
+    observations: Mutex<Vec<Observation>>,
     is_off: AtomicBool,
 }
 
@@ -44,14 +45,15 @@ impl Taps {
         self.is_off.store(true, Relaxed);
     }
 
-    /// The relay's and the target's sighting of a question, since the last call.
-    pub(crate) fn take(&self, question: &Question) -> Option<(Sighting, Sighting)> {
-        let sightings = std::mem::take(&mut *self.sightings.lock());
-        let asks_it = |seen: &&Sighting| {
-            seen.opened.as_ref().is_some_and(|q| q.question.as_ref() == Some(question))
+    /// Returns the relay's and the target's observation of `question`, and discards all others.
+    pub(crate) fn take(&self, question: &Question) -> Option<(Observation, Observation)> {
+        let observations = std::mem::take(&mut *self.observations.lock());
+        let has_question = |seen: &&Observation| {
+            seen.opened.as_ref().is_some_and(|query| query.question.as_ref() == Some(question))
         };
-        sightings.iter().filter(asks_it).find_map(|at_target| {
-            let at_relay = sightings
+        observations.iter().filter(has_question).find_map(|at_target| {
+            // The relay forwards the body unchanged, so the bytes identify the same query.
+            let at_relay = observations
                 .iter()
                 .find(|seen| seen.opened.is_none() && seen.body == at_target.body)?;
             Some((at_relay.clone(), at_target.clone()))
@@ -59,8 +61,10 @@ impl Taps {
     }
 }
 
+/// A handler that records each request after passing it to `inner`.
 struct Tap {
     inner: Arc<dyn Handler>,
+    /// The target's keys, or `None` at the relay.
     keys: Option<Arc<Keys>>,
     taps: Arc<Taps>,
 }
@@ -80,13 +84,13 @@ impl Handler for Tap {
         Box::pin(async move {
             let body = request.body().to_vec();
             let response = self.inner.handle(request, peer).await;
-            let sighting = Sighting {
+            let observation = Observation {
                 peer,
                 opened: self.open(&body),
                 body,
                 reply_length: response.body().len(),
             };
-            self.taps.sightings.lock().push(sighting);
+            self.taps.observations.lock().push(observation);
             response
         })
     }

@@ -1,4 +1,4 @@
-//! The demo's binary, which is also the whole path from end to end.
+//! Runs the demo program, which also tests the client, relay and target from end to end.
 
 use std::process::Command;
 
