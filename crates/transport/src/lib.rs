@@ -3,13 +3,13 @@
 
 mod body;
 pub mod client;
+mod h2_task;
 mod headers;
 mod latency;
 pub mod listen;
 pub mod rate;
 mod relay_path;
 pub mod server;
-mod streams;
 mod tasks;
 pub mod tls;
 mod url;

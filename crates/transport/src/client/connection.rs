@@ -26,8 +26,8 @@ use tokio_rustls::client::TlsStream;
 use super::dial::CONNECT_TIMEOUT;
 use super::{ConnectedTo, Fetch, FetchError};
 use crate::body::{self, BodyError};
+use crate::h2_task::{Gathering, Streams};
 use crate::server::Response;
-use crate::streams::{Gathering, Streams};
 use crate::tls::{ClientTls, HTTP2, pin_of};
 
 /// While a request waits, a connection that has been silent for this long is pinged. That tells a

@@ -14,10 +14,10 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::activity::{Activity, End};
+use super::deadlines::{Activity, End};
 use super::request::{Uncancelled, respond};
 use super::{Guest, Server};
-use crate::streams::{Gathering, Streams};
+use crate::h2_task::{Gathering, Streams};
 use crate::tasks::DRAIN_TIME;
 use crate::tls::{ACME_PROTOCOL, ServerTls};
 

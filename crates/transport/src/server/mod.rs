@@ -1,15 +1,15 @@
 //! The HTTP server. A [`Handler`] sees only whole requests that are within the [`Limits`].
 //! Listeners of other protocols come under the same rules, by seating each connection as a [`Guest`].
 
-mod activity;
+mod admission;
 mod connection;
-mod guest;
+mod connection_table;
+mod counters;
+mod deadlines;
 mod limits;
 mod metrics;
 mod proxies;
 mod request;
-mod roster;
-mod tally;
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -27,12 +27,12 @@ use crate::Tasks;
 use crate::listen::{self, BindError};
 use crate::rate::PerSource;
 use crate::tls::ServerTls;
-pub use guest::{Guest, Permit};
+pub use admission::{Guest, Permit};
+use connection_table::Roster;
+use counters::Tally;
 pub use limits::Limits;
 use metrics::Metrics;
 pub use proxies::Proxies;
-use roster::Roster;
-use tally::Tally;
 
 pub type Request = http::Request<Bytes>;
 pub type Response = http::Response<Bytes>;

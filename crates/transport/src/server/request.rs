@@ -12,7 +12,7 @@ use hyper::body::Incoming;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
-use super::activity::{Busy, Unsent};
+use super::deadlines::{Busy, Unsent};
 use super::{InForce, Permit, Refusal, Request, Response, Server, response};
 use crate::body::{self, BodyError};
 

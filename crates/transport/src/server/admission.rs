@@ -10,9 +10,9 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
+use super::connection_table::Seat;
+use super::counters::Place;
 use super::metrics::Open;
-use super::roster::Seat;
-use super::tally::Place;
 use super::{InForce, Limits, Refusal, Server};
 use crate::tls::ServerTls;
 
