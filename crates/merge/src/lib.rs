@@ -1,6 +1,9 @@
-//! Equal calls in flight share one piece of work.
+//! Request coalescing: concurrent calls with the same key share one piece of work.
 //!
-//! The work runs as its own task, so it finishes for the others when a caller gives up.
+//! The work runs as its own task, so when one caller gives up, it still finishes for the others.
+//!
+//! This crate is an internal part of the ODoH suite. Applications should use the `odoh` and
+//! `odoh-client` crates.
 
 use std::collections::{BTreeMap, HashMap};
 use std::hash::Hash;
@@ -12,88 +15,115 @@ use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
-/// Bounds on what a [`Merger`] holds.
+/// Bounds on the work and the waiting callers of a [`Merger`].
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
-    /// Pieces of work in flight.
+    /// The most pieces of work that may run at once.
     pub running: usize,
-    /// Callers that wait for any one of them.
+    /// The most callers that may wait for one piece of work.
     pub waiters_each: usize,
-    /// Callers that wait, in all.
+    /// The most callers that may wait in total.
     pub waiters: usize,
-    /// When all places for work or for waiters are taken, a new caller ends the oldest, if that has run for this long. So slow
-    /// work cannot shut out quick work. Age counts from the first caller.
+    /// The age from which work may be evicted, counted from its first caller.
+    ///
+    /// When `running` or `waiters` is reached, a new caller cancels the oldest work if it is at
+    /// least this old. Slow work therefore cannot shut out quick work.
     pub evict_after: Duration,
 }
 
 impl Limits {
-    /// For callers whose number is bounded elsewhere.
+    /// Creates limits that leave the number of waiters unbounded, for callers whose number is
+    /// bounded elsewhere.
     pub const fn running(running: usize, evict_after: Duration) -> Self {
         Self { running, waiters_each: usize::MAX, waiters: usize::MAX, evict_after }
     }
 }
 
-/// A limit was reached, or the work was ended to make room.
+/// A limit was reached, or the work was cancelled before it finished, as when it is evicted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("too much work is in flight")]
 pub struct Overloaded;
 
 impl Overloaded {
-    /// Whether the process or the system has no file descriptor left, which is no peer's fault.
+    /// Returns whether `error` means that the process or the system has no file descriptor left.
+    /// That is local overload, and no peer's fault.
     pub fn is_cause_of(error: &io::Error) -> bool {
-        // ENFILE and EMFILE, or WSAEMFILE. `ErrorKind` has no name for them.
+        // WSAEMFILE on Windows, else ENFILE and EMFILE. `ErrorKind` has no variant for them.
         let codes: &[i32] = if cfg!(windows) { &[10_024] } else { &[23, 24] };
         error.raw_os_error().is_some_and(|code| codes.contains(&code))
     }
 }
 
-/// The work in flight, by key.
+/// Runs at most one piece of work for each key, and gives its result to every caller with that key.
 pub struct Merger<K, V> {
     limits: Limits,
     table: Arc<Mutex<Table<K, V>>>,
-    /// Each waiter holds a clone, so the count of clones is the count of waiters.
+    /// Each [`Ticket`] holds a clone, so the reference count gives the number of waiters.
     waiting: Arc<()>,
 }
 
+/// The running jobs.
 struct Table<K, V> {
-    flights: HashMap<K, Flight<V>>,
+    jobs: HashMap<K, Job<V>>,
+    /// The key of each job by its serial number, and so oldest first.
     by_age: BTreeMap<u64, K>,
     next_serial: u64,
 }
 
-struct Flight<V> {
+/// One running piece of work.
+struct Job<V> {
+    /// Tells this job from earlier and later ones with the same key.
     serial: u64,
     started: Instant,
     result: Outcome<V>,
 }
 
-/// `None` if the work was ended before it was done.
+/// A job's result, shared with its waiters. It is set to `None` if the job is cancelled.
 type Outcome<V> = Arc<SetOnce<Option<V>>>;
 
-/// Wakes the waiters and ends the work.
-impl<V> Drop for Flight<V> {
+/// Dropping an unfinished job cancels its task and wakes its waiters.
+impl<V> Drop for Job<V> {
     fn drop(&mut self) {
         let _ = self.result.set(None);
     }
 }
 
 impl<K: Eq + Hash, V> Table<K, V> {
-    fn remove(&mut self, serial: u64) -> Option<Flight<V>> {
-        self.flights.remove(&self.by_age.remove(&serial)?)
+    fn remove(&mut self, serial: u64) -> Option<Job<V>> {
+        self.jobs.remove(&self.by_age.remove(&serial)?)
     }
 
-    fn evict_oldest(&mut self, at_least: Duration) -> Option<Flight<V>> {
-        let oldest = self.flights.get(self.by_age.first_key_value()?.1)?;
-        (oldest.started.elapsed() >= at_least).then_some(oldest.serial).and_then(|s| self.remove(s))
+    /// Removes the oldest job, if it has run for at least `min_age`.
+    fn evict_oldest(&mut self, min_age: Duration) -> Option<Job<V>> {
+        let (_, key) = self.by_age.first_key_value()?;
+        let oldest = self.jobs.get(key)?;
+        if oldest.started.elapsed() < min_age {
+            return None;
+        }
+        self.remove(oldest.serial)
     }
 }
 
-/// Frees a flight's place however its task ends.
-struct Place<K: Eq + Hash, V>(Arc<Mutex<Table<K, V>>>, u64);
+/// Removes a job from the table when its task ends, even if the task panics or is aborted.
+struct JobGuard<K: Eq + Hash, V> {
+    table: Arc<Mutex<Table<K, V>>>,
+    serial: u64,
+}
 
-impl<K: Eq + Hash, V> Drop for Place<K, V> {
+impl<K: Eq + Hash, V> JobGuard<K, V> {
+    /// Hands `value` to the job's waiters, unless the job has been evicted.
+    fn finish(&self, value: V) {
+        // The job leaves the table first, so that no later caller joins finished work.
+        let job = self.table.lock().remove(self.serial);
+        if let Some(job) = job {
+            let _ = job.result.set(Some(value));
+        }
+    }
+}
+
+impl<K: Eq + Hash, V> Drop for JobGuard<K, V> {
     fn drop(&mut self) {
-        self.0.lock().remove(self.1);
+        self.table.lock().remove(self.serial);
     }
 }
 
@@ -102,49 +132,53 @@ where
     K: Clone + Eq + Hash + Send + 'static,
     V: Clone + Send + Sync + 'static,
 {
+    /// Creates a merger with no work running.
     pub fn new(limits: Limits) -> Self {
-        let table = Table { flights: HashMap::new(), by_age: BTreeMap::new(), next_serial: 0 };
+        let table = Table { jobs: HashMap::new(), by_age: BTreeMap::new(), next_serial: 0 };
         Self { limits, table: Arc::new(Mutex::new(table)), waiting: Arc::new(()) }
     }
 
-    /// Joins the work for `key`, calling `start` only if there is none. The work goes on whether
-    /// or not the ticket is awaited.
+    /// Joins the running work for `key`, or calls `start` and spawns its future if there is none.
+    ///
+    /// The work continues whether or not the ticket is awaited. Needs a tokio runtime.
     pub fn join<F>(&self, key: K, start: impl FnOnce() -> F) -> Result<Ticket<V>, Overloaded>
     where
         F: Future<Output = V> + Send + 'static,
     {
-        let ticket = |result| Ticket { result, _counted: self.waiting.clone() };
+        let ticket = |result| Ticket { result, _waiter: self.waiting.clone() };
         let mut table = self.table.lock();
-        if Arc::strong_count(&self.waiting) > self.limits.waiters {
+        // One of the references is the merger's own.
+        let all_waiters = Arc::strong_count(&self.waiting) - 1;
+        if all_waiters >= self.limits.waiters {
             table.evict_oldest(self.limits.evict_after).ok_or(Overloaded)?;
         }
-        if let Some(flight) = table.flights.get(&key) {
-            // The table and the task hold one each.
-            let has_room =
-                Arc::strong_count(&flight.result).saturating_sub(2) < self.limits.waiters_each;
-            return has_room.then(|| ticket(flight.result.clone())).ok_or(Overloaded);
+        if let Some(job) = table.jobs.get(&key) {
+            // The table and the job's task hold one reference each. The rest are waiters.
+            let waiters = Arc::strong_count(&job.result).saturating_sub(2);
+            if waiters >= self.limits.waiters_each {
+                return Err(Overloaded);
+            }
+            return Ok(ticket(job.result.clone()));
         }
-        if table.flights.len() >= self.limits.running {
+        if table.jobs.len() >= self.limits.running {
             table.evict_oldest(self.limits.evict_after).ok_or(Overloaded)?;
         }
-        let (result, serial) = (Outcome::default(), table.next_serial);
+        let result = Outcome::default();
+        let serial = table.next_serial;
         table.next_serial += 1;
         table.by_age.insert(serial, key.clone());
-        table
-            .flights
-            .insert(key, Flight { serial, started: Instant::now(), result: result.clone() });
+        table.jobs.insert(key, Job { serial, started: Instant::now(), result: result.clone() });
+        // `start` is the caller's code, so it runs without the lock.
         drop(table);
 
-        let (place, evicted) = (Place(self.table.clone(), serial), result.clone());
+        let guard = JobGuard { table: self.table.clone(), serial };
+        let evicted = result.clone();
         let work = Box::pin(start());
         tokio::spawn(async move {
-            let place = place;
             tokio::select! {
                 biased;
-                value = work => {
-                    let flight = place.0.lock().remove(serial);
-                    let _ = flight.map(|flight| flight.result.set(Some(value)));
-                }
+                value = work => guard.finish(value),
+                // While the work runs, only eviction sets the result.
                 _ = evicted.wait() => {}
             }
         });
@@ -152,14 +186,16 @@ where
     }
 }
 
-/// A claim on the result of some work.
+/// A caller's handle on the result of shared work. The caller counts as a waiter until it drops the
+/// ticket.
 pub struct Ticket<V> {
     result: Outcome<V>,
-    _counted: Arc<()>,
+    /// A clone of [`Merger::waiting`].
+    _waiter: Arc<()>,
 }
 
 impl<V: Clone> Ticket<V> {
-    /// Waits for the result. Safe to cancel and call again.
+    /// Waits for the result of the work. It is safe to cancel the wait and call this method again.
     pub async fn wait(&mut self) -> Result<V, Overloaded> {
         self.result.wait().await.clone().ok_or(Overloaded)
     }
@@ -185,7 +221,7 @@ mod tests {
     }
 
     #[tokio::test(start_paused = true)]
-    async fn waiters_are_bounded_for_each_key_and_in_all_and_old_ones_give_way() {
+    async fn waiters_are_bounded_for_each_key_and_in_total_and_old_work_is_evicted() {
         let merger = Merger::<_, ()>::new(LIMITS);
         let mut held: Vec<_> = (0..9).filter_map(|_| merger.join("a", pending).ok()).collect();
         assert_eq!(held.len(), 3);
@@ -205,6 +241,7 @@ mod tests {
         sleep(SECOND).await;
         let mut repeat = merger.join("a", pending).unwrap();
         assert_eq!(merger.join("c", || async {}).unwrap().wait().await, Ok(()));
-        assert_eq!((oldest.wait().await, repeat.wait().await), (Err(Overloaded), Err(Overloaded)));
+        assert_eq!(oldest.wait().await, Err(Overloaded));
+        assert_eq!(repeat.wait().await, Err(Overloaded));
     }
 }
