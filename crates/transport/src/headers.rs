@@ -1,32 +1,38 @@
-//! Reading the few headers that matter here.
+//! Parsers for the `Content-Type`, `Accept` and `Cache-Control` headers.
 
 use std::time::Duration;
 
-use http::HeaderMap;
 use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE};
+use http::{HeaderMap, HeaderName};
 
-/// Compares `Content-Type` without regard to case or parameters.
+/// Returns whether `Content-Type` is `media_type`, ignoring letter case and parameters.
 pub fn has_media_type(headers: &HeaderMap, media_type: &str) -> bool {
     let value = headers.get(CONTENT_TYPE).and_then(|value| value.to_str().ok());
     let essence = value.and_then(|value| value.split(';').next());
     essence.is_some_and(|essence| essence.trim().eq_ignore_ascii_case(media_type))
 }
 
-/// Whether `Accept` names the media type, and not with a weight of zero.
+/// Returns whether `Accept` lists `media_type` with a weight other than zero. Wildcards such as
+/// `*/*` do not count.
 pub fn accepts(headers: &HeaderMap, media_type: &str) -> bool {
-    let values = headers.get_all(ACCEPT).into_iter().filter_map(|value| value.to_str().ok());
-    values.flat_map(|value| value.split(',')).any(|item| {
+    list_items(headers, ACCEPT).any(|item| {
         let mut parts = item.split(';').map(str::trim);
-        parts.next().is_some_and(|essence| essence.eq_ignore_ascii_case(media_type))
-            && !parts.filter_map(|part| part.strip_prefix("q=")).any(|q| q.parse() == Ok(0.0))
+        let is_named = parts.next().is_some_and(|essence| essence.eq_ignore_ascii_case(media_type));
+        // `q=0` means "not acceptable" (RFC 9110 §12.4.2).
+        let mut weights = parts.filter_map(|part| part.strip_prefix("q="));
+        is_named && !weights.any(|weight| weight.parse() == Ok(0.0))
     })
 }
 
-/// The `max-age` of `Cache-Control`.
+/// Returns the first `max-age` directive of `Cache-Control`, if there is one and it is a number.
 pub fn max_age(headers: &HeaderMap) -> Option<Duration> {
-    let values = headers.get_all(CACHE_CONTROL).into_iter().filter_map(|value| value.to_str().ok());
-    let mut directives =
-        values.flat_map(|value| value.split(',')).filter_map(|d| d.split_once('='));
+    let mut directives = list_items(headers, CACHE_CONTROL).filter_map(|item| item.split_once('='));
     let (_, seconds) = directives.find(|(name, _)| name.trim().eq_ignore_ascii_case("max-age"))?;
     seconds.trim().trim_matches('"').parse().ok().map(Duration::from_secs)
+}
+
+/// Returns the comma-separated items of a header, across all its lines.
+fn list_items(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = &str> {
+    let lines = headers.get_all(name).into_iter().filter_map(|line| line.to_str().ok());
+    lines.flat_map(|line| line.split(','))
 }

@@ -1,8 +1,15 @@
-//! TLS, an HTTP server and a pooled HTTP client. Both speak HTTP/2 and HTTP/1.1, and handle whole
-//! messages of bounded size. Nothing here parses DNS: the client is handed its host look-up.
+//! TLS, an HTTP server and a pooled HTTP client.
+//!
+//! The server and the client both speak HTTP/2 and HTTP/1.1, and handle only whole messages of
+//! bounded size. Nothing here parses DNS: the caller gives the client a [`client::Lookup`] that
+//! resolves host names.
+//!
+//! This crate is an internal part of the ODoH suite. Applications should use the `odoh` and
+//! `odoh-client` crates.
 
 mod body;
 pub mod client;
+mod deprecated;
 mod h2_task;
 mod headers;
 mod latency;

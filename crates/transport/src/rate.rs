@@ -1,4 +1,4 @@
-//! Rate limits: for one thing, and for each source of requests.
+//! Token-bucket rate limits: a single bucket, and a bucket for each source address.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
@@ -11,51 +11,69 @@ use governor::state::{InMemoryState, NotKeyed};
 use governor::{Quota, RateLimiter};
 use quick_cache::sync::Cache;
 
-/// Sources whose rate is tracked, at about 150 bytes each. A busy one stays in the table.
+/// How many sources have their rate tracked, at about 150 bytes each. When the table is full,
+/// rarely seen sources are evicted and busy ones stay.
 const TRACKED_SOURCES: usize = 65_536;
 
-/// Keeps `burst` times the interval within what the limiter can count.
+/// The longest time that an empty bucket may take to fill. `governor` counts nanoseconds in 64
+/// bits, so `burst` times the interval has to be capped.
 const LONGEST_REFILL: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-/// So many at once, then one for each interval.
+/// The parameters of a token bucket: `burst` events at once, then one per interval.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Rate {
+    /// How many tokens the bucket holds when it is full.
     pub burst: NonZeroU32,
+    /// The time that it takes to regain one token. Zero turns the limit off.
     pub every: Duration,
 }
 
-/// Enforces a [`Rate`].
+/// A token bucket that enforces a [`Rate`].
 pub struct Bucket(RateLimiter<NotKeyed, InMemoryState, MonotonicClock, NoOpMiddleware<Instant>>);
 
 impl Bucket {
+    /// Creates a full bucket.
     pub fn new(Rate { burst, every }: Rate) -> Self {
-        let unlimited = Quota::per_second(NonZeroU32::MAX);
-        let quota = Quota::with_period(every.min(LONGEST_REFILL / burst.get()));
-        let quota = quota.map_or(unlimited, |quota| quota.allow_burst(burst));
+        let interval = every.min(LONGEST_REFILL / burst.get());
+        let quota = match Quota::with_period(interval) {
+            Some(quota) => quota.allow_burst(burst),
+            // An interval of zero means that there is no limit.
+            None => Quota::per_second(NonZeroU32::MAX),
+        };
         Self(RateLimiter::direct_with_clock(quota, MonotonicClock))
     }
 
+    /// Takes one token. Returns `false` if the bucket is empty.
     pub fn take(&self) -> bool {
         self.0.check().is_ok()
     }
 }
 
-/// Enforces a [`Rate`] on each source. Addresses are held in memory only.
-pub struct PerSource(Rate, Cache<IpAddr, Arc<Bucket>>);
+/// Enforces a [`Rate`] separately for each source: an IPv4 address or an IPv6 /64. The addresses
+/// are held in memory only.
+pub struct PerSource {
+    rate: Rate,
+    buckets: Cache<IpAddr, Arc<Bucket>>,
+}
 
 impl PerSource {
+    /// Creates a limiter in which every source starts with a full bucket.
     pub fn new(rate: Rate) -> Self {
-        Self(rate, Cache::new(TRACKED_SOURCES))
+        Self { rate, buckets: Cache::new(TRACKED_SOURCES) }
     }
 
+    /// Takes one token for the source that `address` belongs to. Returns `false` if that source's
+    /// bucket is empty.
     pub fn take(&self, address: IpAddr) -> bool {
-        let fresh = || Ok::<_, ()>(Arc::new(Bucket::new(self.0)));
-        self.1.get_or_insert_with(&source(address), fresh).is_ok_and(|bucket| bucket.take())
+        let new_bucket = || Ok::<_, ()>(Arc::new(Bucket::new(self.rate)));
+        let bucket = self.buckets.get_or_insert_with(&source_of(address), new_bucket);
+        bucket.is_ok_and(|bucket| bucket.take())
     }
 }
 
-/// What counts as one source: an IPv4 address, or an IPv6 /64, which one host may own whole.
-pub(crate) fn source(address: IpAddr) -> IpAddr {
+/// Returns the source that an address counts toward: the IPv4 address itself, or the IPv6 /64,
+/// because one host may own a whole /64.
+pub(crate) fn source_of(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
         address => address,
@@ -83,15 +101,17 @@ mod tests {
     }
 
     #[test]
-    fn a_flood_of_sources_fills_the_table_and_frees_no_busy_one() {
+    fn a_flood_of_sources_stays_within_the_table_and_evicts_no_busy_source() {
         let limit =
             PerSource::new(Rate { burst: NonZeroU32::MIN, every: Duration::from_secs(3_600) });
         let busy = IpAddr::from([192, 0, 2, 1]);
         assert!(limit.take(busy));
         for number in 0..4 * TRACKED_SOURCES as u32 {
-            assert!(number % 100 != 0 || !limit.take(busy));
+            if number % 100 == 0 {
+                assert!(!limit.take(busy), "the busy source got a new bucket");
+            }
             assert!(limit.take(number.to_be_bytes().into()));
         }
-        assert!(limit.1.len() <= TRACKED_SOURCES);
+        assert!(limit.buckets.len() <= TRACKED_SOURCES);
     }
 }

@@ -1,4 +1,4 @@
-//! `https` URLs, as far as relays and targets need them.
+//! The subset of `https` URLs that relays and targets need.
 
 use std::fmt;
 use std::str::FromStr;
@@ -9,22 +9,29 @@ use serde::Deserialize;
 
 const HTTPS_PORT: u16 = 443;
 
+/// Why text is not a valid [`Url`] or [`Authority`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum InvalidUrl {
+    /// The URL does not start with `https://`.
     #[error("expected a URL that starts with https://")]
     Scheme,
-    #[error("expected a host name or an IP address, and perhaps a port")]
+    /// The host or the port is malformed, or user information precedes the host.
+    #[error("expected a host name or an IP address, with an optional port")]
     Authority,
-    #[error("the path holds a character that a URL cannot")]
+    /// The URL's path or query has a fragment, a brace, or a character that must be
+    /// percent-encoded.
+    #[error("the URL's path contains a character that is not allowed")]
     Path,
 }
 
-/// A host and port.
+/// The host and port of a URL, written `host` or `host:port`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Authority {
+    /// The host name or IP address.
     pub host: Host,
+    /// The port, which is 443 if the text gave none.
     pub port: u16,
 }
 
@@ -33,16 +40,24 @@ impl FromStr for Authority {
 
     fn from_str(text: &str) -> Result<Self, InvalidUrl> {
         let (host, port) = match text.rsplit_once(':') {
+            // In an IPv6 address, only a colon after the closing bracket starts a port.
             Some((host, port)) if !host.contains(':') || host.ends_with(']') => {
-                let digits =
-                    Some(port).filter(|port| port.bytes().all(|byte| byte.is_ascii_digit()));
-                (host, digits.and_then(|port| port.parse().ok()).filter(|port| *port != 0))
+                (host, parse_port(port).ok_or(InvalidUrl::Authority)?)
             }
-            _ => (text, Some(HTTPS_PORT)),
+            _ => (text, HTTPS_PORT),
         };
-        let (host, port) = host.parse().ok().zip(port).ok_or(InvalidUrl::Authority)?;
+        let host = host.parse().map_err(|_| InvalidUrl::Authority)?;
         Ok(Self { host, port })
     }
+}
+
+/// Parses a port number other than zero.
+fn parse_port(text: &str) -> Option<u16> {
+    // `u16::from_str` alone would accept a leading `+`.
+    if !text.bytes().all(|byte| byte.is_ascii_digit()) {
+        return None;
+    }
+    text.parse().ok().filter(|port| *port != 0)
 }
 
 impl TryFrom<String> for Authority {
@@ -53,7 +68,7 @@ impl TryFrom<String> for Authority {
     }
 }
 
-/// Port 443 is left out, as some relays refuse any port.
+/// Omits port 443, because some relays refuse a `targethost` that has any port.
 impl fmt::Display for Authority {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.port {
@@ -63,35 +78,41 @@ impl fmt::Display for Authority {
     }
 }
 
+/// An `https` URL without user information or a fragment.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Deserialize)]
 #[serde(try_from = "String")]
 pub struct Url {
+    /// The host and port to connect to.
     pub authority: Authority,
-    /// With its query, if it has one.
+    /// The URL's path, followed by its query if it has one.
     pub path: PathAndQuery,
 }
 
 impl Url {
+    /// Creates a URL from its parts. A leading `/` is added to `path` if it has none.
     pub fn new(authority: Authority, path: &str) -> Result<Self, InvalidUrl> {
         let path = if path.starts_with('/') { path.to_owned() } else { format!("/{path}") };
-        let path = Some(path).filter(|path| path.is_ascii() && !path.contains(['#', '{', '}']));
-        Ok(Self {
-            authority,
-            path: path.and_then(|path| path.try_into().ok()).ok_or(InvalidUrl::Path)?,
-        })
+        // `PathAndQuery` would silently drop a fragment, and accept the braces of a URI template.
+        if !path.is_ascii() || path.contains(['#', '{', '}']) {
+            return Err(InvalidUrl::Path);
+        }
+        let path = path.try_into().map_err(|_| InvalidUrl::Path)?;
+        Ok(Self { authority, path })
     }
 
-    /// The URL that asks this relay to pass a request through `further` relays to `target`.
+    /// Returns the URL that asks the relay at `self` to pass a request through the `further` relays
+    /// to `target`. Any query that `self` already has is kept.
     pub fn relaying(&self, further: &[Self], target: &Self) -> Self {
-        let own = self.path.query().unwrap_or_default().to_owned();
-        let mut query = form_urlencoded::Serializer::for_suffix(own, 0);
+        let own_query = self.path.query().unwrap_or_default().to_owned();
+        let mut query = form_urlencoded::Serializer::for_suffix(own_query, 0);
         query.append_pair("targethost", &target.authority.to_string());
         query.append_pair("targetpath", target.path.as_str());
         for (number, relay) in (1..).zip(further) {
             query.append_pair(&format!("relayhost[{number}]"), &relay.authority.to_string());
             query.append_pair(&format!("relaypath[{number}]"), relay.path.path());
         }
-        // Every byte of it is escaped, so only one of more than 64 KiB is refused.
+        // The parameters are percent-encoded, so the conversion fails only beyond 64 KiB. The result
+        // is then the relay's own URL, without a target.
         let path = format!("{}?{}", self.path.path(), query.finish()).try_into();
         Self { authority: self.authority.clone(), path: path.unwrap_or_else(|_| self.path.clone()) }
     }
@@ -129,7 +150,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn urls_take_one_form() {
+    fn urls_are_normalized_and_invalid_ones_are_refused() {
         for (text, expected) in [
             ("HTTPS://Relay.Example.:443", Ok("https://relay.example/")),
             ("https://[::1]:8443/a?b=c", Ok("https://[::1]:8443/a?b=c")),

@@ -1,4 +1,4 @@
-//! One verified TLS connection, speaking whichever HTTP the server chose.
+//! One verified TLS connection, which speaks the HTTP version that the server chose.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -24,37 +24,45 @@ use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
 use super::dial::CONNECT_TIMEOUT;
-use super::{ConnectedTo, Fetch, FetchError};
+use super::error::FetchError;
+use super::fetch::{ConnectedTo, Fetch};
 use crate::body::{self, BodyError};
-use crate::h2_task::{Gathering, Streams};
+use crate::h2_task::{CoalescedWrites, StreamSet};
 use crate::server::Response;
 use crate::tls::{ClientTls, HTTP2, pin_of};
 
-/// While a request waits, a connection that has been silent for this long is pinged. That tells a
-/// dead connection from a slow answer.
+/// How long an HTTP/2 connection may be silent while a request waits, before it is pinged. The ping
+/// tells a dead connection from a slow answer.
 const PING_AFTER: Duration = Duration::from_millis(700);
-/// Then it has this long to reply: several round trips on a poor mobile link.
+/// The time allowed for the reply to a ping: several round trips on a poor mobile link.
 const PING_TIMEOUT: Duration = Duration::from_millis(1_500);
 
-/// For a response's headers.
-const HEADER_BYTES: u32 = 32 << 10;
+/// The limit on a response's headers, which bounds the memory that a server can tie up.
+const MAX_HEADER_BYTES: u32 = 32 << 10;
 
-/// What a server may send ahead for one response. A ping's reply has to wait behind it.
+/// The HTTP/2 flow-control window of one response. It is small because the reply to a ping has to
+/// wait behind that much data.
 const STREAM_WINDOW: u32 = 128 << 10;
-/// A connection that has responded to nothing for this long gets no more requests, and one that no one
-/// holds is cut after as long. If a server allows no streams, hyper queues requests without bound.
+/// How long an HTTP/2 connection may leave every request unanswered before it gets no more. A
+/// connection whose handles have all been dropped is closed after the same time.
+///
+/// Both rules are needed because hyper queues requests without bound if a server allows no streams.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(12);
 
+/// A handle for sending requests on a connection. An HTTP/2 connection can have many handles.
 pub(super) struct Connection {
     sender: Sender,
     peer: SocketAddr,
-    /// Each clone holds one, so the count of these is the load on an HTTP/2 connection.
-    users: Arc<Shared>,
+    /// Each handle holds one reference, so the reference count measures the load on an HTTP/2
+    /// connection.
+    shared: Arc<Shared>,
 }
 
+/// The state that all handles of a connection share.
 struct Shared {
-    /// When the first request since the last response was sent.
+    /// When the first request since the latest response was sent, if there has been one.
     waiting_since: Mutex<Option<Instant>>,
+    /// Dropped with the last handle, which the connection's task notices.
     _in_use: oneshot::Sender<()>,
 }
 
@@ -63,7 +71,8 @@ enum Sender {
     Http2(http2::SendRequest<Full<Bytes>>),
 }
 
-/// Verifies the server's certificate, and that its chain has one of the `pins` if there are any.
+/// Performs a TLS handshake that verifies the server's certificate for `host`. If there are `pins`,
+/// a certificate in the chain must also match one of them.
 pub(super) async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
     stream: S,
     host: &Host,
@@ -79,13 +88,17 @@ pub(super) async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
     let handshake =
         timeout(CONNECT_TIMEOUT, TlsConnector::from(tls.config()).connect(name, stream));
     let stream = handshake.await.map_err(|_| FetchError::ConnectTimeout)?;
-    let stream = stream.map_err(|error| FetchError::handshaking(&error))?;
-    let chain = stream.get_ref().1.peer_certificates().unwrap_or_default();
-    let is_pinned = chain.iter().filter_map(|link| pin_of(link)).any(|pin| pins.contains(&pin));
+    let stream = stream.map_err(|error| FetchError::from_handshake(&error))?;
+    let (_, session) = stream.get_ref();
+    let chain = session.peer_certificates().unwrap_or_default();
+    let mut digests = chain.iter().filter_map(|certificate| pin_of(certificate));
+    let is_pinned = digests.any(|digest| pins.contains(&digest));
     if pins.is_empty() || is_pinned { Ok(stream) } else { Err(FetchError::Certificate) }
 }
 
 impl Connection {
+    /// Performs the TLS and HTTP handshakes on `stream`, and spawns the task that drives the
+    /// connection.
     pub(super) async fn establish<S>(
         stream: S,
         peer: SocketAddr,
@@ -97,20 +110,23 @@ impl Connection {
         S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
         let stream = handshake(stream, host, tls, pins).await?;
-        let (_in_use, unused) = oneshot::channel();
-        let sender = if stream.get_ref().1.alpn_protocol() == Some(HTTP2) {
-            let (streams, executor) = Streams::new();
+        let (_in_use, all_handles_dropped) = oneshot::channel();
+        let (_, session) = stream.get_ref();
+        let sender = if session.alpn_protocol() == Some(HTTP2) {
+            let (streams, executor) = StreamSet::new();
             let (sender, driver) = http2::Builder::new(executor.clone())
                 .timer(TokioTimer::new())
                 .keep_alive_interval(PING_AFTER)
                 .keep_alive_timeout(PING_TIMEOUT)
                 .initial_stream_window_size(STREAM_WINDOW)
-                .max_header_list_size(HEADER_BYTES)
-                .handshake(TokioIo::new(Gathering(stream)))
+                .max_header_list_size(MAX_HEADER_BYTES)
+                .handshake(TokioIo::new(CoalescedWrites(stream)))
                 .await
-                .map_err(FetchError::exchanging)?;
+                .map_err(FetchError::from_http)?;
             executor.execute(driver.map(drop));
-            let abandoned = unused.then(|_| sleep(GIVE_UP_AFTER));
+            // The task normally ends soon after the last handle is dropped. Requests that are queued
+            // behind a stalled server would keep it alive, so it also has a deadline.
+            let abandoned = all_handles_dropped.then(|_| sleep(GIVE_UP_AFTER));
             tokio::spawn(async {
                 tokio::select! {
                     () = streams.run() => {}
@@ -120,27 +136,27 @@ impl Connection {
             Sender::Http2(sender)
         } else {
             let (sender, driver) = http1::Builder::new()
-                .max_buf_size(HEADER_BYTES as usize)
+                .max_buf_size(MAX_HEADER_BYTES as usize)
                 .handshake(TokioIo::new(stream))
                 .await
-                .map_err(FetchError::exchanging)?;
+                .map_err(FetchError::from_http)?;
             tokio::spawn(driver.with_upgrades());
             Sender::Http1(sender)
         };
         Ok(Self {
             sender,
             peer,
-            users: Arc::new(Shared { waiting_since: Mutex::default(), _in_use }),
+            shared: Arc::new(Shared { waiting_since: Mutex::default(), _in_use }),
         })
     }
 
-    /// Another handle, if the connection can carry several requests at once.
+    /// Returns another handle, if the connection can carry several requests at once.
     pub(super) fn share(&self) -> Option<Self> {
         let Sender::Http2(sender) = &self.sender else { return None };
         Some(Self {
             sender: Sender::Http2(sender.clone()),
             peer: self.peer,
-            users: self.users.clone(),
+            shared: self.shared.clone(),
         })
     }
 
@@ -148,35 +164,42 @@ impl Connection {
         matches!(self.sender, Sender::Http2(_))
     }
 
+    /// Returns whether both handles belong to one connection.
     pub(super) fn is_same(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.users, &other.users)
+        Arc::ptr_eq(&self.shared, &other.shared)
     }
 
+    /// Returns the number of handles: one for each request in flight, and the pool's own.
     pub(super) fn load(&self) -> usize {
-        Arc::strong_count(&self.users)
+        Arc::strong_count(&self.shared)
     }
 
+    /// Returns whether the connection has closed, or has been unresponsive for [`GIVE_UP_AFTER`].
     pub(super) fn is_closed(&self) -> bool {
         match &self.sender {
             Sender::Http1(sender) => sender.is_closed(),
             Sender::Http2(sender) => {
-                let waiting = *self.users.waiting_since.lock();
+                let waiting = *self.shared.waiting_since.lock();
                 sender.is_closed() || waiting.is_some_and(|since| since.elapsed() > GIVE_UP_AFTER)
             }
         }
     }
 
-    fn request(&self, fetch: &Fetch) -> http::Result<Request<Full<Bytes>>> {
-        let (url, mut request) = (&fetch.url, Request::new(Full::new(fetch.body.clone())));
-        (*request.method_mut(), *request.headers_mut()) =
-            (fetch.method.clone(), fetch.headers.clone());
+    /// Builds the request in the form that this connection's HTTP version requires.
+    fn build_request(&self, fetch: &Fetch) -> http::Result<Request<Full<Bytes>>> {
+        let url = &fetch.url;
+        let mut request = Request::new(Full::new(fetch.body.clone()));
+        *request.method_mut() = fetch.method.clone();
+        *request.headers_mut() = fetch.headers.clone();
         if fetch.method == Method::POST {
             request.headers_mut().insert(CONTENT_LENGTH, fetch.body.len().into());
         }
         let is_tunnel = fetch.method == Method::CONNECT;
-        let authority = match is_tunnel {
-            true => format!("{}:{}", url.authority.host, url.authority.port),
-            false => url.authority.to_string(),
+        // `CONNECT` requires the port, even if it is 443 (RFC 9110 §9.3.6).
+        let authority = if is_tunnel {
+            format!("{}:{}", url.authority.host, url.authority.port)
+        } else {
+            url.authority.to_string()
         };
         if !self.is_multiplexed() {
             request.headers_mut().insert(HOST, authority.parse()?);
@@ -193,8 +216,9 @@ impl Connection {
         Ok(request)
     }
 
+    /// Sends a request, and waits for the response's headers.
     async fn send(&mut self, fetch: &Fetch) -> Result<http::Response<Incoming>, FetchError> {
-        let request = self.request(fetch).map_err(|_| FetchError::Protocol)?;
+        let request = self.build_request(fetch).map_err(|_| FetchError::Protocol)?;
         let response = match &mut self.sender {
             Sender::Http1(sender) => match sender.ready().await {
                 Ok(()) => sender.send_request(request).await,
@@ -202,16 +226,19 @@ impl Connection {
             },
             Sender::Http2(sender) => sender.send_request(request).await,
         };
-        response.map_err(FetchError::exchanging)
+        response.map_err(FetchError::from_http)
     }
 
+    /// Sends a request, and reads the whole response. The caller applies the timeout.
     pub(super) async fn exchange(&mut self, fetch: &Fetch) -> Result<Response, FetchError> {
-        self.users.waiting_since.lock().get_or_insert_with(Instant::now);
+        self.shared.waiting_since.lock().get_or_insert_with(Instant::now);
         let (mut head, body) = self.send(fetch).await?.into_parts();
-        *self.users.waiting_since.lock() = None;
+        *self.shared.waiting_since.lock() = None;
         if fetch.method == Method::CONNECT && head.status.is_success() {
+            // What follows belongs to the tunnel, and is not a body.
             return Ok(Response::from_parts(head, Bytes::new()));
         }
+        // hyper accepts any three digits, but a final status is from 200 to 599 (RFC 9110 §15).
         if !(200..600).contains(&head.status.as_u16()) {
             return Err(FetchError::Protocol);
         }

@@ -1,4 +1,7 @@
-//! From a host to a TCP connection. The address that the guard checks is the one connected to.
+//! Resolves a host and opens a TCP connection to it.
+//!
+//! A name is resolved once for each connection, and the guard checks the very addresses that are
+//! then dialed. DNS rebinding therefore cannot get an address past the guard.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
@@ -13,72 +16,87 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::FetchError;
-use crate::Authority;
+use super::error::FetchError;
+use crate::url::Authority;
 
-/// Long enough for a resolver to retry once.
+/// The time allowed for resolving a host name. It is long enough for a resolver to retry once.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(6);
-/// The head start that each address has over the next (RFC 8305 §5).
+/// The head start that each connection attempt has over the next (RFC 8305 §5).
 const ATTEMPT_DELAY: Duration = Duration::from_millis(250);
-/// Long enough for two lost SYNs.
+/// The time allowed for the TCP handshake, and again for the TLS handshake. It is long enough for
+/// two lost SYNs.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
-/// Addresses tried for one host, so that a name cannot set off a scan.
+/// The most addresses that are tried for one host, so that a name with many addresses cannot turn
+/// the client into a scanner.
 const MAX_ADDRESSES: usize = 8;
 
-/// Look-ups in the system's resolver at once. Each holds a thread, and cannot be cancelled.
-static SYSTEM_LOOKUPS: Semaphore = Semaphore::const_new(256);
+/// The most concurrent look-ups in the system's resolver. Each one blocks a thread and cannot be
+/// cancelled, so they may take only half of tokio's 512 blocking threads.
+const MAX_SYSTEM_LOOKUPS: usize = 256;
 
-/// Finds a host name's addresses.
+static SYSTEM_LOOKUPS: Semaphore = Semaphore::const_new(MAX_SYSTEM_LOOKUPS);
+
+/// Resolves host names for a [`Dialer`].
 pub trait Lookup: Send + Sync {
-    /// Empty if there are none, or they could not be found.
+    /// Returns the addresses of `name`. The list is empty if it has none or the look-up failed.
     fn addresses<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Vec<IpAddr>>;
 
-    /// Tells that none of the addresses last given could be connected to.
+    /// Reports that connecting to the addresses last returned for a name has failed, so that a
+    /// cache can drop them.
     fn forget(&self, _name: &str) {}
 
-    /// If there are any, the host's chain must hold a certificate whose signed part has one of
-    /// these SHA-256 digests.
+    /// Returns the certificate pins of a host. If there are any, its chain must hold a certificate
+    /// whose signed part (`TBSCertificate`) has one of these SHA-256 digests.
     fn certificate_pins(&self, _host: &Host) -> Vec<[u8; 32]> {
         Vec::new()
     }
 }
 
-/// The system's resolver.
+/// A [`Lookup`] that uses the operating system's resolver.
 pub struct SystemLookup;
 
 impl Lookup for SystemLookup {
     fn addresses<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Vec<IpAddr>> {
         Box::pin(async move {
-            let (Ok(place), name) = (SYSTEM_LOOKUPS.try_acquire(), name.to_owned()) else {
-                return Vec::new();
-            };
-            let found = tokio::task::spawn_blocking(move || {
-                let _place = place;
+            let Ok(permit) = SYSTEM_LOOKUPS.try_acquire() else { return Vec::new() };
+            let name = name.to_owned();
+            let lookup = tokio::task::spawn_blocking(move || {
+                // The thread holds the permit, because it runs on if the caller gives up.
+                let _permit = permit;
                 (name, 0).to_socket_addrs()
             });
-            found.await.into_iter().flatten().flatten().map(|address| address.ip()).collect()
+            match lookup.await {
+                Ok(Ok(found)) => found.map(|address| address.ip()).collect(),
+                Ok(Err(_)) | Err(_) => Vec::new(),
+            }
         })
     }
 }
 
+/// Opens TCP connections to hosts, subject to a guard on their addresses.
 pub struct Dialer {
+    /// Fixed addresses, which take the place of a look-up.
     pinned: HashMap<Host, Vec<IpAddr>>,
     pub(super) lookup: Arc<dyn Lookup>,
+    /// Returns whether an address may be connected to.
     guard: Box<dyn Fn(IpAddr) -> bool + Send + Sync>,
 }
 
 impl Dialer {
-    /// A `pinned` host is never looked up.
+    /// Creates a dialer that may connect to any address. Hosts in `pinned` use the addresses given
+    /// there, and other names are resolved through `lookup`.
     pub fn new(pinned: HashMap<Host, Vec<IpAddr>>, lookup: Arc<dyn Lookup>) -> Self {
         Self { pinned, lookup, guard: Box::new(|_| true) }
     }
 
-    /// Connects only to addresses that `guard` passes, however they were found.
+    /// Restricts the dialer to addresses for which `guard` returns `true`. The guard applies to
+    /// pinned, literal and resolved addresses alike.
     pub fn guarded(self, guard: impl Fn(IpAddr) -> bool + Send + Sync + 'static) -> Self {
         Self { guard: Box::new(guard), ..self }
     }
 
-    /// The addresses that would be tried, in order, with the families taking turns.
+    /// Returns the addresses that [`dial`](Self::dial) would try, in order. IPv6 and IPv4
+    /// alternate, starting with IPv6 (RFC 8305 §4).
     pub async fn addresses(&self, host: &Host) -> Result<Vec<IpAddr>, FetchError> {
         let found = match (self.pinned.get(host), host) {
             (Some(pinned), _) => pinned.clone(),
@@ -92,22 +110,25 @@ impl Dialer {
         }
         let allowed = found.into_iter().filter(|address| (self.guard)(*address));
         let (v6, v4): (Vec<_>, Vec<_>) = allowed.partition(IpAddr::is_ipv6);
-        let turns = (0..MAX_ADDRESSES).flat_map(|turn| [v6.get(turn), v4.get(turn)]);
-        let ordered: Vec<_> = turns.flatten().copied().take(MAX_ADDRESSES).collect();
+        let interleaved = (0..MAX_ADDRESSES).flat_map(|index| [v6.get(index), v4.get(index)]);
+        let ordered: Vec<_> = interleaved.flatten().copied().take(MAX_ADDRESSES).collect();
         if ordered.is_empty() { Err(FetchError::Prohibited) } else { Ok(ordered) }
     }
 
-    /// A bare TCP connection.
+    /// Opens a TCP connection without TLS, and also returns the address that accepted it.
     pub async fn dial(&self, authority: &Authority) -> Result<(TcpStream, SocketAddr), FetchError> {
         let addresses = self.addresses(&authority.host).await?;
         let addresses =
             addresses.into_iter().map(|address| SocketAddr::new(address, authority.port));
-        let connected = timeout(CONNECT_TIMEOUT, race(addresses)).await;
+        let connected = timeout(CONNECT_TIMEOUT, happy_eyeballs(addresses)).await;
+        let connected = connected.unwrap_or(Err(FetchError::ConnectTimeout));
+        if connected.is_err() {
+            self.forget(&authority.host);
+        }
         connected
-            .unwrap_or(Err(FetchError::ConnectTimeout))
-            .inspect_err(|_| self.forget(&authority.host))
     }
 
+    /// Tells the [`Lookup`] that the addresses of `host` did not work.
     pub(super) fn forget(&self, host: &Host) {
         if let Host::Name(name) = host {
             self.lookup.forget(name);
@@ -115,25 +136,31 @@ impl Dialer {
     }
 }
 
-/// Starts one attempt after another, and takes the first that succeeds.
-async fn race(
+/// Starts staggered connection attempts, and returns the first that succeeds (RFC 8305).
+async fn happy_eyeballs(
     mut addresses: impl Iterator<Item = SocketAddr>,
 ) -> Result<(TcpStream, SocketAddr), FetchError> {
     let attempt =
         |address| async move { TcpStream::connect(address).await.map(|stream| (stream, address)) };
-    let (mut attempts, mut failure) = (FuturesUnordered::new(), FetchError::Unreachable);
+    let mut attempts = FuturesUnordered::new();
+    let mut failure = FetchError::Unreachable;
     loop {
-        attempts.extend(addresses.next().map(attempt));
+        if let Some(address) = addresses.next() {
+            attempts.push(attempt(address));
+        }
         match timeout(ATTEMPT_DELAY, attempts.next()).await {
             Ok(Some(Ok((stream, address)))) => {
                 let _ = stream.set_nodelay(true);
                 return Ok((stream, address));
             }
-            // A missing address family is the least telling of causes.
+            // "Unreachable" often means only that this machine lacks an address family, so the first
+            // error of any other kind is the one to report.
             Ok(Some(Err(error))) if failure == FetchError::Unreachable => {
-                failure = FetchError::connecting(&error);
+                failure = FetchError::from_connect(&error);
             }
+            // Every address has been tried, and has failed.
             Ok(None) => return Err(failure),
+            // An attempt has failed or used up its head start, so the next one begins.
             Ok(Some(Err(_))) | Err(_) => {}
         }
     }
@@ -143,7 +170,7 @@ async fn race(
 mod tests {
     use super::*;
 
-    /// The system reads an address in place of a name without asking anyone.
+    /// The "name" is an address literal, which the system resolves without sending a query.
     #[tokio::test]
     async fn a_look_up_fails_at_once_while_256_others_hold_their_threads() {
         let _others = SYSTEM_LOOKUPS.try_acquire_many(255).unwrap();

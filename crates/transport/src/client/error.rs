@@ -1,48 +1,68 @@
-//! Why a request got no response.
+//! The HTTPS client's errors.
 
 use std::io::{self, ErrorKind};
 
 use odoh_merge::Overloaded;
 
+/// Why a request got no usable response.
+///
+/// The messages call the server "it", so the caller should name the server first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FetchError {
-    // Ours.
-    #[error("its address is not one that may be reached")]
+    // Local causes.
+    /// The dialer's guard rejected every address of the host.
+    #[error("connecting to its address is not allowed")]
     Prohibited,
+    /// A limit on requests or connections to the server was reached, or the process has no file
+    /// descriptor left.
     #[error("too many requests to it are in flight, or no file descriptor is left")]
     Busy,
-    // The network's.
+    // Network failures.
+    /// The host name has no address, or the look-up failed.
     #[error("its name has no address, or could not be looked up")]
     Lookup,
+    /// The look-up of the host name timed out.
     #[error("the look-up of its name timed out")]
     LookupTimeout,
+    /// Connecting failed for another reason than a refusal or a timeout, usually for lack of an IP
+    /// route.
     #[error("there is no route to it")]
     Unreachable,
+    /// The TCP or TLS handshake timed out.
     #[error("connecting timed out")]
     ConnectTimeout,
-    // The server's.
+    // The server's failures.
+    /// The server refused the TCP connection.
     #[error("it refused the connection")]
     Refused,
+    /// The server's certificate failed verification, or its chain matches none of the pins.
     #[error(
         "its certificate is not trusted for its name, or has expired, or this machine's clock is wrong"
     )]
     Certificate,
+    /// The TLS handshake failed for another reason than the certificate.
     #[error("the TLS handshake failed")]
     Tls,
+    /// The connection or stream ended before the response's headers arrived.
     #[error("the connection ended before a response")]
     Broken,
+    /// The response is not valid HTTP, or the request could not be encoded.
     #[error("it does not speak HTTP")]
     Protocol,
+    /// The response did not arrive within [`Fetch::timeout`](super::Fetch::timeout).
     #[error("it did not respond in time")]
     ResponseTimeout,
+    /// The response's body exceeds [`Fetch::max_response`](super::Fetch::max_response).
     #[error("its response is too large")]
     ResponseTooLarge,
+    /// The connection or stream ended in the middle of the response's body.
     #[error("its response was cut off")]
     ResponseIncomplete,
 }
 
 impl FetchError {
-    pub(super) fn connecting(error: &io::Error) -> Self {
+    /// Classifies an error from a TCP connection attempt.
+    pub(super) fn from_connect(error: &io::Error) -> Self {
         match error.kind() {
             _ if Overloaded::is_cause_of(error) => Self::Busy,
             ErrorKind::ConnectionRefused => Self::Refused,
@@ -51,25 +71,30 @@ impl FetchError {
         }
     }
 
-    pub(super) fn handshaking(error: &io::Error) -> Self {
+    /// Classifies an error from a TLS handshake.
+    pub(super) fn from_handshake(error: &io::Error) -> Self {
         match error.get_ref().and_then(|inner| inner.downcast_ref()) {
             Some(rustls::Error::InvalidCertificate(_)) => Self::Certificate,
             _ => Self::Tls,
         }
     }
 
-    pub(super) fn exchanging(error: hyper::Error) -> Self {
+    /// Classifies an error from an HTTP handshake or exchange.
+    pub(super) fn from_http(error: hyper::Error) -> Self {
         if error.is_parse() { Self::Protocol } else { Self::Broken }
     }
 }
 
-/// Why a request through a proxy's tunnel got no response.
+/// Why a request through a proxy's `CONNECT` tunnel got no usable response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum TunnelError {
+    /// The `CONNECT` request to the proxy got no usable response.
     #[error(transparent)]
     Proxy(FetchError),
+    /// The proxy answered the `CONNECT` request with this status instead of a 2xx.
     #[error("the tunnel was refused with status {0}")]
     Refused(http::StatusCode),
+    /// The tunnel opened, but the TLS handshake or the request inside it failed.
     #[error("inside the tunnel, {0}")]
     Inside(FetchError),
 }

@@ -1,94 +1,49 @@
-//! The HTTPS client. It adds no header of its own, keeps no cookie and follows no redirect.
+//! The pooled HTTPS client. It adds no identifying header, keeps no cookies and follows no
+//! redirects.
 
 mod connection;
 mod dial;
 mod error;
+mod fetch;
 mod pool;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroU16;
 use std::sync::Arc;
-use std::time::Duration;
 
-use bytes::Bytes;
-use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Method};
+use http::{HeaderMap, Method};
 use hyper_util::rt::TokioIo;
 use quick_cache::sync::Cache;
 use tokio::time::timeout;
 
 use crate::server::Response;
 use crate::tls::ClientTls;
-use crate::{Authority, Url};
+use crate::url::Authority;
 use connection::Connection;
 pub use dial::{Dialer, Lookup, SystemLookup};
 pub use error::{FetchError, TunnelError};
-use pool::Pool;
+pub use fetch::{ConnectedTo, Fetch};
+use pool::{Checkout, Pool};
 
+/// The client side of a TLS connection over TCP, as [`Client::connect_tls`] returns it.
 pub type TlsStream = tokio_rustls::client::TlsStream<tokio::net::TcpStream>;
 
-/// One request.
-#[derive(Clone)]
-pub struct Fetch {
-    method: Method,
-    url: Url,
-    pub headers: HeaderMap,
-    body: Bytes,
-    /// The largest response body that is read.
-    pub max_response: usize,
-    /// For the response, once there is a connection.
-    pub timeout: Duration,
-}
-
-/// Room for the largest ODoH message or config list.
-const DEFAULT_MAX_RESPONSE: usize = 66 << 10;
-
-impl Fetch {
-    /// A little more than a target takes at worst.
-    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(11);
-
-    pub fn new(method: Method, url: Url, body: Bytes) -> Self {
-        Self { method, body, ..Self::get(url) }
-    }
-
-    pub fn get(url: Url) -> Self {
-        let (headers, body) = Default::default();
-        let (max_response, timeout) = (DEFAULT_MAX_RESPONSE, Self::DEFAULT_TIMEOUT);
-        Self { method: Method::GET, url, headers, body, max_response, timeout }
-    }
-
-    /// Posts a body, and asks for an uncached one of the same media type.
-    pub fn post(url: Url, media_type: &'static str, body: Bytes) -> Self {
-        let headers = [
-            (CONTENT_TYPE, media_type),
-            (ACCEPT, media_type),
-            (CACHE_CONTROL, "no-cache, no-store"),
-        ];
-        let mut all = HeaderMap::with_capacity(headers.len() + 1);
-        for (name, value) in headers {
-            all.insert(name, HeaderValue::from_static(value));
-        }
-        Self { method: Method::POST, headers: all, body, ..Self::get(url) }
-    }
-}
-
-/// The address that a response came from. It is among the response's extensions.
-#[derive(Clone, Copy, Debug)]
-pub struct ConnectedTo(pub SocketAddr);
-
+/// Bounds on a [`Client`]'s connection pools.
 #[derive(Clone, Copy, Debug)]
 pub struct PoolLimits {
-    /// Servers to which connections are kept.
+    /// The most servers to which connections are kept. Beyond it, the pool of a rarely used server
+    /// is dropped.
     pub servers: NonZeroU16,
-    /// Requests in flight to one server, so that a slow one holds up only its own.
+    /// The most requests in flight to one server, so that a slow server holds up only its own
+    /// requests.
     pub requests_per_server: NonZeroU16,
 }
 
 impl Default for PoolLimits {
-    /// There are about 150 public targets.
     fn default() -> Self {
         const {
             Self {
+                // There are about 150 public targets.
                 servers: NonZeroU16::new(512).expect("not zero"),
                 requests_per_server: NonZeroU16::new(1_024).expect("not zero"),
             }
@@ -96,6 +51,7 @@ impl Default for PoolLimits {
     }
 }
 
+/// An HTTPS client with a pool of connections for each server.
 pub struct Client {
     dialer: Arc<Dialer>,
     tls: ClientTls,
@@ -104,6 +60,7 @@ pub struct Client {
 }
 
 impl Client {
+    /// Creates a client. Connections are opened when requests need them.
     pub fn new(dialer: Dialer, tls: ClientTls, limits: PoolLimits) -> Self {
         let requests_per_server = limits.requests_per_server.get().into();
         Self {
@@ -114,22 +71,26 @@ impl Client {
         }
     }
 
+    /// Returns the dialer that opens this client's connections.
     pub fn dialer(&self) -> &Dialer {
         &self.dialer
     }
 
-    /// Whether the server has a place among the pooled ones.
-    pub fn knows(&self, server: &Authority) -> bool {
+    /// Returns whether the client has a pool for `server`, even one without an open connection.
+    pub fn has_pool_for(&self, server: &Authority) -> bool {
         self.pools.contains_key(server)
     }
 
-    /// Sends the request over a pooled connection. If a connection that was already open fails, the
-    /// request is sent once more on a new one, so it must be safe to repeat.
+    /// Sends a request over a pooled connection, and reads the whole response.
+    ///
+    /// If a reused connection breaks before the response, the request is sent once more. It must
+    /// therefore be safe to repeat.
     pub async fn fetch(&self, fetch: &Fetch) -> Result<Response, FetchError> {
         self.send_to(&fetch.url.authority, fetch).await
     }
 
-    /// A verified connection of its own, for another ALPN protocol than HTTP.
+    /// Opens a verified TLS connection outside the pool, for an ALPN `protocol` other than HTTP.
+    /// Certificate pins are not applied.
     pub async fn connect_tls(
         &self,
         server: &Authority,
@@ -139,8 +100,11 @@ impl Client {
         connection::handshake(stream, &server.host, &self.tls.for_protocol(protocol), &[]).await
     }
 
-    /// Asks `proxy` for a `CONNECT` tunnel, with `headers`. Through it, sends the request in a TLS
-    /// session of its own, so that the proxy can neither read nor change the response.
+    /// Sends a request through a `CONNECT` tunnel of `proxy`. `headers` go with the `CONNECT`
+    /// request.
+    ///
+    /// The request has its own TLS session with the server, so the proxy can neither read nor
+    /// change the response.
     pub async fn fetch_through(
         &self,
         proxy: &Authority,
@@ -148,18 +112,18 @@ impl Client {
         fetch: &Fetch,
     ) -> Result<Response, TunnelError> {
         let connect = Fetch { method: Method::CONNECT, headers, ..fetch.clone() };
-        let opened = self.send_to(proxy, &connect).await.map_err(TunnelError::Proxy)?;
-        if !opened.status().is_success() {
-            return Err(TunnelError::Refused(opened.status()));
+        let response = self.send_to(proxy, &connect).await.map_err(TunnelError::Proxy)?;
+        if !response.status().is_success() {
+            return Err(TunnelError::Refused(response.status()));
         }
         let inside = async {
-            let stream =
-                TokioIo::new(hyper::upgrade::on(opened).await.map_err(FetchError::exchanging)?);
-            let (host, unknown) = (&fetch.url.authority.host, (Ipv4Addr::UNSPECIFIED, 0).into());
-            Connection::establish(stream, unknown, host, &self.tls, &[])
-                .await?
-                .exchange(fetch)
-                .await
+            let tunnel = hyper::upgrade::on(response).await.map_err(FetchError::from_http)?;
+            // Only the proxy knows which address the tunnel leads to.
+            let peer = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
+            let host = &fetch.url.authority.host;
+            let mut connection =
+                Connection::establish(TokioIo::new(tunnel), peer, host, &self.tls, &[]).await?;
+            connection.exchange(fetch).await
         };
         timeout(fetch.timeout, inside)
             .await
@@ -167,24 +131,36 @@ impl Client {
             .map_err(TunnelError::Inside)
     }
 
+    /// Sends a request to `authority`, which for `CONNECT` is the proxy and not the URL's host.
     async fn send_to(&self, authority: &Authority, fetch: &Fetch) -> Result<Response, FetchError> {
-        let fresh = || Ok(Pool::new(authority, &self.dialer, &self.tls, self.requests_per_server));
-        let pool = self.pools.get_or_insert_with::<_, FetchError>(authority, fresh)?;
-        let _place = pool.admit()?;
-        let mut may_reuse = true;
+        let new_pool =
+            || Ok(Pool::new(authority, &self.dialer, &self.tls, self.requests_per_server));
+        let pool = self.pools.get_or_insert_with::<_, FetchError>(authority, new_pool)?;
+        let _in_flight = pool.admit()?;
+        let mut may_retry = true;
         loop {
-            let (mut connection, is_reused, _turn) = pool.checkout().await?;
+            let Checkout { mut connection, is_reused, http1_permit: _http1_permit } =
+                pool.checkout().await?;
             match timeout(fetch.timeout, connection.exchange(fetch)).await {
+                // If the server allows no streams, hyper queues requests without bound. So a
+                // connection on which a request timed out gets no more.
                 Err(_) => {
                     pool.discard(&connection);
                     return Err(FetchError::ResponseTimeout);
                 }
-                Ok(Err(FetchError::Broken)) if is_reused && may_reuse => {
-                    pool.discard_all_if_among(&connection);
-                    may_reuse = false;
+                // The server may have closed the connection while it sat in the pool.
+                Ok(Err(FetchError::Broken)) if is_reused && may_retry => {
+                    pool.discard_all_if_current(&connection);
+                    may_retry = false;
                 }
-                Ok(outcome) if fetch.method == Method::CONNECT => return outcome,
-                Ok(outcome) => return outcome.inspect(|_| pool.put_back(connection)),
+                Ok(Err(error)) => return Err(error),
+                Ok(Ok(response)) => {
+                    // After `CONNECT`, an HTTP/1.1 connection may have become the tunnel.
+                    if fetch.method != Method::CONNECT {
+                        pool.put_back(connection);
+                    }
+                    return Ok(response);
+                }
             }
         }
     }

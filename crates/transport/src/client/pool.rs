@@ -1,5 +1,24 @@
-//! The connections to one server. All callers share them, so that one says nothing about who is
-//! behind a request.
+//! The pool of connections to one server.
+//!
+//! All callers share the connections, so the connection that carries a request tells the server
+//! nothing about who sent it.
+//!
+//! # Why not hyper-util's pool
+//!
+//! A relay connects to servers that its clients choose, so it must expect slow and hostile ones.
+//! The pool of `hyper_util::client::legacy::Client` falls short of that in four ways:
+//!
+//! - It keeps one HTTP/2 connection for each server, so the server's stream limit, often 100, caps
+//!   the requests of all clients together. This pool opens more connections under load.
+//! - It limits only idle connections. This pool also limits the requests in flight and the
+//!   connections in use, and [`Client`](super::Client) limits the number of pools.
+//! - When ALPN decides the HTTP version, every request that finds no connection dials its own.
+//!   Here they share one dial, which continues even if they give up.
+//! - It does not notice a connection that is open but answers nothing, behind which hyper queues
+//!   requests without bound. This pool stops using a connection once a request times out on it.
+//!
+//! That client also has one executor for all connections, whereas [`crate::h2_task`] needs one for
+//! each.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -11,34 +30,49 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::timeout;
 
 use super::connection::Connection;
-use super::{Dialer, FetchError};
-use crate::Authority;
+use super::dial::Dialer;
+use super::error::FetchError;
 use crate::tls::ClientTls;
+use crate::url::Authority;
 
-/// Requests on an HTTP/2 connection at which another is opened. Servers commonly allow 100.
+/// The number of requests on an HTTP/2 connection at which another connection is opened. Servers
+/// commonly allow 100 streams.
 const BUSY_LOAD: usize = 90;
-/// HTTP/2 connections to one server.
-const MAX_MULTIPLEXED: usize = 8;
-/// HTTP/1.1 connections in use to one server, and how long a request waits for one of them.
-const MAX_HTTP1: usize = 64;
-const TURN_TIMEOUT: Duration = Duration::from_secs(2);
-/// Idle HTTP/1.1 connections kept for one server.
-const MAX_IDLE: usize = 16;
+/// The most HTTP/2 connections to one server. Beyond it, requests share the busy ones.
+const MAX_HTTP2_CONNECTIONS: usize = 8;
+/// The most HTTP/1.1 connections in use to one server. Each request needs its own, so a slow server
+/// could otherwise use up the file descriptors.
+const MAX_HTTP1_IN_USE: usize = 64;
+/// How long a request waits for an HTTP/1.1 connection when all are in use.
+const HTTP1_WAIT_TIMEOUT: Duration = Duration::from_secs(2);
+/// The most idle HTTP/1.1 connections that are kept for one server.
+const MAX_HTTP1_IDLE: usize = 16;
 
-/// One dial at a time. Its waiters are bounded by the requests in flight.
+/// Allows one shared dial at a time. The limit on requests in flight already bounds its waiters.
 const ONE_DIAL: Limits = Limits::running(1, Duration::MAX);
 
+/// The connections to one server, and the limits on their use.
 pub(super) struct Pool {
     authority: Authority,
     dialer: Arc<Dialer>,
     tls: ClientTls,
-    /// HTTP/2 connections stay here while in use. HTTP/1.1 connections only while idle.
+    /// The available connections. An HTTP/2 connection stays here while it is in use, and an
+    /// HTTP/1.1 connection only while it is idle.
     open: Mutex<Vec<Connection>>,
     dialing: Merger<(), Result<(), FetchError>>,
     in_flight: Semaphore,
-    /// What the last connection turned out to be.
+    /// Whether the latest connection negotiated HTTP/1.1.
     speaks_http1: AtomicBool,
-    http1_turns: Semaphore,
+    http1_permits: Semaphore,
+}
+
+/// A connection that has been taken from a [`Pool`] for one request.
+pub(super) struct Checkout<'a> {
+    pub(super) connection: Connection,
+    /// Whether the connection was already open, and so may have been closed by the server unnoticed.
+    pub(super) is_reused: bool,
+    /// Counts an HTTP/1.1 connection toward [`MAX_HTTP1_IN_USE`]. Hold it until the request ends.
+    pub(super) http1_permit: Option<SemaphorePermit<'a>>,
 }
 
 impl Pool {
@@ -46,7 +80,7 @@ impl Pool {
         authority: &Authority,
         dialer: &Arc<Dialer>,
         tls: &ClientTls,
-        requests: usize,
+        max_requests: usize,
     ) -> Arc<Self> {
         Arc::new(Self {
             authority: authority.clone(),
@@ -54,90 +88,114 @@ impl Pool {
             tls: tls.clone(),
             open: Mutex::default(),
             dialing: Merger::new(ONE_DIAL),
-            in_flight: Semaphore::new(requests),
+            in_flight: Semaphore::new(max_requests),
             speaks_http1: false.into(),
-            http1_turns: Semaphore::new(MAX_HTTP1),
+            http1_permits: Semaphore::new(MAX_HTTP1_IN_USE),
         })
     }
 
+    /// Counts a request as in flight until the permit is dropped. Fails at once at the limit.
     pub(super) fn admit(&self) -> Result<SemaphorePermit<'_>, FetchError> {
         self.in_flight.try_acquire().map_err(|_| FetchError::Busy)
     }
 
-    /// A connection, whether it was open before the call, and under HTTP/1.1 a turn to use one.
-    pub(super) async fn checkout(
-        self: &Arc<Self>,
-    ) -> Result<(Connection, bool, Option<SemaphorePermit<'_>>), FetchError> {
+    /// Returns a connection for one request, opening one if necessary.
+    pub(super) async fn checkout(self: &Arc<Self>) -> Result<Checkout<'_>, FetchError> {
         let mut is_reused = true;
+        // Unless the server is known to speak HTTP/1.1, one connection may serve every waiting
+        // request, so they all share one dial.
         if !self.speaks_http1.load(Relaxed) && self.open.lock().iter().all(Connection::is_closed) {
-            self.grow()?.wait().await.map_err(|_| FetchError::Busy)??;
+            let dialed = self.grow()?.wait().await.map_err(|_| FetchError::Busy)?;
+            dialed?;
             is_reused = false;
         }
-        let turn = match self.speaks_http1.load(Relaxed) {
-            true => Some(
-                timeout(TURN_TIMEOUT, self.http1_turns.acquire())
-                    .await
-                    .ok()
-                    .and_then(Result::ok)
-                    .ok_or(FetchError::Busy)?,
-            ),
-            false => None,
-        };
-        match self.take() {
-            Some(connection) => Ok((connection, is_reused, turn)),
-            // Boxed, or every request would carry the room for a handshake.
-            None => Ok((Box::pin(self.connect()).await?, false, turn)),
+        let mut http1_permit = None;
+        if self.speaks_http1.load(Relaxed) {
+            match timeout(HTTP1_WAIT_TIMEOUT, self.http1_permits.acquire()).await {
+                Ok(Ok(permit)) => http1_permit = Some(permit),
+                Ok(Err(_)) | Err(_) => return Err(FetchError::Busy),
+            }
         }
+        if let Some(connection) = self.take_least_busy() {
+            return Ok(Checkout { connection, is_reused, http1_permit });
+        }
+        // Without the box, every request's future would be large enough to hold a TLS handshake.
+        let connection = Box::pin(self.connect()).await?;
+        Ok(Checkout { connection, is_reused: false, http1_permit })
     }
 
-    fn take(self: &Arc<Self>) -> Option<Connection> {
+    /// Returns the open connection with the fewest requests. If even that one is busy, another is
+    /// opened in the background.
+    fn take_least_busy(self: &Arc<Self>) -> Option<Connection> {
         let mut open = self.open.lock();
         open.retain(|connection| !connection.is_closed());
-        let (index, least_busy) = open.iter().enumerate().rev().min_by_key(|(_, c)| c.load())?;
-        let wants_another = least_busy.load() > BUSY_LOAD && open.len() < MAX_MULTIPLEXED;
-        let connection = least_busy.share().unwrap_or_else(|| open.remove(index));
+        // The search runs backwards, so that a tie goes to the connection that was added last.
+        let (index, least_busy) =
+            open.iter().enumerate().rev().min_by_key(|(_, connection)| connection.load())?;
+        let wants_another = least_busy.load() > BUSY_LOAD && open.len() < MAX_HTTP2_CONNECTIONS;
+        let connection = match least_busy.share() {
+            Some(handle) => handle,
+            None => open.remove(index),
+        };
         drop(open);
         if wants_another {
+            // The dial continues without its ticket.
             drop(self.grow());
         }
         Some(connection)
     }
 
+    /// Starts adding a connection to the pool, or joins the dial that is already doing so.
     fn grow(self: &Arc<Self>) -> Result<Ticket<Result<(), FetchError>>, FetchError> {
         let pool = self.clone();
-        let dial =
-            async move { pool.connect().await.map(|connection| pool.open.lock().push(connection)) };
+        let dial = async move {
+            let connection = pool.connect().await?;
+            pool.open.lock().push(connection);
+            Ok(())
+        };
         self.dialing.join((), || dial).map_err(|_| FetchError::Busy)
     }
 
+    /// Opens a connection without adding it to the pool, and notes which HTTP version it speaks.
     async fn connect(&self) -> Result<Connection, FetchError> {
-        let (host, (stream, peer)) =
-            (&self.authority.host, self.dialer.dial(&self.authority).await?);
-        // The name may have moved, and its old address gone to someone else.
+        let host = &self.authority.host;
+        let (stream, peer) = self.dialer.dial(&self.authority).await?;
         let pins = self.dialer.lookup.certificate_pins(host);
-        Connection::establish(stream, peer, host, &self.tls, &pins)
-            .await
-            .inspect_err(|_| self.dialer.forget(host))
-            .inspect(|connection| self.speaks_http1.store(!connection.is_multiplexed(), Relaxed))
+        match Connection::establish(stream, peer, host, &self.tls, &pins).await {
+            Ok(connection) => {
+                self.speaks_http1.store(!connection.is_multiplexed(), Relaxed);
+                Ok(connection)
+            }
+            Err(error) => {
+                // The host may have moved, and its old address may now belong to someone else.
+                self.dialer.forget(host);
+                Err(error)
+            }
+        }
     }
 
+    /// Keeps an HTTP/1.1 connection for reuse, if there is room. An HTTP/2 connection never left
+    /// the pool.
     pub(super) fn put_back(&self, connection: Connection) {
         if !connection.is_multiplexed() {
             let mut open = self.open.lock();
-            if open.len() < MAX_IDLE {
+            if open.len() < MAX_HTTP1_IDLE {
                 open.push(connection);
             }
         }
     }
 
-    /// Requests that are on it go on.
+    /// Removes a connection from the pool. Requests that are already using it continue.
     pub(super) fn discard(&self, slow: &Connection) {
         self.open.lock().retain(|connection| !connection.is_same(slow));
     }
 
-    /// What broke one connection has most likely broken them all, and one that the server is draining
-    /// still looks open. If it has been discarded already, the others are newer.
-    pub(super) fn discard_all_if_among(&self, broken: &Connection) {
+    /// Empties the pool after a connection broke.
+    ///
+    /// Whatever broke one connection has most likely broken them all, and a connection that the
+    /// server is draining still looks open. But if a broken HTTP/2 connection has already been
+    /// discarded, the pooled ones are newer, and they stay.
+    pub(super) fn discard_all_if_current(&self, broken: &Connection) {
         let mut open = self.open.lock();
         if !broken.is_multiplexed() || open.iter().any(|connection| connection.is_same(broken)) {
             open.clear();

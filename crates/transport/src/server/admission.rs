@@ -1,4 +1,4 @@
-//! A connection and its requests, as the rules see them, whichever protocol it speaks.
+//! Admits connections and their requests under the server's rules, whichever protocol they speak.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -10,65 +10,83 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
-use super::connection_table::Seat;
-use super::counters::Place;
-use super::metrics::Open;
-use super::{InForce, Limits, Refusal, Server};
+use super::connection_table::Registration;
+use super::counters::Slot;
+use super::handler::Refusal;
+use super::limits::Limits;
+use super::metrics::OpenConnection;
+use super::permit::Permit;
+use super::state::Server;
 use crate::tls::ServerTls;
 
-/// Few DNS answers are larger. Of those that are, so many may wait to be read, a quarter of them
-/// for one source: 32 MiB at worst.
-const LARGE_RESPONSE: usize = 4 << 10;
-const LARGE_RESPONSES: usize = 512;
-
-/// A connection's place in a [`Server`], given back on drop.
-pub struct Guest {
+/// A connection that a [`Server`] has admitted. It counts toward the server's connection limits
+/// until it is dropped.
+pub struct AdmittedConnection {
     pub(super) server: Arc<Server>,
     pub(super) peer: SocketAddr,
-    pub(super) seat: Seat,
+    pub(super) registration: Registration,
     limits: Limits,
-    _own: Place,
-    _open: Open,
+    _source_slot: Slot,
+    _gauge: OpenConnection,
 }
 
-/// A request's places in a [`Server`], given back on drop.
-#[derive(Default)]
-pub struct Permit(Vec<Place>);
-
 impl Server {
-    /// Makes room for a connection. `None` if its source has too many. The peer must have proved
-    /// that the address is its own.
-    pub fn seat(self: &Arc<Self>, peer: SocketAddr) -> Option<Guest> {
-        let rules = &self.in_force().rules;
-        let (limits, is_proxy) = (rules.limits, rules.proxies.forwards_for_others(peer.ip()));
+    /// Admits a connection from `peer`, or returns `None` if its source has too many. If the server
+    /// is full, the connection that has gone longest without a request is evicted.
+    ///
+    /// The peer must have proved that the address is its own, as a TCP handshake does. Otherwise
+    /// forged packets could evict real connections.
+    pub fn admit_connection(self: &Arc<Self>, peer: SocketAddr) -> Option<AdmittedConnection> {
+        let rules = &self.active_rules().rules;
+        let limits = rules.limits;
+        // A reverse proxy's connections carry the requests of many clients.
+        let is_proxy = rules.proxies.trusts_forwarded_for(peer.ip());
         let allowed = if is_proxy { usize::MAX } else { limits.connections_per_source };
-        let Some(_own) = self.connections.take_for(peer.ip(), allowed) else {
-            self.metrics.refused(None);
+        let Some(source_slot) = self.connections.acquire_for(peer.ip(), allowed) else {
+            self.metrics.count_refused_connection();
             return None;
         };
-        let (seat, _open) = (self.roster.seat(limits.connections), self.metrics.opened());
-        Some(Guest { server: self.clone(), peer, seat, limits, _own, _open })
+        Some(AdmittedConnection {
+            server: self.clone(),
+            peer,
+            registration: self.connection_table.register(limits.connections),
+            limits,
+            _source_slot: source_slot,
+            _gauge: self.metrics.count_open_connection(),
+        })
     }
 
-    /// Like [`seat`](Self::seat), for whoever a proxy in front says that the peer is.
-    pub async fn seat_stream(
+    /// Admits a TCP connection, as [`admit_connection`](Self::admit_connection) does.
+    ///
+    /// If `peer` is a proxy that must send a PROXY protocol header, the header is read first, and the
+    /// connection counts as that of the client which it names. Returns `None` if the header is
+    /// invalid or late.
+    pub async fn admit_stream(
         self: &Arc<Self>,
         stream: &mut TcpStream,
         peer: SocketAddr,
-    ) -> Option<Guest> {
-        let in_force = self.in_force();
-        let named = in_force.rules.proxies.peer_of(stream, peer);
-        self.seat(self.in_time(in_force.rules.limits.read_timeout, named).await??)
+    ) -> Option<AdmittedConnection> {
+        let rules = &self.active_rules().rules;
+        let reading = rules.proxies.client_of_connection(stream, peer);
+        let client = self.run_setup_step(rules.limits.read_timeout, reading).await.flatten()?;
+        self.admit_connection(client)
     }
 
-    /// Whether the address alone lets a peer in, as it must where no token can be sent.
+    /// Returns whether access control admits `client` by its address alone, which is all that a
+    /// protocol without bearer tokens can offer. A refusal is counted in the metrics.
     pub fn admits(&self, client: IpAddr) -> bool {
-        let admitted = self.in_force().admit(&HeaderMap::new(), client);
-        admitted.inspect_err(|refusal| self.metrics.refused(Some(*refusal))).is_ok()
+        match self.active_rules().check_access(&HeaderMap::new(), client) {
+            Ok(()) => true,
+            Err(refusal) => {
+                self.metrics.count_refused_request(refusal);
+                false
+            }
+        }
     }
 
-    /// A connection that has sent no request has nothing to finish when the server stops.
-    async fn in_time<T>(&self, limit: Duration, step: impl Future<Output = T>) -> Option<T> {
+    /// Runs a step of connection setup. Returns `None` after `limit`, or as soon as the server stops,
+    /// because a connection that has sent no request has nothing to finish.
+    async fn run_setup_step<T>(&self, limit: Duration, step: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             done = timeout(limit, step) => done.ok(),
             () = self.tasks.stopping() => None,
@@ -76,92 +94,64 @@ impl Server {
     }
 }
 
-impl Guest {
+impl AdmittedConnection {
+    /// Returns the peer's address, or the one from its PROXY protocol header if it sent one.
     pub fn address(&self) -> IpAddr {
         self.peer.ip()
     }
 
-    /// As they were when the connection came.
+    /// Returns the server's limits as they were when the connection was admitted.
     pub fn limits(&self) -> Limits {
         self.limits
     }
 
-    /// Runs `work`, unless the connection has to make way for another.
+    /// Runs `work` until it ends, or until the connection is evicted to make room for another.
     pub async fn unless_evicted(&self, work: impl Future<Output = ()>) {
         tokio::select! {
             () = work => {}
-            () = self.seat.evicted() => self.server.metrics.refused(None),
+            () = self.registration.evicted() => self.server.metrics.count_refused_connection(),
         }
     }
 
-    /// Boxed, so that a connection holds the memory of only the stage that it is in.
+    /// Performs the server's side of a TLS handshake. Returns `None` if the handshake fails or
+    /// exceeds [`Limits::read_timeout`], or if the server stops.
     pub async fn accept_tls(
         &self,
         stream: TcpStream,
         tls: &ServerTls,
     ) -> Option<Box<TlsStream<TcpStream>>> {
-        let (acceptor, limit) = (TlsAcceptor::from(tls.config()), self.limits.read_timeout);
-        let handshake = Box::pin(self.server.in_time(limit, acceptor.accept(stream)));
+        let acceptor = TlsAcceptor::from(tls.config());
+        // The handshake and the stream are boxed, so that a connection holds memory only for the
+        // stage that it is in.
+        let handshake =
+            Box::pin(self.server.run_setup_step(self.limits.read_timeout, acceptor.accept(stream)));
         handshake.await?.ok().map(Box::new)
     }
 
-    /// Applies the rules to a request in a protocol without headers.
+    /// Applies the rate limit, access control and the limits on requests in flight to one request
+    /// in a protocol without headers, such as DoT or DoQ.
     pub fn permit(&self) -> Result<Permit, Refusal> {
-        let (in_force, mut permit) = (self.server.in_force(), Permit::default());
-        self.seat.note_request();
-        let taken = in_force
-            .ration(self.address())
-            .and_then(|()| in_force.admit(&HeaderMap::new(), self.address()))
-            .and_then(|()| permit.take_for_source(&self.server, self.address(), self.limits))
-            .and_then(|()| permit.take_for_work(&self.server, self.limits));
-        taken.map(|()| permit).inspect_err(|refusal| self.server.metrics.refused(Some(*refusal)))
-    }
-
-    /// Makes room for a response of this many bytes to wait until it is read.
-    pub fn hold(&self, permit: &mut Permit, bytes: usize) -> Result<(), Refusal> {
-        permit.take_for_response(&self.server, self.address(), bytes)
-    }
-}
-
-impl InForce {
-    pub(super) fn ration(&self, client: IpAddr) -> Result<(), Refusal> {
-        let is_within = self.rates.as_ref().is_none_or(|rates| rates.take(client));
-        is_within.then_some(()).ok_or(Refusal::OverRate)
-    }
-
-    pub(super) fn admit(&self, headers: &HeaderMap, client: IpAddr) -> Result<(), Refusal> {
-        self.rules.admission.as_ref().map_or(Ok(()), |admission| admission.admit(headers, client))
-    }
-}
-
-impl Permit {
-    fn keep(&mut self, place: Option<Place>, otherwise: Refusal) -> Result<(), Refusal> {
-        place.map(|place| self.0.push(place)).ok_or(otherwise)
-    }
-
-    pub(super) fn take_for_source(
-        &mut self,
-        server: &Server,
-        client: IpAddr,
-        limits: Limits,
-    ) -> Result<(), Refusal> {
-        self.keep(server.requests.take_for(client, limits.requests_per_source), Refusal::OverRate)
-    }
-
-    pub(super) fn take_for_work(&mut self, server: &Server, limits: Limits) -> Result<(), Refusal> {
-        self.keep(server.requests.take(limits.requests), Refusal::Overloaded)
-    }
-
-    pub(super) fn take_for_response(
-        &mut self,
-        Server { large_responses: large, .. }: &Server,
-        client: IpAddr,
-        bytes: usize,
-    ) -> Result<(), Refusal> {
-        if bytes > LARGE_RESPONSE {
-            self.keep(large.take_for(client, LARGE_RESPONSES / 4), Refusal::OverRate)?;
-            self.keep(large.take(LARGE_RESPONSES), Refusal::Overloaded)?;
+        self.registration.note_request();
+        let outcome = self.check_request();
+        if let Err(refusal) = outcome {
+            self.server.metrics.count_refused_request(refusal);
         }
-        Ok(())
+        outcome
+    }
+
+    fn check_request(&self) -> Result<Permit, Refusal> {
+        let active_rules = self.server.active_rules();
+        active_rules.check_rate(self.address())?;
+        active_rules.check_access(&HeaderMap::new(), self.address())?;
+        let mut permit = Permit::default();
+        permit.reserve_for_source(&self.server, self.address(), self.limits)?;
+        permit.reserve_in_total(&self.server, self.limits)?;
+        Ok(permit)
+    }
+
+    /// Adds a response of `bytes` to `permit`, for as long as it waits to be read. Fails if the
+    /// response is large and too many large ones are already waiting.
+    pub fn reserve_response(&self, permit: &mut Permit, bytes: usize) -> Result<(), Refusal> {
+        permit.reserve_response(&self.server, self.address(), bytes)
     }
 }

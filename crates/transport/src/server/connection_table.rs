@@ -1,5 +1,7 @@
-//! The open connections. When there is no room for a new one, the one that has gone longest without
-//! a request makes way, so that idle and trickling peers cannot shut anyone out.
+//! The table of open connections.
+//!
+//! When the table is full, a new connection evicts the one that has gone longest without a request.
+//! Idle and trickling peers therefore cannot shut anyone out.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,51 +10,62 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
+/// The open connections of one server, with the order in which they were last used.
 #[derive(Default)]
-pub(super) struct Roster {
-    seats: Mutex<HashMap<u64, Arc<Occupant>>>,
-    /// Counts arrivals and requests, to put them in order.
-    ticks: AtomicU64,
+pub(super) struct ConnectionTable {
+    /// The connections by ID. An ID is the value of `clock` when the connection arrived.
+    entries: Mutex<HashMap<u64, Arc<Entry>>>,
+    /// A logical clock that advances with each new connection and each request.
+    clock: AtomicU64,
 }
 
-struct Occupant {
+struct Entry {
+    /// The table's clock at the connection's latest request, or at its arrival.
     last_used: AtomicU64,
     evicted: Notify,
 }
 
-/// One connection's place, given back on drop.
-pub(super) struct Seat {
-    roster: Arc<Roster>,
-    number: u64,
-    occupant: Arc<Occupant>,
+/// Keeps a connection in the [`ConnectionTable`] until it is dropped or evicted.
+pub(super) struct Registration {
+    table: Arc<ConnectionTable>,
+    id: u64,
+    entry: Arc<Entry>,
 }
 
-impl Roster {
-    pub(super) fn seat(self: &Arc<Self>, limit: usize) -> Seat {
-        let (number, mut seats) = (self.ticks.fetch_add(1, Relaxed), self.seats.lock());
-        if seats.len() >= limit {
-            let idlest = seats.iter().min_by_key(|(_, occupant)| occupant.last_used.load(Relaxed));
-            let idlest = idlest.map(|(number, _)| *number).and_then(|number| seats.remove(&number));
-            idlest.inspect(|occupant| occupant.evicted.notify_one());
+impl ConnectionTable {
+    /// Adds a connection. If there are already `limit`, the least recently used one is evicted.
+    pub(super) fn register(self: &Arc<Self>, limit: usize) -> Registration {
+        let id = self.clock.fetch_add(1, Relaxed);
+        let mut entries = self.entries.lock();
+        // Eviction scans the table, so that a request needs no lock to record its use.
+        if entries.len() >= limit
+            && let Some((&idlest_id, idlest)) =
+                entries.iter().min_by_key(|(_, entry)| entry.last_used.load(Relaxed))
+        {
+            idlest.evicted.notify_one();
+            entries.remove(&idlest_id);
         }
-        let occupant = Arc::new(Occupant { last_used: number.into(), evicted: Notify::new() });
-        seats.insert(number, occupant.clone());
-        Seat { roster: self.clone(), number, occupant }
+        let entry = Arc::new(Entry { last_used: id.into(), evicted: Notify::new() });
+        entries.insert(id, entry.clone());
+        Registration { table: self.clone(), id, entry }
     }
 }
 
-impl Seat {
+impl Registration {
+    /// Marks the connection as the most recently used.
     pub(super) fn note_request(&self) {
-        self.occupant.last_used.store(self.roster.ticks.fetch_add(1, Relaxed), Relaxed);
+        let now = self.table.clock.fetch_add(1, Relaxed);
+        self.entry.last_used.store(now, Relaxed);
     }
 
+    /// Completes once the connection has been evicted.
     pub(super) async fn evicted(&self) {
-        self.occupant.evicted.notified().await;
+        self.entry.evicted.notified().await;
     }
 }
 
-impl Drop for Seat {
+impl Drop for Registration {
     fn drop(&mut self) {
-        self.roster.seats.lock().remove(&self.number);
+        self.table.entries.lock().remove(&self.id);
     }
 }

@@ -1,4 +1,4 @@
-//! What a connection is in the middle of, and so when it has to end.
+//! Decides when a connection has been idle, or has left a response unread, for too long.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -8,113 +8,163 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
-use super::Limits;
+use super::limits::Limits;
 
-/// Only whole requests count, so a trickle of bytes or of pings keeps no connection open.
-pub(super) struct Activity {
+/// The shortest sleep while no deadline is set, so that timeouts of zero cannot cause a busy loop.
+const MIN_RECHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// The deadlines of one HTTP connection.
+///
+/// Only a request with complete headers counts as activity, so a trickle of bytes or of pings keeps
+/// no connection open.
+pub(super) struct Deadlines {
     state: Mutex<State>,
-    /// Wakes the watcher, if a deadline has come before the one that it sleeps for.
-    sooner: Notify,
+    /// Wakes [`expired`](Self::expired) when a deadline is set before its next check.
+    earlier_deadline: Notify,
     read_timeout: Duration,
     idle_timeout: Duration,
 }
 
 struct State {
-    requests: usize,
-    idle_until: Instant,
-    /// When each response that has not been written yet must be.
-    unsent: BTreeSet<(Instant, u64)>,
+    /// The number of requests that are being read or handled.
+    active_requests: usize,
+    /// When the connection expires, if no request is active by then.
+    idle_deadline: Instant,
+    /// The deadlines of the responses that have not been written yet, earliest first.
+    write_deadlines: BTreeSet<WriteDeadline>,
+    /// The number of responses so far.
     responses: u64,
-    watcher_wakes: Instant,
+    /// When [`Deadlines::expired`] will next look at this state.
+    next_check: Instant,
 }
 
+/// The time by which one response must have been written.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct WriteDeadline {
+    due: Instant,
+    /// Tells apart responses that are due at the same instant.
+    serial: u64,
+}
+
+/// The kind of deadline that a connection missed.
 #[derive(PartialEq)]
-pub(super) enum End {
+pub(super) enum Expiry {
+    /// The peer has sent no request for too long.
     Idle,
     /// The peer does not read its responses.
     Stalled,
 }
 
-/// A request that is being read or handled.
-pub(super) struct Busy(Arc<Activity>);
+/// Suspends the idle deadline while a request is being read or handled.
+pub(super) struct ActiveRequest {
+    deadlines: Arc<Deadlines>,
+}
 
-/// A response that has not been written yet.
-pub(super) struct Unsent(Arc<Activity>, (Instant, u64));
+/// Keeps a response's write deadline set until the response has been written and is dropped.
+pub(super) struct UnsentResponse {
+    deadlines: Arc<Deadlines>,
+    deadline: WriteDeadline,
+}
 
-impl Activity {
+impl Deadlines {
     pub(super) fn new(Limits { read_timeout, idle_timeout, .. }: Limits) -> Arc<Self> {
-        let idle_until = Instant::now() + read_timeout;
+        // The first request must come within the read timeout. The idle timeout, usually far longer,
+        // applies only after a request.
+        let idle_deadline = Instant::now() + read_timeout;
         let state = State {
-            requests: 0,
-            idle_until,
-            unsent: BTreeSet::new(),
+            active_requests: 0,
+            idle_deadline,
+            write_deadlines: BTreeSet::new(),
             responses: 0,
-            watcher_wakes: idle_until,
+            next_check: idle_deadline,
         };
-        Arc::new(Self { state: state.into(), sooner: Notify::new(), read_timeout, idle_timeout })
+        Arc::new(Self {
+            state: state.into(),
+            earlier_deadline: Notify::new(),
+            read_timeout,
+            idle_timeout,
+        })
     }
 
-    pub(super) fn begin(self: &Arc<Self>) -> Busy {
-        self.state.lock().requests += 1;
-        Busy(self.clone())
+    /// Records that a request's headers have arrived.
+    pub(super) fn begin_request(self: &Arc<Self>) -> ActiveRequest {
+        self.state.lock().active_requests += 1;
+        ActiveRequest { deadlines: self.clone() }
     }
 
-    pub(super) fn is_busy(&self) -> bool {
-        self.state.lock().requests > 0
+    pub(super) fn has_active_requests(&self) -> bool {
+        self.state.lock().active_requests > 0
     }
 
-    pub(super) async fn end(&self) -> End {
+    /// Completes once the connection has missed a deadline.
+    pub(super) async fn expired(&self) -> Expiry {
         loop {
-            let wakes = {
-                let (mut state, now) = (self.state.lock(), Instant::now());
-                let stalled = state.unsent.first().map(|(due, _)| (*due, End::Stalled));
-                let idle = (state.requests == 0).then_some((state.idle_until, End::Idle));
-                state.watcher_wakes = match stalled
-                    .into_iter()
-                    .chain(idle)
-                    .min_by_key(|(due, _)| *due)
-                {
-                    Some((due, end)) if due <= now => return end,
+            let next_check = {
+                let mut state = self.state.lock();
+                let now = Instant::now();
+                state.next_check = match state.earliest_deadline() {
+                    Some((due, expiry)) if due <= now => return expiry,
                     Some((due, _)) => due,
                     None => {
-                        now + self.idle_timeout.max(self.read_timeout).max(Duration::from_secs(1))
+                        now + self.idle_timeout.max(self.read_timeout).max(MIN_RECHECK_INTERVAL)
                     }
                 };
-                state.watcher_wakes
+                state.next_check
             };
-            let _ = timeout_at(wakes, self.sooner.notified()).await;
+            let _ = timeout_at(next_check, self.earlier_deadline.notified()).await;
         }
     }
 
-    fn note_deadline(&self, state: &mut State, due: Instant) {
-        if due < state.watcher_wakes {
-            state.watcher_wakes = due;
-            self.sooner.notify_one();
+    /// Makes sure that [`expired`](Self::expired) checks again by `due`. A deadline after the next
+    /// check needs no wake-up, so most requests never touch the timer.
+    fn check_by(&self, state: &mut State, due: Instant) {
+        if due < state.next_check {
+            state.next_check = due;
+            self.earlier_deadline.notify_one();
         }
     }
 }
 
-impl Busy {
-    pub(super) fn respond(self) -> Unsent {
-        let mut state = self.0.state.lock();
+impl State {
+    /// Returns the deadline that comes first, and what it means to miss it.
+    fn earliest_deadline(&self) -> Option<(Instant, Expiry)> {
+        let is_idle = self.active_requests == 0;
+        match self.write_deadlines.first() {
+            Some(write) if !is_idle || write.due <= self.idle_deadline => {
+                Some((write.due, Expiry::Stalled))
+            }
+            _ if is_idle => Some((self.idle_deadline, Expiry::Idle)),
+            _ => None,
+        }
+    }
+}
+
+impl ActiveRequest {
+    /// Ends the request, and gives the peer the read timeout to take its response.
+    pub(super) fn respond(self) -> UnsentResponse {
+        let deadlines = &self.deadlines;
+        let mut state = deadlines.state.lock();
         state.responses += 1;
-        let entry = (Instant::now() + self.0.read_timeout, state.responses);
-        state.unsent.insert(entry);
-        self.0.note_deadline(&mut state, entry.0);
-        Unsent(self.0.clone(), entry)
+        let due = Instant::now() + deadlines.read_timeout;
+        let deadline = WriteDeadline { due, serial: state.responses };
+        state.write_deadlines.insert(deadline);
+        deadlines.check_by(&mut state, due);
+        UnsentResponse { deadlines: deadlines.clone(), deadline }
     }
 }
 
-impl Drop for Busy {
+impl Drop for ActiveRequest {
     fn drop(&mut self) {
-        let (mut state, idle_until) = (self.0.state.lock(), Instant::now() + self.0.idle_timeout);
-        (state.requests, state.idle_until) = (state.requests - 1, idle_until);
-        self.0.note_deadline(&mut state, idle_until);
+        let mut state = self.deadlines.state.lock();
+        let idle_deadline = Instant::now() + self.deadlines.idle_timeout;
+        state.active_requests -= 1;
+        state.idle_deadline = idle_deadline;
+        self.deadlines.check_by(&mut state, idle_deadline);
     }
 }
 
-impl Drop for Unsent {
+impl Drop for UnsentResponse {
     fn drop(&mut self) {
-        self.0.state.lock().unsent.remove(&self.1);
+        self.deadlines.state.lock().write_deadlines.remove(&self.deadline);
     }
 }

@@ -5,24 +5,38 @@ use std::time::Duration;
 
 use crate::rate::Rate;
 
-/// A page load is a burst, so a source may use this many seconds' worth of requests at once.
+/// How many seconds' worth of requests a source may send at once. Loading a web page causes such a
+/// burst.
 const BURST_SECONDS: NonZeroU32 = NonZeroU32::new(2).expect("not zero");
 
+/// The limits on a server's connections and requests. A source is an IPv4 address or an IPv6 /64.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
-    /// For each source. `None` turns it off.
+    /// The sustained request rate of each source, which may burst to twice that. `None` turns the
+    /// rate limit off.
     pub requests_per_second: Option<NonZeroU32>,
+    /// The most open connections in total. Beyond it, the connection that has gone longest without
+    /// a request is closed.
     pub connections: usize,
+    /// The most open connections from one source. Proxies that are trusted for `X-Forwarded-For`
+    /// are exempt.
     pub connections_per_source: usize,
-    /// HTTP/2 streams on one connection.
+    /// The most concurrent streams on one connection.
     pub streams: u32,
-    /// Whole requests whose responses have not been written yet.
+    /// The most requests in flight in total. A request counts from the end of its body until its
+    /// response has been written.
     pub requests: usize,
+    /// The most requests in flight from one source. A request counts from the end of its headers
+    /// until its response has been written.
     pub requests_per_source: usize,
+    /// The largest request body, in bytes.
     pub body_bytes: usize,
-    /// For the TLS handshake, for a request's headers, for its body, and for the response to be read.
+    /// The time allowed for each of these steps: the TLS handshake, the first request's headers, a
+    /// request's body, and the peer's reading of a response.
     pub read_timeout: Duration,
+    /// How long a connection stays open after a request, until the next request's headers are
+    /// complete.
     pub idle_timeout: Duration,
 }
 
@@ -30,15 +44,15 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             requests_per_second: None,
-            // At up to 35 KiB each, they fit a small machine.
+            // A connection takes up to 35 KiB, so this many fit on a small machine.
             connections: 3_072,
             // Room for many clients behind one carrier's NAT.
             connections_per_source: 256,
             streams: 256,
             requests: 8_192,
-            // Half of what a relay lets one target have.
+            // Half of the requests that a relay allows in flight to one target.
             requests_per_source: 512,
-            // Five times what a post-quantum query takes.
+            // Five times the size of a post-quantum query.
             body_bytes: 8 << 10,
             read_timeout: Duration::from_secs(10),
             idle_timeout: Duration::from_secs(120),
@@ -47,6 +61,7 @@ impl Default for Limits {
 }
 
 impl Limits {
+    /// Returns the token-bucket parameters for each source, if there is a rate limit.
     pub(super) fn rate(&self) -> Option<Rate> {
         let rate = self.requests_per_second?;
         Some(Rate {

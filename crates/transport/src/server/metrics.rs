@@ -1,4 +1,6 @@
-//! Totals only. No label comes from a peer, so there are few of them and none names anyone.
+//! The server's Prometheus metrics.
+//!
+//! No label value comes from a peer, so the number of series is fixed and none identifies anyone.
 
 use std::time::Duration;
 
@@ -8,30 +10,39 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use prometheus_client::registry::Registry;
 
-use super::Refusal;
-use crate::Latency;
+use super::handler::Refusal;
+use crate::latency::Latency;
 
-type By = Family<[(&'static str, &'static str); 1], Counter>;
+/// A family of counters with one label.
+type LabelledCounters = Family<[(&'static str, &'static str); 1], Counter>;
 
-const CLASSES: [&str; 6] = ["1xx", "2xx", "3xx", "4xx", "5xx", "other"];
+const STATUS_CLASSES: [&str; 6] = ["1xx", "2xx", "3xx", "4xx", "5xx", "other"];
 
 pub(super) struct Metrics {
-    responses: By,
-    /// Its members, so that counting takes no look-up and no lock.
-    classes: [Counter; CLASSES.len()],
-    refusals: By,
+    responses: LabelledCounters,
+    /// The counters of `responses`, in the order of [`STATUS_CLASSES`]. Holding them here saves a
+    /// look-up and a lock for each response.
+    classes: [Counter; STATUS_CLASSES.len()],
+    refusals: LabelledCounters,
     durations: Latency,
     connections: Gauge,
 }
 
-/// Counts a connection until it is dropped.
-pub(super) struct Open(Gauge);
+/// Counts a connection as open until it is dropped.
+pub(super) struct OpenConnection(Gauge);
 
 impl Metrics {
     pub(super) fn new() -> Self {
-        let (responses, refusals, durations, connections): (By, _, _, _) = Default::default();
-        let classes = CLASSES.map(|class| responses.get_or_create_owned(&[("class", class)]));
-        Self { responses, classes, refusals, durations, connections }
+        let responses = LabelledCounters::default();
+        let classes =
+            STATUS_CLASSES.map(|class| responses.get_or_create_owned(&[("class", class)]));
+        Self {
+            responses,
+            classes,
+            refusals: Family::default(),
+            durations: Latency::default(),
+            connections: Gauge::default(),
+        }
     }
 
     pub(super) fn register(&self, registry: &mut Registry) {
@@ -53,32 +64,37 @@ impl Metrics {
         registry.register("odoh_http_connections", "Open connections", self.connections.clone());
     }
 
-    pub(super) fn opened(&self) -> Open {
+    pub(super) fn count_open_connection(&self) -> OpenConnection {
         self.connections.inc();
-        Open(self.connections.clone())
+        OpenConnection(self.connections.clone())
     }
 
-    pub(super) fn responded(&self, status: StatusCode, took: Duration) {
-        self.classes[usize::from(status.as_u16() / 100 - 1).min(CLASSES.len() - 1)].inc();
+    pub(super) fn count_response(&self, status: StatusCode, took: Duration) {
+        let class = usize::from(status.as_u16() / 100 - 1).min(STATUS_CLASSES.len() - 1);
+        self.classes[class].inc();
         self.durations.observe(took);
     }
 
-    /// `None` for a connection.
-    pub(super) fn refused(&self, refusal: Option<Refusal>) {
-        let reason = match refusal {
-            None => "connections",
-            Some(Refusal::Malformed | Refusal::BodyTooLarge | Refusal::BodyTooSlow) => {
-                "bad_request"
-            }
-            Some(Refusal::OverRate) => "rate",
-            Some(Refusal::Overloaded) => "overload",
-            Some(Refusal::Unauthenticated | Refusal::Forbidden) => "access",
-        };
+    /// Counts a connection that was refused or evicted because of a connection limit.
+    pub(super) fn count_refused_connection(&self) {
+        self.count_refusal("connections");
+    }
+
+    pub(super) fn count_refused_request(&self, refusal: Refusal) {
+        self.count_refusal(match refusal {
+            Refusal::Malformed | Refusal::BodyTooLarge | Refusal::BodyTooSlow => "bad_request",
+            Refusal::OverRate => "rate",
+            Refusal::Overloaded => "overload",
+            Refusal::Unauthenticated | Refusal::Forbidden => "access",
+        });
+    }
+
+    fn count_refusal(&self, reason: &'static str) {
         self.refusals.get_or_create(&[("reason", reason)]).inc();
     }
 }
 
-impl Drop for Open {
+impl Drop for OpenConnection {
     fn drop(&mut self) {
         self.0.dec();
     }

@@ -1,4 +1,4 @@
-//! One request, from its headers to its response.
+//! Takes one HTTP request through the checks, to the handler, and on to its response.
 
 use std::net::SocketAddr;
 use std::pin::pin;
@@ -12,85 +12,103 @@ use hyper::body::Incoming;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
-use super::deadlines::{Busy, Unsent};
-use super::{InForce, Permit, Refusal, Request, Response, Server, response};
+use super::deadlines::{ActiveRequest, UnsentResponse};
+use super::handler::{Refusal, Request, Response, response};
+use super::permit::Permit;
+use super::rules::ActiveRules;
+use super::state::Server;
 use crate::body::{self, BodyError};
 
-/// A body of a few hundred bytes comes on the heels of its headers. Only one that takes longer needs
-/// one of the places below, so trickling peers cannot crowd out ordinary ones.
-const PROMPT_BODY: Duration = Duration::from_millis(500);
-const SLOW_BODIES: usize = 2_048;
+/// The time after which a request's body counts as slow. A body of a few hundred bytes normally
+/// arrives right behind its headers.
+const SLOW_BODY_AFTER: Duration = Duration::from_millis(500);
+/// The most slow bodies that are awaited at once. Prompt bodies do not count, so trickling peers
+/// cannot crowd out ordinary ones.
+const MAX_SLOW_BODIES: usize = 2_048;
 
+/// Returns the response to a request: the handler's, or the server's own refusal.
 pub(super) async fn respond(
     server: &Server,
     request: http::Request<Incoming>,
     peer: SocketAddr,
-    busy: Busy,
+    active: ActiveRequest,
 ) -> Response {
-    let (started, method) = (Instant::now(), request.method().clone());
+    let started = Instant::now();
+    let method = request.method().clone();
     let mut permit = Permit::default();
-    let mut response = handle(server, &server.in_force(), request, peer, &mut permit)
-        .await
-        .unwrap_or_else(|refusal| {
-            let mut response = response(refusal.status(), None, Bytes::new());
-            response.headers_mut().extend(match refusal {
-                Refusal::OverRate | Refusal::Overloaded => {
-                    Some((RETRY_AFTER, HeaderValue::from(1)))
-                }
-                Refusal::Unauthenticated => {
-                    Some((WWW_AUTHENTICATE, HeaderValue::from_static("Bearer")))
-                }
-                _ => None,
-            });
-            server.metrics.refused(Some(refusal));
-            server.handler.explain(refusal, &mut response);
-            response
-        });
-    // Some clients insist on it, even for an empty body.
+    let outcome = handle(server, &server.active_rules(), request, peer, &mut permit).await;
+    let mut response = outcome.unwrap_or_else(|refusal| refuse(server, refusal));
+    // Some clients insist on `Content-Length`, even for an empty body. A successful `CONNECT` must
+    // not have one (RFC 9110 §9.3.6).
     if !(method == Method::CONNECT && response.status().is_success()) {
         let length = response.body().len().into();
         response.headers_mut().insert(CONTENT_LENGTH, length);
     }
-    // Under HTTP/2, hyper would send it.
+    // Under HTTP/2, hyper would send the body of a response to `HEAD`.
     if method == Method::HEAD {
         response.body_mut().clear();
     }
-    server.metrics.responded(response.status(), started.elapsed());
-    response
-        .map(|body| Bytes::from_owner(Outgoing { body, _permit: permit, _unsent: busy.respond() }))
+    server.metrics.count_response(response.status(), started.elapsed());
+    let unsent = active.respond();
+    response.map(|body| Bytes::from_owner(GuardedBody { body, _permit: permit, _unsent: unsent }))
 }
 
-/// A response's body, which keeps its request's places until it has been written.
-struct Outgoing {
+/// Counts a refusal, and returns the response that reports it.
+fn refuse(server: &Server, refusal: Refusal) -> Response {
+    let mut response = response(refusal.status(), None, Bytes::new());
+    match refusal {
+        Refusal::OverRate | Refusal::Overloaded => {
+            response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));
+        }
+        Refusal::Unauthenticated => {
+            response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        _ => {}
+    }
+    server.metrics.count_refused_request(refusal);
+    server.handler.explain(refusal, &mut response);
+    response
+}
+
+/// A response's body that holds its request's permit and write deadline. hyper drops the body once
+/// it has been written, which releases both.
+struct GuardedBody {
     body: Bytes,
     _permit: Permit,
-    _unsent: Unsent,
+    _unsent: UnsentResponse,
 }
 
-impl AsRef<[u8]> for Outgoing {
+impl AsRef<[u8]> for GuardedBody {
     fn as_ref(&self) -> &[u8] {
         &self.body
     }
 }
 
+/// Applies the rules to a request, reads its body and calls the handler. What the request uses is
+/// recorded in `permit`.
 async fn handle(
     server: &Server,
-    in_force: &InForce,
+    active_rules: &ActiveRules,
     request: http::Request<Incoming>,
     peer: SocketAddr,
     permit: &mut Permit,
 ) -> Result<Response, Refusal> {
-    let ((head, body), limits) = (request.into_parts(), in_force.rules.limits);
-    let client = in_force.rules.proxies.client_of(&head.headers, peer).ok_or(Refusal::Malformed)?;
-    in_force.ration(client.ip())?;
-    let own_verdict = server.handler.admit_request(&head, client.ip());
-    own_verdict.unwrap_or_else(|| in_force.admit(&head.headers, client.ip()))?;
-    permit.take_for_source(server, client.ip(), limits)?;
+    let (head, body) = request.into_parts();
+    let limits = active_rules.rules.limits;
+    let proxies = &active_rules.rules.proxies;
+    let client = proxies.client_of_request(&head.headers, peer).ok_or(Refusal::Malformed)?;
+    // The rate limit comes first, so that it also limits attempts to guess a token.
+    active_rules.check_rate(client.ip())?;
+    match server.handler.admit_request(&head, client.ip()) {
+        Some(verdict) => verdict?,
+        None => active_rules.check_access(&head.headers, client.ip())?,
+    }
+    permit.reserve_for_source(server, client.ip(), limits)?;
     let mut reading = pin!(timeout(limits.read_timeout, body::read(body, limits.body_bytes)));
-    let body = match timeout(PROMPT_BODY, &mut reading).await {
+    let body = match timeout(SLOW_BODY_AFTER, &mut reading).await {
         Ok(body) => body,
         Err(_) => {
-            let _place = server.slow_bodies.take(SLOW_BODIES).ok_or(Refusal::BodyTooSlow)?;
+            let _slot = server.slow_bodies.acquire(MAX_SLOW_BODIES).ok_or(Refusal::BodyTooSlow)?;
             reading.await
         }
     };
@@ -98,32 +116,39 @@ async fn handle(
         BodyError::TooLarge => Refusal::BodyTooLarge,
         BodyError::Incomplete => Refusal::Malformed,
     })?;
-    permit.take_for_work(server, limits)?;
+    // Only a complete request counts toward the total, so unfinished bodies cannot use it up.
+    permit.reserve_in_total(server, limits)?;
     let response = server.handler.handle(Request::from_parts(head, body), client).await;
-    permit.take_for_response(server, client.ip(), response.body().len())?;
+    permit.reserve_response(server, client.ip(), response.body().len())?;
     Ok(response)
 }
 
-/// Runs to its end even if the peer resets the request. So a reset frees no place early, and is not
-/// passed on to a connection that other clients share.
-pub(super) struct Uncancelled(Option<BoxFuture<'static, Response>>);
+/// A response future that moves to its own task if it is dropped early, as when the peer resets the
+/// request.
+///
+/// A reset therefore releases no permit while the work continues, and is not passed on to an
+/// upstream connection that other clients share.
+pub(super) struct RunToCompletion(Option<BoxFuture<'static, Response>>);
 
-impl Uncancelled {
+impl RunToCompletion {
     pub(super) fn new(response: impl Future<Output = Response> + Send + 'static) -> Self {
         Self(Some(Box::pin(response)))
     }
 
     pub(super) async fn finish(mut self) -> Response {
         let response = OptionFuture::from(self.0.as_mut()).await;
+        // The future has finished, so `drop` must not spawn it.
         self.0 = None;
         response.unwrap_or_default()
     }
 }
 
-impl Drop for Uncancelled {
+impl Drop for RunToCompletion {
     fn drop(&mut self) {
-        if let (Some(rest), Ok(runtime)) = (self.0.take(), Handle::try_current()) {
-            runtime.spawn(rest);
+        if let Some(unfinished) = self.0.take()
+            && let Ok(runtime) = Handle::try_current()
+        {
+            runtime.spawn(unfinished);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Reading certificates.
+//! Parses X.509 certificates.
 
 use std::ops::Range;
 use std::time::SystemTime;
@@ -9,54 +9,67 @@ use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use yasna::{ASN1Result, BERReader, tags};
 
-use super::TlsError;
+use super::error::TlsError;
 
-/// One or more certificates.
+/// The index of `validity` in a `TBSCertificate`. It follows the version, the serial number, the
+/// signature algorithm and the issuer (RFC 5280 §4.1).
+const VALIDITY_FIELD: usize = 4;
+
+/// One or more X.509 certificates: a chain with its leaf first, or a set of roots.
 #[derive(Clone, Debug)]
 pub struct Certificates(pub(super) Vec<CertificateDer<'static>>);
 
 impl Certificates {
+    /// Parses every certificate in PEM text. Fails if there is none, or if any is malformed.
     pub fn from_pem(pem: &str) -> Result<Self, TlsError> {
         let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
         let all = all.ok().filter(|all| !all.is_empty()).ok_or(TlsError::NoCertificate)?;
-        // Only to parse them now, so that a bad one is blamed on its own file.
-        all.iter().try_for_each(|certificate| RootCertStore::empty().add(certificate.clone()))?;
+        // Adding to a throwaway store parses each certificate now, while an error can still be
+        // attributed to the file that it came from.
+        for certificate in &all {
+            RootCertStore::empty().add(certificate.clone())?;
+        }
         Ok(Self(all))
     }
 
-    /// The first host name, not a wildcard, that the first certificate is for.
+    /// Returns the first DNS name of the leaf certificate that is not a wildcard.
     pub fn host_name(&self) -> Option<String> {
         let leaf = webpki::EndEntityCert::try_from(self.0.first()?).ok()?;
         leaf.valid_dns_names().find(|name| !name.starts_with('*')).map(str::to_owned)
     }
 
-    /// When the first certificate is valid.
+    /// Returns the validity period of the leaf certificate.
     pub fn validity(&self) -> Option<Range<SystemTime>> {
-        fn time(reader: BERReader<'_, '_>) -> ASN1Result<SystemTime> {
+        fn read_time(reader: BERReader<'_, '_>) -> ASN1Result<SystemTime> {
             Ok(match reader.lookahead_tag()? {
                 tags::TAG_UTCTIME => (*reader.read_utctime()?.datetime()).into(),
                 _ => (*reader.read_generalized_time()?.datetime()).into(),
             })
         }
-        // After the version, the serial number, the algorithm and the issuer.
-        let validity = elements(&signed_part(self.0.first()?)?)?.into_iter().nth(4)?;
-        let read = |reader: BERReader<'_, '_>| {
-            reader.read_sequence(|both| Ok(time(both.next())?..time(both.next())?))
-        };
-        yasna::parse_der(&validity, read).ok()
+        let fields = sequence_elements(&tbs_certificate(self.0.first()?)?)?;
+        let validity = yasna::parse_der(fields.get(VALIDITY_FIELD)?, |reader| {
+            reader.read_sequence(|times| {
+                let not_before = read_time(times.next())?;
+                let not_after = read_time(times.next())?;
+                Ok(not_before..not_after)
+            })
+        });
+        validity.ok()
     }
 }
 
-fn elements(sequence: &[u8]) -> Option<Vec<Vec<u8>>> {
+/// Splits a DER `SEQUENCE` into the encodings of its elements.
+fn sequence_elements(sequence: &[u8]) -> Option<Vec<Vec<u8>>> {
     yasna::parse_der(sequence, |reader| reader.collect_sequence_of(|element| element.read_der()))
         .ok()
 }
 
-fn signed_part(certificate: &[u8]) -> Option<Vec<u8>> {
-    elements(certificate)?.into_iter().next()
+/// Returns the `TBSCertificate`, the part of a certificate that its issuer signed.
+fn tbs_certificate(certificate: &[u8]) -> Option<Vec<u8>> {
+    sequence_elements(certificate)?.into_iter().next()
 }
 
-/// The SHA-256 of a certificate's signed part, by which DNS stamps pin it.
+/// Returns the SHA-256 digest of a certificate's `TBSCertificate`, by which DNS stamps pin it.
 pub(crate) fn pin_of(certificate: &[u8]) -> Option<[u8; 32]> {
-    digest(&SHA256, &signed_part(certificate)?).as_ref().try_into().ok()
+    digest(&SHA256, &tbs_certificate(certificate)?).as_ref().try_into().ok()
 }

@@ -1,24 +1,30 @@
-//! Whom a client believes.
+//! The client's TLS configuration and the roots that it trusts.
 
 use std::sync::Arc;
 
 use rustls::client::Resumption;
 use rustls::{ClientConfig, RootCertStore};
 
-use super::{Certificates, HTTP1, HTTP2, TlsError, provider};
+use super::alpn::{HTTP1, HTTP2};
+use super::certificates::Certificates;
+use super::error::TlsError;
+use super::provider::provider;
 
-/// The system's roots, and any others that it is given.
+/// A TLS client configuration that trusts the system's root certificates and any extra ones.
 ///
-/// The system's own verifier is not used. On Windows and macOS it may fetch revocation lists, and
-/// wait for a name that only this very connection could resolve.
+/// The operating system's own verifier is not used. On Windows and macOS it may fetch revocation
+/// lists, and so wait for a DNS answer that needs the very connection that is being verified.
 #[derive(Clone)]
 pub struct ClientTls(Arc<ClientConfig>);
 
 impl ClientTls {
+    /// Creates a configuration that offers HTTP/2 and HTTP/1.1, and never resumes a session. Fails
+    /// if there is no root certificate at all.
     pub fn new(extra_roots: Vec<Certificates>) -> Result<Self, TlsError> {
         let mut roots = RootCertStore::empty();
-        let mut extra_roots = extra_roots.into_iter().flat_map(|certificates| certificates.0);
-        extra_roots.try_for_each(|root| roots.add(root))?;
+        for root in extra_roots.into_iter().flat_map(|certificates| certificates.0) {
+            roots.add(root)?;
+        }
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         if roots.is_empty() {
             return Err(TlsError::NoRoots);
@@ -28,18 +34,20 @@ impl ClientTls {
             .with_root_certificates(roots)
             .with_no_client_auth();
         config.alpn_protocols = vec![HTTP2.into(), HTTP1.into()];
-        // A session ticket is a cookie: it would follow a client from one network to the next.
+        // A session ticket works like a cookie: it would let a server follow a client from one
+        // network to the next.
         config.resumption = Resumption::disabled();
         Ok(Self(Arc::new(config)))
     }
 
-    /// Believes the same roots, for another ALPN protocol than HTTP.
+    /// Returns a configuration that trusts the same roots, and offers only the ALPN `protocol`.
     pub fn for_protocol(&self, protocol: &[u8]) -> Self {
         let mut config = ClientConfig::clone(&self.0);
         config.alpn_protocols = vec![protocol.into()];
         Self(config.into())
     }
 
+    /// Returns the underlying `rustls` configuration.
     pub fn config(&self) -> Arc<ClientConfig> {
         self.0.clone()
     }

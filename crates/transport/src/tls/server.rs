@@ -1,4 +1,4 @@
-//! What a server presents, which can change while it runs.
+//! The server's TLS configuration, whose certificate can be replaced while the server runs.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -8,20 +8,21 @@ use rcgen::{CertificateParams, CustomExtension, KeyPair};
 use rustls::ServerConfig;
 use rustls::pki_types::PrivateKeyDer;
 use rustls::pki_types::pem::PemObject;
-use rustls::server::{Acceptor, ClientHello, NoServerSessionStorage, ResolvesServerCert};
+use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
-use tokio::io::{AsyncRead, AsyncReadExt};
 
-use super::{Certificates, HTTP1, HTTP2, TlsError, provider};
+use super::alpn::{ACME_PROTOCOL, HTTP1, HTTP2};
+use super::certificates::Certificates;
+use super::error::TlsError;
+use super::provider::provider;
 
-/// RFC 8737.
-pub(crate) const ACME_PROTOCOL: &[u8] = b"acme-tls/1";
-
-/// A certificate chain with its key.
+/// A server's certificate chain together with its private key.
 #[derive(Clone)]
 pub struct Identity(Arc<CertifiedKey>);
 
 impl Identity {
+    /// Pairs a chain with a PEM private key. Fails unless the key belongs to the chain's first
+    /// certificate.
     pub fn new(chain: Certificates, key_pem: &str) -> Result<Self, TlsError> {
         let key = PrivateKeyDer::from_pem_slice(key_pem.as_bytes()).map_err(|_| TlsError::NoKey)?;
         match CertifiedKey::from_der(chain.0, key, &provider()) {
@@ -31,102 +32,95 @@ impl Identity {
         }
     }
 
+    /// Returns the certificate chain, leaf first.
     pub fn chain(&self) -> Certificates {
         Certificates(self.0.cert.clone())
     }
 }
 
+/// Chooses the certificate for each handshake.
 #[derive(Debug, Default)]
-struct Presented {
+struct CertResolver {
     identity: RwLock<Option<Arc<CertifiedKey>>>,
+    /// The certificates for pending ACME challenges, by host name.
     challenges: RwLock<HashMap<String, Arc<CertifiedKey>>>,
 }
 
-impl ResolvesServerCert for Presented {
+impl ResolvesServerCert for CertResolver {
     fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
-        match hello.alpn().into_iter().flatten().eq([ACME_PROTOCOL]) {
-            true => self.challenges.read().get(hello.server_name()?).cloned(),
-            false => self.identity.read().clone(),
+        // An ACME validator offers this protocol and no other (RFC 8737 §3).
+        let is_acme_validator = hello.alpn().into_iter().flatten().eq([ACME_PROTOCOL]);
+        if is_acme_validator {
+            self.challenges.read().get(hello.server_name()?).cloned()
+        } else {
+            self.identity.read().clone()
         }
     }
 }
 
-/// Clones share what is presented. Until there is an identity, handshakes fail.
+/// A TLS server configuration with a replaceable certificate. Clones share the certificate.
+///
+/// Handshakes fail until [`present`](Self::present) has been called.
 #[derive(Clone)]
 pub struct ServerTls {
     config: Arc<ServerConfig>,
-    presented: Arc<Presented>,
+    resolver: Arc<CertResolver>,
 }
 
 impl ServerTls {
+    /// Creates a configuration for HTTP/2, HTTP/1.1 and ACME challenges that never resumes a
+    /// session.
     pub fn new() -> Result<Self, TlsError> {
-        let presented = Arc::<Presented>::default();
+        let resolver = Arc::<CertResolver>::default();
         let mut config = ServerConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
             .with_no_client_auth()
-            .with_cert_resolver(presented.clone());
+            .with_cert_resolver(resolver.clone());
         config.alpn_protocols = vec![HTTP2.into(), HTTP1.into(), ACME_PROTOCOL.into()];
         // A resumed session would tie a client's connections together across its networks.
-        (config.session_storage, config.send_tls13_tickets) =
-            (Arc::new(NoServerSessionStorage {}), 0);
-        Ok(Self { config: config.into(), presented })
+        config.session_storage = Arc::new(NoServerSessionStorage {});
+        config.send_tls13_tickets = 0;
+        Ok(Self { config: config.into(), resolver })
     }
 
-    /// Presents the same, to clients of another ALPN protocol than HTTP.
+    /// Returns a configuration that shares this one's certificate, and accepts only the ALPN
+    /// `protocol`.
     pub fn for_protocol(&self, protocol: &[u8]) -> Self {
         let mut config = ServerConfig::clone(&self.config);
         config.alpn_protocols = vec![protocol.into()];
-        Self { config: config.into(), presented: self.presented.clone() }
+        Self { config: config.into(), resolver: self.resolver.clone() }
     }
 
+    /// Returns the underlying `rustls` configuration.
     pub fn config(&self) -> Arc<ServerConfig> {
         self.config.clone()
     }
 
-    /// For new connections. Open ones go on as they are.
+    /// Sets the certificate for new connections. Open connections are not affected.
     pub fn present(&self, identity: Identity) {
-        *self.presented.identity.write() = Some(identity.0);
+        *self.resolver.identity.write() = Some(identity.0);
     }
 
+    /// Returns the certificate and key in use, if any have been set.
     pub fn identity(&self) -> Option<Identity> {
-        self.presented.identity.read().clone().map(Identity)
+        self.resolver.identity.read().clone().map(Identity)
     }
 
-    /// Answers the TLS-ALPN-01 challenge for a name, given the digest of its key authorization.
+    /// Starts answering the TLS-ALPN-01 challenge for `name`, given the SHA-256 digest of its key
+    /// authorization.
     pub fn answer_challenge(&self, name: &str, digest: &[u8]) -> Result<(), TlsError> {
-        let (key, mut parameters) =
-            (KeyPair::generate()?, CertificateParams::new([name.to_owned()])?);
+        let key = KeyPair::generate()?;
+        let mut parameters = CertificateParams::new([name.to_owned()])?;
         parameters.custom_extensions = vec![CustomExtension::new_acme_identifier(digest)];
         let certificate = parameters.self_signed(&key)?.into();
         let key = provider().key_provider.load_private_key(key.into())?;
-        self.presented
-            .challenges
-            .write()
-            .insert(name.into(), CertifiedKey::new(vec![certificate], key).into());
+        let challenge = CertifiedKey::new(vec![certificate], key);
+        self.resolver.challenges.write().insert(name.into(), challenge.into());
         Ok(())
     }
 
+    /// Stops answering all TLS-ALPN-01 challenges.
     pub fn end_challenges(&self) {
-        self.presented.challenges.write().clear();
-    }
-}
-
-/// Reads a TLS ClientHello, of at most `limit` bytes. Gives all the bytes read and the name in it.
-pub async fn read_client_hello(
-    stream: &mut (impl AsyncRead + Unpin),
-    limit: usize,
-) -> Option<(Vec<u8>, Option<String>)> {
-    let (mut acceptor, mut bytes) = (Acceptor::default(), Vec::new());
-    loop {
-        let (start, room) = (bytes.len(), limit - bytes.len());
-        stream.take(room as u64).read_buf(&mut bytes).await.ok().filter(|count| *count > 0)?;
-        let mut fresh = &bytes[start..];
-        while !fresh.is_empty() {
-            acceptor.read_tls(&mut fresh).ok()?;
-            if let Some(accepted) = acceptor.accept().ok()? {
-                let name = accepted.client_hello().server_name().map(str::to_owned);
-                return Some((bytes, name));
-            }
-        }
+        self.resolver.challenges.write().clear();
     }
 }
