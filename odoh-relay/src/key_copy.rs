@@ -23,7 +23,7 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio::time::Instant;
 
-use crate::fault::{self, Fault};
+use crate::error::{self, Fault};
 
 pub(crate) const KEY_PATHS: [&str; 2] = [odoh::WELL_KNOWN_CONFIGS_PATH, odoh::ALL_CONFIGS_PATH];
 
@@ -163,7 +163,7 @@ impl KeyCopies {
                 cacheable(response(StatusCode::OK, media_type, copy.body.clone()), left)
             }
         };
-        fault::mark_received(&mut response);
+        error::mark_received(&mut response);
         Ok(response)
     }
 

@@ -5,8 +5,8 @@
 
 mod cli;
 mod config;
-mod fault;
-mod forward;
+mod error;
+mod handler;
 mod key_copy;
 mod policy;
 mod relay;

@@ -13,7 +13,7 @@ use odoh_transport::Authority;
 use odoh_transport::client::{Fetch, PoolLimits};
 use serde::Deserialize;
 
-use crate::fault::Fault;
+use crate::error::Fault;
 
 /// It holds for further relays as it does for targets.
 #[derive(Clone, Debug, Deserialize)]

@@ -15,7 +15,7 @@ use odoh_transport::server::{Handler, Limits};
 use odoh_transport::tls::ClientTls;
 
 use crate::config::Config;
-use crate::forward::{Forwarder, Onward, PATHS};
+use crate::handler::{Forwarder, Onward, PATHS};
 use crate::key_copy::CopySettings;
 use crate::policy::Policy;
 

@@ -18,7 +18,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use crate::fault::{self, Fault};
+use crate::error::{self, Fault};
 use crate::key_copy::KeyCopies;
 
 /// Each way: a handshake, a request and a key list.
@@ -64,7 +64,7 @@ impl Tunnels {
             carry(&hello, near, far.ok()?.0).await
         }));
         let mut response = server::response(StatusCode::OK, None, Bytes::new());
-        fault::mark(&mut response, format_args!(""));
+        error::mark(&mut response, format_args!(""));
         Ok(response)
     }
 }

@@ -24,7 +24,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 
-use crate::fault::{self, Fault};
+use crate::error::{self, Fault};
 use crate::key_copy::{CopySettings, KEY_PATHS, KeyCopies};
 use crate::policy::Policy;
 use crate::tunnel::Tunnels;
@@ -83,7 +83,7 @@ impl Handler for Forwarder {
             }
             Refusal::Overloaded => "connection_limit_reached",
         };
-        fault::mark_error(response, error);
+        error::mark_error(response, error);
     }
 }
 
@@ -150,7 +150,7 @@ impl Forwarder {
         response
             .headers_mut()
             .extend(head.headers.remove(CONTENT_TYPE).map(|value| (CONTENT_TYPE, value)));
-        fault::mark_received(&mut response);
+        error::mark_received(&mut response);
         Ok(response)
     }
 
