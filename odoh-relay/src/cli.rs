@@ -8,7 +8,7 @@ use odoh_daemon::web::{AcmeArgs, MakeCerts};
 use odoh_daemon::{CommonArgs, CommonCommand, ServeArgs};
 use odoh_transport::client::SystemLookup;
 
-use crate::Relay;
+use crate::relay::Relay;
 
 /// An Oblivious DoH (RFC 9230) relay
 #[derive(Parser)]
@@ -33,11 +33,14 @@ enum Command {
     Common(CommonCommand),
 }
 
+/// The daemon's role, which names its configuration file.
 const ROLE: &str = "relay";
 
+/// Runs the `odoh-relay` program with the process's arguments, and returns its exit code.
 pub fn main() -> ExitCode {
     let Cli { common, acme, serve, command } = Cli::parse();
-    let (file, load) = (|| common.config_of(ROLE), |file: &_| Relay::load_with(file, acme));
+    let file = || common.config_of(ROLE);
+    let load = |file: &_| Relay::load_with(file, acme);
     let Some(command) = command else {
         return serve.serve((&common, ROLE), load, |relay| relay.start(Arc::new(SystemLookup)));
     };

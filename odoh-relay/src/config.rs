@@ -1,4 +1,4 @@
-//! `relay.toml`.
+//! The structure of the configuration file, `relay.toml`.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use odoh_transport::Authority;
 use odoh_transport::server::Proxies;
 use serde::Deserialize;
 
-use crate::key_copy::CopySettings;
+use crate::key_copy::KeyCopySettings;
 use crate::policy::Policy;
 
 #[derive(Default, Deserialize)]
@@ -26,15 +26,18 @@ pub(crate) struct Config {
     pub(crate) outbound: Outbound,
     pub(crate) admin: AdminSection,
     pub(crate) targets: Policy,
-    pub(crate) key_copy: CopySettings,
+    pub(crate) key_copy: KeyCopySettings,
 }
 
+/// The `[listen]` section.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Listen {
+    /// `None` selects the default addresses, whereas an empty list turns HTTPS off.
     pub(crate) https: Option<Vec<SocketAddr>>,
     pub(crate) http: Vec<SocketAddr>,
     pub(crate) admin: Vec<SocketAddr>,
+    /// The host and port to print in the relay's URL and DNS stamp.
     pub(crate) public_host: Option<Authority>,
 }
 
@@ -43,6 +46,6 @@ mod tests {
     #[test]
     fn the_documented_defaults_are_the_real_ones() {
         odoh_testnet::assert_documented_defaults::<super::Policy>("targets");
-        odoh_testnet::assert_documented_defaults::<super::CopySettings>("key_copy");
+        odoh_testnet::assert_documented_defaults::<super::KeyCopySettings>("key_copy");
     }
 }

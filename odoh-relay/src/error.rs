@@ -1,48 +1,60 @@
-//! The relay's own errors, and the `Proxy-Status` (RFC 9209) that is on every response.
+//! The relay's own errors, and the responses that report them.
 
 use bytes::Bytes;
 use http::header::{ALLOW, RETRY_AFTER};
-use http::{HeaderName, HeaderValue, StatusCode};
+use http::{HeaderValue, StatusCode};
 use odoh_transport::client::FetchError;
 use odoh_transport::server::{Response, response};
 
-const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
+use crate::proxy_status;
 
+/// Why the relay refused a request, or got no usable response to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Fault {
-    // The client's.
-    NoSuchPath,
+pub(crate) enum RelayError {
+    // The client's mistakes.
+    /// The relay serves nothing at the request's URL path.
+    NotFound,
+    /// The method is not served, or is `GET` for something other than a key list.
     WrongMethod,
+    /// The body is not labelled as an ODoH message.
     WrongMediaType,
+    /// The body is not a well-framed ODoH query, or the hops are not validly given.
     Malformed,
+    /// The policy forbids a hop, or a tunnel's destination has served no key list.
     Denied,
+    /// A hop appears twice in the path, or is this relay.
     Loop,
+    /// The client's source has asked for too many new hosts or tunnels.
     OverRate,
-    // The next hop's, or the network's.
+    // Failures of the next hop or the network.
+    /// The request to the next hop got no usable response.
     Upstream(FetchError),
+    /// The target's response to a request for its keys is not a usable key list.
     NotAKeyList,
-    // Ours: the next hop wants a token that we do not have.
-    NotAdmitted,
+    // The operator's mistake.
+    /// The next hop requires a bearer token, and the relay has no valid one.
+    TokenRequired,
 }
 
-impl From<FetchError> for Fault {
+impl From<FetchError> for RelayError {
     fn from(error: FetchError) -> Self {
         Self::Upstream(error)
     }
 }
 
-impl Fault {
-    pub(crate) fn status(self) -> (StatusCode, &'static str) {
-        let gateway = |error| (StatusCode::BAD_GATEWAY, error);
+impl RelayError {
+    /// Returns the HTTP status and the `Proxy-Status` error type (RFC 9209 §2.3).
+    pub(crate) fn status_and_type(self) -> (StatusCode, &'static str) {
+        let gateway = |error_type| (StatusCode::BAD_GATEWAY, error_type);
         match self {
-            Self::NoSuchPath => (StatusCode::NOT_FOUND, "http_request_error"),
+            Self::NotFound => (StatusCode::NOT_FOUND, "http_request_error"),
             Self::WrongMethod => (StatusCode::METHOD_NOT_ALLOWED, "http_request_error"),
             Self::WrongMediaType => (StatusCode::UNSUPPORTED_MEDIA_TYPE, "http_request_error"),
             Self::Malformed => (StatusCode::BAD_REQUEST, "http_request_error"),
             Self::Denied => (StatusCode::FORBIDDEN, "http_request_denied"),
             Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
             Self::OverRate => (StatusCode::TOO_MANY_REQUESTS, "http_request_denied"),
-            Self::NotAdmitted => gateway("proxy_configuration_error"),
+            Self::TokenRequired => gateway("proxy_configuration_error"),
             Self::NotAKeyList => gateway("http_protocol_error"),
             Self::Upstream(error) => match error {
                 FetchError::Prohibited => (StatusCode::FORBIDDEN, "destination_ip_prohibited"),
@@ -66,38 +78,20 @@ impl Fault {
         }
     }
 
+    /// Returns the response that reports this error to the client.
     pub(crate) fn response(self) -> Response {
-        let (status, error) = self.status();
+        let (status, error_type) = self.status_and_type();
         let mut response = response(status, None, Bytes::new());
-        let extra = match status {
-            StatusCode::METHOD_NOT_ALLOWED => Some((ALLOW, HeaderValue::from_static("GET, POST"))),
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-                Some((RETRY_AFTER, 1.into()))
+        match status {
+            StatusCode::METHOD_NOT_ALLOWED => {
+                response.headers_mut().insert(ALLOW, HeaderValue::from_static("GET, POST"));
             }
-            _ => None,
-        };
-        response.headers_mut().extend(extra);
-        mark_error(&mut response, error);
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                response.headers_mut().insert(RETRY_AFTER, HeaderValue::from(1));
+            }
+            _ => {}
+        }
+        proxy_status::set_error(&mut response, error_type);
         response
     }
-}
-
-pub(crate) fn mark_error(response: &mut Response, error: &str) {
-    mark(response, format_args!("; error={error}"));
-}
-
-/// For a response that is the next hop's.
-pub(crate) fn mark_received(response: &mut Response) {
-    const USUAL: HeaderValue =
-        HeaderValue::from_static("odoh-relay; received-status=200; key-tunnel");
-    match response.status().as_u16() {
-        200 => drop(response.headers_mut().insert(PROXY_STATUS, USUAL)),
-        status => mark(response, format_args!("; received-status={status}")),
-    }
-}
-
-/// `key-tunnel` tells a client that it need never fetch a key from the target itself.
-pub(crate) fn mark(response: &mut Response, detail: std::fmt::Arguments<'_>) {
-    let value = HeaderValue::try_from(format!("odoh-relay{detail}; key-tunnel"));
-    response.headers_mut().extend(value.ok().map(|value| (PROXY_STATUS, value)));
 }

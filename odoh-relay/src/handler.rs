@@ -1,10 +1,9 @@
-//! The relay's HTTP side (RFC 9230 §4).
+//! Handles the relay's HTTP requests (RFC 9230 §4).
 //!
-//! The request that goes on is built from nothing but the sealed body, and the response that comes
-//! back from nothing but the status, the media type and the body. No header can leak, since none is
-//! copied.
+//! A forwarded request is built from the sealed body alone, and the response to the client from the
+//! status, the media type and the body alone. No other header is copied, so none can identify or
+//! mark a client.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
@@ -14,7 +13,6 @@ use futures_util::future::BoxFuture;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, StatusCode};
 use odoh::SealedQuery;
-use odoh_formats::Host;
 use odoh_transport::client::{Client, Fetch};
 use odoh_transport::rate::{PerSource, Rate};
 use odoh_transport::server::{Handler, Refusal, Request, Response, response};
@@ -24,57 +22,60 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 
-use crate::error::{self, Fault};
-use crate::key_copy::{CopySettings, KEY_PATHS, KeyCopies};
+use crate::error::RelayError;
+use crate::key_copy::{KEY_LIST_URL_PATHS, KeyCopies};
 use crate::policy::Policy;
+use crate::proxy_status;
+use crate::settings::RelaySettings;
 use crate::tunnel::Tunnels;
 
-/// Ours is the first. Deployed clients use the others.
-pub(crate) const PATHS: [&str; 5] = ["/proxy", "/", "/relay", "/relay/", "/dns-query"];
+/// The URL path in the relay's printed URL and DNS stamp.
+pub(crate) const ADVERTISED_URL_PATH: &str = "/proxy";
+/// The URL paths that the relay serves: the advertised one, and those that deployed clients use.
+const URL_PATHS: [&str; 5] = [ADVERTISED_URL_PATH, "/", "/relay", "/relay/", "/dns-query"];
 
-/// Hosts that one source may bring in. Each takes a look-up, a pool and perhaps a key copy from
-/// tables that all share. The burst lets a client try every public target.
-const NEW_HOSTS: Rate =
+/// How fast one source may ask for hosts that have no connection pool yet.
+///
+/// Each new host costs a look-up, a pool and perhaps a key copy, from tables that all clients share.
+/// The burst lets a client try every public target.
+const NEW_HOST_RATE: Rate =
     Rate { burst: NonZeroU32::new(160).expect("not zero"), every: Duration::from_secs(10) };
 
-/// The part of the relay that a reload replaces.
-pub(crate) struct Onward {
-    pub(crate) policy: Policy,
-    pub(crate) credentials: HashMap<Host, HeaderValue>,
-    pub(crate) client: Arc<Client>,
-    pub(crate) copy_settings: CopySettings,
-}
-
-pub(crate) struct Forwarder {
-    onward: RwLock<Arc<Onward>>,
+/// Forwards queries, serves key copies and opens key tunnels.
+///
+/// A reload replaces only `settings`, so the key copies and these rate limits survive it.
+pub(crate) struct RelayHandler {
+    settings: RwLock<Arc<RelaySettings>>,
     copies: Arc<KeyCopies>,
     tunnels: Tunnels,
     new_hosts: PerSource,
-    faults: Family<[(&'static str, &'static str); 1], Counter>,
+    /// Counts the relay's own errors by their `Proxy-Status` type.
+    errors: Family<[(&'static str, &'static str); 1], Counter>,
 }
 
-impl Handler for Forwarder {
+impl Handler for RelayHandler {
     fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
         Box::pin(async move {
-            let onward = self.onward.read().clone();
+            let settings = self.settings.read().clone();
             let outcome = match *request.method() {
-                Method::CONNECT => self.open_tunnel(request, peer, &onward),
-                _ if !PATHS.contains(&request.uri().path()) => Err(Fault::NoSuchPath),
-                Method::POST => self.forward(&request, peer, &onward).await,
-                Method::GET => Box::pin(self.serve_keys(&request, peer, &onward)).await,
-                _ => Err(Fault::WrongMethod),
+                Method::CONNECT => self.open_tunnel(request, peer, &settings),
+                _ if !URL_PATHS.contains(&request.uri().path()) => Err(RelayError::NotFound),
+                Method::POST => self.forward(&request, peer, &settings).await,
+                // The box keeps this rare case from enlarging the future of every request.
+                Method::GET => Box::pin(self.serve_keys(&request, peer, &settings)).await,
+                _ => Err(RelayError::WrongMethod),
             };
-            outcome.unwrap_or_else(|fault| {
-                let (_, error) = fault.status();
-                tracing::debug!("refused or failed: {error}");
-                self.faults.get_or_create(&[("error", error)]).inc();
-                fault.response()
+            outcome.unwrap_or_else(|error| {
+                let (_, error_type) = error.status_and_type();
+                tracing::debug!("refused or failed: {error_type}");
+                self.errors.get_or_create(&[("error", error_type)]).inc();
+                error.response()
             })
         })
     }
 
     fn explain(&self, refusal: Refusal, response: &mut Response) {
-        let error = match refusal {
+        let error_type = match refusal {
             Refusal::BodyTooLarge | Refusal::Malformed | Refusal::BodyTooSlow => {
                 "http_request_error"
             }
@@ -83,118 +84,137 @@ impl Handler for Forwarder {
             }
             Refusal::Overloaded => "connection_limit_reached",
         };
-        error::mark_error(response, error);
+        proxy_status::set_error(response, error_type);
     }
 }
 
-impl Forwarder {
-    pub(crate) fn new(onward: Onward, metrics: &mut Registry) -> Self {
-        let faults = Family::default();
+impl RelayHandler {
+    pub(crate) fn new(settings: RelaySettings, metrics: &mut Registry) -> Self {
+        let errors = Family::default();
         metrics.register(
             "odoh_relay_errors",
             "The relay's own errors, by Proxy-Status type",
-            faults.clone(),
+            errors.clone(),
         );
         Self {
-            onward: RwLock::new(onward.into()),
+            settings: RwLock::new(settings.into()),
             copies: KeyCopies::new(),
             tunnels: Tunnels::new(),
-            new_hosts: PerSource::new(NEW_HOSTS),
-            faults,
+            new_hosts: PerSource::new(NEW_HOST_RATE),
+            errors,
         }
     }
 
-    pub(crate) fn reload(&self, onward: Onward) {
-        *self.onward.write() = onward.into();
+    /// Replaces the settings. Requests in flight finish under the old ones.
+    pub(crate) fn reload(&self, settings: RelaySettings) {
+        *self.settings.write() = settings.into();
     }
 
-    fn ration(&self, host: &Authority, peer: SocketAddr, client: &Client) -> Result<(), Fault> {
-        if client.knows(host) || self.new_hosts.take(peer.ip()) {
+    /// Applies [`NEW_HOST_RATE`] to the source of `peer`, unless `host` already has a pool.
+    fn check_new_host_rate(
+        &self,
+        host: &Authority,
+        peer: SocketAddr,
+        client: &Client,
+    ) -> Result<(), RelayError> {
+        if client.has_pool_for(host) || self.new_hosts.take(peer.ip()) {
             Ok(())
         } else {
-            Err(Fault::OverRate)
+            Err(RelayError::OverRate)
         }
     }
 
+    /// Posts a sealed query to the next hop of its path, and returns that hop's response.
     async fn forward(
         &self,
         request: &Request,
         peer: SocketAddr,
-        Onward { policy, credentials, client, .. }: &Onward,
-    ) -> Result<Response, Fault> {
+        RelaySettings { policy, credentials, client, .. }: &RelaySettings,
+    ) -> Result<Response, RelayError> {
         if !has_media_type(request.headers(), odoh::MEDIA_TYPE) {
-            return Err(Fault::WrongMediaType);
+            return Err(RelayError::WrongMediaType);
         }
-        let path = path_of(request, policy)?;
-        admit(&path, request, policy)?;
-        let query = SealedQuery::decode(request.body()).map_err(|_| Fault::Malformed)?;
+        let path = parse_path(request, policy)?;
+        check_path(&path, request, policy)?;
+        let query = SealedQuery::decode(request.body()).map_err(|_| RelayError::Malformed)?;
         let next_hop = path.next_hop();
-        self.ration(&next_hop.authority, peer, client)?;
+        self.check_new_host_rate(&next_hop.authority, peer, client)?;
+
         let token = credentials.get(&next_hop.authority.host);
         let mut fetch = Fetch::post(next_hop, odoh::MEDIA_TYPE, request.body().clone());
-        fetch.headers.extend(token.map(|token| (AUTHORIZATION, token.clone())));
+        if let Some(token) = token {
+            fetch.headers.insert(AUTHORIZATION, token.clone());
+        }
         fetch.timeout = policy.response_timeout.0;
         let (mut head, body) = client.fetch(&fetch).await?.into_parts();
+
         if head.status == StatusCode::UNAUTHORIZED {
-            // To a client, a 401 would mean that its key is old.
-            if head
-                .headers
-                .get(WWW_AUTHENTICATE)
-                .is_some_and(|way| way.as_bytes().starts_with(b"Bearer"))
-            {
-                return Err(Fault::NotAdmitted);
+            // A client takes a 401 to mean that its key is outdated, so one that asks for the relay's
+            // token must not be passed on.
+            let challenge = head.headers.get(WWW_AUTHENTICATE);
+            if challenge.is_some_and(|challenge| challenge.as_bytes().starts_with(b"Bearer")) {
+                return Err(RelayError::TokenRequired);
             }
-            self.copies.disown(&path.target.authority, query.key_id());
+            self.copies.note_rejected_key(&path.target.authority, query.key_id());
         }
         let mut response = response(head.status, None, body);
-        response
-            .headers_mut()
-            .extend(head.headers.remove(CONTENT_TYPE).map(|value| (CONTENT_TYPE, value)));
-        error::mark_received(&mut response);
+        if let Some(media_type) = head.headers.remove(CONTENT_TYPE) {
+            response.headers_mut().insert(CONTENT_TYPE, media_type);
+        }
+        proxy_status::set_received(&mut response);
         Ok(response)
     }
 
+    /// Answers a `GET` request with the shared copy of a target's key list.
     async fn serve_keys(
         &self,
         request: &Request,
         peer: SocketAddr,
-        onward: &Onward,
-    ) -> Result<Response, Fault> {
-        let is_for_keys = |path: &RelayPath| {
-            path.relays.is_empty() && KEY_PATHS.contains(&path.target.path.as_str())
-        };
-        let path =
-            path_of(request, &onward.policy).ok().filter(is_for_keys).ok_or(Fault::WrongMethod)?;
-        admit(&path, request, &onward.policy)?;
-        self.ration(&path.target.authority, peer, &onward.client)?;
-        self.copies.serve(path.target, &onward.client, onward.copy_settings).await
+        RelaySettings { policy, key_copy, client, .. }: &RelaySettings,
+    ) -> Result<Response, RelayError> {
+        // `GET` is served only for key lists, so for anything else it is the wrong method.
+        let path = parse_path(request, policy).map_err(|_| RelayError::WrongMethod)?;
+        if !path.relays.is_empty() || !KEY_LIST_URL_PATHS.contains(&path.target.path.as_str()) {
+            return Err(RelayError::WrongMethod);
+        }
+        check_path(&path, request, policy)?;
+        self.check_new_host_rate(&path.target.authority, peer, client)?;
+        self.copies.serve(path.target, client, *key_copy).await
     }
 
+    /// Answers a `CONNECT` request by opening a key tunnel.
     fn open_tunnel(
         &self,
         request: Request,
         peer: SocketAddr,
-        onward: &Onward,
-    ) -> Result<Response, Fault> {
-        let target = authority(&request).ok_or(Fault::Malformed)?;
-        onward.policy.admit(&target)?;
-        self.tunnels.open(request, peer.ip(), target, self.copies.clone(), onward.client.clone())
+        RelaySettings { policy, client, .. }: &RelaySettings,
+    ) -> Result<Response, RelayError> {
+        let target = request_authority(&request).ok_or(RelayError::Malformed)?;
+        policy.check_hop(&target)?;
+        self.tunnels.open(request, peer.ip(), target, self.copies.clone(), client.clone())
     }
 }
 
-fn path_of(request: &Request, policy: &Policy) -> Result<RelayPath, Fault> {
+/// Reads the further relays and the target from a request's query string.
+fn parse_path(request: &Request, policy: &Policy) -> Result<RelayPath, RelayError> {
     RelayPath::parse(request.uri().query().unwrap_or_default(), policy.max_further_relays)
-        .map_err(|_| Fault::Malformed)
+        .map_err(|_| RelayError::Malformed)
 }
 
-fn admit(path: &RelayPath, request: &Request, policy: &Policy) -> Result<(), Fault> {
-    if path.has_loop(authority(request).as_ref()) {
-        return Err(Fault::Loop);
+/// Checks that a path has no loop, and that the policy allows every hop, not only the next one.
+fn check_path(path: &RelayPath, request: &Request, policy: &Policy) -> Result<(), RelayError> {
+    if path.has_loop(request_authority(request).as_ref()) {
+        return Err(RelayError::Loop);
     }
-    path.hops().try_for_each(|hop| policy.admit(hop))
+    path.hops().try_for_each(|hop| policy.check_hop(hop))
 }
 
-fn authority(request: &Request) -> Option<Authority> {
-    let in_header = || request.headers().get(HOST)?.to_str().ok();
-    request.uri().authority().map(|authority| authority.as_str()).or_else(in_header)?.parse().ok()
+/// Returns the host and port that a request is addressed to: the tunnel's destination for `CONNECT`,
+/// and otherwise this relay.
+fn request_authority(request: &Request) -> Option<Authority> {
+    let text = match request.uri().authority() {
+        Some(authority) => authority.as_str(),
+        None => request.headers().get(HOST)?.to_str().ok()?,
+    };
+    text.parse().ok()
 }

@@ -1,7 +1,12 @@
-//! An Oblivious DoH relay: it forwards sealed messages, knowing who asks but not what.
+//! An Oblivious DoH relay (the "proxy" of RFC 9230). It forwards sealed messages, and so learns who
+//! asks but not what.
 //!
-//! Beside that it helps clients to check a target's key, with one copy of the key list for all of
-//! them and a narrow tunnel to the original. It depends on no crate that parses DNS.
+//! The relay also helps clients to check a target's key. It serves one shared copy of each target's
+//! key list, and opens a restricted tunnel through which a client can fetch the original. It depends
+//! on no crate that parses DNS.
+//!
+//! This library exists for the `odoh-relay` program and for tests. Applications should use the
+//! `odoh` and `odoh-client` crates.
 
 mod cli;
 mod config;
@@ -9,7 +14,9 @@ mod error;
 mod handler;
 mod key_copy;
 mod policy;
+mod proxy_status;
 mod relay;
+mod settings;
 mod tunnel;
 
 pub use cli::main;

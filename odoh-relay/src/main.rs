@@ -1,3 +1,5 @@
+//! The `odoh-relay` program.
+
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

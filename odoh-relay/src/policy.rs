@@ -1,4 +1,4 @@
-//! `[targets]`: where the relay is willing to connect.
+//! The `[targets]` section, which says where the relay may connect.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
@@ -13,47 +13,56 @@ use odoh_transport::Authority;
 use odoh_transport::client::{Fetch, PoolLimits};
 use serde::Deserialize;
 
-use crate::error::Fault;
+use crate::error::RelayError;
 
-/// It holds for further relays as it does for targets.
+/// The default limit on relays after this one. Each adds latency, and multiplies the traffic that one
+/// request causes.
+const DEFAULT_MAX_FURTHER_RELAYS: usize = 2;
+
+/// The rules for the hops after this relay. They apply to further relays and targets alike.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Policy {
+    /// The non-public networks that the relay may connect to.
     private_networks: Vec<Network>,
+    /// The ports that the relay may connect to.
     ports: Vec<u16>,
-    /// If empty, every host that is not denied.
+    /// The hosts that are allowed. An empty list allows every host.
     allow: Vec<HostPattern>,
+    /// The hosts that are refused, even if `allow` lists them.
     deny: Vec<HostPattern>,
+    /// The most relays that a path may have after this one.
     pub(crate) max_further_relays: usize,
+    /// The most next hops to which connections are kept open.
     max_pooled: NonZeroU16,
+    /// The most requests in flight to one next hop.
     max_requests_each: NonZeroU16,
+    /// How long the next hop may take to respond.
     pub(crate) response_timeout: Period,
-    /// For private targets, and private relays further along.
+    /// The file with the bearer token for each private target or further relay.
     token_files: HashMap<Host, PathBuf>,
 }
 
 impl Default for Policy {
     fn default() -> Self {
-        let (private_networks, allow, deny) = Default::default();
-        let PoolLimits { servers: max_pooled, requests_per_server: max_requests_each } =
-            PoolLimits::default();
-        let response_timeout = Period(Fetch::DEFAULT_TIMEOUT);
+        let pool = PoolLimits::default();
         Self {
-            private_networks,
+            private_networks: Vec::new(),
             ports: vec![443],
-            allow,
-            deny,
-            max_further_relays: 2,
-            max_pooled,
-            max_requests_each,
-            response_timeout,
+            allow: Vec::new(),
+            deny: Vec::new(),
+            max_further_relays: DEFAULT_MAX_FURTHER_RELAYS,
+            max_pooled: pool.servers,
+            max_requests_each: pool.requests_per_server,
+            response_timeout: Period(Fetch::DEFAULT_TIMEOUT),
             token_files: HashMap::new(),
         }
     }
 }
 
 impl Policy {
-    /// The `Authorization` for each host that has a token file: the first token in it.
+    /// Reads the token files. Returns each host's `Authorization` value, made from the first token in
+    /// its file.
     pub(crate) fn credentials(
         &self,
         file: &ConfigFile,
@@ -68,26 +77,28 @@ impl Policy {
         PoolLimits { servers: self.max_pooled, requests_per_server: self.max_requests_each }
     }
 
-    pub(crate) fn admit(&self, Authority { host, port }: &Authority) -> Result<(), Fault> {
-        let listed =
-            |patterns: &[HostPattern]| patterns.iter().any(|pattern| pattern.matches(host));
-        let allowed = self.ports.contains(port) && (self.allow.is_empty() || listed(&self.allow));
-        if allowed && !listed(&self.deny) { Ok(()) } else { Err(Fault::Denied) }
+    /// Checks a hop's port and host. Its addresses are checked later, by
+    /// [`may_reach`](Self::may_reach).
+    pub(crate) fn check_hop(&self, Authority { host, port }: &Authority) -> Result<(), RelayError> {
+        let is_in = |patterns: &[HostPattern]| patterns.iter().any(|pattern| pattern.matches(host));
+        let is_allowed = self.ports.contains(port) && (self.allow.is_empty() || is_in(&self.allow));
+        if is_allowed && !is_in(&self.deny) { Ok(()) } else { Err(RelayError::Denied) }
     }
 
-    /// The address guard. It is applied to each address at the moment of connecting.
+    /// Returns whether the relay may connect to `address`. This is the guard against server-side
+    /// request forgery, which the dialer applies to each address just before it connects.
     pub(crate) fn may_reach(&self, address: IpAddr) -> bool {
         AddressClass::of(address) == AddressClass::Public
             || self.private_networks.iter().any(|network| network.contains(address))
     }
 }
 
-/// A host, `*.example.org` for all below a name, or `*`.
+/// An entry of `allow` or `deny`: one host, `*.example.org` for every name below a domain, or `*`.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(try_from = "String")]
 enum HostPattern {
     Exactly(Host),
-    /// With its leading dot.
+    /// The suffix includes its leading dot, so that it matches only whole labels.
     EndsWith(String),
     Any,
 }
@@ -107,10 +118,13 @@ impl TryFrom<String> for HostPattern {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let pattern = match (text.trim(), text.trim().strip_prefix("*.")) {
-            ("*", _) => Ok(Self::Any),
-            (_, Some(name)) => name.parse().map(|host: Host| Self::EndsWith(format!(".{host}"))),
-            (host, None) => host.parse().map(Self::Exactly),
+        let text = text.trim();
+        if text == "*" {
+            return Ok(Self::Any);
+        }
+        let pattern = match text.strip_prefix("*.") {
+            Some(domain) => domain.parse().map(|host: Host| Self::EndsWith(format!(".{host}"))),
+            None => text.parse().map(Self::Exactly),
         };
         pattern.map_err(|InvalidHost| "expected a host, or a pattern such as \"*.example.org\"")
     }

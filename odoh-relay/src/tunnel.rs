@@ -1,4 +1,7 @@
-//! `CONNECT`, just wide enough for a client to fetch a target's key list in its own TLS session.
+//! The key tunnel: a `CONNECT` tunnel in which a client fetches a target's key list in its own TLS
+//! session, without showing the target its address.
+//!
+//! The limits here keep the tunnel from being of use as a general proxy.
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
@@ -18,29 +21,40 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use crate::error::{self, Fault};
+use crate::error::RelayError;
 use crate::key_copy::KeyCopies;
+use crate::proxy_status;
 
-/// Each way: a handshake, a request and a key list.
+/// The most bytes that a tunnel carries in each direction. That is enough for a TLS handshake, one
+/// request and a key list.
 const MAX_BYTES: usize = 32 << 10;
-const MAX_TIME: Duration = Duration::from_secs(10);
-/// Open at once, in all.
+/// The longest that a tunnel stays open. One fetch takes only a few round trips.
+const MAX_LIFETIME: Duration = Duration::from_secs(10);
+/// The most tunnels that are open at once, which bounds the sockets and buffers that they take.
 const MAX_TUNNELS: usize = 512;
-/// For each source. A client that starts needs one tunnel for each of its targets.
-const RATE: Rate =
+/// How fast one source may open tunnels. The burst is for a client that has just started, and needs
+/// one tunnel for each of its targets.
+const RATE_PER_SOURCE: Rate =
     Rate { burst: NonZeroU32::new(30).expect("not zero"), every: Duration::from_secs(1) };
 
+/// Opens key tunnels, and limits their number and rate.
 pub(crate) struct Tunnels {
     rate: PerSource,
-    open: Arc<Semaphore>,
+    permits: Arc<Semaphore>,
 }
 
 impl Tunnels {
     pub(crate) fn new() -> Self {
-        Self { rate: PerSource::new(RATE), open: Arc::new(Semaphore::new(MAX_TUNNELS)) }
+        Self {
+            rate: PerSource::new(RATE_PER_SOURCE),
+            permits: Arc::new(Semaphore::new(MAX_TUNNELS)),
+        }
     }
 
-    /// Leads only to where the relay itself has fetched the target's key list from.
+    /// Accepts a `CONNECT` request for `target`, and runs the tunnel as its own task.
+    ///
+    /// The tunnel leads only to the address from which the relay has itself fetched the target's key
+    /// list, so it cannot reach a host that is not an ODoH target.
     pub(crate) fn open(
         &self,
         request: Request,
@@ -48,52 +62,63 @@ impl Tunnels {
         target: Authority,
         copies: Arc<KeyCopies>,
         client: Arc<Client>,
-    ) -> Result<Response, Fault> {
-        let address = copies.source(&target).ok_or(Fault::Denied)?;
+    ) -> Result<Response, RelayError> {
+        let address = copies.verified_address(&target).ok_or(RelayError::Denied)?;
         if !self.rate.take(peer) {
-            return Err(Fault::OverRate);
+            return Err(RelayError::OverRate);
         }
-        let place = self.open.clone().try_acquire_owned().map_err(|_| FetchError::Busy)?;
-        tokio::spawn(timeout(MAX_TIME, async move {
-            let _place = place;
-            let mut near = server::tunnel(request).await?;
-            let hello = hello_for(&target.host, &mut near).await?;
-            let exact = Authority { host: Host::Address(address.ip()), port: address.port() };
-            let far =
-                client.dialer().dial(&exact).await.inspect_err(|_| copies.doubt_source(&target));
-            carry(&hello, near, far.ok()?.0).await
+        let permit = self.permits.clone().try_acquire_owned().map_err(|_| FetchError::Busy)?;
+        tokio::spawn(timeout(MAX_LIFETIME, async move {
+            let _permit = permit;
+            let mut client_stream = server::tunnel(request).await?;
+            let hello = read_hello_naming(&target.host, &mut client_stream).await?;
+            // Dial the address and not the name, which might now resolve to another host.
+            let destination = Authority { host: Host::Address(address.ip()), port: address.port() };
+            let Ok((target_stream, _)) = client.dialer().dial(&destination).await else {
+                copies.schedule_address_check(&target);
+                return None;
+            };
+            copy_both_ways(&hello, client_stream, target_stream).await.ok()
         }));
         let mut response = server::response(StatusCode::OK, None, Bytes::new());
-        error::mark(&mut response, format_args!(""));
+        proxy_status::set_tunnel_opened(&mut response);
         Ok(response)
     }
 }
 
-/// One address may serve many sites, so nothing is sent there unless it names the target.
-async fn hello_for(host: &Host, near: &mut (impl AsyncRead + Unpin)) -> Option<Vec<u8>> {
-    match (host, read_client_hello(near, MAX_BYTES).await?) {
-        (Host::Name(name), (hello, Some(named))) if name.eq_ignore_ascii_case(&named) => {
-            Some(hello)
-        }
-        (Host::Address(_), (hello, None)) => Some(hello),
-        _ => None,
-    }
+/// Reads the client's TLS ClientHello, and returns its bytes if its server name (SNI) is `host`.
+///
+/// One address may serve many sites, and the tunnel must reach none but the target.
+async fn read_hello_naming(host: &Host, stream: &mut (impl AsyncRead + Unpin)) -> Option<Vec<u8>> {
+    let (hello, server_name) = read_client_hello(stream, MAX_BYTES).await?;
+    let names_host = match host {
+        Host::Name(name) => server_name.is_some_and(|sent| name.eq_ignore_ascii_case(&sent)),
+        // A client sends no server name when it connects to an IP address.
+        Host::Address(_) => server_name.is_none(),
+    };
+    names_host.then_some(hello)
 }
 
-async fn carry(hello: &[u8], near: impl AsyncRead + AsyncWrite, far: TcpStream) -> Option<()> {
-    let ((near_reader, mut near_writer), (far_reader, mut far_writer)) =
-        (io::split(near), far.into_split());
-    let outward = async {
-        io::copy(&mut hello.chain(near_reader).take(MAX_BYTES as u64), &mut far_writer).await?;
-        far_writer.shutdown().await?;
+/// Sends `hello` to the target, and then copies up to [`MAX_BYTES`] in each direction.
+async fn copy_both_ways(
+    hello: &[u8],
+    client: impl AsyncRead + AsyncWrite,
+    target: TcpStream,
+) -> io::Result<()> {
+    let (from_client, mut to_client) = io::split(client);
+    let (from_target, mut to_target) = target.into_split();
+    let upstream = async {
+        io::copy(&mut hello.chain(from_client).take(MAX_BYTES as u64), &mut to_target).await?;
+        to_target.shutdown().await?;
+        // The response may still be on its way, so only the other direction ends the tunnel.
         std::future::pending::<io::Result<()>>().await
     };
-    let inward = async {
-        io::copy(&mut far_reader.take(MAX_BYTES as u64), &mut near_writer).await?;
-        near_writer.shutdown().await
+    let downstream = async {
+        io::copy(&mut from_target.take(MAX_BYTES as u64), &mut to_client).await?;
+        to_client.shutdown().await
     };
     tokio::select! {
-        ended = outward => ended.ok(),
-        ended = inward => ended.ok(),
+        ended = upstream => ended,
+        ended = downstream => ended,
     }
 }

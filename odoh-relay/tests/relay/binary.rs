@@ -1,6 +1,7 @@
-//! The real program.
+//! Running the real program: the `check` command, and graceful shutdown.
 
 use odoh_testnet::Process;
+use tokio::sync::Notify;
 
 use super::*;
 
@@ -13,7 +14,8 @@ fn check_passes_the_example_and_refuses_another_roles_keys() {
         .replace("fullchain", "relay.example")
         .replace("key.pem", "relay.example.key");
     let check = |text: &str| Process::run(PROGRAM, &site.write("relay.toml", text), &["check"]);
-    assert_eq!(check(&example).0, 0, "{}", check(&example).1);
+    let (code, printed) = check(&example);
+    assert_eq!(code, 0, "{printed}");
     for (text, expected) in [
         ("\n[cache]", "relay.toml, line 2: cache: unknown field"),
         ("listen.dns = []", "relay.toml, line 1: listen.dns: unknown field"),
@@ -27,14 +29,16 @@ fn check_passes_the_example_and_refuses_another_roles_keys() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_signal_lets_the_request_in_flight_finish() {
     for signal in ["INT", "TERM"] {
-        let rig = Rig::new();
-        let (arrived, release) =
-            (Arc::new(tokio::sync::Notify::new()), Arc::new(tokio::sync::Notify::new()));
-        let gates = (arrived.clone(), release.clone());
-        let target = rig.site.serve(
+        let fixture = Fixture::new();
+        let arrived = Arc::new(Notify::new());
+        let release = Arc::new(Notify::new());
+        let target_arrived = arrived.clone();
+        let target_release = release.clone();
+        let target = fixture.site.serve(
             "target.example",
             Respond(move |_, _| {
-                let (arrived, release) = gates.clone();
+                let arrived = target_arrived.clone();
+                let release = target_release.clone();
                 async move {
                     arrived.notify_one();
                     release.notified().await;
@@ -42,12 +46,15 @@ async fn a_signal_lets_the_request_in_flight_finish() {
                 }
             }),
         );
-        let config = rig.config(
-            &(reaching(&[&target]) + "outbound.hosts = { 'target.example' = ['127.0.0.1'] }"),
+        let config = fixture.config(
+            &(allowing(&[&target]) + "outbound.hosts = { 'target.example' = ['127.0.0.1'] }"),
         );
-        let mut process = Process::start(PROGRAM, &rig.site.write("relay.toml", config));
-        let url =
-            format!("https://relay.example:{}{}", process.listener("HTTPS").port(), to(&target));
+        let mut process = Process::start(PROGRAM, &fixture.site.write("relay.toml", config));
+        let url = format!(
+            "https://relay.example:{}{}",
+            process.listener("HTTPS").port(),
+            proxy_uri(&target)
+        );
         let fetch = Fetch::post(url.parse().unwrap(), odoh::MEDIA_TYPE, Bytes::from_static(QUERY));
         let stop = async {
             arrived.notified().await;
@@ -55,7 +62,9 @@ async fn a_signal_lets_the_request_in_flight_finish() {
             process.wait_for("stopping");
             release.notify_one();
         };
-        assert_eq!(tokio::join!(rig.send(&fetch), stop).0.status(), 200);
-        assert_eq!(process.finish().0, Some(0));
+        let (response, ()) = tokio::join!(fixture.send(&fetch), stop);
+        assert_eq!(response.status(), 200);
+        let (code, _) = process.finish();
+        assert_eq!(code, Some(0));
     }
 }

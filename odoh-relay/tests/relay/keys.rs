@@ -6,9 +6,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
 
-/// Hands every caller a new key, with `max-age=0`, and rejects every query.
-fn marking_target(rig: &Rig) -> (String, Seen) {
-    rig.target(|request| match request.uri().path() {
+/// Starts a target that tries to track clients: it gives every caller a new key with `max-age=0`, and
+/// rejects every query.
+fn tracking_target(fixture: &Fixture) -> (String, RequestLog) {
+    fixture.target(|request| match request.uri().path() {
         "/dns-query" => response(StatusCode::UNAUTHORIZED, None, Bytes::new()),
         "/large" => response(StatusCode::OK, None, vec![0; 40_000].into()),
         _ => {
@@ -21,31 +22,38 @@ fn marking_target(rig: &Rig) -> (String, Seen) {
     })
 }
 
-async fn copy(rig: &Rig, relay: &Started, target: &str) -> Response {
+/// Asks the relay for its copy of the target's key list.
+async fn get_copy(fixture: &Fixture, relay: &RunningRelay, target: &str) -> Response {
     let path = format!("/proxy?targethost={target}&targetpath={}", odoh::WELL_KNOWN_CONFIGS_PATH);
-    rig.send(&Fetch::get(relay.url(&path))).await
+    fixture.send(&Fetch::get(relay.url(&path))).await
 }
 
-async fn tunnel(rig: &Rig, relay: &Started, url: &str) -> Result<usize, TunnelError> {
-    let (proxy, fetch) =
-        (relay.authority.parse().unwrap(), Fetch::get(format!("https://{url}").parse().unwrap()));
-    Ok(rig.client.fetch_through(&proxy, Default::default(), &fetch).await?.body().len())
+/// Fetches `https://{url}` through the relay's tunnel, and returns the length of the body.
+async fn get_through_tunnel(
+    fixture: &Fixture,
+    relay: &RunningRelay,
+    url: &str,
+) -> Result<usize, TunnelError> {
+    let proxy = relay.authority.parse().unwrap();
+    let fetch = Fetch::get(format!("https://{url}").parse().unwrap());
+    Ok(fixture.client.fetch_through(&proxy, Default::default(), &fetch).await?.body().len())
 }
 
 #[tokio::test]
 async fn one_copy_serves_all_and_the_target_can_change_it_only_three_times() {
-    let rig = Rig::new();
-    let (target, _) = marking_target(&rig);
-    let relay = rig.relay(&reaching(&[&target]));
-    let first = futures_util::future::join_all((0..20).map(|_| copy(&rig, &relay, &target))).await;
+    let fixture = Fixture::new();
+    let (target, _) = tracking_target(&fixture);
+    let relay = fixture.relay(&allowing(&[&target]));
+    let first =
+        futures_util::future::join_all((0..20).map(|_| get_copy(&fixture, &relay, &target))).await;
     let mut current = first[0].body().clone();
     let caching: Vec<_> = first[0].headers().get_all("cache-control").into_iter().collect();
     assert!(caching.len() == 1 && caching[0].as_bytes().starts_with(b"max-age="), "{caching:?}");
     assert!(first.iter().all(|other| other.status() == 200 && *other.body() == current));
 
-    assert_eq!(rig.ask(&relay, &target).await, "401 received-status=401");
+    assert_eq!(fixture.ask(&relay, &target).await, "401 received-status=401");
     assert_eq!(
-        *copy(&rig, &relay, &target).await.body(),
+        *get_copy(&fixture, &relay, &target).await.body(),
         current,
         "a 401 for another key refreshed the copy"
     );
@@ -53,52 +61,78 @@ async fn one_copy_serves_all_and_the_target_can_change_it_only_three_times() {
         let key = ConfigList::decode(&current).unwrap().configs()[0].clone();
         let (sealed, _) =
             key.seal(Plaintext::new(b"?", Padding::QUERY).unwrap(), &mut rand::rng()).unwrap();
-        rig.send(&Fetch::post(relay.url(&to(&target)), odoh::MEDIA_TYPE, sealed.into())).await;
-        let next = copy(&rig, &relay, &target).await.into_body();
-        assert_eq!(std::mem::replace(&mut current, next) != current, is_refreshed);
+        fixture
+            .send(&Fetch::post(relay.url(&proxy_uri(&target)), odoh::MEDIA_TYPE, sealed.into()))
+            .await;
+        let next = get_copy(&fixture, &relay, &target).await.into_body();
+        assert_eq!(next != current, is_refreshed);
+        current = next;
     }
 }
 
 #[tokio::test]
-async fn without_a_floor_the_copy_follows_max_age() {
-    let rig = Rig::new();
-    let (target, _) = marking_target(&rig);
-    let relay = rig.relay(&(reaching(&[&target]) + "key_copy.min_age = '0s'"));
-    assert_ne!(copy(&rig, &relay, &target).await.body(), copy(&rig, &relay, &target).await.body());
+async fn without_a_minimum_age_the_copy_follows_max_age() {
+    let fixture = Fixture::new();
+    let (target, _) = tracking_target(&fixture);
+    let relay = fixture.relay(&(allowing(&[&target]) + "key_copy.min_age = '0s'"));
+    assert_ne!(
+        get_copy(&fixture, &relay, &target).await.body(),
+        get_copy(&fixture, &relay, &target).await.body()
+    );
 }
 
 #[tokio::test]
 async fn a_tunnel_opens_only_to_a_host_that_has_served_a_key_list() {
-    let rig = Rig::new();
-    let ((target, _), (website, _)) = (marking_target(&rig), rig.target(|_| sealed_reply()));
-    let relay = rig.relay(&reaching(&[&target, &website]));
+    let fixture = Fixture::new();
+    let (target, _) = tracking_target(&fixture);
+    let (website, _) = fixture.target(|_| sealed_reply());
+    let relay = fixture.relay(&allowing(&[&target, &website]));
     let refused = Err(TunnelError::Refused(StatusCode::FORBIDDEN));
-    assert_eq!(tunnel(&rig, &relay, &format!("{target}/odohconfigs")).await, refused);
-    assert_eq!(outcome(&copy(&rig, &relay, &website).await), "502 error=http_protocol_error");
-    assert_eq!(tunnel(&rig, &relay, &format!("{website}/odohconfigs")).await, refused);
+    assert_eq!(
+        get_through_tunnel(&fixture, &relay, &format!("{target}/odohconfigs")).await,
+        refused
+    );
+    assert_eq!(
+        outcome(&get_copy(&fixture, &relay, &website).await),
+        "502 error=http_protocol_error"
+    );
+    assert_eq!(
+        get_through_tunnel(&fixture, &relay, &format!("{website}/odohconfigs")).await,
+        refused
+    );
 
-    copy(&rig, &relay, &target).await;
-    assert_eq!(tunnel(&rig, &relay, &format!("{target}/odohconfigs")).await, Ok(46));
+    get_copy(&fixture, &relay, &target).await;
+    assert_eq!(
+        get_through_tunnel(&fixture, &relay, &format!("{target}/odohconfigs")).await,
+        Ok(46)
+    );
     let cut_off = Err(TunnelError::Inside(FetchError::ResponseIncomplete));
-    assert_eq!(tunnel(&rig, &relay, &format!("{target}/large")).await, cut_off);
+    assert_eq!(get_through_tunnel(&fixture, &relay, &format!("{target}/large")).await, cut_off);
 }
 
-/// A ClientHello with little but a server name.
+/// Encodes a minimal TLS ClientHello with the server name `name`.
 fn client_hello(name: &str) -> Vec<u8> {
-    let sized = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
-    let server_name =
-        [&[0, 0], &sized(&sized(&[&[0], &sized(name.as_bytes())[..]].concat()))[..]].concat();
+    let length_prefixed = |bytes: &[u8]| [&(bytes.len() as u16).to_be_bytes(), bytes].concat();
+    let server_name = [
+        &[0, 0],
+        &length_prefixed(&length_prefixed(&[&[0], &length_prefixed(name.as_bytes())[..]].concat()))
+            [..],
+    ]
+    .concat();
     let extensions = [server_name, vec![0, 13, 0, 4, 0, 2, 4, 3]].concat();
-    let hello = [&[3, 3][..], &[7; 32], &[0, 0, 2, 0xc0, 0x2b, 1, 0], &sized(&extensions)].concat();
-    [&[22, 3, 1], &sized(&[&[1, 0], &sized(&hello)[..]].concat())[..]].concat()
+    let hello =
+        [&[3, 3][..], &[7; 32], &[0, 0, 2, 0xc0, 0x2b, 1, 0], &length_prefixed(&extensions)]
+            .concat();
+    [&[22, 3, 1], &length_prefixed(&[&[1, 0], &length_prefixed(&hello)[..]].concat())[..]].concat()
 }
 
 #[tokio::test]
-async fn a_tunnel_carries_only_tls_for_that_host_and_is_rationed() {
-    let rig = Rig::new();
-    let (target, _) = marking_target(&rig);
-    let relay = rig.relay(&(reaching(&[&target]) + "listen.http = ['127.0.0.1:0']"));
-    copy(&rig, &relay, &target).await;
+async fn a_tunnel_carries_only_tls_for_that_host_and_is_rate_limited() {
+    let fixture = Fixture::new();
+    let (target, _) = tracking_target(&fixture);
+    let relay = fixture.relay(&(allowing(&[&target]) + "listen.http = ['127.0.0.1:0']"));
+    get_copy(&fixture, &relay, &target).await;
+    // Returns whether the target answers `bytes` in a tunnel, or else the head of the relay's refusal.
     let send = async |bytes: &[u8]| {
         let mut stream =
             tokio::net::TcpStream::connect(relay.running.listeners.http[0]).await.unwrap();
@@ -130,11 +164,11 @@ async fn a_tunnel_carries_only_tls_for_that_host_and_is_rationed() {
 
 #[tokio::test]
 async fn a_tunnel_that_is_left_open_is_closed() {
-    let rig = Rig::new();
-    let (target, _) = marking_target(&rig);
-    let relay = rig.relay(&(reaching(&[&target]) + "listen.http = ['127.0.0.1:0']"));
-    copy(&rig, &relay, &target).await;
+    let fixture = Fixture::new();
+    let (target, _) = tracking_target(&fixture);
+    let relay = fixture.relay(&(allowing(&[&target]) + "listen.http = ['127.0.0.1:0']"));
+    get_copy(&fixture, &relay, &target).await;
     let mut stream = tokio::net::TcpStream::connect(relay.running.listeners.http[0]).await.unwrap();
     stream.write_all(format!("CONNECT {target} HTTP/1.1\r\n\r\n").as_bytes()).await.unwrap();
-    assert!(crate::limits::closed(stream).await.starts_with(b"HTTP/1.1 200"));
+    assert!(crate::limits::read_until_closed(stream).await.starts_with(b"HTTP/1.1 200"));
 }

@@ -1,4 +1,4 @@
-//! The relay over real TLS, between a test's client and scripted targets.
+//! Tests the relay over real TLS, between the test's own client and scripted targets.
 
 #![cfg(test)]
 
@@ -22,18 +22,20 @@ use odoh_testnet::{AllOnLoopback, Respond, Site};
 use odoh_transport::client::{Client, Fetch, Lookup};
 use odoh_transport::server::{Request, Response, response};
 
-/// Well framed, for a key ID of one byte.
+/// A well-framed ODoH query with a key ID of one byte. The relay never decrypts it.
 const QUERY: &[u8] = b"\x01\0\x01k\0\x06sealed";
 
-/// Each request that a target got, and from where.
-type Seen = Arc<Mutex<Vec<(Request, SocketAddr)>>>;
+/// The requests that a target has received, each with the address that it came from.
+type RequestLog = Arc<Mutex<Vec<(Request, SocketAddr)>>>;
 
-struct Rig {
+/// A folder with a test CA and certificates, and an HTTPS client that trusts them.
+struct Fixture {
     site: Site,
     client: Client,
 }
 
-struct Started {
+/// A relay that runs in the test's process.
+struct RunningRelay {
     authority: String,
     address: SocketAddr,
     running: Running,
@@ -47,7 +49,8 @@ fn port_of(authority: &str) -> &str {
     authority.rsplit(':').next().unwrap()
 }
 
-/// The status, and the `Proxy-Status` parameter that explains it.
+/// Returns the status and the `Proxy-Status` parameter that explains it, such as
+/// `403 error=http_request_denied`.
 fn outcome(response: &Response) -> String {
     let proxy_status = response.headers()["proxy-status"].to_str().unwrap();
     let detail = proxy_status
@@ -56,23 +59,24 @@ fn outcome(response: &Response) -> String {
     format!("{} {}", response.status().as_u16(), detail.unwrap_or_else(|| panic!("{proxy_status}")))
 }
 
-/// Lets the relay reach these `HOST:PORT`s on loopback.
-fn reaching(hosts: &[&str]) -> String {
+/// Returns the configuration that lets a relay reach each `HOST:PORT` on loopback.
+fn allowing(hosts: &[&str]) -> String {
     let ports: Vec<_> = hosts.iter().map(|host| port_of(host)).collect();
     format!("targets.private_networks = ['127.0.0.1']\ntargets.ports = [{}]\n", ports.join(","))
 }
 
-impl Rig {
+impl Fixture {
     fn new() -> Self {
         let site = Site::new(&["relay.example"]);
         Self { client: site.client(), site }
     }
 
+    /// Starts a target that answers with `respond`. Returns its `HOST:PORT` and its request log.
     fn target(
         &self,
         respond: impl Fn(&Request) -> Response + Send + Sync + 'static,
-    ) -> (String, Seen) {
-        let seen = Seen::default();
+    ) -> (String, RequestLog) {
+        let seen = RequestLog::default();
         let record = seen.clone();
         let handler = Respond(move |request, peer| {
             let response = respond(&request);
@@ -82,6 +86,7 @@ impl Rig {
         (self.site.serve("target.example", handler), seen)
     }
 
+    /// Returns a minimal relay configuration, followed by `extra`.
     fn config(&self, extra: &str) -> String {
         format!(
             "state_dir = 'state'\nlisten.https = ['127.0.0.1:0']\noutbound.ca_files = ['ca.pem']\n\
@@ -89,32 +94,34 @@ impl Rig {
         )
     }
 
-    fn relay(&self, extra: &str) -> Started {
+    /// Starts a relay for which every host name resolves to loopback.
+    fn relay(&self, extra: &str) -> RunningRelay {
         self.relay_with(extra, Arc::new(AllOnLoopback))
     }
 
-    fn relay_with(&self, extra: &str, lookup: Arc<dyn Lookup>) -> Started {
+    fn relay_with(&self, extra: &str, lookup: Arc<dyn Lookup>) -> RunningRelay {
         let file = ConfigFile::new(&self.site.path("relay.toml"), &self.config(extra));
         let running = Relay::load(&file).unwrap().start(lookup).unwrap();
         let address = running.listeners.https[0];
-        Started { authority: format!("relay.example:{}", address.port()), address, running }
+        RunningRelay { authority: format!("relay.example:{}", address.port()), address, running }
     }
 
     async fn send(&self, fetch: &Fetch) -> Response {
         self.client.fetch(fetch).await.unwrap()
     }
 
-    /// Posts a query for `target`, and gives the outcome.
-    async fn ask(&self, relay: &Started, target: &str) -> String {
-        outcome(&self.send(&relay.post(&to(target))).await)
+    /// Posts a query for `target`, and returns the [`outcome`].
+    async fn ask(&self, relay: &RunningRelay, target: &str) -> String {
+        outcome(&self.send(&relay.post(&proxy_uri(target))).await)
     }
 }
 
-fn to(target: &str) -> String {
+/// Returns the URL path and query that ask a relay to forward to `target`.
+fn proxy_uri(target: &str) -> String {
     format!("/proxy?targethost={target}&targetpath=/dns-query")
 }
 
-impl Started {
+impl RunningRelay {
     fn url(&self, path: &str) -> odoh_transport::Url {
         format!("https://{}{path}", self.authority).parse().unwrap()
     }

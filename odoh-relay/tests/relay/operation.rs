@@ -15,31 +15,26 @@ fn url(port: u16, path: &str) -> odoh_transport::Url {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn made_certificates_are_taken_up_as_they_change_and_a_bad_one_is_not() {
-    let (rig, made) = (Rig::new(), Site::new(&[]));
-    let config = rig.site.write("relay.toml", rig.config(""));
+async fn certificates_from_make_certs_are_reloaded_and_a_mismatched_one_is_not() {
+    let fixture = Fixture::new();
+    let output = Site::new(&[]);
+    let config = fixture.site.write("relay.toml", fixture.config(""));
     let mut process = Process::start(PROGRAM, &config);
-    let (printed, stamp) =
-        (process.wait_for("URL: "), process.wait_for("stamp: ").parse::<Stamp>().unwrap());
+    let printed_url = process.wait_for("URL: ");
+    let stamp: Stamp = process.wait_for("stamp: ").parse().unwrap();
     let port = process.listener("HTTPS").port();
-    assert_eq!(
-        [printed, format!("https://{}{}", stamp.authority, stamp.path)],
-        [0; 2].map(|_| url(port, "/proxy").to_string())
-    );
+    let expected_url = url(port, "/proxy").to_string();
+    assert_eq!(printed_url, expected_url);
+    assert_eq!(format!("https://{}{}", stamp.authority, stamp.path), expected_url);
 
     // The second run must use the CA that the first one made.
     for host in ["192.0.2.1", "relay.example"] {
-        assert_eq!(
-            Process::run(
-                PROGRAM,
-                &config,
-                &["make-certs", "--out", made.path("new").to_str().unwrap(), host]
-            )
-            .0,
-            0
-        );
+        let folder = output.path("new");
+        let arguments = ["make-certs", "--out", folder.to_str().unwrap(), host];
+        let (code, printed) = Process::run(PROGRAM, &config, &arguments);
+        assert_eq!(code, 0, "{printed}");
     }
-    let read = |name: &str| std::fs::read_to_string(made.path("new").join(name)).unwrap();
+    let read = |name: &str| std::fs::read_to_string(output.path("new").join(name)).unwrap();
     let connect = async || {
         let tls = ClientTls::new(vec![Certificates::from_pem(&read("ca.pem")).unwrap()]).unwrap();
         let client = Client::new(
@@ -49,18 +44,19 @@ async fn made_certificates_are_taken_up_as_they_change_and_a_bad_one_is_not() {
         );
         client.fetch(&Fetch::get(url(port, "/"))).await.map(drop)
     };
-    rig.site.write("relay.example.pem", read("relay.example.pem"));
+    // Until the key is replaced too, the new certificate does not match it.
+    fixture.site.write("relay.example.pem", read("relay.example.pem"));
     process.wait_for("the old certificate stays in use");
     assert_eq!(connect().await, Err(FetchError::Certificate));
-    assert_eq!(rig.send(&Fetch::get(url(port, "/"))).await.status(), 405);
-    rig.site.write("relay.example.key", read("relay.example.key"));
+    assert_eq!(fixture.send(&Fetch::get(url(port, "/"))).await.status(), 405);
+    fixture.site.write("relay.example.key", read("relay.example.key"));
     process.wait_for("the new certificate is in use");
     assert_eq!(connect().await, Ok(()));
 }
 
 async fn admin_get(address: SocketAddr, path: &str) -> String {
-    let (mut stream, mut reply) =
-        (tokio::net::TcpStream::connect(address).await.unwrap(), String::new());
+    let mut stream = tokio::net::TcpStream::connect(address).await.unwrap();
+    let mut reply = String::new();
     stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes()).await.unwrap();
     stream.read_to_string(&mut reply).await.unwrap();
     reply
@@ -69,31 +65,33 @@ async fn admin_get(address: SocketAddr, path: &str) -> String {
 #[cfg(unix)]
 #[tokio::test(flavor = "multi_thread")]
 async fn sighup_applies_good_settings_only_and_no_log_or_metric_names_a_client() {
-    let rig = Rig::new();
-    let (target, _) = rig.target(|_| sealed_reply());
+    let fixture = Fixture::new();
+    let (target, _) = fixture.target(|_| sealed_reply());
     let base = "listen.admin = ['127.0.0.1:0']\nproxy.forwarded_for_networks = ['127.0.0.1']\noutbound.hosts.'target.example' = ['127.0.0.1']\n";
-    let write = |extra: &str| rig.site.write("relay.toml", rig.config(&format!("{base}{extra}")));
-    let mut process = Process::start(PROGRAM, &write(&reaching(&[&target])));
-    let (port, admin) = (process.listener("HTTPS").port(), process.listener("admin"));
+    let write =
+        |extra: &str| fixture.site.write("relay.toml", fixture.config(&format!("{base}{extra}")));
+    let mut process = Process::start(PROGRAM, &write(&allowing(&[&target])));
+    let port = process.listener("HTTPS").port();
+    let admin = process.listener("admin");
     let mut fetch =
-        Fetch::post(url(port, &to(&target)), odoh::MEDIA_TYPE, Bytes::from_static(QUERY));
+        Fetch::post(url(port, &proxy_uri(&target)), odoh::MEDIA_TYPE, Bytes::from_static(QUERY));
     fetch.headers.insert("x-forwarded-for", "198.51.100.77".parse().unwrap());
-    assert_eq!(rig.send(&fetch).await.status(), 200);
+    assert_eq!(fixture.send(&fetch).await.status(), 200);
     for (extra, logged, status) in [
         ("targets.prots = []".into(), "not reloaded, so the old settings stay", 200),
         // The pooled connection to the target must not outlast the rule that allowed it.
         (format!("targets.ports = [{}]", port_of(&target)), "reloaded", 403),
         (
-            reaching(&[&target]) + "listen.http = ['127.0.0.1:0']",
+            allowing(&[&target]) + "listen.http = ['127.0.0.1:0']",
             "it takes a restart to change listen",
             200,
         ),
-        (reaching(&[&target]) + "access.networks = ['10.0.0.0/8']", "reloaded", 403),
+        (allowing(&[&target]) + "access.networks = ['10.0.0.0/8']", "reloaded", 403),
     ] {
         write(&extra);
         process.signal("HUP");
         process.wait_for(logged);
-        assert_eq!(rig.send(&fetch).await.status(), status, "{extra}");
+        assert_eq!(fixture.send(&fetch).await.status(), status, "{extra}");
     }
     assert!(
         admin_get(admin, "/healthz").await.ends_with("ok\n")
@@ -108,6 +106,10 @@ async fn sighup_applies_good_settings_only_and_no_log_or_metric_names_a_client()
         assert!(metrics.contains(line), "{metrics}");
     }
     process.signal("TERM");
-    let everything = process.finish().1 + &metrics;
-    assert!(!everything.contains("198.51.100") && !rig.site.path("state").exists(), "{everything}");
+    let (_, log) = process.finish();
+    let everything = log + &metrics;
+    assert!(
+        !everything.contains("198.51.100") && !fixture.site.path("state").exists(),
+        "{everything}"
+    );
 }
