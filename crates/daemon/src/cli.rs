@@ -7,8 +7,10 @@ use std::process::ExitCode;
 
 use tokio::runtime::{Builder, Runtime};
 
-use crate::signals::Signals;
-use crate::{ConfigError, ConfigFile, Error, LogArgs, Running, confine, systemd};
+use crate::fs::landlock;
+use crate::process::signals::Signals;
+use crate::process::systemd;
+use crate::{ConfigError, ConfigFile, Error, LogArgs, Running};
 
 /// Room for a socket for each connection and each upstream query. Shells often start at 1024.
 const WANTED_DESCRIPTORS: u64 = 65_536;
@@ -99,7 +101,7 @@ impl ServeArgs {
             }
             let daemon = load(&file)?;
             if !self.unconfined {
-                confine::to(file.used_paths());
+                landlock::to(file.used_paths());
             }
             block_on(async { start(daemon)?.serve(signals, &file).await })
         })
@@ -113,7 +115,7 @@ pub fn run(log: &LogArgs, command: impl Future<Output = Result<ExitCode, Error>>
 
 fn frame(log: &LogArgs, command: impl FnOnce() -> Result<ExitCode, Error>) -> ExitCode {
     #[cfg(all(target_env = "gnu", target_os = "linux", target_feature = "crt-static"))]
-    crate::static_glibc::keep_to_built_in_lookups();
+    crate::process::static_glibc::keep_to_built_in_lookups();
     log.install();
     command().unwrap_or_else(|error| {
         let _ = writeln!(std::io::stderr(), "error: {error}");

@@ -9,8 +9,8 @@ use odoh_transport::{Tasks, listen};
 use prometheus_client::registry::Registry;
 
 use crate::admin::{Admin, Check};
-use crate::signals::{Signal, Signals};
-use crate::systemd::{self, Stage};
+use crate::process::signals::{Signal, Signals};
+use crate::process::systemd::{self, Stage};
 use crate::{ConfigError, ConfigFile, Dashboard, Error};
 
 /// The addresses that were bound.

@@ -14,7 +14,7 @@ use toml::de::{DeTable, DeValue};
 use zeroize::Zeroizing;
 
 use crate::StateDir;
-use crate::files::{SMALL_FILE_BYTES, read_text};
+use crate::fs::read::{SMALL_FILE_BYTES, read_text};
 use environment::Overrides;
 
 /// The operator's mistake, with its file, line and key as far as they are known.

@@ -1,11 +1,8 @@
 //! The HTTPS side of a daemon: its listeners, its certificate, and who may use it.
 
-mod access;
-mod acme;
-mod certificate_files;
-mod jwt;
+mod auth;
+mod certs;
 mod limits;
-mod make_certs;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
@@ -18,16 +15,16 @@ use parking_lot::Mutex;
 
 use crate::sections::Outbound;
 use crate::{ConfigError, ConfigFile, Error, Running, StateDir};
-use access::Gatekeeper;
-pub(crate) use access::Tokens;
-pub use access::{AccessSection, bearer_header, read_tokens};
-use acme::Acme;
-pub use acme::{AcmeArgs, AcmeSection};
-pub use certificate_files::TlsSection;
-use certificate_files::{CertificateFiles, Watched};
-pub use jwt::JwtSection;
+pub(crate) use auth::access::Tokens;
+use auth::access::{self, Gatekeeper};
+pub use auth::access::{AccessSection, bearer_header, read_tokens};
+pub use auth::jwt::JwtSection;
+use certs::acme::Acme;
+pub use certs::acme::{AcmeArgs, AcmeSection};
+pub use certs::files::TlsSection;
+use certs::files::{CertificateFiles, Watched};
+pub use certs::make_certs::MakeCerts;
 pub use limits::LimitsSection;
-pub use make_certs::MakeCerts;
 
 const HTTPS_PORT: u16 = 443;
 

@@ -35,7 +35,7 @@ pub struct JwtSection {
 /// The key decides the algorithm. A token's header never does.
 type Keys = HashMap<String, (Algorithm, DecodingKey)>;
 
-pub(super) struct Jwt {
+pub(crate) struct Jwt {
     section: JwtSection,
     client: Client,
     keys: RwLock<Keys>,
@@ -78,7 +78,7 @@ fn parse_keys(body: &[u8]) -> Option<Keys> {
 }
 
 impl Jwt {
-    pub(super) fn new(
+    pub(crate) fn new(
         file: &ConfigFile,
         section: JwtSection,
         outbound: &Outbound,
@@ -90,17 +90,17 @@ impl Jwt {
         Ok(Self { section, client: outbound.client(file)?, keys: RwLock::default(), schedule })
     }
 
-    pub(super) fn has_keys(&self) -> bool {
+    pub(crate) fn has_keys(&self) -> bool {
         !self.keys.read().is_empty()
     }
 
-    pub(super) fn inherit_keys(&self, old: &Self) {
+    pub(crate) fn inherit_keys(&self, old: &Self) {
         if self.section.jwks_url == old.section.jwks_url {
             *self.keys.write() = old.keys.read().clone();
         }
     }
 
-    pub(super) fn verifies(&self, token: &str) -> bool {
+    pub(crate) fn verifies(&self, token: &str) -> bool {
         let Some(key_id) = jsonwebtoken::decode_header(token).ok().and_then(|header| header.kid)
         else {
             return false;
@@ -120,7 +120,7 @@ impl Jwt {
     }
 
     /// If the fetch fails, the keys stay as they are.
-    pub(super) async fn refresh_if_due(&self) {
+    pub(crate) async fn refresh_if_due(&self) {
         if self.schedule.lock().due > Instant::now() {
             return;
         }

@@ -10,9 +10,9 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use super::atomic::{Mode, replace_with, staged};
+use super::read::read_bounded;
 use crate::ConfigFile;
-use crate::files::read_bounded;
-use crate::replace::{Mode, replace_with, staged};
 
 /// Far above any state file, so that a stray one cannot fill the memory.
 const MAX_BYTES: u64 = 16 << 20;

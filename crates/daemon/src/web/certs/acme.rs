@@ -108,7 +108,7 @@ enum OrderError {
     NotValidated(String),
 }
 
-pub(super) struct Acme {
+pub(crate) struct Acme {
     domains: Vec<String>,
     contact: Option<String>,
     directory: String,
@@ -116,7 +116,7 @@ pub(super) struct Acme {
 }
 
 impl Acme {
-    pub(super) fn new(
+    pub(crate) fn new(
         file: &ConfigFile,
         section: AcmeSection,
         outbound: &Outbound,
@@ -138,12 +138,12 @@ impl Acme {
         })
     }
 
-    pub(super) fn first_domain(&self) -> Option<Host> {
+    pub(crate) fn first_domain(&self) -> Option<Host> {
         self.domains.first()?.parse().ok()
     }
 
     /// Presents the saved certificate if it fits, and gives the task that keeps it renewed.
-    pub(super) fn resume(
+    pub(crate) fn resume(
         self,
         state: StateDir,
         tls: ServerTls,
@@ -296,7 +296,7 @@ mod tests {
     #[test]
     fn version_1_opens_whole_with_its_account_and_certificate() {
         let saved: super::Saved =
-            odoh_testnet::opens_whole(include_str!("../../tests/state-v1/acme.json"));
+            odoh_testnet::opens_whole(include_str!("../../../tests/state-v1/acme.json"));
         assert!(
             serde_json::from_value::<instant_acme::AccountCredentials>(saved.account.unwrap())
                 .is_ok()

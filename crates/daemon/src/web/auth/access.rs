@@ -42,7 +42,7 @@ impl AccessSection {
     }
 }
 
-pub(super) struct Gatekeeper {
+pub(crate) struct Gatekeeper {
     networks: Vec<Network>,
     tokens: Option<Tokens>,
     jwt: Option<Jwt>,
@@ -88,7 +88,7 @@ impl Tokens {
 }
 
 impl Gatekeeper {
-    pub(super) fn load(
+    pub(crate) fn load(
         file: &ConfigFile,
         section: AccessSection,
         outbound: &Outbound,
@@ -111,12 +111,12 @@ impl Gatekeeper {
         Ok(Some(Arc::new(Self { networks: networks.unwrap_or_default(), tokens, jwt })))
     }
 
-    pub(super) fn is_ready(&self) -> bool {
+    pub(crate) fn is_ready(&self) -> bool {
         self.jwt.as_ref().is_none_or(Jwt::has_keys)
     }
 
     /// So that a reload turns nobody away while the keys are fetched again.
-    pub(super) fn inherit_keys(&self, old: &Self) {
+    pub(crate) fn inherit_keys(&self, old: &Self) {
         if let (Some(new), Some(old)) = (&self.jwt, &old.jwt) {
             new.inherit_keys(old);
         }
@@ -147,7 +147,7 @@ impl Admission for Gatekeeper {
 }
 
 /// Serves whichever gatekeeper is the current one.
-pub(super) async fn keep_keys_fresh(current: Arc<Mutex<Option<Arc<Gatekeeper>>>>) {
+pub(crate) async fn keep_keys_fresh(current: Arc<Mutex<Option<Arc<Gatekeeper>>>>) {
     loop {
         let gatekeeper = current.lock().clone();
         if let Some(jwt) = gatekeeper.as_ref().and_then(|gatekeeper| gatekeeper.jwt.as_ref()) {

@@ -25,7 +25,7 @@ pub struct TlsSection {
 /// Each file's time and size.
 type Marks = [Option<(SystemTime, u64)>; 2];
 
-pub(super) struct CertificateFiles {
+pub(crate) struct CertificateFiles {
     config: ConfigFile,
     paths: TlsSection,
     seen: Marks,
@@ -47,7 +47,7 @@ impl TlsSection {
 }
 
 impl CertificateFiles {
-    pub(super) fn load(config: &ConfigFile, paths: TlsSection) -> Result<Self, ConfigError> {
+    pub(crate) fn load(config: &ConfigFile, paths: TlsSection) -> Result<Self, ConfigError> {
         let (seen, identity) = (paths.marks(config), paths.read(config)?);
         if identity
             .chain()
@@ -62,7 +62,7 @@ impl CertificateFiles {
     }
 
     /// Presents them now, and again after each change.
-    pub(super) fn watch(self, tls: ServerTls, tasks: &Tasks) -> Arc<Watched> {
+    pub(crate) fn watch(self, tls: ServerTls, tasks: &Tasks) -> Arc<Watched> {
         tls.present(self.identity.clone());
         let watched = Arc::new(Watched { files: Mutex::new(self), tls });
         let polled = watched.clone();
@@ -76,13 +76,13 @@ impl CertificateFiles {
     }
 }
 
-pub(super) struct Watched {
+pub(crate) struct Watched {
     files: Mutex<CertificateFiles>,
     tls: ServerTls,
 }
 
 impl Watched {
-    pub(super) fn replace_with(&self, fresh: CertificateFiles) {
+    pub(crate) fn replace_with(&self, fresh: CertificateFiles) {
         let mut files = self.files.lock();
         self.tls.present(fresh.identity.clone());
         *files = fresh;

@@ -72,7 +72,7 @@ mod linux {
     /// Gives whether the kernel has taken it up.
     pub(super) fn restrict(UsedPaths { files, state }: UsedPaths) -> Result<bool, RulesetError> {
         // If it cannot be made now, the first save says why.
-        let state = state.filter(|folder| crate::state::create_private(folder).is_ok());
+        let state = state.filter(|folder| crate::fs::state::create_private(folder).is_ok());
         let roots = ROOT_VARIABLES.iter().filter_map(env::var_os);
         let roots: Vec<_> =
             roots.flat_map(|paths| env::split_paths(&paths).collect::<Vec<_>>()).collect();

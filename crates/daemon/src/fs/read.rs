@@ -19,7 +19,7 @@ pub fn read_bounded(path: &Path, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {
             format!("larger than the limit of {} MiB", limit >> 20),
         )
     };
-    let file = File::open(path).map_err(crate::confine::explain)?;
+    let file = File::open(path).map_err(super::landlock::explain)?;
     let length =
         Some(file.metadata()?.len()).filter(|length| *length <= limit).ok_or_else(too_large)?;
     // With room for all of it, no copy of a secret is left behind as the buffer grows.

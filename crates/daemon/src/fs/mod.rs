@@ -1,0 +1,6 @@
+//! File access: bounded reads, atomic writes, state files, and the Landlock sandbox.
+
+pub(crate) mod atomic;
+pub(crate) mod landlock;
+pub(crate) mod read;
+pub(crate) mod state;

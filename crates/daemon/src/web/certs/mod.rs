@@ -1,0 +1,5 @@
+//! The sources of a server's TLS certificate: files, ACME, and a local CA.
+
+pub(super) mod acme;
+pub(super) mod files;
+pub(super) mod make_certs;
