@@ -11,6 +11,7 @@ pub mod metrics;
 mod process;
 mod running;
 pub mod sections;
+mod tokens;
 pub mod web;
 
 pub use admin::{AdminSection, ApiError, Call, Dashboard, Panels};

@@ -8,7 +8,7 @@ use odoh_transport::Authority;
 use odoh_transport::server::{Request, Response};
 
 use super::text;
-use crate::web::Tokens;
+use crate::tokens::Tokens;
 
 #[derive(Default)]
 pub(super) struct Guard {

@@ -21,7 +21,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value, json};
 
-use crate::web::Tokens;
+use crate::tokens::Tokens;
 use crate::{ConfigError, ConfigFile, Error};
 use guard::Guard;
 use totals::History;

@@ -1,8 +1,8 @@
 //! Reading a configuration file, and saying exactly where it is wrong.
 
 mod environment;
+mod state_dir;
 
-use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -13,8 +13,9 @@ use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
 use zeroize::Zeroizing;
 
-use crate::StateDir;
+use crate::fs::landlock::UsedPaths;
 use crate::fs::read::{SMALL_FILE_BYTES, read_text};
+use crate::fs::state::StateDir;
 use environment::Overrides;
 
 /// The operator's mistake, with its file, line and key as far as they are known.
@@ -48,13 +49,6 @@ pub struct ConfigFile {
 // Its lock guards only a list of paths, which a panic cannot leave half changed.
 impl std::panic::UnwindSafe for ConfigFile {}
 impl std::panic::RefUnwindSafe for ConfigFile {}
-
-/// What a configuration has named, and so what its daemon must go on reaching.
-#[derive(Clone, Default)]
-pub(crate) struct UsedPaths {
-    pub(crate) files: BTreeSet<PathBuf>,
-    pub(crate) state: Option<PathBuf>,
-}
 
 impl ConfigFile {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {

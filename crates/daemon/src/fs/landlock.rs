@@ -1,9 +1,16 @@
 //! Gives up all access to files but what a daemon goes on needing, where the kernel has Landlock.
 
+use std::collections::BTreeSet;
 use std::io;
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use crate::config::UsedPaths;
+/// What a configuration has named, and so what its daemon must go on reaching.
+#[derive(Clone, Default)]
+pub(crate) struct UsedPaths {
+    pub(crate) files: BTreeSet<PathBuf>,
+    pub(crate) state: Option<PathBuf>,
+}
 
 static IS_CONFINED: AtomicBool = AtomicBool::new(false);
 
@@ -72,7 +79,7 @@ mod linux {
     /// Gives whether the kernel has taken it up.
     pub(super) fn restrict(UsedPaths { files, state }: UsedPaths) -> Result<bool, RulesetError> {
         // If it cannot be made now, the first save says why.
-        let state = state.filter(|folder| crate::fs::state::create_private(folder).is_ok());
+        let state = state.filter(|folder| crate::fs::atomic::create_private(folder).is_ok());
         let roots = ROOT_VARIABLES.iter().filter_map(env::var_os);
         let roots: Vec<_> =
             roots.flat_map(|paths| env::split_paths(&paths).collect::<Vec<_>>()).collect();

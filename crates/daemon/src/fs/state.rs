@@ -1,8 +1,7 @@
 //! Files that outlive the process: each with a format version, replaced atomically, private to the
 //! daemon's user. The small ones are JSON.
 
-use std::env;
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
@@ -10,9 +9,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::atomic::{Mode, replace_with, staged};
+use super::atomic::{Mode, create_private, replace_with, staged};
 use super::read::read_bounded;
-use crate::ConfigFile;
 
 /// Far above any state file, so that a stray one cannot fill the memory.
 const MAX_BYTES: u64 = 16 << 20;
@@ -52,22 +50,8 @@ struct AnyContent {}
 pub struct StateDir(PathBuf);
 
 impl StateDir {
-    /// `state_dir` if it is set, else systemd's `STATE_DIRECTORY`, else the platform's folder.
-    pub fn new(file: &ConfigFile, configured: Option<&Path>, program: &str) -> Self {
-        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
-        let under = |name, folder: &str| variable(name).map(|base| Path::new(&base).join(folder));
-        let platform = || {
-            let base = if cfg!(windows) {
-                under("LOCALAPPDATA", "")
-            } else if cfg!(target_os = "macos") {
-                under("HOME", "Library/Application Support")
-            } else {
-                under("XDG_STATE_HOME", "").or_else(|| under("HOME", ".local/state"))
-            };
-            base.unwrap_or_else(|| "/var/lib".into()).join(program)
-        };
-        let systemd = || env::split_paths(&variable("STATE_DIRECTORY")?).next();
-        Self(configured.map(|path| file.resolve(path)).or_else(systemd).unwrap_or_else(platform))
+    pub(crate) fn at(folder: PathBuf) -> Self {
+        Self(folder)
     }
 
     /// `None` if there is no such file. A damaged one is reported, set aside and counts as none.
@@ -204,13 +188,6 @@ fn give_to_owner_of(folder: &Path, file: &File) {
     {
         let _ = fchown(file, Some(folder.uid()), Some(folder.gid()));
     }
-}
-
-pub(crate) fn create_private(path: &Path) -> io::Result<()> {
-    let mut folder = DirBuilder::new();
-    #[cfg(unix)]
-    std::os::unix::fs::DirBuilderExt::mode(&mut folder, 0o700);
-    folder.recursive(true).create(path)
 }
 
 fn set_aside(path: &Path) -> io::Result<PathBuf> {

@@ -14,10 +14,10 @@ use odoh_transport::{Authority, listen};
 use parking_lot::Mutex;
 
 use crate::sections::Outbound;
+pub use crate::tokens::{bearer_header, read_tokens};
 use crate::{ConfigError, ConfigFile, Error, Running, StateDir};
-pub(crate) use auth::access::Tokens;
+pub use auth::access::AccessSection;
 use auth::access::{self, Gatekeeper};
-pub use auth::access::{AccessSection, bearer_header, read_tokens};
 pub use auth::jwt::JwtSection;
 use certs::acme::Acme;
 pub use certs::acme::{AcmeArgs, AcmeSection};

@@ -5,10 +5,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use aws_lc_rs::constant_time::verify_slices_are_equal;
-use aws_lc_rs::digest::{Digest, SHA256, digest};
+use http::HeaderMap;
 use http::header::AUTHORIZATION;
-use http::{HeaderMap, HeaderValue};
 use odoh_formats::Network;
 use odoh_transport::server::{Admission, Refusal};
 use parking_lot::Mutex;
@@ -16,6 +14,7 @@ use serde::Deserialize;
 
 use super::jwt::{Jwt, JwtSection};
 use crate::sections::Outbound;
+use crate::tokens::Tokens;
 use crate::{ConfigError, ConfigFile};
 
 /// How soon a JWKS that is due is noticed.
@@ -46,45 +45,6 @@ pub(crate) struct Gatekeeper {
     networks: Vec<Network>,
     tokens: Option<Tokens>,
     jwt: Option<Jwt>,
-}
-
-/// The tokens of a file that has one on each line. There is at least one.
-pub fn read_tokens(text: &str) -> Result<Vec<&str>, String> {
-    let lines = (1..)
-        .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
-    let token = |(number, line): (usize, _)| match str::bytes(line).all(|b| b.is_ascii_graphic()) {
-        true => Ok(line),
-        false => Err(format!("line {number}: expected one token, in ASCII and without spaces")),
-    };
-    let tokens: Vec<_> = lines.map(token).collect::<Result<_, _>>()?;
-    if tokens.is_empty() { Err("expected at least one token".into()) } else { Ok(tokens) }
-}
-
-/// The `Authorization` header for the first token of such a file.
-pub fn bearer_header(text: &str) -> Result<HeaderValue, String> {
-    let token = read_tokens(text)?.first().copied().unwrap_or_default();
-    let mut header = HeaderValue::try_from(format!("Bearer {token}")).map_err(|e| e.to_string())?;
-    header.set_sensitive(true);
-    Ok(header)
-}
-
-/// Digests, so that the comparison gives away neither a token's bytes nor its length.
-pub(crate) struct Tokens(Vec<Digest>);
-
-impl Tokens {
-    pub(crate) fn read(text: &str) -> Result<Self, String> {
-        Ok(Self(read_tokens(text)?.iter().map(|token| digest(&SHA256, token.as_bytes())).collect()))
-    }
-
-    pub(crate) fn has(&self, token: &str) -> bool {
-        let given = digest(&SHA256, token.as_bytes());
-        self.0
-            .iter()
-            .filter(|own| verify_slices_are_equal(own.as_ref(), given.as_ref()).is_ok())
-            .count()
-            > 0
-    }
 }
 
 impl Gatekeeper {
