@@ -1,73 +1,62 @@
-//! The options that every daemon takes, and the frame around its `main`.
+//! The command-line options that every daemon takes, and the start-up code around its `main`.
 
 use std::env;
+use std::ffi::OsString;
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use tokio::runtime::{Builder, Runtime};
 
+use crate::config::search::find_default_file;
+use crate::config::{ConfigError, ConfigFile};
+use crate::error::Error;
 use crate::fs::landlock;
+use crate::process::log::LogArgs;
 use crate::process::signals::Signals;
 use crate::process::systemd;
-use crate::{ConfigError, ConfigFile, Error, LogArgs, Running};
+use crate::running::Running;
 
-/// Room for a socket for each connection and each upstream query. Shells often start at 1024.
+/// The file descriptor limit that a daemon asks for. Each connection and each upstream query takes
+/// a socket, and shells often set a limit of 1024.
 const WANTED_DESCRIPTORS: u64 = 65_536;
 
-/// What the default limits on those add up to.
+/// The file descriptor limit below which a daemon warns. The default limits on connections and
+/// upstream queries add up to this.
 const NEEDED_DESCRIPTORS: u64 = 8_192;
 
-const SYSTEM_CONFIG_FOLDER: &str = "/etc/odoh";
-
+/// The command-line options that a daemon and all of its subcommands take.
 #[derive(Debug, clap::Args)]
 pub struct CommonArgs {
     /// The configuration file. By default ROLE.toml in ~/.config/odoh, else in /etc/odoh, else none.
-    /// Variables such as ODOH__CACHE__SIZE set keys over it
+    /// Variables such as ODOH__CACHE__SIZE override its keys
     #[arg(long, short, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
+    /// The logging options.
     #[command(flatten)]
     pub log: LogArgs,
 }
 
 impl CommonArgs {
-    /// The file that `--config` names, and no other.
+    /// Reads the file that `--config` names, ignoring the default locations and the environment.
+    #[deprecated(note = "use `config_of`")]
     pub fn config_file(&self) -> Result<ConfigFile, ConfigError> {
-        self.config.as_deref().map_or_else(|| Ok(ConfigFile::default()), ConfigFile::read)
+        ConfigFile::read_or_default(self.config.as_deref())
     }
 
-    /// That one, else the role's usual one, with the environment's keys over it.
+    /// Reads the file that `--config` names, or else the default file for `role`.
+    ///
+    /// `ODOH__…` environment variables override the file's keys.
     pub fn config_of(&self, role: &str) -> Result<ConfigFile, ConfigError> {
-        let folders =
-            user_config_folder().into_iter().chain(cfg!(unix).then(|| SYSTEM_CONFIG_FOLDER.into()));
-        let mut usual = folders.map(|folder| folder.join(role).with_extension("toml"));
-        let path = self.config.clone().or_else(|| usual.find(|path| is_meant(path)));
-        let file = path.as_deref().map_or_else(|| Ok(ConfigFile::default()), ConfigFile::read)?;
-        let text = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        let path = self.config.clone().or_else(|| find_default_file(role));
+        let file = ConfigFile::read_or_default(path.as_deref())?;
+        let text = |text: OsString| text.to_string_lossy().into_owned();
         Ok(file.with_environment(env::vars_os().map(|(name, value)| (text(name), text(value)))))
     }
 }
 
-/// A broken link, or a file in a folder of ours that is closed to us, must end in an error and not
-/// in the defaults.
-fn is_meant(path: &Path) -> bool {
-    path.symlink_metadata().is_ok()
-        || (path.try_exists().is_err() && path.parent().is_some_and(Path::exists))
-}
-
-fn user_config_folder() -> Option<PathBuf> {
-    let under = |name, folder| {
-        env::var_os(name).filter(|base| !base.is_empty()).map(|base| Path::new(&base).join(folder))
-    };
-    if cfg!(windows) {
-        under("APPDATA", "odoh")
-    } else {
-        under("XDG_CONFIG_HOME", "odoh").or_else(|| under("HOME", ".config/odoh"))
-    }
-}
-
-/// The options of a daemon that is to serve.
+/// The command-line options that apply only when the daemon itself is run.
 #[derive(Debug, clap::Args)]
 pub struct ServeArgs {
     /// Do not confine file access with Landlock, so that a reload can read from any folder
@@ -76,22 +65,28 @@ pub struct ServeArgs {
 }
 
 impl ServeArgs {
-    /// Loads a daemon, confines it, starts it, and serves until a signal says to stop.
+    /// Runs a daemon until it stops, and returns its exit code.
+    ///
+    /// `load` checks the configuration and reads the files that it names. File access is then
+    /// confined to those files' folders, and `start` binds the listeners inside a tokio runtime.
     pub fn serve<T>(
         &self,
         (common, role): (&CommonArgs, &str),
         load: impl FnOnce(&ConfigFile) -> Result<T, ConfigError>,
         start: impl FnOnce(T) -> Result<Running, Error>,
     ) -> ExitCode {
-        frame(&common.log, || {
+        run_main(&common.log, || {
             systemd::inherit_sockets();
-            // Signals are caught from here on, though no thread may start before the confinement.
+            // Loading can be slow, so signals are caught before it. This runtime is single-threaded
+            // because Landlock would not confine a thread that had already started.
             let signals = Builder::new_current_thread()
                 .enable_io()
                 .build()?
                 .block_on(async { Signals::new() })?;
             let file = common.config_of(role)?;
-            file.path().inspect(|path| tracing::info!("reading {}", path.display()));
+            if let Some(path) = file.path() {
+                tracing::info!("reading {}", path.display());
+            }
             if let Ok(limit @ ..NEEDED_DESCRIPTORS) =
                 rlimit::increase_nofile_limit(WANTED_DESCRIPTORS)
             {
@@ -101,21 +96,22 @@ impl ServeArgs {
             }
             let daemon = load(&file)?;
             if !self.unconfined {
-                landlock::to(file.used_paths());
+                landlock::confine_to(file.used_paths());
             }
             block_on(async { start(daemon)?.serve(signals, &file).await })
         })
     }
 }
 
-/// Sets up logs and the runtime, runs a command, and reports its error with exit code 1.
+/// Runs a subcommand with logging and a tokio runtime. An error is printed and gives exit code 1.
 pub fn run(log: &LogArgs, command: impl Future<Output = Result<ExitCode, Error>>) -> ExitCode {
-    frame(log, || block_on(command))
+    run_main(log, || block_on(command))
 }
 
-fn frame(log: &LogArgs, command: impl FnOnce() -> Result<ExitCode, Error>) -> ExitCode {
+/// Sets up the process-wide state, runs `command`, and prints its error.
+fn run_main(log: &LogArgs, command: impl FnOnce() -> Result<ExitCode, Error>) -> ExitCode {
     #[cfg(all(target_env = "gnu", target_os = "linux", target_feature = "crt-static"))]
-    crate::process::static_glibc::keep_to_built_in_lookups();
+    crate::process::static_glibc::use_only_built_in_nss_modules();
     log.install();
     command().unwrap_or_else(|error| {
         let _ = writeln!(std::io::stderr(), "error: {error}");
@@ -131,7 +127,9 @@ fn block_on(command: impl Future<Output = Result<ExitCode, Error>>) -> Result<Ex
     outcome
 }
 
-/// The `check` command. `load` is what the daemon itself starts with.
+/// Runs the `check` subcommand, which validates a configuration and binds nothing.
+///
+/// `load` should be the function that the daemon itself starts with, so that the two agree.
 pub fn check<T>(
     file: &ConfigFile,
     load: impl FnOnce(&ConfigFile) -> Result<T, ConfigError>,

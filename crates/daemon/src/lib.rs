@@ -1,10 +1,14 @@
-//! What the three daemons have in common: the command line, configuration, state files, logs,
-//! signals, and the admin listener with its dashboard. `web` is their HTTPS side.
+//! Code that the ODoH client, relay and target daemons share: the command line, configuration
+//! files, state files, logging, signals, and the admin listener with its dashboard. The [`web`]
+//! module adds HTTPS listeners, certificates and access control.
+//!
+//! This is a supporting crate. `odoh` and `odoh-client` are the crates meant for applications.
 
 mod admin;
 mod cli;
 mod commands;
 mod config;
+mod deprecated;
 mod error;
 mod fs;
 pub mod metrics;
@@ -14,10 +18,13 @@ pub mod sections;
 mod tokens;
 pub mod web;
 
-pub use admin::{AdminSection, ApiError, Call, Dashboard, Panels};
+pub use admin::api::{ApiError, ApiRequest, Panels};
+pub use admin::dashboard::{AdminSection, Dashboard};
 pub use cli::{CommonArgs, ServeArgs, check, run};
 pub use commands::{CommonCommand, MobileConfig};
 pub use config::{ConfigError, ConfigFile};
+#[expect(deprecated, reason = "a released name")]
+pub use deprecated::Call;
 pub use error::Error;
 pub use fs::atomic::{Mode, replace_file};
 pub use fs::read::{read_bounded, read_small, read_small_text};

@@ -1,38 +1,48 @@
-//! A kind of metric that costs nothing until it is scraped.
+//! Metrics whose values are kept elsewhere and read on demand.
 
 use std::fmt;
 
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
-/// A figure that is kept elsewhere, and read at each scrape.
-pub struct Reading(MetricType, Box<dyn Fn() -> u64 + Send + Sync>);
+/// A Prometheus metric that calls a function for its value, so it costs nothing between scrapes.
+pub struct CallbackMetric {
+    metric_type: MetricType,
+    read: Box<dyn Fn() -> u64 + Send + Sync>,
+}
 
-impl Reading {
+/// The former name of [`CallbackMetric`].
+#[deprecated(note = "use `CallbackMetric`")]
+pub type Reading = CallbackMetric;
+
+impl CallbackMetric {
+    /// Creates a gauge, for a value that can rise and fall.
     pub fn gauge(read: impl Fn() -> u64 + Send + Sync + 'static) -> Self {
-        Self(MetricType::Gauge, Box::new(read))
+        Self { metric_type: MetricType::Gauge, read: Box::new(read) }
     }
 
+    /// Creates a counter, for a value that never falls.
     pub fn counter(read: impl Fn() -> u64 + Send + Sync + 'static) -> Self {
-        Self(MetricType::Counter, Box::new(read))
+        Self { metric_type: MetricType::Counter, read: Box::new(read) }
     }
 }
 
-impl EncodeMetric for Reading {
+impl EncodeMetric for CallbackMetric {
     fn encode(&self, mut encoder: MetricEncoder<'_>) -> fmt::Result {
-        match self.0 {
-            MetricType::Counter => encoder.encode_counter::<NoLabelSet, _, u64>(&self.1(), None),
-            _ => encoder.encode_gauge(&self.1()),
+        let value = (self.read)();
+        match self.metric_type {
+            MetricType::Counter => encoder.encode_counter::<NoLabelSet, _, u64>(&value, None),
+            _ => encoder.encode_gauge(&value),
         }
     }
 
     fn metric_type(&self) -> MetricType {
-        self.0
+        self.metric_type
     }
 }
 
-impl fmt::Debug for Reading {
+impl fmt::Debug for CallbackMetric {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Reading").field(&self.1()).finish()
+        f.debug_tuple("CallbackMetric").field(&(self.read)()).finish()
     }
 }

@@ -1,4 +1,4 @@
-//! A daemon that has started.
+//! A running daemon: its tasks, metrics and readiness checks, and its loop over signals.
 
 use std::mem::take;
 use std::net::SocketAddr;
@@ -8,75 +8,120 @@ use std::sync::Arc;
 use odoh_transport::{Tasks, listen};
 use prometheus_client::registry::Registry;
 
-use crate::admin::{Admin, Check};
+use crate::admin::dashboard::Dashboard;
+use crate::admin::{Admin, ReadinessCheck};
+use crate::config::{ConfigError, ConfigFile};
+use crate::error::Error;
 use crate::process::signals::{Signal, Signals};
-use crate::process::systemd::{self, Stage};
-use crate::{ConfigError, ConfigFile, Dashboard, Error};
+use crate::process::systemd::{self, ServiceState};
 
-/// The addresses that were bound.
+/// The addresses that a daemon has bound. Where port 0 was configured, they hold the real port.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct Listeners {
+    /// The addresses for plain DNS, each over both UDP and TCP.
     pub dns: Vec<SocketAddr>,
+    /// The addresses for HTTPS.
     pub https: Vec<SocketAddr>,
+    /// The addresses for HTTP without TLS, as used behind a reverse proxy.
     pub http: Vec<SocketAddr>,
+    /// The addresses for DNS over TLS.
     pub dot: Vec<SocketAddr>,
+    /// The addresses for DNS over QUIC.
     pub doq: Vec<SocketAddr>,
+    /// The addresses for health checks, metrics and the dashboard.
     pub admin: Vec<SocketAddr>,
 }
 
-type Reload = Box<dyn Fn(&ConfigFile) -> Result<(), ConfigError> + Send + Sync>;
+impl Listeners {
+    fn log(&self) {
+        let Self { dns, https, http, dot, doq, admin } = self;
+        let kinds = [
+            ("DNS", dns),
+            ("HTTPS", https),
+            ("HTTP", http),
+            ("DoT", dot),
+            ("DoQ", doq),
+            ("admin", admin),
+        ];
+        for (kind, addresses) in kinds {
+            for address in addresses {
+                tracing::info!("listening for {kind} on {address}");
+            }
+        }
+    }
+}
 
-/// Dropping it stops the daemon.
+type ApplyConfig = Box<dyn Fn(&ConfigFile) -> Result<(), ConfigError> + Send + Sync>;
+
+/// A role's way of reloading its configuration.
+struct ReloadHandler {
+    apply: ApplyConfig,
+    /// The configuration keys that only a restart can change.
+    fixed_keys: &'static [&'static str],
+}
+
+/// A daemon that has started. Dropping this value stops the daemon.
 #[derive(Default)]
 pub struct Running {
+    /// The addresses that the daemon listens on.
     pub listeners: Listeners,
     tasks: Tasks,
     metrics: Registry,
-    checks: Vec<Check>,
+    checks: Vec<ReadinessCheck>,
     admin: Option<Arc<Admin>>,
-    reload: Option<(Reload, &'static [&'static str])>,
+    reload: Option<ReloadHandler>,
 }
 
 impl Running {
+    /// Returns the daemon's task set, in which all of its background work should be spawned.
     pub fn tasks(&self) -> &Tasks {
         &self.tasks
     }
 
+    /// Returns the registry that `/metrics` will serve.
     pub fn metrics(&mut self) -> &mut Registry {
         &mut self.metrics
     }
 
-    /// Makes `/readyz` report `problem` for as long as `is_ready` says no.
+    /// Makes `/readyz` fail with the text `problem` for as long as `is_ready` returns false.
     pub fn ready_when(
         &mut self,
         problem: &'static str,
         is_ready: impl Fn() -> bool + Send + Sync + 'static,
     ) {
-        self.checks.push(Check { problem, is_ready: Box::new(is_ready) });
+        self.checks.push(ReadinessCheck { problem, is_ready: Box::new(is_ready) });
     }
 
-    /// `apply` must change nothing if it fails. `fixed` are the keys that take a restart.
+    /// Sets the function that applies a reloaded configuration. If it fails, it must change nothing.
+    ///
+    /// `fixed` lists the keys that only a restart can change. A reload logs those that differ from
+    /// their values at start-up.
     pub fn on_reload(
         &mut self,
         fixed: &'static [&'static str],
         apply: impl Fn(&ConfigFile) -> Result<(), ConfigError> + Send + Sync + 'static,
     ) {
-        self.reload = Some((Box::new(apply), fixed));
+        self.reload = Some(ReloadHandler { apply: Box::new(apply), fixed_keys: fixed });
     }
 
-    /// What SIGHUP does.
+    /// Applies `file` to the running daemon, as SIGHUP does after reading the file again.
     pub fn reload(&self, file: &ConfigFile) -> Result<(), ConfigError> {
-        self.reload.as_ref().map_or(Ok(()), |(apply, _)| apply(file))?;
+        if let Some(handler) = &self.reload {
+            (handler.apply)(file)?;
+        }
         self.admin.as_ref().map_or(Ok(()), |admin| admin.reload(file))
     }
 
-    /// Serves the metrics and the checks that have been added, so it comes last.
+    /// Starts the admin listener with the default [`Dashboard`].
+    #[deprecated(note = "use `serve_dashboard`")]
     pub fn serve_admin(&mut self, addresses: &[SocketAddr]) -> Result<(), Error> {
         self.serve_dashboard(addresses, Dashboard::default())
     }
 
-    /// The same, with a role's own dashboard.
+    /// Starts the admin listener, which serves health checks, metrics and `dashboard`.
+    ///
+    /// Call this last: metrics and readiness checks that are added afterwards are not served.
     pub fn serve_dashboard(
         &mut self,
         addresses: &[SocketAddr],
@@ -88,8 +133,9 @@ impl Running {
         Ok(())
     }
 
-    /// Starts a daemon and serves until SIGINT or SIGTERM. Then it lets the requests in flight
-    /// finish, unless a second such signal comes.
+    /// Starts a daemon, and serves until SIGINT or SIGTERM. SIGHUP reloads `file`.
+    ///
+    /// Requests in flight are then allowed to finish, unless a second stop signal arrives.
     pub async fn until_signal(
         file: &ConfigFile,
         start: impl FnOnce() -> Result<Self, Error>,
@@ -103,36 +149,17 @@ impl Running {
         mut signals: Signals,
         file: &ConfigFile,
     ) -> Result<ExitCode, Error> {
-        // Its peers would wait for ever.
+        // Clients of an inherited socket that no listener serves would wait for ever.
         if let Some(address) = listen::unclaimed().first() {
-            return Err(file
-                .invalid(
-                    "listen",
-                    format!("expected {address}, as a socket for it was handed over"),
-                )
-                .into());
+            let problem = format!("expected {address}, as a socket for it was handed over");
+            return Err(file.invalid("listen", problem).into());
         }
-        let Listeners { dns, https, http, dot, doq, admin } = &self.listeners;
-        let kinds = ["DNS", "HTTPS", "HTTP", "DoT", "DoQ", "admin"];
-        for (kind, addresses) in kinds.into_iter().zip([dns, https, http, dot, doq, admin]) {
-            addresses
-                .iter()
-                .for_each(|address| tracing::info!("listening for {kind} on {address}"));
-        }
-        systemd::notify(Stage::Ready);
+        self.listeners.log();
+        systemd::notify(ServiceState::Ready);
         while signals.next().await == Signal::Reload {
-            systemd::notify(Stage::Reloading);
-            match self.reread(file) {
-                Ok(fixed) if fixed.is_empty() => tracing::info!("reloaded"),
-                Ok(fixed) => tracing::warn!(
-                    "reloaded, but it takes a restart to change {}",
-                    fixed.join(", ")
-                ),
-                Err(error) => tracing::error!("not reloaded, so the old settings stay: {error}"),
-            }
-            systemd::notify(Stage::Ready);
+            self.reload_and_log(file);
         }
-        systemd::notify(Stage::Stopping);
+        systemd::notify(ServiceState::Stopping);
         tracing::info!("stopping");
         tokio::select! {
             () = self.tasks.stop() => {}
@@ -141,11 +168,25 @@ impl Running {
         Ok(ExitCode::SUCCESS)
     }
 
-    /// Gives the keys that have changed in vain.
-    fn reread(&self, at_start: &ConfigFile) -> Result<Vec<&'static str>, ConfigError> {
+    fn reload_and_log(&self, at_start: &ConfigFile) {
+        systemd::notify(ServiceState::Reloading);
+        match self.reload_from_disk(at_start) {
+            Ok(fixed) if fixed.is_empty() => tracing::info!("reloaded"),
+            Ok(fixed) => {
+                tracing::warn!("reloaded, but it takes a restart to change {}", fixed.join(", "));
+            }
+            Err(error) => tracing::error!("not reloaded, so the old settings stay: {error}"),
+        }
+        systemd::notify(ServiceState::Ready);
+    }
+
+    /// Reads and applies the configuration file. Returns the changed keys that only a restart can
+    /// apply.
+    fn reload_from_disk(&self, at_start: &ConfigFile) -> Result<Vec<&'static str>, ConfigError> {
         let file = at_start.reread()?;
         self.reload(&file)?;
-        Ok(self.reload.iter().flat_map(|(_, fixed)| at_start.changed(&file, fixed)).collect())
+        let fixed_keys = self.reload.as_ref().map(|handler| handler.fixed_keys);
+        Ok(at_start.changed_keys(&file, fixed_keys.unwrap_or_default()))
     }
 }
 

@@ -1,4 +1,4 @@
-//! A health check for an image that has no shell and no curl.
+//! The `health` subcommand, for container images that have no shell and no curl.
 
 use std::io::{self, Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use crate::{ConfigFile, Error};
+use crate::config::ConfigFile;
+use crate::error::Error;
 
+/// The time limit for connecting and for each read. The daemon is local, so this is generous.
 const TIMEOUT: Duration = Duration::from_secs(3);
-/// The response is a few headers and one line.
+/// The most bytes that are read. A real response is a few headers and one line.
 const MAX_RESPONSE_BYTES: u64 = 4 << 10;
 
-/// The other keys, and the files that they name, are not its business.
+/// The one part of the configuration that is needed. Other keys are ignored, so the check works
+/// without access to the files that they name.
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Config {
@@ -25,8 +28,8 @@ struct Listen {
     admin: Vec<SocketAddr>,
 }
 
-/// Gives what the daemon said.
-pub(super) fn ask(file: &ConfigFile, must_be_ready: bool) -> Result<String, Error> {
+/// Requests `/healthz` or `/readyz` from the running daemon, and returns the body of a 200 response.
+pub(super) fn check(file: &ConfigFile, must_be_ready: bool) -> Result<String, Error> {
     let admin = file.parse::<Config>()?.listen.admin;
     let address = *admin.first().ok_or_else(|| {
         file.invalid("listen.admin", "expected an address to ask, such as [\"127.0.0.1:9090\"]")
@@ -35,10 +38,10 @@ pub(super) fn ask(file: &ConfigFile, must_be_ready: bool) -> Result<String, Erro
     let response = get(address, if must_be_ready { "/readyz" } else { "/healthz" });
     let response =
         response.map_err(|error| Error::Failed(format!("{address} does not answer: {error}")))?;
-    let said = response.split_once("\r\n\r\n").map_or("", |(_, body)| body);
+    let body = response.split_once("\r\n\r\n").map_or("", |(_, body)| body);
     match response.split(' ').nth(1) {
-        Some("200") => Ok(said.into()),
-        _ => Err(Error::Failed(format!("{address} is not ready: {}", said.trim().escape_debug()))),
+        Some("200") => Ok(body.into()),
+        _ => Err(Error::Failed(format!("{address} is not ready: {}", body.trim().escape_debug()))),
     }
 }
 

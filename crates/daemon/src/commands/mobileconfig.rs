@@ -1,4 +1,5 @@
-//! A profile that points an iPhone, iPad or Mac at an encrypted listener.
+//! The `mobileconfig` subcommand: a profile that points an iPhone, iPad or Mac at a DoH or DoT
+//! listener.
 
 use std::io::{Write, stdout};
 use std::net::IpAddr;
@@ -9,13 +10,13 @@ use data_encoding::HEXUPPER;
 use odoh_formats::Host;
 use odoh_transport::Url;
 
-use crate::Error;
+use crate::error::Error;
 
 /// Print an Apple .mobileconfig profile for a DoH or DoT listener
 #[derive(clap::Args)]
 pub struct MobileConfig {
     /// Such as `https://dns.example/dns-query` or `tls://dns.example`
-    #[arg(value_name = "URL", value_parser = listener)]
+    #[arg(value_name = "URL", value_parser = parse_listener)]
     listener: Listener,
     /// The listener's address, so that the device need not look it up. May be repeated
     #[arg(long)]
@@ -28,7 +29,7 @@ enum Listener {
     Tls(Host),
 }
 
-fn listener(text: &str) -> Result<Listener, String> {
+fn parse_listener(text: &str) -> Result<Listener, String> {
     let Some(host) = text.strip_prefix("tls://") else {
         return text
             .parse()
@@ -39,18 +40,21 @@ fn listener(text: &str) -> Result<Listener, String> {
     host.map(Listener::Tls).map_err(|_| "expected a host. Apple's devices use only port 853".into())
 }
 
+/// Formats a key and its string value as one line of a property list.
 fn entry(indent: usize, key: &str, text: &str) -> String {
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     format!("{:indent$}<key>{key}</key><string>{text}</string>\n", "")
 }
 
-/// The same each time, so that a new profile for a listener replaces the old one.
+/// Derives a version 8 UUID (RFC 9562) from `seed`. The UUID is deterministic, so that a new
+/// profile for a listener replaces the old one on the device.
 fn uuid(seed: &str) -> String {
     let hex = HEXUPPER.encode(digest(&SHA256, seed.as_bytes()).as_ref());
     format!("{}-{}-8{}-8{}-{}", &hex[..8], &hex[8..12], &hex[12..15], &hex[15..18], &hex[18..30])
 }
 
 impl MobileConfig {
+    /// Prints the profile to standard output.
     pub fn run(self) -> Result<ExitCode, Error> {
         let (protocol, key, server, host) = match &self.listener {
             Listener::Https(url) => ("HTTPS", "ServerURL", url.to_string(), &url.authority.host),
@@ -70,9 +74,10 @@ impl MobileConfig {
         };
         let addresses: String =
             self.address.iter().map(|address| format!("<string>{address}</string>")).collect();
-        let addresses = match self.address.is_empty() {
-            true => String::new(),
-            false => format!("      <key>ServerAddresses</key><array>{addresses}</array>\n"),
+        let addresses = if addresses.is_empty() {
+            String::new()
+        } else {
+            format!("      <key>ServerAddresses</key><array>{addresses}</array>\n")
         };
         let settings = entry(6, "DNSProtocol", protocol) + &entry(6, key, &server) + &addresses;
         write!(

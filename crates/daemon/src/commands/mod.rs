@@ -1,4 +1,4 @@
-//! The commands that more than one daemon has.
+//! The subcommands that more than one daemon has.
 
 mod health;
 mod mobileconfig;
@@ -8,46 +8,53 @@ use std::process::ExitCode;
 
 use clap::CommandFactory;
 
-use crate::{ConfigError, ConfigFile, Error};
+use crate::config::{ConfigError, ConfigFile};
+use crate::error::Error;
 pub use mobileconfig::MobileConfig;
 
+/// The subcommands that every daemon has.
 #[derive(clap::Subcommand)]
 #[non_exhaustive]
 pub enum CommonCommand {
-    /// Ask the running daemon's admin listener, and exit with 0 if it is well
+    /// Ask the running daemon's admin listener, and exit with 0 if it is healthy
     Health {
-        /// It must also be ready to answer queries
+        /// Also require that the daemon is ready to answer queries
         #[arg(long)]
         ready: bool,
     },
     /// Print the completions for a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that will load the completions
+        shell: clap_complete::Shell,
+    },
     /// Print the manual page, in roff
     Manual,
 }
 
 impl CommonCommand {
-    /// `Cli` is the program's whole command line.
+    /// Runs the subcommand. `Cli` is the program's whole command line, and `file` is called only
+    /// if the subcommand needs the configuration.
     pub fn run<Cli: CommandFactory>(
         self,
         file: impl FnOnce() -> Result<ConfigFile, ConfigError>,
     ) -> Result<ExitCode, Error> {
-        let (mut cli, mut text) = (Cli::command(), Vec::new());
+        let mut cli = Cli::command();
+        let mut text = Vec::new();
         let name = cli.get_name().to_owned();
         match self {
-            Self::Health { ready } => text = health::ask(&file()?, ready)?.into(),
+            Self::Health { ready } => text = health::check(&file()?, ready)?.into(),
             Self::Completions { shell } => {
                 clap_complete::generate(shell, &mut cli, name, &mut text)
             }
-            Self::Manual => manual(cli, &mut text)?,
+            Self::Manual => write_manual(cli, &mut text)?,
         }
         stdout().write_all(&text)?;
         Ok(ExitCode::SUCCESS)
     }
 }
 
-/// One page, with each command's own help at its end.
-fn manual(cli: clap::Command, out: &mut Vec<u8>) -> std::io::Result<()> {
+/// Writes a single manual page, with each subcommand's help at its end.
+fn write_manual(cli: clap::Command, out: &mut Vec<u8>) -> std::io::Result<()> {
     let mut cli = cli.disable_help_subcommand(true);
     cli.build();
     let page = clap_mangen::Man::new(cli.clone()).section("8");
@@ -64,6 +71,7 @@ fn manual(cli: clap::Command, out: &mut Vec<u8>) -> std::io::Result<()> {
         };
         let help = command.clone().mut_args(hide_global).render_long_help().to_string();
         writeln!(out, ".SS {}\n.nf", command.get_name())?;
+        // In roff, `\&` keeps a leading dot from starting a request, and `\e` is a backslash.
         help.lines().try_for_each(|line| {
             writeln!(out, "\\&{}", line.replace('\\', "\\e").replace('-', "\\-"))
         })?;

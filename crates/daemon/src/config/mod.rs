@@ -1,6 +1,7 @@
-//! Reading a configuration file, and saying exactly where it is wrong.
+//! Reads a configuration file, and reports errors with their line and key.
 
 mod environment;
+pub(crate) mod search;
 mod state_dir;
 
 use std::fmt::{self, Display};
@@ -18,7 +19,7 @@ use crate::fs::read::{SMALL_FILE_BYTES, read_text};
 use crate::fs::state::StateDir;
 use environment::Overrides;
 
-/// The operator's mistake, with its file, line and key as far as they are known.
+/// A mistake in the configuration, with its file, line and key as far as they are known.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub struct ConfigError {
     file: String,
@@ -36,21 +37,24 @@ impl Display for ConfigError {
     }
 }
 
-/// The text of a configuration. By default it is empty, so that every key has its default.
+/// The TOML text of a configuration, with its path and any overrides from the environment.
+///
+/// The default value is an empty configuration, in which every key has its default.
 #[derive(Clone, Default)]
 pub struct ConfigFile {
     path: Option<PathBuf>,
     text: String,
     overrides: Overrides,
-    /// Clones share it.
+    /// The paths to keep accessible under Landlock, collected while loading. Clones share them.
     used: Arc<Mutex<UsedPaths>>,
 }
 
-// Its lock guards only a list of paths, which a panic cannot leave half changed.
+// The mutex guards only a list of paths, which a panic cannot leave half changed.
 impl std::panic::UnwindSafe for ConfigFile {}
 impl std::panic::RefUnwindSafe for ConfigFile {}
 
 impl ConfigFile {
+    /// Reads the file at `path`, without parsing it yet.
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let mut file = Self::new(path, "");
         file.text =
@@ -58,17 +62,22 @@ impl ConfigFile {
         Ok(file)
     }
 
+    pub(crate) fn read_or_default(path: Option<&Path>) -> Result<Self, ConfigError> {
+        path.map_or_else(|| Ok(Self::default()), Self::read)
+    }
+
+    /// Reads the file again, and keeps the overrides from the environment.
     pub(crate) fn reread(&self) -> Result<Self, ConfigError> {
-        let file = self.path.as_deref().map_or_else(|| Ok(Self::default()), Self::read)?;
+        let file = Self::read_or_default(self.path())?;
         Ok(Self { overrides: self.overrides.clone(), ..file })
     }
 
-    /// Lets variables such as `ODOH__CACHE__SIZE` set keys, over the file's. Others are passed by.
+    /// Lets variables such as `ODOH__CACHE__SIZE` override keys. Other variables are ignored.
     pub(crate) fn with_environment(
         self,
         variables: impl IntoIterator<Item = (String, String)>,
     ) -> Self {
-        Self { overrides: Overrides::among(variables), ..self }
+        Self { overrides: Overrides::from_variables(variables), ..self }
     }
 
     pub(crate) fn path(&self) -> Option<&Path> {
@@ -81,21 +90,24 @@ impl ConfigFile {
         used
     }
 
-    /// Lets a confined daemon write there. The folder is made before it starts.
+    /// Records that the daemon writes to `state`, so that the folder is created at start-up and
+    /// stays writable under Landlock.
     pub fn will_write_to(&self, state: &StateDir) {
         self.used.lock().state = Some(state.path(""));
     }
 
-    /// As if `text` had been read from `path`.
+    /// Creates a configuration from `text`, as if that had been read from `path`.
     pub fn new(path: &Path, text: &str) -> Self {
         Self { path: Some(path.into()), text: text.into(), ..Self::default() }
     }
 
+    /// Deserializes the configuration, with the environment's overrides applied.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
         let locate = |key, error: &toml::de::Error| {
             self.error(error.span().map(|span| span.start), key, error.message().trim_end())
         };
         let document = toml::Deserializer::parse(&self.text).map_err(|error| {
+            // A syntax error has no key, so the text before the `=` on its line stands in.
             let line = error
                 .span()
                 .and_then(|span| self.text.lines().nth(text::line_at(&self.text, span.start) - 1));
@@ -104,6 +116,7 @@ impl ConfigFile {
                 &error,
             )
         })?;
+        // Applying overrides loses the positions in the text, so that is done only if needed.
         if self.overrides.is_empty() {
             return serde_path_to_error::deserialize(document)
                 .map_err(|error| locate(Some(error.path().to_string()), error.inner()));
@@ -113,23 +126,24 @@ impl ConfigFile {
         })
     }
 
-    /// The file's values with the environment's over them, and without their places in the text.
+    /// Returns the file's values with the overrides applied, and without positions in the text.
     fn document(&self) -> Result<toml::Value, ConfigError> {
         let table = self
             .text
             .parse()
             .map_err(|error: toml::de::Error| self.error(None, None, error.message()))?;
         self.overrides
-            .over(toml::Value::Table(table))
+            .apply_to(toml::Value::Table(table))
             .map_err(|(key, problem)| self.invalid(&key, problem))
     }
 
-    /// Those of `keys`, such as `listen` or `cache.size`, that `other` sets differently.
-    pub(crate) fn changed<'a>(&self, other: &Self, keys: &[&'a str]) -> Vec<&'a str> {
+    /// Returns each of `keys`, such as `listen` or `cache.size`, that `other` sets differently.
+    pub(crate) fn changed_keys<'a>(&self, other: &Self, keys: &[&'a str]) -> Vec<&'a str> {
         keys.iter().copied().filter(|key| self.value(key) != other.value(key)).collect()
     }
 
-    /// Text that changes when one of `keys` does, and not with the file's layout or comments.
+    /// Returns a fingerprint of `keys`: text that changes with their values, but not with the
+    /// file's layout or comments.
     pub fn summary(&self, keys: &[&str]) -> String {
         keys.iter().filter_map(|key| Some(format!("{key}={:?};", self.value(key)?))).collect()
     }
@@ -139,7 +153,8 @@ impl ConfigFile {
         key.split('.').try_fold(&document, |value, part| value.get(part)).cloned()
     }
 
-    /// Relative paths start at the file's folder.
+    /// Resolves `path` against the configuration file's folder, and records that it must stay
+    /// readable under Landlock.
     pub fn locate(&self, path: &Path) -> PathBuf {
         let path = self.resolve(path);
         self.used.lock().files.insert(path.clone());
@@ -150,7 +165,9 @@ impl ConfigFile {
         self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new("")).join(path)
     }
 
-    /// Reads and parses a small text file that `key` names.
+    /// Reads and parses the small text file at `path`. An error is attributed to `key`.
+    ///
+    /// The text is wiped afterwards, because it may hold a secret.
     pub fn load<T, E: Display>(
         &self,
         key: &str,
@@ -163,14 +180,15 @@ impl ConfigFile {
         })
     }
 
-    /// Reads a text file of at most `limit` bytes that `key` names.
+    /// Reads the text file at `path`, of at most `limit` bytes. An error is attributed to `key`.
     pub fn load_text(&self, key: &str, path: &Path, limit: u64) -> Result<String, ConfigError> {
         let path = self.locate(path);
         read_text(&path, limit)
             .map_err(|error| self.invalid(key, format!("{}: {error}", path.display())))
     }
 
-    /// An error about a key such as `tls.cert` or `relays[1].url`.
+    /// Creates an error about a key such as `tls.cert` or `relays[1].url`, which names the line
+    /// or the environment variable that sets the key.
     pub fn invalid(&self, key: &str, problem: impl Display) -> ConfigError {
         let error = self.error(self.offset_of(key), Some(key.into()), problem);
         match self.overrides.variable_for(key) {
@@ -181,7 +199,9 @@ impl ConfigFile {
         }
     }
 
-    /// The line of each item of a list such as `routes[0].names`, and after them zeros for ever.
+    /// Returns the line number of each item of an array such as `routes[0].names`.
+    ///
+    /// Endless zeros follow, so that zipping loses no item that came from the environment.
     pub fn lines_of(&self, key: &str) -> impl Iterator<Item = usize> + use<> {
         let offsets = self.visit(key, |value, _| {
             value.as_array().into_iter().flatten().map(|item| item.span().start).collect::<Vec<_>>()
@@ -191,23 +211,26 @@ impl ConfigFile {
         offsets.into_iter().flatten().map(line).chain(std::iter::repeat(0))
     }
 
-    /// Where the key stands, or else the nearest table around it.
+    /// Returns the byte offset of the key's value, or else of the nearest table around it.
     fn offset_of(&self, key: &str) -> Option<usize> {
         self.visit(key, |_, offset| offset)?
     }
 
+    /// Follows `key` as far as the text has it, and calls `read` with that value and its offset.
     fn visit<T>(
         &self,
         key: &str,
         read: impl FnOnce(&DeValue<'_>, Option<usize>) -> T,
     ) -> Option<T> {
         let document = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
-        let (mut value, mut offset) = (&document, None);
+        let mut value = &document;
+        let mut offset = None;
         for part in key.split(['.', '[', ']']).filter(|part| !part.is_empty()) {
             let inner =
                 part.parse::<usize>().map_or_else(|_| value.get(part), |index| value.get(index));
             let Some(inner) = inner else { break };
-            (value, offset) = (inner.get_ref(), Some(inner.span().start));
+            value = inner.get_ref();
+            offset = Some(inner.span().start);
         }
         Some(read(value, offset))
     }
@@ -223,17 +246,20 @@ impl ConfigFile {
             file: self.to_string(),
             line,
             key,
-            problem: without_logins(&problem.to_string()),
+            problem: redact_userinfo(&problem.to_string()),
         }
     }
 }
 
-/// A parser quotes the value that it rejects, which may be a URL with a password.
-fn without_logins(problem: &str) -> String {
-    let login = problem
-        .split_once("://")
-        .and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?.1)));
-    login.map_or_else(|| problem.into(), |(scheme, host)| format!("{scheme}://…@{host}"))
+/// Hides the user name and password of a URL in an error message. Parsers quote the value that
+/// they reject, and the message goes to the log.
+fn redact_userinfo(problem: &str) -> String {
+    if let Some((before, rest)) = problem.split_once("://")
+        && let Some((_userinfo, after)) = rest.rsplit_once('@')
+    {
+        return format!("{before}://…@{after}");
+    }
+    problem.into()
 }
 
 impl Display for ConfigFile {
@@ -247,14 +273,65 @@ impl Display for ConfigFile {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::HashMap;
+    use std::collections::{BTreeMap, HashMap};
+
+    use serde::Deserialize;
 
     use super::*;
 
     #[test]
     fn an_error_quotes_no_password() {
         let file = ConfigFile::new(Path::new("a.toml"), r#"store = "redis://:hunter@2@h:6379""#);
-        let said = file.parse::<HashMap<String, u8>>().unwrap_err().to_string();
-        assert!(said.contains("redis://…@h:6379") && !said.contains("hunter"), "{said}");
+        let message = file.parse::<HashMap<String, u8>>().unwrap_err().to_string();
+        assert!(message.contains("redis://…@h:6379") && !message.contains("hunter"), "{message}");
+    }
+
+    #[derive(Debug, Default, Deserialize)]
+    #[serde(default, deny_unknown_fields)]
+    struct Config {
+        size: String,
+        limits: BTreeMap<String, u8>,
+        relays: Vec<BTreeMap<String, String>>,
+    }
+
+    fn parse(text: &str, variables: &str) -> String {
+        let pairs = variables.split(' ').filter_map(|pair| pair.split_once('='));
+        let file = ConfigFile::new("f.toml".as_ref(), text)
+            .with_environment(pairs.map(|(k, v)| (k.into(), v.into())));
+        let show = |Config { size, limits, relays }| {
+            format!("{size} {limits:?} {relays:?}").replace('"', "")
+        };
+        file.parse().map_or_else(|error| error.to_string(), show)
+    }
+
+    #[test]
+    fn a_variable_sets_any_key_and_is_named_if_it_is_wrong() {
+        let file = "size = 'a'\nlimits.x = 1\nrelays = [{ url = 'r' }]";
+        for (text, variables, expected) in [
+            (file, "ODOH_BIN=x ODOH_TARGET_PORT=1", "a {x: 1} [{url: r}]"),
+            (file, "ODOH__SIZE=64MiB ODOH__LIMITS__MAX_Y=2", "64MiB {max_y: 2, x: 1} [{url: r}]"),
+            (
+                file,
+                "ODOH__RELAYS__1__URL=https://s ODOH__RELAYS__0__A='7'",
+                "a {x: 1} [{a: 7, url: r}, {url: https://s}]",
+            ),
+            ("", "ODOH__RELAYS__0__URL=s", " {} [{url: s}]"),
+            (file, "ODOH__RELAYS__0__A=b ODOH__RELAYS=[{url='t'}]", "a {x: 1} [{a: b, url: t}]"),
+            (file, "ODOH__SISE=1", "the variable ODOH__SISE: sise: unknown field"),
+            (file, "ODOH__LIMITS__X=many", "the variable ODOH__LIMITS__X: limits.x: invalid type"),
+            (
+                file,
+                "ODOH__RELAYS__5__URL=s",
+                "the variable ODOH__RELAYS__5__URL: relays.5.url: expected items",
+            ),
+            (
+                file,
+                "ODOH__SIZE__A=1",
+                "the variable ODOH__SIZE__A: size.a: this key has no such part",
+            ),
+            ("\nlimits.x = 'many'", "ODOH__SIZE=a", "f.toml, line 2: limits.x: invalid type"),
+        ] {
+            assert!(parse(text, variables).starts_with(expected), "{}", parse(text, variables));
+        }
     }
 }

@@ -1,29 +1,38 @@
 //! Chooses the state folder from the configuration and the environment.
 
 use std::env;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::ConfigFile;
+use super::search::folder_under;
 use crate::fs::state::StateDir;
 
 impl StateDir {
-    /// `state_dir` if it is set, else systemd's `STATE_DIRECTORY`, else the platform's folder.
+    /// Chooses the state folder, without creating it.
+    ///
+    /// The folder is `configured` (the `state_dir` key) if that is set, else systemd's
+    /// `STATE_DIRECTORY`, else a folder named `program` in the platform's usual place.
     pub fn new(file: &ConfigFile, configured: Option<&Path>, program: &str) -> Self {
-        let variable = |name| env::var_os(name).filter(|value| !value.is_empty());
-        let under = |name, folder: &str| variable(name).map(|base| Path::new(&base).join(folder));
-        let platform = || {
-            let base = if cfg!(windows) {
-                under("LOCALAPPDATA", "")
-            } else if cfg!(target_os = "macos") {
-                under("HOME", "Library/Application Support")
-            } else {
-                under("XDG_STATE_HOME", "").or_else(|| under("HOME", ".local/state"))
-            };
-            base.unwrap_or_else(|| "/var/lib".into()).join(program)
-        };
-        let systemd = || env::split_paths(&variable("STATE_DIRECTORY")?).next();
-        Self::at(
-            configured.map(|path| file.resolve(path)).or_else(systemd).unwrap_or_else(platform),
-        )
+        let folder = configured
+            .map(|path| file.resolve(path))
+            .or_else(systemd_folder)
+            .unwrap_or_else(|| platform_folder().join(program));
+        Self::at(folder)
     }
+}
+
+fn systemd_folder() -> Option<PathBuf> {
+    let folders = env::var_os("STATE_DIRECTORY").filter(|value| !value.is_empty())?;
+    env::split_paths(&folders).next()
+}
+
+fn platform_folder() -> PathBuf {
+    let folder = if cfg!(windows) {
+        folder_under("LOCALAPPDATA", "")
+    } else if cfg!(target_os = "macos") {
+        folder_under("HOME", "Library/Application Support")
+    } else {
+        folder_under("XDG_STATE_HOME", "").or_else(|| folder_under("HOME", ".local/state"))
+    };
+    folder.unwrap_or_else(|| "/var/lib".into())
 }

@@ -1,21 +1,23 @@
-//! Gives up all access to files but what a daemon goes on needing, where the kernel has Landlock.
+//! Confines a daemon's file access to the folders that it needs, on kernels that have Landlock.
 
 use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-/// What a configuration has named, and so what its daemon must go on reaching.
+/// The paths that a configuration names, which must stay accessible for reloads and saves.
 #[derive(Clone, Default)]
 pub(crate) struct UsedPaths {
+    /// The files that the daemon reads.
     pub(crate) files: BTreeSet<PathBuf>,
+    /// The state folder, if the daemon writes to it.
     pub(crate) state: Option<PathBuf>,
 }
 
 static IS_CONFINED: AtomicBool = AtomicBool::new(false);
 
-/// A refusal may be this module's doing, which its error would not show.
-pub(crate) fn explain(error: io::Error) -> io::Error {
+/// Adds a hint to a "permission denied" error that the confinement may have caused.
+pub(crate) fn add_hint(error: io::Error) -> io::Error {
     if error.kind() != io::ErrorKind::PermissionDenied || !IS_CONFINED.load(Relaxed) {
         return error;
     }
@@ -23,9 +25,10 @@ pub(crate) fn explain(error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{error}; {hint}"))
 }
 
-/// It holds for this thread and those that it starts, so it must come before any other.
+/// Confines the calling thread and the threads that it starts later, so it must be called before
+/// any other thread is started.
 #[cfg(target_os = "linux")]
-pub(crate) fn to(used: UsedPaths) {
+pub(crate) fn confine_to(used: UsedPaths) {
     match linux::restrict(used) {
         Ok(true) => {
             IS_CONFINED.store(true, Relaxed);
@@ -37,7 +40,7 @@ pub(crate) fn to(used: UsedPaths) {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub(crate) fn to(_: UsedPaths) {}
+pub(crate) fn confine_to(_: UsedPaths) {}
 
 #[cfg(target_os = "linux")]
 mod linux {
@@ -50,10 +53,14 @@ mod linux {
     };
 
     use super::UsedPaths;
+    use crate::fs::atomic::create_private_folder;
 
-    /// For the system's resolver, its trusted roots, the network's settings and the number of cores.
-    /// A rule holds for an inode, so a file that gets replaced, as `resolv.conf` does, needs its folder.
-    const SYSTEM: [&str; 11] = [
+    /// System paths that stay readable: for the system's resolver, the trusted root certificates,
+    /// the network settings and the number of cores.
+    ///
+    /// A rule applies to an inode, so a file that gets replaced, such as `resolv.conf`, needs a rule
+    /// for its whole folder.
+    const SYSTEM_PATHS: [&str; 11] = [
         "/etc",
         "/usr",
         "/lib",
@@ -63,29 +70,32 @@ mod linux {
         "/run",
         "/sys",
         "/proc/self",
-        // A static program takes its random numbers from these.
+        // A statically linked program takes its random numbers from these.
         "/dev/random",
         "/dev/urandom",
     ];
+
+    /// The environment variables that can name other trusted root certificates.
     const ROOT_VARIABLES: [&str; 2] = ["SSL_CERT_FILE", "SSL_CERT_DIR"];
 
-    /// Also that of the file behind a link, as certbot keeps them apart.
+    /// Returns the folder of `path` and, for a symbolic link, the folder of the file behind it.
+    /// certbot keeps its links and its files in different folders.
     fn folders_of(path: &Path) -> impl Iterator<Item = PathBuf> + use<> {
         let folder =
             |path: PathBuf| if path.is_dir() { Some(path) } else { path.parent().map(Into::into) };
         [path::absolute(path), path.canonicalize()].into_iter().flatten().filter_map(folder)
     }
 
-    /// Gives whether the kernel has taken it up.
+    /// Applies the rules, and returns whether the kernel enforces them.
     pub(super) fn restrict(UsedPaths { files, state }: UsedPaths) -> Result<bool, RulesetError> {
-        // If it cannot be made now, the first save says why.
-        let state = state.filter(|folder| crate::fs::atomic::create_private(folder).is_ok());
+        // A rule needs an existing folder. If creating it fails, the first save reports why.
+        let state = state.filter(|folder| create_private_folder(folder).is_ok());
         let roots = ROOT_VARIABLES.iter().filter_map(env::var_os);
         let roots: Vec<_> =
             roots.flat_map(|paths| env::split_paths(&paths).collect::<Vec<_>>()).collect();
         let resolver = PathBuf::from("/etc/resolv.conf");
         let named = files.iter().chain(&roots).chain([&resolver]).flat_map(|path| folders_of(path));
-        let readable: Vec<_> = named.chain(SYSTEM.map(PathBuf::from)).collect();
+        let readable: Vec<_> = named.chain(SYSTEM_PATHS.map(PathBuf::from)).collect();
 
         let read = AccessFs::ReadFile | AccessFs::ReadDir;
         let write =

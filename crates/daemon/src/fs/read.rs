@@ -1,4 +1,4 @@
-//! Reading files, within bounds.
+//! Reading files with a size limit.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -7,11 +7,13 @@ use std::path::Path;
 use odoh_formats::text;
 use zeroize::Zeroizing;
 
-/// For a configuration, hints, anchors or certificates: far above any real one, and a path such as
-/// `/dev/zero` ends in an error.
+use super::landlock;
+
+/// The size limit for configurations, root hints, trust anchors and certificates. It is far above
+/// any real file of these kinds, and makes a path such as `/dev/zero` end in an error.
 pub(crate) const SMALL_FILE_BYTES: u64 = 4 << 20;
 
-/// Reads a file of at most `limit` bytes.
+/// Reads a file into a buffer that is wiped on drop. A file of more than `limit` bytes is an error.
 pub fn read_bounded(path: &Path, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {
     let too_large = || {
         io::Error::new(
@@ -19,11 +21,14 @@ pub fn read_bounded(path: &Path, limit: u64) -> io::Result<Zeroizing<Vec<u8>>> {
             format!("larger than the limit of {} MiB", limit >> 20),
         )
     };
-    let file = File::open(path).map_err(super::landlock::explain)?;
-    let length =
-        Some(file.metadata()?.len()).filter(|length| *length <= limit).ok_or_else(too_large)?;
-    // With room for all of it, no copy of a secret is left behind as the buffer grows.
+    let file = File::open(path).map_err(landlock::add_hint)?;
+    let length = file.metadata()?.len();
+    if length > limit {
+        return Err(too_large());
+    }
+    // Allocate once: a buffer that grows would leave unwiped copies of a secret behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(length as usize + 1));
+    // The length in the metadata is zero for devices and pipes, so the read has its own limit.
     if file.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
         Err(too_large())
     } else {
@@ -35,12 +40,12 @@ pub(crate) fn read_text(path: &Path, limit: u64) -> io::Result<String> {
     read_bounded(path, limit).map(|bytes| text::decode(&bytes))
 }
 
-/// Reads a file that should be small, such as a key or a signed list.
+/// Reads a file of at most 4 MiB, such as a key or a signed server list.
 pub fn read_small(path: &Path) -> io::Result<Zeroizing<Vec<u8>>> {
     read_bounded(path, SMALL_FILE_BYTES)
 }
 
-/// Like [`read_small`], for text however it was saved.
+/// Reads a text file of at most 4 MiB, and detects its character encoding.
 pub fn read_small_text(path: &Path) -> io::Result<Zeroizing<String>> {
     read_text(path, SMALL_FILE_BYTES).map(Zeroizing::new)
 }

@@ -1,5 +1,7 @@
-//! Files that outlive the process: each with a format version, replaced atomically, private to the
-//! daemon's user. The small ones are JSON.
+//! State files, which a daemon keeps across restarts.
+//!
+//! Each file has a format version, is replaced atomically, and is private to the daemon's user.
+//! Small files are JSON.
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, ErrorKind, Write};
@@ -9,30 +11,50 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::atomic::{Mode, create_private, replace_with, staged};
+use super::atomic::{Mode, create_private_folder, replace_with, temporary_path};
 use super::read::read_bounded;
 
-/// Far above any state file, so that a stray one cannot fill the memory.
+/// The size limit for a JSON state file. It is far above any real one, and keeps a stray file from
+/// filling the memory.
 const MAX_BYTES: u64 = 16 << 20;
 
-/// Damaged copies of one file that are kept. Beyond that, something is wrong with the disk.
-const MAX_SET_ASIDE: u32 = 100;
+/// The most damaged copies of one file that are kept. More than this points to a faulty disk.
+const MAX_DAMAGED_COPIES: u32 = 100;
 
-/// The content of one file.
+/// The content of a JSON state file.
 pub trait StateFile: Serialize + DeserializeOwned {
+    /// The file's name within the state folder.
     const NAME: &str;
+    /// The format version that is written. A file with a higher version is refused.
     const VERSION: u32;
 }
 
+/// The reason why a state file cannot be loaded or saved.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum StateError {
+    /// The file or its folder cannot be read or written.
     #[error("cannot use {}: {source} (state_dir sets the folder)", path.display())]
-    Io { path: PathBuf, source: io::Error },
+    Io {
+        /// The path of the state file.
+        path: PathBuf,
+        /// The operating system's error.
+        source: io::Error,
+    },
+    /// A newer release wrote the file, in a format that this release does not know.
     #[error("{} has format version {found}, from a newer release; it is left as it is", path.display())]
-    TooNew { path: PathBuf, found: u32 },
+    TooNew {
+        /// The path of the state file.
+        path: PathBuf,
+        /// The format version in the file.
+        found: u32,
+    },
+    /// The file's content cannot be parsed.
     #[error("{} is damaged", path.display())]
-    Damaged { path: PathBuf },
+    Damaged {
+        /// The path of the state file.
+        path: PathBuf,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -42,10 +64,11 @@ struct Versioned<T> {
     content: T,
 }
 
+/// Matches any content, so that the version of an unknown format can be read.
 #[derive(Deserialize)]
 struct AnyContent {}
 
-/// The folder is made when the first file is saved.
+/// The folder that holds a daemon's state files. It is created when the first file is saved.
 #[derive(Clone, Debug)]
 pub struct StateDir(PathBuf);
 
@@ -54,7 +77,9 @@ impl StateDir {
         Self(folder)
     }
 
-    /// `None` if there is no such file. A damaged one is reported, set aside and counts as none.
+    /// Loads a state file, or returns `None` if it does not exist.
+    ///
+    /// A damaged file is logged, renamed to `NAME.damaged-N`, and treated as missing.
     pub fn load<T: StateFile>(&self) -> Result<Option<T>, StateError> {
         match self.peek() {
             Err(StateError::Damaged { path }) => {
@@ -71,7 +96,9 @@ impl StateDir {
         }
     }
 
-    /// Like [`load`](Self::load), but changes nothing. For a command that runs beside the daemon.
+    /// Loads a state file without changing the folder, as a command must while the daemon runs.
+    ///
+    /// Unlike in [`load`](Self::load), a damaged file is an error and stays in place.
     pub fn peek<T: StateFile>(&self) -> Result<Option<T>, StateError> {
         let path = self.path(T::NAME);
         let bytes = match read_bounded(&path, MAX_BYTES) {
@@ -90,7 +117,10 @@ impl StateDir {
         Ok(Some(content))
     }
 
-    /// For state that a daemon can do without: an unreadable file is reported and counts as none.
+    /// Loads a state file that the daemon can do without.
+    ///
+    /// An unreadable file is logged and treated as missing. A file from a newer release is still
+    /// an error, so that it is not overwritten.
     pub fn load_if_readable<T: StateFile>(&self) -> Result<Option<T>, StateError> {
         self.load().or_else(|error| match error {
             StateError::Io { .. } | StateError::Damaged { .. } => {
@@ -101,21 +131,23 @@ impl StateDir {
         })
     }
 
-    /// For state that a daemon can do without.
+    /// Saves a state file that the daemon can do without, and only logs a failure.
     pub fn save_or_warn<T: StateFile>(&self, content: &T) {
         if let Err(error) = self.save(content) {
             tracing::warn!("{error}");
         }
     }
 
-    /// After a crash at any point, the file holds either the old content or the new.
+    /// Saves a state file. After a crash at any point, it holds either the old content or the new.
     pub fn save<T: StateFile>(&self, content: &T) -> Result<(), StateError> {
         self.save_as(content, Mode::Private)
     }
 
-    /// For a request from a command to its daemon, which may run as another user. The folder keeps
-    /// others out.
-    pub fn hand_over<T: StateFile>(&self, content: &T) -> Result<(), StateError> {
+    /// Saves a request from a command to its daemon.
+    ///
+    /// The file is world-readable, because the daemon may run as another user. The folder's
+    /// permissions keep everyone else out.
+    pub fn save_for_daemon<T: StateFile>(&self, content: &T) -> Result<(), StateError> {
         self.save_as(content, Mode::Public)
     }
 
@@ -126,11 +158,12 @@ impl StateDir {
         })
     }
 
+    /// Returns the path of the file `name` within the state folder.
     pub fn path(&self, name: &str) -> PathBuf {
         self.0.join(name)
     }
 
-    /// Like [`save`](Self::save), for a large file in a format of the caller's own.
+    /// Atomically saves a large state file, which `write` produces in the caller's own format.
     pub fn save_stream(
         &self,
         name: &str,
@@ -142,10 +175,11 @@ impl StateDir {
         })
     }
 
-    /// Also removes what a crash in mid-write has left. Gives whether there was such a file.
+    /// Removes a state file, and any temporary copy that a crash has left. Returns whether the
+    /// state file existed.
     pub fn remove(&self, name: &str) -> Result<bool, StateError> {
         let path = self.path(name);
-        let _ = fs::remove_file(staged(&path));
+        let _ = fs::remove_file(temporary_path(&path));
         match fs::remove_file(&path) {
             Ok(()) => Ok(true),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
@@ -153,9 +187,10 @@ impl StateDir {
         }
     }
 
-    /// Like [`remove`](Self::remove), and the damaged copies go too. For a file of secrets.
+    /// Removes a state file that holds secrets, along with its temporary and damaged copies.
+    /// Returns whether the state file existed.
     pub fn erase(&self, name: &str) -> Result<bool, StateError> {
-        (1..=MAX_SET_ASIDE)
+        (1..=MAX_DAMAGED_COPIES)
             .try_for_each(|number| self.remove(&format!("{name}.damaged-{number}")).map(drop))?;
         self.remove(name)
     }
@@ -172,13 +207,14 @@ impl StateDir {
             give_to_owner_of(&self.0, file);
             write(file)
         };
-        create_private(&self.0)
+        create_private_folder(&self.0)
             .and_then(|()| replace_with(&path, mode, write))
             .map_err(|source| StateError::Io { path, source })
     }
 }
 
-/// Else a command under `sudo` would leave a file that the daemon cannot read.
+/// Gives a file that root has created to the owner of its folder. Without this, a command run with
+/// `sudo` would leave a file that the daemon cannot read.
 #[cfg(unix)]
 fn give_to_owner_of(folder: &Path, file: &File) {
     use std::os::unix::fs::{MetadataExt, fchown};
@@ -190,9 +226,10 @@ fn give_to_owner_of(folder: &Path, file: &File) {
     }
 }
 
+/// Renames a damaged file to the first free `NAME.damaged-N`, and returns the new path.
 fn set_aside(path: &Path) -> io::Result<PathBuf> {
-    let mut names =
-        (1..=MAX_SET_ASIDE).map(|number| path.with_added_extension(format!("damaged-{number}")));
+    let mut names = (1..=MAX_DAMAGED_COPIES)
+        .map(|number| path.with_added_extension(format!("damaged-{number}")));
     let aside = names.find(|name| !name.exists()).ok_or(ErrorKind::AlreadyExists)?;
     fs::rename(path, &aside).map(|()| aside)
 }
@@ -239,9 +276,10 @@ mod tests {
     }
 
     #[test]
-    fn nothing_unreadable_is_lost() {
+    fn damaged_and_newer_files_are_kept() {
         let folder = tempfile::tempdir().unwrap();
-        let (state, path) = (StateDir(folder.path().into()), folder.path().join(Count::NAME));
+        let state = StateDir(folder.path().into());
+        let path = folder.path().join(Count::NAME);
         for (damaged, kept_as) in [("{\"vers", "damaged-1"), ("{\"version\": 2}", "damaged-2")] {
             fs::write(&path, damaged).unwrap();
             assert_eq!(state.load::<Count>().unwrap(), None);

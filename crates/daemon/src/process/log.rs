@@ -1,9 +1,10 @@
-//! Logs, on standard error.
+//! Logging to standard error.
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+/// The command-line options that control logging.
 #[derive(Debug, clap::Args)]
 pub struct LogArgs {
     /// error, warn, info, debug or trace. No level logs a query name or a client's address
@@ -20,17 +21,18 @@ enum Format {
 }
 
 impl LogArgs {
-    /// Warnings and errors only.
+    /// Returns options that log only warnings and errors, as text.
     pub fn quiet() -> Self {
         Self { log_level: Level::WARN, log_format: Format::Text }
     }
 
+    /// Installs the process-wide logger. Panics if called twice.
     pub(crate) fn install(&self) {
-        // Only our own crates log: nobody has checked what the others would put there.
+        // Only our own crates may log, because a dependency might log a name or an address.
         let ours = Targets::new().with_target("odoh", self.log_level);
         let lines =
             tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
-        // Left on, a closed standard error would be reported on standard error, with a panic.
+        // If standard error is closed, reporting that failure on standard error would panic.
         let lines = lines.log_internal_errors(false);
         let lines = match self.log_format {
             Format::Text => lines.boxed(),

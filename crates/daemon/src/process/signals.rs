@@ -1,4 +1,4 @@
-//! The signals that a daemon heeds. They are caught from before it starts to listen.
+//! The signals that stop or reload a daemon.
 
 use std::io;
 
@@ -12,23 +12,29 @@ pub(crate) enum Signal {
 }
 
 #[cfg(unix)]
-pub(crate) struct Signals([unix::Signal; 3]);
+pub(crate) struct Signals {
+    interrupt: unix::Signal,
+    terminate: unix::Signal,
+    hangup: unix::Signal,
+}
 
 #[cfg(unix)]
 impl Signals {
+    /// Installs the handlers. From then on, a signal waits for [`next`](Self::next) instead of
+    /// killing the process.
     pub(crate) fn new() -> io::Result<Self> {
-        let [interrupt, terminate, hangup] =
-            [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()]
-                .map(unix::signal);
-        Ok(Self([interrupt?, terminate?, hangup?]))
+        Ok(Self {
+            interrupt: unix::signal(SignalKind::interrupt())?,
+            terminate: unix::signal(SignalKind::terminate())?,
+            hangup: unix::signal(SignalKind::hangup())?,
+        })
     }
 
     pub(crate) async fn next(&mut self) -> Signal {
-        let [interrupt, terminate, hangup] = &mut self.0;
         tokio::select! {
-            _ = interrupt.recv() => Signal::Stop,
-            _ = terminate.recv() => Signal::Stop,
-            _ = hangup.recv() => Signal::Reload,
+            _ = self.interrupt.recv() => Signal::Stop,
+            _ = self.terminate.recv() => Signal::Stop,
+            _ = self.hangup.recv() => Signal::Reload,
         }
     }
 }

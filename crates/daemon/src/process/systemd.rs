@@ -1,20 +1,20 @@
-//! What systemd hands to a daemon, and is told by it. Elsewhere, and without it, this does nothing.
+//! Socket activation and state notifications for systemd. Without systemd, both do nothing.
 
 #[derive(Clone, Copy)]
-pub(crate) enum Stage {
+pub(crate) enum ServiceState {
     Ready,
     Reloading,
     Stopping,
 }
 
 #[cfg(target_os = "linux")]
-pub(crate) fn notify(stage: Stage) {
+pub(crate) fn notify(state: ServiceState) {
     use sd_notify::NotifyState;
 
-    let state = match stage {
-        Stage::Ready => NotifyState::Ready,
-        Stage::Reloading => NotifyState::Reloading,
-        Stage::Stopping => NotifyState::Stopping,
+    let state = match state {
+        ServiceState::Ready => NotifyState::Ready,
+        ServiceState::Reloading => NotifyState::Reloading,
+        ServiceState::Stopping => NotifyState::Stopping,
     };
     let states: Vec<_> = [state].into_iter().chain(NotifyState::monotonic_usec_now()).collect();
     if let Err(error) = sd_notify::notify(&states) {
@@ -22,14 +22,15 @@ pub(crate) fn notify(stage: Stage) {
     }
 }
 
-/// Offers the sockets of socket activation to the listeners. It changes the environment, so it must
-/// come before any other thread.
+/// Offers the sockets from socket activation to the listeners.
+///
+/// Must be called before any thread is started, because it removes environment variables.
 #[cfg(target_os = "linux")]
 pub(crate) fn inherit_sockets() {
-    let mut handed = listenfd::ListenFd::from_env();
-    for index in 0..handed.len() {
-        let stream = handed.take_tcp_listener(index).ok().flatten().map(Into::into);
-        match stream.or_else(|| handed.take_udp_socket(index).ok().flatten().map(Into::into)) {
+    let mut inherited = listenfd::ListenFd::from_env();
+    for index in 0..inherited.len() {
+        let stream = inherited.take_tcp_listener(index).ok().flatten().map(Into::into);
+        match stream.or_else(|| inherited.take_udp_socket(index).ok().flatten().map(Into::into)) {
             Some(socket) => odoh_transport::listen::inherit(socket),
             None => tracing::warn!("a socket that was handed over is neither TCP nor UDP"),
         }
@@ -37,7 +38,7 @@ pub(crate) fn inherit_sockets() {
 }
 
 #[cfg(not(target_os = "linux"))]
-pub(crate) fn notify(_: Stage) {}
+pub(crate) fn notify(_: ServiceState) {}
 
 #[cfg(not(target_os = "linux"))]
 pub(crate) fn inherit_sockets() {}

@@ -1,4 +1,4 @@
-//! `[limits]`.
+//! The `[limits]` section of a configuration.
 
 use std::num::{NonZeroU32, NonZeroUsize};
 
@@ -6,6 +6,7 @@ use odoh_formats::Period;
 use odoh_transport::server::Limits;
 use serde::Deserialize;
 
+/// The `[limits]` section of a configuration, which bounds the load that clients can cause.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct LimitsSection {
@@ -20,17 +21,20 @@ pub struct LimitsSection {
 }
 
 impl LimitsSection {
-    /// Puts the keys that are set over the role's own defaults.
-    pub fn over(&self, mut limits: Limits) -> Limits {
+    /// Returns the role's default `limits`, overridden by the keys that are set in this section.
+    pub fn apply_to(&self, mut limits: Limits) -> Limits {
         fn set<T, U>(limit: &mut U, given: Option<T>, convert: fn(T) -> U) {
-            given.into_iter().for_each(|given| *limit = convert(given));
+            if let Some(given) = given {
+                *limit = convert(given);
+            }
         }
         set(&mut limits.requests_per_second, self.requests_per_second, NonZeroU32::new);
         set(&mut limits.connections, self.connections, NonZeroUsize::get);
         set(&mut limits.connections_per_source, self.connections_per_source, NonZeroUsize::get);
         set(&mut limits.streams, self.streams, NonZeroU32::get);
         set(&mut limits.requests, self.requests, NonZeroUsize::get);
-        // Without a rate limit, a source is taken to stand for many clients.
+        // Without a rate limit, one source is assumed to be a proxy or relay for many clients, so
+        // by default it may use all request slots.
         if limits.requests_per_second.is_none() {
             limits.requests_per_source = limits.requests;
         }
@@ -47,9 +51,9 @@ mod tests {
 
     #[test]
     fn the_documented_defaults_are_the_real_ones() {
-        let real = LimitsSection::default().over(Limits::default());
+        let real = LimitsSection::default().apply_to(Limits::default());
         assert_eq!(
-            odoh_testnet::documented::<LimitsSection>("limits").over(Limits::default()),
+            odoh_testnet::documented::<LimitsSection>("limits").apply_to(Limits::default()),
             real
         );
     }

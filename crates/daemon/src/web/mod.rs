@@ -13,53 +13,66 @@ use odoh_transport::tls::ServerTls;
 use odoh_transport::{Authority, listen};
 use parking_lot::Mutex;
 
+use crate::config::{ConfigError, ConfigFile};
+use crate::error::Error;
+use crate::fs::state::StateDir;
+use crate::running::Running;
 use crate::sections::Outbound;
 pub use crate::tokens::{bearer_header, read_tokens};
-use crate::{ConfigError, ConfigFile, Error, Running, StateDir};
 pub use auth::access::AccessSection;
-use auth::access::{self, Gatekeeper};
+use auth::access::{self, AccessPolicy};
 pub use auth::jwt::JwtSection;
 use certs::acme::Acme;
 pub use certs::acme::{AcmeArgs, AcmeSection};
 pub use certs::files::TlsSection;
-use certs::files::{CertificateFiles, Watched};
+use certs::files::{CertificateFiles, CertificateWatcher};
 pub use certs::make_certs::MakeCerts;
 pub use limits::LimitsSection;
 
 const HTTPS_PORT: u16 = 443;
 
-/// The keys of a configuration that bear on it.
+/// The parts of a configuration from which a [`Web`] is built.
 pub struct Sections<'a> {
-    /// `None` for port 443 on every address.
+    /// The addresses for HTTPS, or `None` for port 443 on every address.
     pub https: Option<Vec<SocketAddr>>,
+    /// The addresses for HTTP without TLS.
     pub http: Vec<SocketAddr>,
+    /// The host and port that clients connect to. By default, the host comes from the certificate
+    /// and the port from the first HTTPS listener.
     pub public_host: Option<Authority>,
+    /// The certificate's files. Setting both this and `acme` is an error.
     pub tls: Option<TlsSection>,
+    /// The settings for getting a certificate by ACME.
     pub acme: Option<AcmeSection>,
+    /// The limits on connections and requests.
     pub limits: Limits,
+    /// The reverse proxies that are trusted to report a client's address.
     pub proxy: Proxies,
+    /// The rules for who may use the server.
     pub access: AccessSection,
+    /// The settings for connections to the ACME server and the JWT issuer.
     pub outbound: &'a Outbound,
 }
 
-enum Certificate {
+enum CertificateSource {
     None,
     Files(CertificateFiles),
     Acme(Acme),
 }
 
-/// Those keys, checked.
+/// The validated settings of a daemon's HTTP and HTTPS listeners, before anything is bound.
 pub struct Web {
     https: Option<Vec<SocketAddr>>,
     http: Vec<SocketAddr>,
     public_host: Option<Authority>,
-    certificate: Certificate,
+    certificate: CertificateSource,
     tls: ServerTls,
     rules: Rules,
-    gatekeeper: Option<Arc<Gatekeeper>>,
+    access_policy: Option<Arc<AccessPolicy>>,
 }
 
 impl Web {
+    /// Validates `sections`, and reads the files that they name.
     pub fn new(file: &ConfigFile, sections: Sections<'_>) -> Result<Self, ConfigError> {
         let Sections { https, http, public_host, tls, acme, limits, proxy, access, outbound } =
             sections;
@@ -75,50 +88,60 @@ impl Web {
                 let problem = "expected a [tls] section with `cert` and `key`, or --acme HOST, or `https = []`";
                 return Err(file.invalid("listen.https", problem));
             }
-            (Some(tls), None, _) => Certificate::Files(CertificateFiles::load(file, tls)?),
-            (None, Some(acme), true) => Certificate::Acme(Acme::new(file, acme, outbound)?),
-            (None, None, false) => Certificate::None,
+            (Some(tls), None, _) => CertificateSource::Files(CertificateFiles::load(file, tls)?),
+            (None, Some(acme), true) => CertificateSource::Acme(Acme::new(file, acme, outbound)?),
+            (None, None, false) => CertificateSource::None,
         };
-        let (gatekeeper, mut rules) = (Gatekeeper::load(file, access, outbound)?, Rules::default());
-        (rules.limits, rules.proxies) = (limits, proxy);
-        rules.admission = gatekeeper.clone().map(|gatekeeper| gatekeeper as _);
+        let access_policy = AccessPolicy::load(file, access, outbound)?;
+        let mut rules = Rules::default();
+        rules.limits = limits;
+        rules.proxies = proxy;
+        rules.admission = access_policy.clone().map(|policy| policy as _);
         let tls = ServerTls::new().map_err(|error| file.invalid("tls", error))?;
-        Ok(Self { https, http, public_host, certificate, tls, rules, gatekeeper })
+        Ok(Self { https, http, public_host, certificate, tls, rules, access_policy })
     }
 
+    /// Returns whether there is at least one HTTP or HTTPS address to listen on.
     pub fn is_on(&self) -> bool {
         self.https.as_ref().is_none_or(|addresses| !addresses.is_empty()) || !self.http.is_empty()
     }
 
+    /// Returns whether a certificate is configured, either in files or by ACME.
     pub fn has_certificate(&self) -> bool {
-        !matches!(self.certificate, Certificate::None)
+        !matches!(self.certificate, CertificateSource::None)
     }
 
-    /// Puts a rule of the caller's own in the place of `[access]`.
-    pub fn admit_by(&mut self, admission: Arc<dyn Admission>) {
+    /// Replaces the rules of `[access]` with the caller's own access control.
+    pub fn set_admission(&mut self, admission: Arc<dyn Admission>) {
         self.rules.admission = Some(admission);
     }
 
+    /// Binds the listeners and serves `handler` on them until `running` stops.
+    ///
+    /// The tasks that keep the certificate and the JWT keys current are started too.
     pub fn serve(
         self,
         handler: Arc<dyn Handler>,
         state: &StateDir,
         running: &mut Running,
     ) -> Result<Serving, Error> {
+        // A certificate without an HTTPS address is for DoT or DoQ, which share this server.
         let has_listeners = self.is_on() || self.has_certificate();
-        let (server, tasks) =
-            (Server::new(handler, self.rules, running.tasks()), running.tasks().clone());
-        let (mut files, mut order) = (None, None);
+        let tasks = running.tasks().clone();
+        let server = Server::new(handler, self.rules, &tasks);
+        let mut watcher = None;
+        let mut renewal = None;
         let host = match self.certificate {
-            Certificate::None => None,
-            Certificate::Files(loaded) => {
-                files = Some(loaded.watch(self.tls.clone(), &tasks));
+            CertificateSource::None => None,
+            CertificateSource::Files(loaded) => {
+                watcher = Some(loaded.watch(self.tls.clone(), &tasks));
                 self.tls.identity().and_then(|identity| identity.chain().host_name()?.parse().ok())
             }
-            Certificate::Acme(acme) => {
-                let (host, tls) = (acme.first_domain(), self.tls.clone());
+            CertificateSource::Acme(acme) => {
+                let host = acme.first_domain();
+                let tls = self.tls.clone();
                 running.ready_when("there is no certificate yet", move || tls.identity().is_some());
-                order = Some(acme.resume(state.clone(), self.tls.clone())?);
+                renewal = Some(acme.resume(state.clone(), self.tls.clone())?);
                 host
             }
         };
@@ -130,24 +153,26 @@ impl Web {
         for address in self.http {
             running.listeners.http.push(server.listen(address, None)?);
         }
-        // The CA will connect at once, so this comes after the listeners.
-        order.into_iter().for_each(|keep_renewed| tasks.spawn(keep_renewed));
+        // The CA connects as soon as a certificate is ordered, so the listeners must be up first.
+        if let Some(renewal) = renewal {
+            tasks.spawn(renewal);
+        }
         if has_listeners {
             server.register_metrics(running.metrics());
         }
         let listening = host
             .clone()
             .zip(running.listeners.https.first())
-            .map(|(host, at)| Authority { host, port: at.port() });
-        let gatekeeper = Arc::new(Mutex::new(self.gatekeeper));
-        tasks.spawn(access::keep_keys_fresh(gatekeeper.clone()));
-        let current = gatekeeper.clone();
+            .map(|(host, address)| Authority { host, port: address.port() });
+        let access_policy = Arc::new(Mutex::new(self.access_policy));
+        tasks.spawn(access::refresh_jwks(access_policy.clone()));
+        let current = access_policy.clone();
         running.ready_when("the JWKS has not been fetched yet", move || {
-            current.lock().as_ref().is_none_or(|g| g.is_ready())
+            current.lock().as_ref().is_none_or(|policy| policy.is_ready())
         });
         let public_host = self.public_host.or(listening);
         let host = public_host.as_ref().map(|public| public.host.clone()).or(host);
-        Ok(Serving { server, tls: self.tls, host, public_host, files, gatekeeper })
+        Ok(Serving { server, tls: self.tls, host, public_host, watcher, access_policy })
     }
 }
 
@@ -157,50 +182,55 @@ pub struct Serving {
     tls: ServerTls,
     host: Option<Host>,
     public_host: Option<Authority>,
-    files: Option<Arc<Watched>>,
-    gatekeeper: Arc<Mutex<Option<Arc<Gatekeeper>>>>,
+    watcher: Option<Arc<CertificateWatcher>>,
+    access_policy: Arc<Mutex<Option<Arc<AccessPolicy>>>>,
 }
 
 impl Serving {
-    /// Listeners of other protocols share its rules.
+    /// Returns the HTTP server, whose limits and access rules the DoT and DoQ listeners share.
     pub fn server(&self) -> &Arc<Server> {
         &self.server
     }
 
+    /// Returns the TLS settings, which always present the current certificate.
     pub fn tls(&self) -> &ServerTls {
         &self.tls
     }
 
-    /// The name under which clients know this machine.
+    /// Returns the host name under which clients know this machine, if it can be determined.
     pub fn host(&self) -> Option<&Host> {
         self.host.as_ref()
     }
 
-    /// Where clients reach it by HTTPS.
+    /// Returns the host and port at which clients reach this server by HTTPS, if they are known.
     pub fn public_host(&self) -> Option<&Authority> {
         self.public_host.as_ref()
     }
 
-    /// Logs the URL and the stamp that clients need.
+    /// Logs the URL and the DNS stamp that clients need in order to use the endpoint at `path`.
     pub fn announce(&self, kind: StampKind, properties: u64, path: &str) {
         let Some(host) = &self.public_host else {
             return tracing::info!("set listen.public_host to have the URL and the stamp printed");
         };
         tracing::info!("URL: https://{host}{path}");
-        Stamp::new(kind, properties, &host.to_string(), path)
-            .inspect(|stamp| tracing::info!("stamp: {stamp}"));
+        if let Some(stamp) = Stamp::new(kind, properties, &host.to_string(), path) {
+            tracing::info!("stamp: {stamp}");
+        }
     }
 
-    /// Takes over all of `fresh` but its listeners and its way of getting a certificate.
+    /// Applies the limits, proxies, access rules and certificate files of `fresh`.
+    ///
+    /// The listeners, the ACME settings and the choice between files and ACME need a restart.
     pub fn reload(&self, fresh: Web) {
-        let mut gatekeeper = self.gatekeeper.lock();
-        if let (Some(new), Some(old)) = (&fresh.gatekeeper, &*gatekeeper) {
+        let mut access_policy = self.access_policy.lock();
+        if let (Some(new), Some(old)) = (&fresh.access_policy, &*access_policy) {
             new.inherit_keys(old);
         }
-        *gatekeeper = fresh.gatekeeper;
+        *access_policy = fresh.access_policy;
         self.server.set_rules(fresh.rules);
-        if let (Some(files), Certificate::Files(fresh)) = (&self.files, fresh.certificate) {
-            files.replace_with(fresh);
+        if let (Some(watcher), CertificateSource::Files(files)) = (&self.watcher, fresh.certificate)
+        {
+            watcher.replace_with(files);
         }
     }
 }

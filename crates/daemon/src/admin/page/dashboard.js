@@ -21,13 +21,13 @@ function svg(tag, attributes, ...children) {
 const quiet = (text) => element("span", { className: "quiet" }, text);
 const button = (text, onclick, properties) => element("button", { type: "button", onclick, ...properties }, text);
 
-// A screen reader announces each write to a live region, even of the same text.
-function say(id, text) {
+// Writes only text that has changed, because a screen reader announces every write to a live region.
+function setText(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
-// Leaves the list alone if nothing in it has changed, and else keeps the keyboard's place.
-function fill(id, children) {
+// Replaces an element's children if they have changed, and keeps the keyboard focus on the same button.
+function setChildren(id, children) {
   const target = byId(id);
   const isSame = (child, index) => child.isEqualNode(target.children[index]);
   if (children.length === target.children.length && children.every(isSame)) return;
@@ -38,7 +38,7 @@ function fill(id, children) {
 }
 
 async function api(method, path, body) {
-  // From `location`, which leaves out a password that the page's own address may have.
+  // The URL is built from `location`, because fetch() rejects the password that the page's own URL may hold.
   const response = await fetch(new URL(`api/${path}`, location.origin + location.pathname), {
     method,
     body: body && JSON.stringify(body),
@@ -80,7 +80,7 @@ function drawPath({ role, problem, totals, relays = [], targets = [], keys_fetch
     ["relay", "Relays", relays, "Sees the client's address, and the time and padded size of each query. No name."],
     ["target", "Targets", targets, targetSees],
   ];
-  fill("path", stages.map(([stage, title, hops, sees]) =>
+  setChildren("path", stages.map(([stage, title, hops, sees]) =>
     element("li", { className: stage === role ? "card own" : "card" },
       element("h3", {}, title),
       element("ul", { className: "rows" }, ...(stage === role ? [own] : hops).map(hop)),
@@ -102,7 +102,7 @@ function graph(title, headline, points, describe) {
 }
 
 function drawGraphs({ totals, history }) {
-  // A sample of a moment ago would turn one query into a spike.
+  // Skip a sample from the last second: over so short an interval, one query would look like a spike.
   const samples = [...history.filter((old, index) => index === 0 || totals.uptime_seconds - old.uptime_seconds > 1), totals];
   const start = samples[0].uptime_seconds;
   const span = totals.uptime_seconds - start || 1;
@@ -117,20 +117,20 @@ function drawGraphs({ totals, history }) {
   const rates = counted.filter(([, field]) => totals[field] != null).map(([title, field]) =>
     graph(title, number(totals[field]), series(field, "uptime_seconds"), (peak) => `${number(peak)} a second`));
   const mean = milliseconds(totals.queries ? (1000 * totals.response_seconds) / totals.queries : 0);
-  fill("graphs", [...rates, graph("Mean latency", mean, series("response_seconds", "queries", 1000), milliseconds)]);
-  say("span", `since the start, with graphs of the last ${duration(span)}`);
+  setChildren("graphs", [...rates, graph("Mean latency", mean, series("response_seconds", "queries", 1000), milliseconds)]);
+  setText("span", `since the start, with graphs of the last ${duration(span)}`);
 }
 
 // The client's controls
 
 let isPaused = false;
 
-async function act(notice, ...request) {
+async function runAction(notice, ...request) {
   try {
     await api(...request);
-    say("notice", notice);
+    setText("notice", notice);
   } catch (error) {
-    say("notice", `That failed: ${error.message}`);
+    setText("notice", `That failed: ${error.message}`);
   }
   await refresh();
 }
@@ -141,38 +141,38 @@ async function explain(typed) {
   try {
     const { name: found, outcome, summary, reasons } = await api("GET", `explain?${new URLSearchParams({ name })}`);
     const allow = async () => {
-      await act(`Allowed ${found}`, "POST", "allowed", { name: found });
+      await runAction(`Allowed ${found}`, "POST", "allowed", { name: found });
       await explain(name);
     };
-    fill("explanation", [
+    setChildren("explanation", [
       element("strong", {}, summary),
       element("ul", {}, ...reasons.map((reason) => element("li", {}, reason))),
       ...(outcome === "blocked" ? [button("Allow this name", allow, { id: "allow" })] : []),
     ]);
   } catch (error) {
-    fill("explanation", [element("p", {}, error.message)]);
+    setChildren("explanation", [element("p", {}, error.message)]);
   }
 }
 
 function drawControls({ routes, lists, allowed, pause_seconds, portal_seconds, keeps_recent }) {
   byId("portal").hidden = portal_seconds == null;
-  say("portal-left", duration(portal_seconds ?? 0));
+  setText("portal-left", duration(portal_seconds ?? 0));
   byId("exceptions").hidden = !routes.length;
-  fill("routes", routes.map((route) => element("li", {}, route)));
+  setChildren("routes", routes.map((route) => element("li", {}, route)));
 
   isPaused = pause_seconds != null;
-  say("blocking", isPaused ? `Blocking is paused for ${duration(pause_seconds)} more.` : lists.length ? "Blocking is on." : "No list is configured.");
-  say("pause-button", isPaused ? "Resume blocking" : "Pause blocking");
+  setText("blocking", isPaused ? `Blocking is paused for ${duration(pause_seconds)} more.` : lists.length ? "Blocking is on." : "No block list is configured.");
+  setText("pause-button", isPaused ? "Resume blocking" : "Pause blocking");
   byId("pause-minutes").hidden = isPaused;
 
   const rows = (items, draw) => (items.length ? items.map(draw) : [[quiet("None.")]]).map((row) => element("li", {}, ...row));
-  fill("lists", rows(lists, ({ source, entries, bad_lines }) => [
+  setChildren("lists", rows(lists, ({ source, entries, bad_lines }) => [
     element("span", {}, source),
     quiet(entries == null ? "not downloaded yet" : `entries: ${number(entries)}${bad_lines ? `, bad lines: ${bad_lines}` : ""}`),
   ]));
-  fill("allowed", rows(allowed, (name) => [
+  setChildren("allowed", rows(allowed, (name) => [
     element("span", {}, name),
-    button("Remove", () => act(`No longer allowed: ${name}`, "DELETE", `allowed?${new URLSearchParams({ name })}`),
+    button("Remove", () => runAction(`No longer allowed: ${name}`, "DELETE", `allowed?${new URLSearchParams({ name })}`),
       { className: "link", ariaLabel: `Remove ${name}` }),
   ]));
   byId("keep-recent").checked = keeps_recent;
@@ -182,7 +182,7 @@ function drawControls({ routes, lists, allowed, pause_seconds, portal_seconds, k
 function drawRecent(queries) {
   const cell = (content) => element("td", {}, content);
   const ask = (name) => explain(name).then(() => byId("why-name").focus());
-  fill("recent-rows", queries.map(({ time, name, type, source, rcode, milliseconds: took }) =>
+  setChildren("recent-rows", queries.map(({ time, name, type, source, rcode, milliseconds: took }) =>
     element("tr", { className: source },
       cell(new Date(1000 * time).toLocaleTimeString()),
       cell(button(name, () => ask(name), { className: "link" })),
@@ -199,22 +199,22 @@ function onSubmit(id, handle) {
 }
 
 onSubmit("why", () => explain(byId("why-name").value.trim()));
-onSubmit("pause", () => act("", "POST", "pause", { minutes: isPaused ? 0 : Number(byId("pause-minutes").value) }));
-byId("flush").onclick = () => act("The cache is empty. Browsers keep one of their own for a minute or so.", "POST", "flush");
-byId("close-portal").onclick = () => act("The portal is closed.", "DELETE", "portal");
-byId("keep-recent").onchange = ({ target }) => act("", "POST", "recent", { keep: target.checked });
+onSubmit("pause", () => runAction("", "POST", "pause", { minutes: isPaused ? 0 : Number(byId("pause-minutes").value) }));
+byId("flush").onclick = () => runAction("The cache is empty. Browsers keep one of their own for a minute or so.", "POST", "flush");
+byId("close-portal").onclick = () => runAction("Captive portal mode has ended.", "DELETE", "portal");
+byId("keep-recent").onchange = ({ target }) => runAction("", "POST", "recent", { keep: target.checked });
 
 function showHealth(isUp, text) {
   byId("health").className = isUp ? "health up" : "health down";
-  say("health", text);
+  setText("health", text);
 }
 
 async function refresh() {
   try {
     const status = await api("GET", "status");
     document.title = status.role ? `odoh-${status.role}` : "odoh";
-    say("title", document.title);
-    say("about", `version ${status.version}, up for ${duration(status.totals.uptime_seconds)}`);
+    setText("title", document.title);
+    setText("about", `version ${status.version}, up for ${duration(status.totals.uptime_seconds)}`);
     showHealth(!status.problem, status.problem ?? "ready");
     drawPath(status);
     drawGraphs(status);

@@ -1,4 +1,4 @@
-//! Who may use a private server: listed networks, holders of a static token, holders of a JWT.
+//! The `[access]` section, which admits clients by network, static token or JWT.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -12,26 +12,29 @@ use odoh_transport::server::{Admission, Refusal};
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use super::jwt::{Jwt, JwtSection};
+use super::jwt::{JwtSection, JwtVerifier};
+use crate::config::{ConfigError, ConfigFile};
 use crate::sections::Outbound;
 use crate::tokens::Tokens;
-use crate::{ConfigError, ConfigFile};
 
-/// How soon a JWKS that is due is noticed.
-const TICK: Duration = Duration::from_millis(250);
+/// The interval between checks for a due JWKS refresh. It is short because tokens signed with a new
+/// key are refused until the refresh.
+const JWKS_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// `[access]`. With no key set, everyone is admitted. Else any one way in will do.
+/// The `[access]` section of a configuration, which says who may use the server.
+///
+/// With no key set, everyone is admitted. Otherwise a client must satisfy any one of the keys.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct AccessSection {
     networks: Option<Vec<Network>>,
-    /// One token on each line.
+    /// A file with one token on each line.
     token_file: Option<PathBuf>,
     jwt: Option<JwtSection>,
 }
 
 impl AccessSection {
-    /// For a role whose `[access]` has further keys.
+    /// Builds the section from its keys, for a role that parses a larger `[access]` itself.
     pub fn new(
         networks: Option<Vec<Network>>,
         token_file: Option<PathBuf>,
@@ -41,13 +44,15 @@ impl AccessSection {
     }
 }
 
-pub(crate) struct Gatekeeper {
+/// The loaded form of an [`AccessSection`] that restricts access.
+pub(crate) struct AccessPolicy {
     networks: Vec<Network>,
     tokens: Option<Tokens>,
-    jwt: Option<Jwt>,
+    jwt: Option<JwtVerifier>,
 }
 
-impl Gatekeeper {
+impl AccessPolicy {
+    /// Reads the files that `section` names. Returns `None` if it admits everyone.
     pub(crate) fn load(
         file: &ConfigFile,
         section: AccessSection,
@@ -65,36 +70,36 @@ impl Gatekeeper {
             _ => {}
         }
         let tokens = token_file
-            .map(|path| file.load("access.token_file", &path, Tokens::read))
+            .map(|path| file.load("access.token_file", &path, Tokens::parse))
             .transpose()?;
-        let jwt = jwt.map(|section| Jwt::new(file, section, outbound)).transpose()?;
+        let jwt = jwt.map(|section| JwtVerifier::new(file, section, outbound)).transpose()?;
         Ok(Some(Arc::new(Self { networks: networks.unwrap_or_default(), tokens, jwt })))
     }
 
     pub(crate) fn is_ready(&self) -> bool {
-        self.jwt.as_ref().is_none_or(Jwt::has_keys)
+        self.jwt.as_ref().is_none_or(JwtVerifier::has_keys)
     }
 
-    /// So that a reload turns nobody away while the keys are fetched again.
+    /// Copies the JWT keys from `old`, so that a reload refuses nobody while they are fetched again.
     pub(crate) fn inherit_keys(&self, old: &Self) {
         if let (Some(new), Some(old)) = (&self.jwt, &old.jwt) {
             new.inherit_keys(old);
         }
     }
 
-    fn knows(&self, token: &str) -> bool {
-        self.tokens.as_ref().is_some_and(|tokens| tokens.has(token))
+    fn accepts_token(&self, token: &str) -> bool {
+        self.tokens.as_ref().is_some_and(|tokens| tokens.contains(token))
             || self.jwt.as_ref().is_some_and(|jwt| jwt.verifies(token))
     }
 }
 
-impl Admission for Gatekeeper {
+impl Admission for AccessPolicy {
     fn admit(&self, headers: &HeaderMap, client: IpAddr) -> Result<(), Refusal> {
         let credentials =
             headers.get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
         let bearer = credentials.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
         if self.networks.iter().any(|network| network.contains(client))
-            || bearer.is_some_and(|(_, token)| self.knows(token.trim()))
+            || bearer.is_some_and(|(_, token)| self.accepts_token(token.trim()))
         {
             return Ok(());
         }
@@ -106,13 +111,13 @@ impl Admission for Gatekeeper {
     }
 }
 
-/// Serves whichever gatekeeper is the current one.
-pub(crate) async fn keep_keys_fresh(current: Arc<Mutex<Option<Arc<Gatekeeper>>>>) {
+/// Refreshes the JWKS of the current policy whenever it is due. A reload replaces `current`.
+pub(crate) async fn refresh_jwks(current: Arc<Mutex<Option<Arc<AccessPolicy>>>>) {
     loop {
-        let gatekeeper = current.lock().clone();
-        if let Some(jwt) = gatekeeper.as_ref().and_then(|gatekeeper| gatekeeper.jwt.as_ref()) {
+        let policy = current.lock().clone();
+        if let Some(jwt) = policy.as_ref().and_then(|policy| policy.jwt.as_ref()) {
             jwt.refresh_if_due().await;
         }
-        tokio::time::sleep(TICK).await;
+        tokio::time::sleep(JWKS_POLL_INTERVAL).await;
     }
 }

@@ -13,29 +13,33 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use tokio::time::Instant;
 
+use crate::config::{ConfigError, ConfigFile};
 use crate::sections::Outbound;
-use crate::{ConfigError, ConfigFile};
 
-/// The least time between fetches. Anyone can send a token with an unknown key ID, which asks for one.
-const MIN_PAUSE: Duration = Duration::from_secs(5);
-/// Seconds by which the issuer's clock may differ from ours.
-const LEEWAY: u64 = 30;
+/// The least time between fetches of the key set (JWKS). An unknown key ID triggers a fetch, and
+/// anyone can send one, so this protects the issuer.
+const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(5);
+/// The default for `refresh_every`, which bounds how long a revoked key is still accepted.
+const DEFAULT_REFRESH: Period = Period::seconds(600);
+/// The number of seconds by which the issuer's clock may differ from ours.
+const LEEWAY_SECONDS: u64 = 30;
 
-/// `[access.jwt]`
+/// The `[access.jwt]` section of a configuration, which admits holders of a JSON Web Token.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct JwtSection {
     jwks_url: Url,
     issuer: String,
-    /// A token's `aud` must hold one of these.
+    /// The accepted values of a token's `aud` claim.
     audiences: Vec<String>,
     refresh_every: Option<Period>,
 }
 
-/// The key decides the algorithm. A token's header never does.
+/// The issuer's keys by key ID. The algorithm comes from the key and never from a token's header,
+/// which an attacker controls.
 type Keys = HashMap<String, (Algorithm, DecodingKey)>;
 
-pub(crate) struct Jwt {
+pub(crate) struct JwtVerifier {
     section: JwtSection,
     client: Client,
     keys: RwLock<Keys>,
@@ -43,7 +47,9 @@ pub(crate) struct Jwt {
 }
 
 struct Schedule {
+    /// The earliest time to which an unknown key ID can move the next fetch.
     earliest: Instant,
+    /// The time of the next fetch.
     due: Instant,
 }
 
@@ -55,7 +61,8 @@ enum JwksError {
     NotAKeySet,
 }
 
-/// Keys of other kinds are skipped, so that one of them does not spoil the set.
+/// Parses a JWKS, and keeps its P-256 and Ed25519 keys. Other keys are skipped, so that one
+/// unsupported key does not make the whole set unusable.
 fn parse_keys(body: &[u8]) -> Option<Keys> {
     #[derive(Deserialize)]
     struct Set {
@@ -77,7 +84,7 @@ fn parse_keys(body: &[u8]) -> Option<Keys> {
     Some(serde_json::from_slice::<Set>(body).ok()?.keys.into_iter().filter_map(usable).collect())
 }
 
-impl Jwt {
+impl JwtVerifier {
     pub(crate) fn new(
         file: &ConfigFile,
         section: JwtSection,
@@ -107,6 +114,7 @@ impl Jwt {
         };
         let keys = self.keys.read();
         let Some((algorithm, key)) = keys.get(&key_id) else {
+            // The issuer may have rotated its keys, so fetch them as soon as that is allowed.
             let mut schedule = self.schedule.lock();
             schedule.due = schedule.due.min(schedule.earliest);
             return false;
@@ -115,11 +123,12 @@ impl Jwt {
         validation.set_required_spec_claims(&["exp", "iss", "aud"]);
         validation.set_issuer(&[&self.section.issuer]);
         validation.set_audience(&self.section.audiences);
-        (validation.validate_nbf, validation.leeway) = (true, LEEWAY);
+        validation.validate_nbf = true;
+        validation.leeway = LEEWAY_SECONDS;
         jsonwebtoken::decode::<IgnoredAny>(token, key, &validation).is_ok()
     }
 
-    /// If the fetch fails, the keys stay as they are.
+    /// Fetches the key set if a refresh is due. If the fetch fails, the old keys stay in use.
     pub(crate) async fn refresh_if_due(&self) {
         if self.schedule.lock().due > Instant::now() {
             return;
@@ -127,21 +136,24 @@ impl Jwt {
         let interval = match self.fetch().await {
             Ok(keys) => {
                 *self.keys.write() = keys;
-                self.section.refresh_every.unwrap_or(Period::seconds(600)).0
+                self.section.refresh_every.unwrap_or(DEFAULT_REFRESH).0
             }
             Err(error) => {
                 tracing::warn!("cannot fetch {}: {error}", self.section.jwks_url);
-                MIN_PAUSE
+                MIN_FETCH_INTERVAL
             }
         };
-        *self.schedule.lock() =
-            Schedule { earliest: Instant::now() + MIN_PAUSE, due: Instant::now() + interval };
+        *self.schedule.lock() = Schedule {
+            earliest: Instant::now() + MIN_FETCH_INTERVAL,
+            due: Instant::now() + interval,
+        };
     }
 
     async fn fetch(&self) -> Result<Keys, JwksError> {
         let response = self.client.fetch(&Fetch::get(self.section.jwks_url.clone())).await?;
-        parse_keys(response.body())
-            .filter(|_| response.status().is_success())
-            .ok_or(JwksError::NotAKeySet)
+        if !response.status().is_success() {
+            return Err(JwksError::NotAKeySet);
+        }
+        parse_keys(response.body()).ok_or(JwksError::NotAKeySet)
     }
 }

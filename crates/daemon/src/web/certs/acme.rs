@@ -20,23 +20,31 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 use zeroize::Zeroizing;
 
+use crate::config::{ConfigError, ConfigFile};
+use crate::fs::state::{StateDir, StateError, StateFile};
 use crate::sections::Outbound;
-use crate::{ConfigError, ConfigFile, StateDir, StateError, StateFile};
 
-/// The first and the longest pause after a failure. Growing fourfold, they stay within Let's
-/// Encrypt's five failed validations an hour.
-const RETRY: (Duration, Duration) = (Duration::from_secs(15), Duration::from_secs(3_600));
-/// The shortest and the longest sleep before the wall clock is looked at again.
-const CLOCK_CHECK: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(3_600));
-/// At an even pace. Doubling, it would look for the last time after 32 s.
+/// The delay after the first failed order.
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(15);
+/// The factor by which the delay grows after each failure. Together with the first delay, it keeps
+/// within Let's Encrypt's limit of five failed validations an hour.
+const RETRY_BACKOFF: u32 = 4;
+/// The longest delay between orders, which is the period of Let's Encrypt's limit.
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(3_600);
+/// The pause after a successful order, so that the renewal loop can never spin.
+const PAUSE_AFTER_ORDER: Duration = Duration::from_secs(1);
+/// The longest sleep before the wall clock is read again. A sleep does not notice when the clock
+/// is set or the machine is suspended.
+const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(3_600);
+/// Polls an order once a second. With the default doubling, the last poll would come after 32 s.
 const POLLING: RetryPolicy = RetryPolicy::new()
     .initial_delay(Duration::from_secs(1))
     .backoff(1.0)
     .timeout(Duration::from_secs(90));
-/// RFC 8555 §6.1 requires one.
+/// The `User-Agent` header, which RFC 8555 §6.1 requires.
 const AGENT: HeaderValue = HeaderValue::from_static(concat!("odoh/", env!("CARGO_PKG_VERSION")));
 
-/// `[acme]`
+/// The `[acme]` section of a configuration, for a certificate that is renewed automatically.
 #[derive(Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct AcmeSection {
@@ -46,6 +54,7 @@ pub struct AcmeSection {
     directory: Option<Url>,
 }
 
+/// The `--acme` command-line option, a shortcut for an [`AcmeSection`].
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct AcmeArgs {
     /// Get and renew a certificate for this host from Let's Encrypt, whose terms you thereby accept.
@@ -55,38 +64,38 @@ pub struct AcmeArgs {
 }
 
 impl AcmeArgs {
-    /// The file's section, with these hosts in place of its own if there are any.
-    pub fn over(&self, section: Option<AcmeSection>) -> Option<AcmeSection> {
-        match self.acme.is_empty() {
-            true => section,
-            false => {
-                Some(AcmeSection { domains: self.acme.clone(), ..section.unwrap_or_default() })
-            }
+    /// Returns `section` with its domains replaced by the hosts of `--acme`, if any were given.
+    pub fn apply_to(&self, section: Option<AcmeSection>) -> Option<AcmeSection> {
+        if self.acme.is_empty() {
+            return section;
         }
+        Some(AcmeSection { domains: self.acme.clone(), ..section.unwrap_or_default() })
     }
 }
 
+/// The content of `acme.json`.
 #[derive(Default, Serialize, Deserialize)]
-struct Saved {
+struct AcmeState {
+    /// The directory URL of the CA that the account and the certificate belong to.
     directory: String,
-    /// As `instant-acme` writes its credentials.
+    /// The account's credentials, in the format of `instant-acme`.
     account: Option<serde_json::Value>,
-    certificate: Option<Issued>,
+    certificate: Option<IssuedCertificate>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Issued {
+struct IssuedCertificate {
     domains: Vec<String>,
     chain: String,
     key: Zeroizing<String>,
 }
 
-impl StateFile for Saved {
+impl StateFile for AcmeState {
     const NAME: &str = "acme.json";
     const VERSION: u32 = 1;
 }
 
-impl Issued {
+impl IssuedCertificate {
     fn identity(&self) -> Result<Identity, TlsError> {
         Identity::new(Certificates::from_pem(&self.chain)?, &self.key)
     }
@@ -142,57 +151,62 @@ impl Acme {
         self.domains.first()?.parse().ok()
     }
 
-    /// Presents the saved certificate if it fits, and gives the task that keeps it renewed.
+    /// Presents the saved certificate if it is from this CA and for these domains. Returns the task
+    /// that orders and renews certificates.
     pub(crate) fn resume(
         self,
         state: StateDir,
         tls: ServerTls,
     ) -> Result<impl Future<Output = ()> + use<>, StateError> {
-        let saved = state.load()?.filter(|saved: &Saved| saved.directory == self.directory);
-        let mut saved = saved
-            .unwrap_or_else(|| Saved { directory: self.directory.clone(), ..Saved::default() });
-        let fitting = saved.certificate.as_ref().filter(|issued| issued.domains == self.domains);
-        match fitting.and_then(|issued| issued.identity().ok()) {
+        let saved = state.load()?.filter(|saved: &AcmeState| saved.directory == self.directory);
+        let mut saved = saved.unwrap_or_else(|| AcmeState {
+            directory: self.directory.clone(),
+            ..AcmeState::default()
+        });
+        let matching = saved.certificate.as_ref().filter(|issued| issued.domains == self.domains);
+        match matching.and_then(|issued| issued.identity().ok()) {
             Some(identity) => tls.present(identity),
-            // Without a place to keep them, each restart would use up one of the CA's few certificates.
+            // Check that saving works before ordering. Otherwise each restart would order another
+            // certificate, and soon reach the CA's rate limit.
             None => state.save(&saved)?,
         }
-        Ok(async move {
-            let mut pause = RETRY.0;
-            loop {
-                while let Some(left) = time_to_renewal(&tls) {
-                    sleep(left.min(CLOCK_CHECK.1)).await;
-                }
-                let ordered = self.order(&mut saved, &tls).await;
-                tls.end_challenges();
-                state.save_or_warn(&saved);
-                match ordered {
-                    Ok(()) => {
-                        tracing::info!("got a certificate for {}", self.domains.join(", "));
-                        pause = RETRY.0;
-                        // If it is due already, our clock is wrong, and ordering again will not help.
-                        sleep(if time_to_renewal(&tls).is_some() {
-                            CLOCK_CHECK.0
-                        } else {
-                            RETRY.1
-                        })
-                        .await;
-                    }
-                    Err(error) => {
-                        tracing::error!(
-                            "no certificate from {}, next try in {pause:?}: {error}",
-                            self.directory
-                        );
-                        sleep(pause).await;
-                        pause = (4 * pause).min(RETRY.1);
-                    }
-                }
-            }
-        })
+        Ok(self.keep_renewed(saved, state, tls))
     }
 
-    async fn account(&self, saved: &mut Saved) -> Result<Account, OrderError> {
-        let builder = Account::builder_with_http(Box::new(Http(self.client.clone())));
+    async fn keep_renewed(self, mut saved: AcmeState, state: StateDir, tls: ServerTls) {
+        let mut retry_delay = FIRST_RETRY_DELAY;
+        loop {
+            while let Some(left) = time_to_renewal(&tls) {
+                sleep(left.min(CLOCK_CHECK_INTERVAL)).await;
+            }
+            let ordered = self.order(&mut saved, &tls).await;
+            tls.end_challenges();
+            // Even a failed order may have created an account.
+            state.save_or_warn(&saved);
+            match ordered {
+                Ok(()) => {
+                    tracing::info!("got a certificate for {}", self.domains.join(", "));
+                    retry_delay = FIRST_RETRY_DELAY;
+                    // If the new certificate is due already, our clock is wrong, and ordering
+                    // again at once will not help.
+                    let is_due = time_to_renewal(&tls).is_none();
+                    sleep(if is_due { MAX_RETRY_DELAY } else { PAUSE_AFTER_ORDER }).await;
+                }
+                Err(error) => {
+                    tracing::error!(
+                        "no certificate from {}, next try in {retry_delay:?}: {error}",
+                        self.directory
+                    );
+                    sleep(retry_delay).await;
+                    retry_delay = (RETRY_BACKOFF * retry_delay).min(MAX_RETRY_DELAY);
+                }
+            }
+        }
+    }
+
+    /// Returns the saved account, or registers a new one and puts it into `saved`.
+    async fn account(&self, saved: &mut AcmeState) -> Result<Account, OrderError> {
+        let builder = Account::builder_with_http(Box::new(HttpAdapter(self.client.clone())));
         if let Some(account) = &saved.account {
             let credentials: AccountCredentials = serde_json::from_str(&account.to_string())?;
             return Ok(builder.from_credentials(credentials).await?);
@@ -208,12 +222,14 @@ impl Acme {
         Ok(account)
     }
 
-    async fn order(&self, saved: &mut Saved, tls: &ServerTls) -> Result<(), OrderError> {
+    /// Orders a certificate, presents it, and puts it into `saved`.
+    async fn order(&self, saved: &mut AcmeState, tls: &ServerTls) -> Result<(), OrderError> {
         let names: Vec<_> = self.domains.iter().cloned().map(Identifier::Dns).collect();
         let ordered = self.account(saved).await?.new_order(&NewOrder::new(&names)).await;
         if let Err(instant_acme::Error::Api(problem)) = &ordered
             && problem.r#type.as_ref().is_some_and(|kind| kind.ends_with(":accountDoesNotExist"))
         {
+            // The CA has forgotten the account, so the next attempt registers a new one.
             saved.account = None;
         }
         let mut order = ordered?;
@@ -233,12 +249,14 @@ impl Acme {
         }
         let polled = order.poll_ready(&POLLING).await;
         if !matches!(polled, Ok(OrderStatus::Ready)) {
-            let reason = why_not_validated(&mut order).await;
-            let reason = reason.map_or_else(|| polled.map(|_| "it gave no reason".into()), Ok)?;
+            let reason = match why_not_validated(&mut order).await {
+                Some(reason) => reason,
+                None => polled.map(|_| "it gave no reason".into())?,
+            };
             return Err(OrderError::NotValidated(reason));
         }
         let key = order.finalize().await?.into();
-        let issued = Issued {
+        let issued = IssuedCertificate {
             domains: self.domains.clone(),
             chain: order.poll_certificate(&POLLING).await?,
             key,
@@ -249,6 +267,7 @@ impl Acme {
     }
 }
 
+/// Returns the CA's explanation for the first challenge that failed.
 async fn why_not_validated(order: &mut instant_acme::Order) -> Option<String> {
     let mut authorizations = order.authorizations();
     loop {
@@ -260,7 +279,8 @@ async fn why_not_validated(order: &mut instant_acme::Order) -> Option<String> {
     }
 }
 
-/// A certificate is renewed after two thirds of its life. `None` if that is now.
+/// Returns the time until two thirds of the certificate's lifetime have passed, or `None` if a
+/// certificate should be ordered now.
 fn time_to_renewal(tls: &ServerTls) -> Option<Duration> {
     let validity = tls.identity()?.chain().validity()?;
     let life = validity.end.duration_since(validity.start).ok()?;
@@ -268,9 +288,9 @@ fn time_to_renewal(tls: &ServerTls) -> Option<Duration> {
 }
 
 /// Lets the ACME library use our client, with the operator's roots and pinned hosts.
-struct Http(Arc<Client>);
+struct HttpAdapter(Arc<Client>);
 
-impl HttpClient for Http {
+impl HttpClient for HttpAdapter {
     fn request(
         &self,
         request: http::Request<BodyWrapper<Bytes>>,
@@ -294,8 +314,8 @@ impl HttpClient for Http {
 #[cfg(test)]
 mod tests {
     #[test]
-    fn version_1_opens_whole_with_its_account_and_certificate() {
-        let saved: super::Saved =
+    fn a_version_1_file_loads_with_its_account_and_certificate() {
+        let saved: super::AcmeState =
             odoh_testnet::opens_whole(include_str!("../../../tests/state-v1/acme.json"));
         assert!(
             serde_json::from_value::<instant_acme::AccountCredentials>(saved.account.unwrap())

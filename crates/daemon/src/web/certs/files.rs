@@ -1,4 +1,4 @@
-//! A certificate in files, taken up again whenever they change.
+//! A certificate and key in PEM files, which are read again whenever they change.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -9,12 +9,13 @@ use odoh_transport::tls::{Certificates, Identity, ServerTls};
 use parking_lot::Mutex;
 use serde::Deserialize;
 
-use crate::{ConfigError, ConfigFile};
+use crate::config::{ConfigError, ConfigFile};
 
-/// Polling also sees a symbolic link that is switched, as certbot and Kubernetes do.
-const POLL: Duration = Duration::from_secs(1);
+/// The interval between checks for changed files. Unlike file notifications, polling also notices
+/// a symbolic link that is switched, which is how certbot and Kubernetes renew a certificate.
+const POLL_INTERVAL: Duration = Duration::from_secs(1);
 
-/// `[tls]`
+/// The `[tls]` section of a configuration, which names the PEM files of a certificate and its key.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TlsSection {
@@ -22,18 +23,18 @@ pub struct TlsSection {
     key: PathBuf,
 }
 
-/// Each file's time and size.
-type Marks = [Option<(SystemTime, u64)>; 2];
+/// The modification time and size of the certificate file and the key file, to detect changes.
+type FileVersions = [Option<(SystemTime, u64)>; 2];
 
 pub(crate) struct CertificateFiles {
     config: ConfigFile,
     paths: TlsSection,
-    seen: Marks,
+    seen: FileVersions,
     identity: Identity,
 }
 
 impl TlsSection {
-    fn marks(&self, config: &ConfigFile) -> Marks {
+    fn versions(&self, config: &ConfigFile) -> FileVersions {
         [&self.cert, &self.key].map(|path| {
             let metadata = config.locate(path).metadata().ok()?;
             Some((metadata.modified().ok()?, metadata.len()))
@@ -48,7 +49,9 @@ impl TlsSection {
 
 impl CertificateFiles {
     pub(crate) fn load(config: &ConfigFile, paths: TlsSection) -> Result<Self, ConfigError> {
-        let (seen, identity) = (paths.marks(config), paths.read(config)?);
+        // The metadata is taken first, so that a change during the read is noticed later.
+        let seen = paths.versions(config);
+        let identity = paths.read(config)?;
         if identity
             .chain()
             .validity()
@@ -61,27 +64,29 @@ impl CertificateFiles {
         Ok(Self { config: config.clone(), paths, seen, identity })
     }
 
-    /// Presents them now, and again after each change.
-    pub(crate) fn watch(self, tls: ServerTls, tasks: &Tasks) -> Arc<Watched> {
+    /// Presents the certificate through `tls` now, and again after each change to the files.
+    pub(crate) fn watch(self, tls: ServerTls, tasks: &Tasks) -> Arc<CertificateWatcher> {
         tls.present(self.identity.clone());
-        let watched = Arc::new(Watched { files: Mutex::new(self), tls });
-        let polled = watched.clone();
+        let watcher = Arc::new(CertificateWatcher { files: Mutex::new(self), tls });
+        let polled = watcher.clone();
         tasks.spawn(async move {
             loop {
-                tokio::time::sleep(POLL).await;
+                tokio::time::sleep(POLL_INTERVAL).await;
                 polled.poll();
             }
         });
-        watched
+        watcher
     }
 }
 
-pub(crate) struct Watched {
+/// Keeps the certificate that a server presents in step with its files.
+pub(crate) struct CertificateWatcher {
     files: Mutex<CertificateFiles>,
     tls: ServerTls,
 }
 
-impl Watched {
+impl CertificateWatcher {
+    /// Switches to the files of a reloaded configuration.
     pub(crate) fn replace_with(&self, fresh: CertificateFiles) {
         let mut files = self.files.lock();
         self.tls.present(fresh.identity.clone());
@@ -90,8 +95,8 @@ impl Watched {
 
     fn poll(&self) {
         let mut files = self.files.lock();
-        let marks = files.paths.marks(&files.config);
-        if std::mem::replace(&mut files.seen, marks) == marks {
+        let versions = files.paths.versions(&files.config);
+        if std::mem::replace(&mut files.seen, versions) == versions {
             return;
         }
         match files.paths.read(&files.config) {

@@ -1,4 +1,4 @@
-//! The `make-certs` command.
+//! The `make-certs` subcommand.
 
 use std::io::{ErrorKind, Write, stdout};
 use std::path::{Path, PathBuf};
@@ -8,8 +8,9 @@ use odoh_formats::Host;
 use odoh_transport::tls::{LocalCa, Pem};
 use zeroize::Zeroizing;
 
-use crate::{Error, read_small, read_small_text};
-use crate::{Mode, replace_file};
+use crate::error::Error;
+use crate::fs::atomic::{Mode, replace_file};
+use crate::fs::read::{read_small, read_small_text};
 
 /// Make a local CA and certificates from it, for a home network. A CA already in the folder is reused
 #[derive(Debug, clap::Args)]
@@ -25,41 +26,50 @@ pub struct MakeCerts {
     hosts: Vec<Host>,
 }
 
-fn at(path: &Path, problem: impl std::fmt::Display) -> Error {
+fn file_error(path: &Path, problem: impl std::fmt::Display) -> Error {
     Error::File { path: path.into(), problem: problem.to_string() }
 }
 
 impl MakeCerts {
+    /// Writes the keys and certificates, and prints their paths.
     pub fn run(self) -> Result<ExitCode, Error> {
-        let (ca_key, ca_certificate) = (self.out.join("ca.key"), self.out.join("ca.pem"));
+        let ca_key = self.out.join("ca.key");
+        let ca_certificate = self.out.join("ca.pem");
+        // The colons of an IPv6 address are not allowed in file names on Windows.
         let names = self
             .hosts
             .iter()
             .map(|host| host.to_string().replace(['[', ']'], "").replace(':', "-"));
         if names.clone().any(|name| name == "ca") {
-            return Err(at(&ca_key, "a host named `ca` would overwrite it"));
+            return Err(file_error(&ca_key, "a host named `ca` would overwrite it"));
         }
-        std::fs::create_dir_all(&self.out).map_err(|error| at(&self.out, error))?;
+        std::fs::create_dir_all(&self.out).map_err(|error| file_error(&self.out, error))?;
         let ca = match read_small_text(&ca_key) {
-            Ok(key) => LocalCa::from_key(&key).map_err(|error| at(&ca_key, error))?,
+            Ok(key) => LocalCa::from_key(&key).map_err(|error| file_error(&ca_key, error))?,
+            // If only the key is missing, a new CA would replace a certificate that is trusted.
             Err(error) if error.kind() == ErrorKind::NotFound && !ca_certificate.exists() => {
-                let (ca, pem) = LocalCa::generate().map_err(|error| at(&ca_key, error))?;
-                write(&ca_key, &ca_certificate, pem)?;
+                let (ca, pem) = LocalCa::generate().map_err(|error| file_error(&ca_key, error))?;
+                write_pair(&ca_key, &ca_certificate, pem)?;
                 ca
             }
-            Err(error) => return Err(at(&ca_key, error)),
+            Err(error) => return Err(file_error(&ca_key, error)),
         };
         for (host, name) in self.hosts.iter().zip(names) {
-            let (pem, own) =
-                (ca.issue(host).map_err(|error| at(&self.out, error))?, self.out.join(&name));
+            let pem = ca.issue(host).map_err(|error| file_error(&self.out, error))?;
+            let host_path = self.out.join(&name);
             if !self.apart {
-                write(&own.with_added_extension("key"), &own.with_added_extension("pem"), pem)?;
+                write_pair(
+                    &host_path.with_added_extension("key"),
+                    &host_path.with_added_extension("pem"),
+                    pem,
+                )?;
                 continue;
             }
-            let root = std::fs::create_dir_all(&own).and_then(|()| read_small(&ca_certificate));
-            root.and_then(|root| replace_file(&own.join("ca.pem"), &root, Mode::Public))
-                .map_err(|error| at(&own, error))?;
-            write(&own.join("key.pem"), &own.join("cert.pem"), pem)?;
+            let root =
+                std::fs::create_dir_all(&host_path).and_then(|()| read_small(&ca_certificate));
+            root.and_then(|root| replace_file(&host_path.join("ca.pem"), &root, Mode::Public))
+                .map_err(|error| file_error(&host_path, error))?;
+            write_pair(&host_path.join("key.pem"), &host_path.join("cert.pem"), pem)?;
         }
         writeln!(
             stdout(),
@@ -73,7 +83,7 @@ impl MakeCerts {
     }
 }
 
-fn write(
+fn write_pair(
     key_path: &Path,
     certificate_path: &Path,
     Pem { certificate, key }: Pem,
@@ -82,7 +92,7 @@ fn write(
         [(key_path, key, Mode::Private), (certificate_path, certificate, Mode::Public)]
     {
         replace_file(path, Zeroizing::new(text).as_bytes(), mode)
-            .map_err(|error| at(path, error))?;
+            .map_err(|error| file_error(path, error))?;
         writeln!(stdout(), "wrote {}", path.display())?;
     }
     Ok(())
