@@ -2,5 +2,7 @@
 
 pub(crate) mod atomic;
 pub(crate) mod landlock;
+#[cfg(unix)]
+mod owner;
 pub(crate) mod read;
 pub(crate) mod state;

@@ -12,6 +12,8 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::atomic::{Mode, create_private_folder, replace_with, temporary_path};
+#[cfg(unix)]
+use super::owner::Ownership;
 use super::read::read_bounded;
 
 /// The size limit for a JSON state file. It is far above any real one, and keeps a stray file from
@@ -70,11 +72,19 @@ struct AnyContent {}
 
 /// The folder that holds a daemon's state files. It is created when the first file is saved.
 #[derive(Clone, Debug)]
-pub struct StateDir(PathBuf);
+pub struct StateDir {
+    folder: PathBuf,
+    #[cfg(unix)]
+    ownership: Ownership,
+}
 
 impl StateDir {
     pub(crate) fn at(folder: PathBuf) -> Self {
-        Self(folder)
+        Self {
+            folder,
+            #[cfg(unix)]
+            ownership: Ownership::SYSTEM,
+        }
     }
 
     /// Loads a state file, or returns `None` if it does not exist.
@@ -160,7 +170,7 @@ impl StateDir {
 
     /// Returns the path of the file `name` within the state folder.
     pub fn path(&self, name: &str) -> PathBuf {
-        self.0.join(name)
+        self.folder.join(name)
     }
 
     /// Atomically saves a large state file, which `write` produces in the caller's own format.
@@ -203,26 +213,14 @@ impl StateDir {
     ) -> Result<(), StateError> {
         let path = self.path(name);
         let write = |file: &mut File| {
+            // Root in a container may not be allowed to chown. The save is still worth making.
             #[cfg(unix)]
-            give_to_owner_of(&self.0, file);
+            let _ = self.ownership.inherit_from(&self.folder, file);
             write(file)
         };
-        create_private_folder(&self.0)
+        create_private_folder(&self.folder)
             .and_then(|()| replace_with(&path, mode, write))
             .map_err(|source| StateError::Io { path, source })
-    }
-}
-
-/// Gives a file that root has created to the owner of its folder. Without this, a command run with
-/// `sudo` would leave a file that the daemon cannot read.
-#[cfg(unix)]
-fn give_to_owner_of(folder: &Path, file: &File) {
-    use std::os::unix::fs::{MetadataExt, fchown};
-    if let (Ok(folder), Ok(made)) = (folder.metadata(), file.metadata())
-        && made.uid() == 0
-        && folder.uid() != 0
-    {
-        let _ = fchown(file, Some(folder.uid()), Some(folder.gid()));
     }
 }
 
@@ -251,34 +249,61 @@ mod tests {
     #[test]
     fn state_survives_and_is_private() {
         let folder = tempfile::tempdir().unwrap();
-        let state = StateDir(folder.path().join("new"));
+        let state = StateDir::at(folder.path().join("new"));
         assert_eq!(state.load::<Count>().unwrap(), None);
         state.save(&Count { count: 7 }).unwrap();
         assert_eq!(state.load().unwrap(), Some(Count { count: 7 }));
         #[cfg(unix)]
         {
             use std::os::unix::fs::MetadataExt;
-            assert_eq!(state.0.join(Count::NAME).metadata().unwrap().mode() & 0o777, 0o600);
+            assert_eq!(state.path(Count::NAME).metadata().unwrap().mode() & 0o777, 0o600);
         }
     }
 
-    /// Only root can give the folder away, and only root's files would have another owner.
     #[cfg(unix)]
     #[test]
-    fn a_file_belongs_to_the_owner_of_the_folder() {
+    fn a_file_that_root_saves_belongs_to_the_owner_of_the_folder() {
         use std::os::unix::fs::{MetadataExt, chown};
+
+        use parking_lot::Mutex;
+
+        use crate::fs::owner::ROOT_UID;
+
+        /// The inode, user and group of each simulated `chown`.
+        static CHOWNS: Mutex<Vec<(u64, u32, u32)>> = Mutex::new(Vec::new());
+
         let folder = tempfile::tempdir().unwrap();
-        let _ = chown(&folder, Some(61_234), None);
-        let state = StateDir(folder.path().into());
-        state.save(&Count { count: 7 }).unwrap();
-        let owner = |path: &Path| path.metadata().unwrap().uid();
-        assert_eq!(owner(&state.path(Count::NAME)), owner(folder.path()));
+        // Only root can give the folder away. For anyone else, it is not root's to begin with.
+        let is_root = chown(&folder, Some(61_234), Some(61_235)).is_ok();
+        let owner = folder.path().metadata().unwrap();
+        let save = |state: &StateDir| {
+            state.save(&Count { count: 7 }).unwrap();
+            state.path(Count::NAME).metadata().unwrap()
+        };
+
+        let mut state = StateDir::at(folder.path().into());
+        if is_root {
+            let saved = save(&state);
+            assert_eq!((saved.uid(), saved.gid()), (owner.uid(), owner.gid()));
+        }
+
+        state.ownership.chown = |file, uid, gid| {
+            CHOWNS.lock().push((file.metadata()?.ino(), uid, gid));
+            Ok(())
+        };
+        state.ownership.uid_of = |_| Ok(61_236);
+        save(&state);
+        assert_eq!(*CHOWNS.lock(), [], "an ordinary user keeps the file");
+
+        state.ownership.uid_of = |_| Ok(ROOT_UID);
+        let saved = save(&state);
+        assert_eq!(*CHOWNS.lock(), [(saved.ino(), owner.uid(), owner.gid())]);
     }
 
     #[test]
     fn damaged_and_newer_files_are_kept() {
         let folder = tempfile::tempdir().unwrap();
-        let state = StateDir(folder.path().into());
+        let state = StateDir::at(folder.path().into());
         let path = folder.path().join(Count::NAME);
         for (damaged, kept_as) in [("{\"vers", "damaged-1"), ("{\"version\": 2}", "damaged-2")] {
             fs::write(&path, damaged).unwrap();
