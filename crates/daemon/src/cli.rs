@@ -14,7 +14,7 @@ use crate::error::Error;
 use crate::fs::landlock;
 use crate::process::log::LogArgs;
 use crate::process::signals::Signals;
-use crate::process::systemd;
+use crate::process::{panic, systemd};
 use crate::running::Running;
 
 /// The file descriptor limit that a daemon asks for. Each connection and each upstream query takes
@@ -69,6 +69,8 @@ impl ServeArgs {
     ///
     /// `load` checks the configuration and reads the files that it names. File access is then
     /// confined to those files' folders, and `start` binds the listeners inside a tokio runtime.
+    ///
+    /// The exit code is 1 if the daemon cannot start, or if one of its long-lived tasks panics.
     pub fn serve<T>(
         &self,
         (common, role): (&CommonArgs, &str),
@@ -113,6 +115,7 @@ fn run_main(log: &LogArgs, command: impl FnOnce() -> Result<ExitCode, Error>) ->
     #[cfg(all(target_env = "gnu", target_os = "linux", target_feature = "crt-static"))]
     crate::process::static_glibc::use_only_built_in_nss_modules();
     log.install();
+    panic::install_hook();
     command().unwrap_or_else(|error| {
         let _ = writeln!(std::io::stderr(), "error: {error}");
         ExitCode::FAILURE

@@ -135,7 +135,8 @@ impl Running {
 
     /// Starts a daemon, and serves until SIGINT or SIGTERM. SIGHUP reloads `file`.
     ///
-    /// Requests in flight are then allowed to finish, unless a second stop signal arrives.
+    /// Requests in flight are then allowed to finish, unless a second stop signal arrives. If a
+    /// long-lived task panics, the daemon stops in the same way, and the exit code is 1.
     pub async fn until_signal(
         file: &ConfigFile,
         start: impl FnOnce() -> Result<Self, Error>,
@@ -156,16 +157,27 @@ impl Running {
         }
         self.listeners.log();
         systemd::notify(ServiceState::Ready);
-        while signals.next().await == Signal::Reload {
-            self.reload_and_log(file);
+        let until_stop_signal = async {
+            while signals.next().await == Signal::Reload {
+                self.reload_and_log(file);
+            }
+        };
+        tokio::select! {
+            () = until_stop_signal => {}
+            () = self.tasks.stopping() => {}
         }
-        systemd::notify(ServiceState::Stopping);
-        tracing::info!("stopping");
+        if self.tasks.has_failed() {
+            tracing::error!("stopping with exit code 1, because a background task has failed");
+        } else {
+            systemd::notify(ServiceState::Stopping);
+            tracing::info!("stopping");
+        }
         tokio::select! {
             () = self.tasks.stop() => {}
             () = async { while signals.next().await != Signal::Stop {} } => {}
         }
-        Ok(ExitCode::SUCCESS)
+        // The failure makes a supervisor such as systemd start the daemon again.
+        Ok(if self.tasks.has_failed() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
     }
 
     fn reload_and_log(&self, at_start: &ConfigFile) {

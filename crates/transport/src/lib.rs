@@ -24,5 +24,5 @@ mod url;
 pub use headers::{accepts, has_media_type, max_age};
 pub use latency::Latency;
 pub use relay_path::{InvalidRelayPath, RelayPath};
-pub use tasks::Tasks;
+pub use tasks::{Tasks, run_blocking};
 pub use url::{Authority, InvalidUrl, Url};
