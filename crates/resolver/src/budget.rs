@@ -20,7 +20,7 @@ pub(crate) struct Budget {
     sends: AtomicU32,
     referrals: AtomicU32,
     address_fetches: AtomicU32,
-    absent_servers: AtomicU32,
+    nxdomain_servers: AtomicU32,
     restarts: AtomicU32,
     signature_checks: AtomicU32,
     hashes: AtomicU32,
@@ -42,14 +42,14 @@ impl Budget {
     }
 
     pub(crate) fn address_fetch(&self) -> Result<(), Limit> {
-        if self.absent_servers.load(Relaxed) >= limits::ABSENT_SERVERS {
+        if self.nxdomain_servers.load(Relaxed) >= limits::ABSENT_SERVERS {
             return Err(Limit::AddressFetches);
         }
         spend(&self.address_fetches, limits::ADDRESS_FETCHES, Limit::AddressFetches)
     }
 
-    pub(crate) fn note_absent_server(&self) {
-        self.absent_servers.fetch_add(1, Relaxed);
+    pub(crate) fn record_nxdomain_server(&self) {
+        self.nxdomain_servers.fetch_add(1, Relaxed);
     }
 
     pub(crate) fn may_restart_validation(&self) -> bool {
@@ -65,7 +65,7 @@ impl Budget {
         Ok(())
     }
 
-    pub(crate) fn note_hashes(&self, count: u32) {
+    pub(crate) fn record_hashes(&self, count: u32) {
         self.hashes.fetch_add(count, Relaxed);
     }
 

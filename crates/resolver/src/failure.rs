@@ -128,7 +128,7 @@ impl Failure {
     }
 
     /// Whether the question as a whole must stop, so that no other server or key is worth trying.
-    pub(crate) fn is_final(self) -> bool {
+    pub(crate) fn aborts_question(self) -> bool {
         matches!(self, Self::Limit(_) | Self::Overloaded)
     }
 }

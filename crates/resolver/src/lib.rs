@@ -10,30 +10,33 @@
 //!
 //! All the work for one question draws on one `budget`, whose numbers are in [`limits`].
 
-mod answer;
+mod alias_chain;
 mod budget;
 mod cache;
-mod checker;
 mod clock;
-mod fact;
+mod deprecated;
 mod failure;
 mod iterator;
 pub mod limits;
+mod lookup;
 mod resolver;
 pub mod root;
 mod settings;
 mod sockets;
+mod stub_validator;
 mod trace;
 mod transport;
 mod validator;
 
 pub use budget::Cost;
-pub use checker::{Checker, Forwarder};
 pub use clock::{Clock, SystemClock};
+#[expect(deprecated, reason = "released names stay exported")]
+pub use deprecated::Checker;
 pub use failure::{Bogus, Failure, Limit};
 pub use resolver::{Options, Resolution, Resolver};
 pub use settings::{AddressPolicy, Settings, StubZone};
 pub use sockets::{Sockets, read_framed, write_framed};
+pub use stub_validator::{Forwarder, StubValidator};
 pub use trace::Event;
 pub use transport::{Protocol, Transport};
 pub use validator::AnchorState;

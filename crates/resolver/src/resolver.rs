@@ -6,23 +6,23 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use odoh_wire::{Answer, Name, Question, Rtype, TtlBounds};
 
-use crate::answer::{Chain, Next};
+use crate::alias_chain::{AliasChain, Next};
 use crate::budget::Budget;
-use crate::cache::{Denials, Facts, Failures, Share};
-use crate::fact::{Content, Fact, Judged, Security, holder};
-use crate::iterator::{Reached, Recursor, Reply};
+use crate::cache::{FailureCache, NsecCache, RecordCache, Share};
+use crate::iterator::{IterativeResolver, Progress, Reply};
+use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};
 use crate::trace::{Step, Tracer};
 use crate::validator::{KeySource, Validator};
 use crate::{
-    AnchorState, Checker, Clock, Cost, Event, Failure, Forwarder, Settings, Transport, limits,
+    AnchorState, Clock, Cost, Event, Failure, Forwarder, Settings, StubValidator, Transport, limits,
 };
 
 pub struct Resolver {
-    recursor: Recursor,
+    iterator: IterativeResolver,
     validator: Arc<Validator>,
-    facts: Facts,
-    denials: Option<Denials>,
-    failures: Failures,
+    records: RecordCache,
+    nsec_cache: Option<NsecCache>,
+    failures: FailureCache,
     ttl: TtlBounds,
     tracer: Tracer,
 }
@@ -67,13 +67,13 @@ impl Resolver {
         tracer: Tracer,
     ) -> Self {
         let bytes = |share: Share| share.of(settings.cache_bytes);
-        let denials = Denials::new(bytes(Share::Denials), clock.clone());
+        let nsec_cache = NsecCache::new(bytes(Share::Nsec), clock.clone());
         Self {
-            recursor: Recursor::new(settings, transport, clock.clone(), tracer.clone()),
+            iterator: IterativeResolver::new(settings, transport, clock.clone(), tracer.clone()),
             validator: Validator::new(settings, clock.clone(), tracer.clone()).into(),
-            facts: Facts::new(bytes(Share::Facts), clock.clone()),
-            denials: settings.aggressive_nsec.then_some(denials),
-            failures: Failures::new(bytes(Share::Failures), clock),
+            records: RecordCache::new(bytes(Share::Records), clock.clone()),
+            nsec_cache: settings.aggressive_nsec.then_some(nsec_cache),
+            failures: FailureCache::new(bytes(Share::ServFail), clock),
             ttl: settings.ttl,
             tracer,
         }
@@ -105,27 +105,29 @@ impl Resolver {
             let (zone, budget) =
                 (self.validator.anchors().next_due(&mut save).await, Budget::default());
             match route(&zone) {
-                Some(forwarder) => self.checker().refresh(&zone, forwarder).await,
-                None => self.validator.refresh_anchor(&zone, &self.keys(&budget), &budget).await,
+                Some(forwarder) => self.stub_validator().refresh(&zone, forwarder).await,
+                None => {
+                    self.validator.refresh_anchor(&zone, &self.key_source(&budget), &budget).await
+                }
             }
         }
     }
 
     /// One with this resolver's trust anchors and keys.
-    pub fn checker(&self) -> Checker {
-        Checker { validator: self.validator.clone(), ttl: self.ttl }
+    pub fn stub_validator(&self) -> StubValidator {
+        StubValidator { validator: self.validator.clone(), ttl: self.ttl }
     }
 
     /// How many queries to name servers have not been answered in time.
     pub fn timeouts(&self) -> u64 {
-        self.recursor.timeouts()
+        self.iterator.timeouts()
     }
 
     /// About how many bytes the caches hold.
     pub fn cache_bytes(&self) -> u64 {
-        let denials = self.denials.as_ref().map_or(0, Denials::bytes);
-        let own = self.facts.bytes() + self.failures.bytes() + denials;
-        own + self.recursor.cache_bytes() + self.validator.cache_bytes()
+        let nsec_cache = self.nsec_cache.as_ref().map_or(0, NsecCache::bytes);
+        let own = self.records.bytes() + self.failures.bytes() + nsec_cache;
+        own + self.iterator.cache_bytes() + self.validator.cache_bytes()
     }
 
     async fn follow_aliases(
@@ -135,14 +137,14 @@ impl Resolver {
         budget: &Budget,
     ) -> Result<Answer, Failure> {
         let (mut name, rtype) = (question.name.clone(), question.rtype);
-        let (mut chain, mut last_reply) = (Chain::new(question, options), None);
+        let (mut chain, mut last_reply) = (AliasChain::new(question, options), None);
         loop {
-            let cached = self.recall(&name, rtype, budget);
+            let cached = self.lookup_cached(&name, rtype, budget);
             let link = match cached.filter(|link| link.ttl >= options.min_ttl_left) {
                 Some(link) => link,
                 None => match self.failures.get(question) {
                     Some(failure) => return Err(failure),
-                    None => self.learn(&name, rtype, &mut last_reply, budget).await?,
+                    None => self.lookup_upstream(&name, rtype, &mut last_reply, budget).await?,
                 },
             };
             let security = link.security;
@@ -158,114 +160,121 @@ impl Resolver {
         }
     }
 
-    fn recall(&self, name: &Name, rtype: Rtype, budget: &Budget) -> Option<Judged> {
-        self.facts.get(name, rtype).or_else(|| {
+    fn lookup_cached(&self, name: &Name, rtype: Rtype, budget: &Budget) -> Option<Validated> {
+        self.records.get(name, rtype).or_else(|| {
             // What lies above a stub zone or a trust anchor does not speak for the names in it.
-            let holder = holder(name, rtype);
-            let anchor = self.validator.anchors().above(&holder)?;
-            let top = self.recursor.stub_above(&holder).into_iter().fold(anchor, Name::max);
-            self.facts.absent_ancestor(name, rtype, &top).or_else(|| {
-                self.denials.as_ref()?.synthesize(name, rtype, &top, &self.facts, budget)
+            let authority_name = authority_name(name, rtype);
+            let anchor = self.validator.anchors().above(&authority_name)?;
+            let top = self.iterator.stub_above(&authority_name).into_iter().fold(anchor, Name::max);
+            self.records.nxdomain_cut(name, rtype, &top).or_else(|| {
+                self.nsec_cache.as_ref()?.synthesize(name, rtype, &top, &self.records, budget)
             })
         })
     }
 
     /// `last_reply` is the one that held the alias before, and often holds its target too.
-    async fn learn(
+    async fn lookup_upstream(
         &self,
         name: &Name,
         rtype: Rtype,
         last_reply: &mut Option<Reply>,
         budget: &Budget,
-    ) -> Result<Judged, Failure> {
-        let at_hand = last_reply.as_ref().filter(|reply| self.recursor.may_answer(reply, name));
-        if let Some(fact) = at_hand.and_then(|reply| reply.positive_fact(name, rtype)) {
-            let judged = self.judge(fact, budget).await?;
-            if !matches!(judged.security, Security::Bogus(_)) {
-                return Ok(self.remember(judged));
+    ) -> Result<Validated, Failure> {
+        let previous_reply =
+            last_reply.as_ref().filter(|reply| self.iterator.may_answer(reply, name));
+        if let Some(lookup) = previous_reply.and_then(|reply| reply.positive_result(name, rtype)) {
+            let validated = self.validate_lookup(lookup, budget).await?;
+            if !matches!(validated.security, Security::Bogus(_)) {
+                return Ok(self.cache(validated));
             }
         }
-        let mut descent = self.recursor.descend(name, rtype, budget);
+        let mut iteration = self.iterator.descend(name, rtype, budget);
         let mut bogus = None;
         loop {
-            let reply = match (descent.next().await, bogus) {
-                (Ok(Reached::Answer(reply)), _) => *reply,
-                (Ok(Reached::AbsentAncestor(fact)), earlier) => {
+            let reply = match (iteration.next().await, bogus) {
+                (Ok(Progress::Answer(reply)), _) => *reply,
+                (Ok(Progress::AncestorNxDomain(lookup)), earlier) => {
                     bogus = earlier;
-                    match self.cut_at(*fact, name, rtype, budget).await? {
-                        Some(judged) => return Ok(judged),
+                    match self.nxdomain_cut(*lookup, name, rtype, budget).await? {
+                        Some(validated) => return Ok(validated),
                         None => continue,
                     }
                 }
-                (Err(_), Some(bogus)) => return Ok(self.remember(bogus)),
+                (Err(_), Some(bogus)) => return Ok(self.cache(bogus)),
                 (Err(failure), None) => return Err(failure),
             };
-            let mut fact = reply.fact(name, rtype);
-            let verdict = self.validator.validate(&mut fact, &self.keys(budget), budget).await?;
-            let judged = Judged::new(fact, verdict.security, self.ttl);
-            if !(verdict.blames_server && budget.may_restart_validation()) {
+            let mut lookup = reply.result_for(name, rtype);
+            let verdict =
+                self.validator.validate(&mut lookup, &self.key_source(budget), budget).await?;
+            let validated = Validated::new(lookup, verdict.security, self.ttl);
+            if !(verdict.try_other_server && budget.may_restart_validation()) {
                 *last_reply = Some(reply);
-                return Ok(self.remember(judged));
+                return Ok(self.cache(validated));
             }
-            descent.reject(reply.server);
-            bogus = Some(judged);
+            iteration.reject(reply.server);
+            bogus = Some(validated);
         }
     }
 
     /// Nothing exists below a name that provably does not (RFC 8020), so the rest of the name need
     /// not be shown to anyone.
-    async fn cut_at(
+    async fn nxdomain_cut(
         &self,
-        ancestor: Fact,
+        ancestor: LookupResult,
         name: &Name,
         rtype: Rtype,
         budget: &Budget,
-    ) -> Result<Option<Judged>, Failure> {
-        let judged = self.judge(ancestor, budget).await?;
+    ) -> Result<Option<Validated>, Failure> {
+        let validated = self.validate_lookup(ancestor, budget).await?;
         let anchor = |name| self.validator.anchors().above(name);
-        let holds = judged.security == Security::Secure
-            && matches!(judged.fact.content, Content::NxDomain)
-            && anchor(&judged.fact.name) == anchor(name);
-        Ok(holds.then(|| self.remember(judged).restated_for(name, rtype)))
+        let holds = validated.security == Security::Secure
+            && matches!(validated.lookup.content, Content::NxDomain)
+            && anchor(&validated.lookup.name) == anchor(name);
+        Ok(holds.then(|| self.cache(validated).with_question(name, rtype)))
     }
 
-    async fn judge(&self, mut fact: Fact, budget: &Budget) -> Result<Judged, Failure> {
-        let verdict = self.validator.validate(&mut fact, &self.keys(budget), budget).await?;
-        Ok(Judged::new(fact, verdict.security, self.ttl))
+    async fn validate_lookup(
+        &self,
+        mut lookup: LookupResult,
+        budget: &Budget,
+    ) -> Result<Validated, Failure> {
+        let verdict =
+            self.validator.validate(&mut lookup, &self.key_source(budget), budget).await?;
+        Ok(Validated::new(lookup, verdict.security, self.ttl))
     }
 
-    fn remember(&self, judged: Judged) -> Judged {
-        self.facts.insert(&judged);
-        if let (Some(denials), Security::Secure) = (&self.denials, judged.security) {
-            denials.insert(&judged);
+    fn cache(&self, validated: Validated) -> Validated {
+        self.records.insert(&validated);
+        if let (Some(nsec_cache), Security::Secure) = (&self.nsec_cache, validated.security) {
+            nsec_cache.insert(&validated);
         }
-        judged
+        validated
     }
 
-    fn keys<'a>(&'a self, budget: &'a Budget) -> RecursiveKeys<'a> {
-        RecursiveKeys { recursor: &self.recursor, budget }
+    fn key_source<'a>(&'a self, budget: &'a Budget) -> IterativeKeySource<'a> {
+        IterativeKeySource { iterator: &self.iterator, budget }
     }
 }
 
 /// Gets the validator its DS and DNSKEY records from the authorities.
-struct RecursiveKeys<'a> {
-    recursor: &'a Recursor,
+struct IterativeKeySource<'a> {
+    iterator: &'a IterativeResolver,
     budget: &'a Budget,
 }
 
-impl KeySource for RecursiveKeys<'_> {
+impl KeySource for IterativeKeySource<'_> {
     fn fetch<'a>(
         &'a self,
         name: &'a Name,
         rtype: Rtype,
         rejected: &'a [SocketAddr],
-    ) -> BoxFuture<'a, Result<Fact, Failure>> {
-        let mut descent = self.recursor.descend(name, rtype, self.budget);
-        rejected.iter().for_each(|server| descent.reject(*server));
-        Box::pin(async move { Ok(descent.finish().await?.fact(name, rtype)) })
+    ) -> BoxFuture<'a, Result<LookupResult, Failure>> {
+        let mut iteration = self.iterator.descend(name, rtype, self.budget);
+        rejected.iter().for_each(|server| iteration.reject(*server));
+        Box::pin(async move { Ok(iteration.finish().await?.result_for(name, rtype)) })
     }
 
-    fn referral(&self, zone: &Name) -> Option<Fact> {
-        self.recursor.ds_from_referral(zone)
+    fn referral(&self, zone: &Name) -> Option<LookupResult> {
+        self.iterator.ds_from_referral(zone)
     }
 }

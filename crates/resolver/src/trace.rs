@@ -17,7 +17,7 @@ pub struct Event(Step);
 pub(crate) enum Step {
     Sent { server: SocketAddr, protocol: Protocol, question: Question, time: Duration, got: String },
     Delegation { zone: Name, servers: Vec<Name> },
-    Link { zone: Name, state: String },
+    ZoneStatus { zone: Name, state: String },
     Verdict { name: Name, rtype: Rtype, security: String },
 }
 
@@ -33,7 +33,7 @@ impl fmt::Display for Event {
                 write!(f, "zone     {zone} is served by")?;
                 servers.iter().try_for_each(|server| write!(f, " {server}"))
             }
-            Step::Link { zone, state } => write!(f, "trust    {zone} {state}"),
+            Step::ZoneStatus { zone, state } => write!(f, "trust    {zone} {state}"),
             Step::Verdict { name, rtype, security } => {
                 write!(f, "verdict  {name} {rtype} is {security}")
             }

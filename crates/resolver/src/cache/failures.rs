@@ -4,24 +4,24 @@ use std::sync::Arc;
 
 use odoh_wire::Question;
 
-use super::TimedCache;
+use super::TtlCache;
 use crate::limits::{FAILURE_TTL, MAX_FAILURE_TTL};
 use crate::{Clock, Failure};
 
 /// An entry outlives its failure by this many seconds, so that the next failure can back off.
-const MEMORY: u32 = MAX_FAILURE_TTL;
+const BACKOFF_MEMORY: u32 = MAX_FAILURE_TTL;
 
 /// Each failure, with the seconds that it was cached for.
-pub(crate) struct Failures(TimedCache<Question, (Failure, u32)>);
+pub(crate) struct FailureCache(TtlCache<Question, (Failure, u32)>);
 
-impl Failures {
+impl FailureCache {
     pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
-        Self(TimedCache::new(bytes, clock))
+        Self(TtlCache::new(bytes, clock))
     }
 
     pub(crate) fn get(&self, question: &Question) -> Option<Failure> {
         let ((failure, _), left) = self.0.get(question)?;
-        (left > MEMORY).then_some(failure)
+        (left > BACKOFF_MEMORY).then_some(failure)
     }
 
     pub(crate) fn record(&self, question: &Question, failure: Option<Failure>) {
@@ -34,10 +34,15 @@ impl Failures {
         let ttl = match self.0.get(question) {
             None => FAILURE_TTL,
             // Those who asked at the same time fail together, which is one failure.
-            Some((_, left)) if left > MEMORY => return,
+            Some((_, left)) if left > BACKOFF_MEMORY => return,
             Some(((_, last), _)) => (2 * last).min(MAX_FAILURE_TTL),
         };
-        self.0.insert(question.clone(), (failure, ttl), ttl + MEMORY, question.name.wire().len());
+        self.0.insert(
+            question.clone(),
+            (failure, ttl),
+            ttl + BACKOFF_MEMORY,
+            question.name.wire().len(),
+        );
     }
 
     pub(crate) fn bytes(&self) -> u64 {

@@ -1,36 +1,36 @@
 //! What the resolver remembers, in a bounded number of bytes.
 
-mod denials;
-mod facts;
 mod failures;
-mod timed;
+mod nsec_cache;
+mod records;
+mod ttl_cache;
 
-pub(crate) use denials::Denials;
-pub(crate) use facts::Facts;
-pub(crate) use failures::Failures;
-pub(crate) use timed::TimedCache;
+pub(crate) use failures::FailureCache;
+pub(crate) use nsec_cache::NsecCache;
+pub(crate) use records::RecordCache;
+pub(crate) use ttl_cache::TtlCache;
 
 /// Each cache has its own part of the bytes, so that a flood of one kind of entry cannot push out
 /// the delegations and keys that every other question needs.
 #[derive(Clone, Copy)]
 pub(crate) enum Share {
-    Facts,
-    Delegations,
+    Records,
+    ZoneCuts,
     Keys,
-    Denials,
+    Nsec,
     Servers,
     Addresses,
-    Failures,
+    ServFail,
 }
 
 impl Share {
     pub(crate) fn of(self, total: u64) -> u64 {
         let percent = match self {
-            Self::Facts => 35,
-            Self::Delegations => 20,
+            Self::Records => 35,
+            Self::ZoneCuts => 20,
             Self::Keys => 15,
-            Self::Denials | Self::Servers => 10,
-            Self::Addresses | Self::Failures => 5,
+            Self::Nsec | Self::Servers => 10,
+            Self::Addresses | Self::ServFail => 5,
         };
         total / 100 * percent
     }

@@ -12,9 +12,9 @@ use rand::seq::SliceRandom;
 use tokio::time::timeout;
 
 use super::delegation::Delegation;
-use super::{Descent, Recursor};
+use super::{Iteration, IterativeResolver};
 use crate::budget::Budget;
-use crate::fact::Content;
+use crate::lookup::Content;
 use crate::{Failure, Limit, limits};
 
 /// Not validated: a wrong address can only lead to data that then fails to validate. So they are
@@ -22,13 +22,13 @@ use crate::{Failure, Limit, limits};
 pub(super) type Addresses = Arc<[IpAddr]>;
 
 pub(super) struct AddressSearch<'a> {
-    recursor: &'a Recursor,
+    iterator: &'a IterativeResolver,
     delegation: &'a Delegation,
     /// Every address found so far that may be asked.
     pub(super) found: Vec<SocketAddr>,
     /// Look-ups not made yet, the next one last.
-    waiting: Vec<Lookup>,
-    running: FuturesUnordered<BoxFuture<'a, (Lookup, Result<Addresses, Failure>)>>,
+    waiting: Vec<AddressQuery>,
+    running: FuturesUnordered<BoxFuture<'a, (AddressQuery, Result<Addresses, Failure>)>>,
     /// The server whose look-up was started last.
     latest: Option<Name>,
     fetches: usize,
@@ -36,17 +36,17 @@ pub(super) struct AddressSearch<'a> {
     pub(super) failure: Failure,
 }
 
-struct Lookup {
+struct AddressQuery {
     server: Name,
     rtype: Rtype,
     has_glue: bool,
 }
 
 impl<'a> AddressSearch<'a> {
-    pub(super) fn new(recursor: &'a Recursor, delegation: &'a Delegation) -> Self {
+    pub(super) fn new(iterator: &'a IterativeResolver, delegation: &'a Delegation) -> Self {
         let found = delegation.configured.clone();
         let mut search = Self {
-            recursor,
+            iterator,
             delegation,
             found,
             waiting: vec![],
@@ -57,24 +57,24 @@ impl<'a> AddressSearch<'a> {
         };
         let mut servers: Vec<_> = delegation.servers.iter().collect();
         servers.shuffle(&mut rand::rng());
-        let families = [(recursor.policy.ipv6, Rtype::AAAA), (recursor.policy.ipv4, Rtype::A)];
+        let families = [(iterator.policy.ipv6, Rtype::AAAA), (iterator.policy.ipv4, Rtype::A)];
         for server in servers {
             search.add(&server.glue);
             for (_, rtype) in families.into_iter().filter(|(enabled, _)| *enabled) {
                 let has_glue = server.glue.iter().any(|glue| glue.is_ipv4() == (rtype == Rtype::A));
-                let lookup = Lookup { server: server.name.clone(), rtype, has_glue };
-                match recursor.addresses.get(&(server.name.clone(), rtype)) {
-                    Some((addresses, _)) => search.take_in(&lookup, &addresses),
-                    None => search.waiting.push(lookup),
+                let query = AddressQuery { server: server.name.clone(), rtype, has_glue };
+                match iterator.addresses.get(&(server.name.clone(), rtype)) {
+                    Some((addresses, _)) => search.add_fetched(&query, &addresses),
+                    None => search.waiting.push(query),
                 }
             }
         }
-        search.waiting.sort_by_key(|lookup| !lookup.has_glue);
+        search.waiting.sort_by_key(|query| !query.has_glue);
         search
     }
 
     fn add(&mut self, addresses: &[IpAddr]) {
-        for &address in addresses.iter().filter(|address| self.recursor.policy.allows(**address)) {
+        for &address in addresses.iter().filter(|address| self.iterator.policy.allows(**address)) {
             let address = SocketAddr::new(address, DNS_PORT);
             if !self.found.contains(&address) {
                 self.found.push(address);
@@ -83,40 +83,40 @@ impl<'a> AddressSearch<'a> {
     }
 
     /// The server's own zone may have its address wrong where that zone's parent has it right.
-    fn take_in(&mut self, lookup: &Lookup, addresses: &[IpAddr]) {
+    fn add_fetched(&mut self, query: &AddressQuery, addresses: &[IpAddr]) {
         self.add(addresses);
-        if !lookup.has_glue {
-            self.add(&self.recursor.delegations.glue_for(&lookup.server));
+        if !query.has_glue {
+            self.add(&self.iterator.delegations.glue_for(&query.server));
         }
     }
 
     /// Makes one more look-up, and says whether there was one to make or to wait for.
     ///
     /// A slow one gets a head start and then runs beside the next, as its zone may be dead.
-    pub(super) async fn widen(
+    pub(super) async fn find_more(
         &mut self,
-        need: Need,
-        seeking: &[Name],
+        need: AddressNeed,
+        dependent_zones: &[Name],
         budget: &'a Budget,
     ) -> Result<bool, Failure> {
-        let has_started = self.start_next(need, seeking, budget);
-        let wait = match (has_started, need.has_nothing_to_ask) {
+        let has_started = self.start_next(need, dependent_zones, budget);
+        let wait = match (has_started, need.no_server_left) {
             (true, _) => limits::FETCH_HEAD_START,
             (false, true) => limits::QUESTION_TIME,
             (false, false) => Duration::ZERO,
         };
-        let Ok(Some((lookup, fetched))) = timeout(wait, self.running.next()).await else {
-            return Ok(has_started && need.has_nothing_to_ask);
+        let Ok(Some((query, fetched))) = timeout(wait, self.running.next()).await else {
+            return Ok(has_started && need.no_server_left);
         };
         match fetched {
-            Ok(addresses) => self.take_in(&lookup, &addresses),
+            Ok(addresses) => self.add_fetched(&query, &addresses),
             Err(failure @ (Failure::Limit(Limit::Sends) | Failure::Overloaded)) => {
                 return Err(failure);
             }
             Err(failure) => {
                 // The other type would fail in the same way.
-                self.waiting.retain(|other| other.server != lookup.server);
-                self.take_in(&lookup, &[]);
+                self.waiting.retain(|other| other.server != query.server);
+                self.add_fetched(&query, &[]);
                 if matches!(failure, Failure::DelegationLoop | Failure::Limit(_)) {
                     self.failure = failure;
                 }
@@ -125,16 +125,21 @@ impl<'a> AddressSearch<'a> {
         Ok(true)
     }
 
-    fn start_next(&mut self, need: Need, seeking: &[Name], budget: &'a Budget) -> bool {
+    fn start_next(
+        &mut self,
+        need: AddressNeed,
+        dependent_zones: &[Name],
+        budget: &'a Budget,
+    ) -> bool {
         let zone = &self.delegation.zone;
-        let worthwhile = |lookup: &Lookup| match lookup.server.is_within(zone) {
-            true => need.doubts_glue && need.has_nothing_to_ask && need.zone_replies,
-            false => need.doubts_glue || !lookup.has_glue,
+        let worthwhile = |query: &AddressQuery| match query.server.is_within(zone) {
+            true => need.recheck_glue && need.no_server_left && need.zone_responds,
+            false => need.recheck_glue || !query.has_glue,
         };
         // While one server's look-up hangs, another server is the better bet than its other type.
-        let is_fresh = |lookup: &Lookup| {
-            worthwhile(lookup)
-                && (self.running.is_empty() || self.latest.as_ref() != Some(&lookup.server))
+        let is_fresh = |query: &AddressQuery| {
+            worthwhile(query)
+                && (self.running.is_empty() || self.latest.as_ref() != Some(&query.server))
         };
         let next = self
             .waiting
@@ -142,23 +147,23 @@ impl<'a> AddressSearch<'a> {
             .rposition(is_fresh)
             .or_else(|| self.waiting.iter().rposition(worthwhile));
         let Some(next) = next else { return false };
-        if seeking.contains(zone) {
+        if dependent_zones.contains(zone) {
             self.failure = Failure::DelegationLoop;
             return false;
         }
-        if seeking.len() >= limits::FETCH_DEPTH
+        if dependent_zones.len() >= limits::FETCH_DEPTH
             || self.fetches >= limits::FETCHES_PER_DELEGATION
             || budget.address_fetch().is_err()
         {
             self.failure = Limit::AddressFetches.into();
             return false;
         }
-        let (recursor, lookup) = (self.recursor, self.waiting.remove(next));
-        let seeking = [seeking, std::slice::from_ref(zone)].concat();
-        (self.fetches, self.latest) = (self.fetches + 1, Some(lookup.server.clone()));
+        let (iterator, query) = (self.iterator, self.waiting.remove(next));
+        let dependent_zones = [dependent_zones, std::slice::from_ref(zone)].concat();
+        (self.fetches, self.latest) = (self.fetches + 1, Some(query.server.clone()));
         self.running.push(Box::pin(async move {
-            let fetched = fetch(recursor, &lookup, &seeking, budget).await;
-            (lookup, fetched)
+            let fetched = fetch(iterator, &query, &dependent_zones, budget).await;
+            (query, fetched)
         }));
         true
     }
@@ -166,45 +171,46 @@ impl<'a> AddressSearch<'a> {
 
 /// How badly an inquiry needs more addresses.
 #[derive(Clone, Copy)]
-pub(super) struct Need {
-    pub(super) has_nothing_to_ask: bool,
+pub(super) struct AddressNeed {
+    pub(super) no_server_left: bool,
     /// Whether to look up servers that came with glue, which may be out of date.
-    pub(super) doubts_glue: bool,
+    pub(super) recheck_glue: bool,
     /// Only a zone that replies at all can be asked about its own servers.
-    pub(super) zone_replies: bool,
+    pub(super) zone_responds: bool,
 }
 
 fn fetch<'a>(
-    recursor: &'a Recursor,
-    lookup: &'a Lookup,
-    seeking: &'a [Name],
+    iterator: &'a IterativeResolver,
+    query: &'a AddressQuery,
+    dependent_zones: &'a [Name],
     budget: &'a Budget,
 ) -> BoxFuture<'a, Result<Addresses, Failure>> {
-    let Lookup { server, rtype, .. } = lookup;
+    let AddressQuery { server, rtype, .. } = query;
     let keep = move |addresses: &Addresses, ttl| {
         let bytes = server.wire().len() + size_of_val(&**addresses);
-        recursor.addresses.insert((server.clone(), *rtype), addresses.clone(), ttl, bytes);
+        iterator.addresses.insert((server.clone(), *rtype), addresses.clone(), ttl, bytes);
     };
     Box::pin(async move {
         let (mut name, mut ttl) = (server.clone(), u32::MAX);
         // RFC 2181 §10.3 forbids an alias here, but zones have them.
         for _ in 0..=limits::ALIASES {
-            let reply = Descent::new(recursor, &name, *rtype, budget, seeking).finish().await;
+            let reply =
+                Iteration::new(iterator, &name, *rtype, budget, dependent_zones).finish().await;
             if matches!(reply, Err(Failure::Silent | Failure::Lame)) {
                 keep(&Addresses::default(), limits::FAILURE_TTL);
             }
-            let fact = reply?.fact(&name, *rtype);
-            ttl = ttl.min(fact.ttl(recursor.ttl));
-            if let Some(target) = fact.alias_target() {
+            let lookup = reply?.result_for(&name, *rtype);
+            ttl = ttl.min(lookup.ttl(iterator.ttl));
+            if let Some(target) = lookup.alias_target() {
                 name = target;
                 continue;
             }
-            let addresses = fact.rrset().into_iter().flat_map(|set| set.addresses());
+            let addresses = lookup.rrset().into_iter().flat_map(|set| set.addresses());
             let addresses = addresses.take(limits::ADDRESSES_PER_SERVER / 2).collect();
             // For this type alone: some servers say NXDOMAIN when a name merely has no AAAA (RFC 4074).
             keep(&addresses, ttl);
-            if matches!(fact.content, Content::NxDomain) {
-                budget.note_absent_server();
+            if matches!(lookup.content, Content::NxDomain) {
+                budget.record_nxdomain_server();
                 return Err(Failure::NoServers);
             }
             return Ok(addresses);

@@ -11,8 +11,8 @@ use odoh_wire::{DNS_PORT, Name, Rrset, TtlBounds};
 use tokio::time::Instant;
 
 use super::scrub::Referral;
-use crate::cache::{Share, TimedCache};
-use crate::fact::{Content, Fact};
+use crate::cache::{Share, TtlCache};
+use crate::lookup::{Content, LookupResult};
 use crate::{Clock, Settings, limits};
 
 pub(super) struct Delegation {
@@ -21,7 +21,7 @@ pub(super) struct Delegation {
     /// A stub zone's servers, or the root hints.
     pub(super) configured: Vec<SocketAddr>,
     /// The DS records or their denial, if the referral had either.
-    ds: Option<Fact>,
+    ds: Option<LookupResult>,
     received: Instant,
     /// `None` for the root and for stub zones, which no parent can take back.
     expires: Option<Instant>,
@@ -36,7 +36,7 @@ pub(super) struct NameServer {
 impl Delegation {
     /// Whether the zone may be signed, so that its servers must go on being asked with EDNS.
     pub(super) fn expects_dnssec(&self) -> bool {
-        let has_ds = |ds: &Fact| matches!(ds.content, Content::Records(_));
+        let has_ds = |ds: &LookupResult| matches!(ds.content, Content::Records(_));
         self.expires.is_none() || self.ds.as_ref().is_some_and(has_ds)
     }
 
@@ -44,7 +44,7 @@ impl Delegation {
         let server = |server: &NameServer| {
             size_of::<NameServer>() + 64 + server.name.wire().len() + size_of_val(&*server.glue)
         };
-        let ds = self.ds.as_ref().map_or(0, Fact::footprint);
+        let ds = self.ds.as_ref().map_or(0, LookupResult::footprint);
         size_of::<Self>() + ds + self.servers.iter().map(server).sum::<usize>()
     }
 }
@@ -58,16 +58,16 @@ fn name_servers(ns: &Rrset, glue: &[Rrset]) -> Vec<NameServer> {
     ns.targets().take(limits::NAME_SERVERS).map(server).collect()
 }
 
-pub(super) struct Delegations {
+pub(super) struct DelegationCache {
     /// `None` marks a name that is known not to be a cut, which minimisation can step over.
-    cuts: TimedCache<Name, Option<Arc<Delegation>>>,
+    cuts: TtlCache<Name, Option<Arc<Delegation>>>,
     stubs: Vec<Arc<Delegation>>,
     hints: Arc<Delegation>,
     ttl: TtlBounds,
     clock: Arc<dyn Clock>,
 }
 
-impl Delegations {
+impl DelegationCache {
     pub(super) fn new(settings: &Settings, clock: Arc<dyn Clock>) -> Self {
         let configured = |zone, configured| {
             let (servers, received) = (Vec::new(), clock.now());
@@ -76,7 +76,7 @@ impl Delegations {
         let hints = settings.root_hints.iter().filter(|hint| settings.addresses.allows(**hint));
         let stubs = settings.stub_zones.iter();
         Self {
-            cuts: TimedCache::new(Share::Delegations.of(settings.cache_bytes), clock.clone()),
+            cuts: TtlCache::new(Share::ZoneCuts.of(settings.cache_bytes), clock.clone()),
             stubs: stubs.map(|stub| configured(stub.name.clone(), stub.servers.clone())).collect(),
             hints: configured(Name::root(), hints.map(|hint| (*hint, DNS_PORT).into()).collect()),
             ttl: settings.ttl,
@@ -104,7 +104,7 @@ impl Delegations {
 
     /// Keeps the root's own list of its servers (RFC 8109), with the hints still beside it. If
     /// priming failed, the hints serve alone for a while.
-    pub(super) fn prime(&self, listed: Option<(&Rrset, &[Rrset])>) -> Arc<Delegation> {
+    pub(super) fn insert_root(&self, listed: Option<(&Rrset, &[Rrset])>) -> Arc<Delegation> {
         let root = Delegation {
             zone: Name::root(),
             servers: listed.map(|(ns, glue)| name_servers(ns, glue)).unwrap_or_default(),
@@ -114,11 +114,15 @@ impl Delegations {
             expires: None,
         };
         let ttl = listed.map_or(0, |(ns, _)| self.ttl.positive(ns.ttl));
-        self.keep(root, ttl.max(limits::MAX_FAILURE_TTL))
+        self.insert(root, ttl.max(limits::MAX_FAILURE_TTL))
     }
 
     /// No cut outlives its glue or its parent.
-    pub(super) fn follow(&self, parent: &Delegation, referral: Referral) -> Arc<Delegation> {
+    pub(super) fn insert_referral(
+        &self,
+        parent: &Delegation,
+        referral: Referral,
+    ) -> Arc<Delegation> {
         let Referral { ns, glue, ds } = referral;
         let now = self.clock.now();
         let ttl = self.ttl.positive(glue.iter().map(|set| set.ttl).fold(ns.ttl, u32::min));
@@ -126,7 +130,10 @@ impl Delegations {
         let expires = Some(now + Duration::from_secs(ttl.into()));
         let servers = name_servers(&ns, &glue);
         let zone = ns.name;
-        self.keep(Delegation { zone, servers, configured: vec![], ds, received: now, expires }, ttl)
+        self.insert(
+            Delegation { zone, servers, configured: vec![], ds, received: now, expires },
+            ttl,
+        )
     }
 
     fn seconds_left(&self, delegation: &Delegation) -> u32 {
@@ -134,14 +141,14 @@ impl Delegations {
         delegation.expires.map_or(u32::MAX, |expires| left(expires) as u32)
     }
 
-    fn keep(&self, delegation: Delegation, ttl: u32) -> Arc<Delegation> {
+    fn insert(&self, delegation: Delegation, ttl: u32) -> Arc<Delegation> {
         let delegation = Arc::new(delegation);
         let zone = delegation.zone.clone();
         self.cuts.insert(zone, Some(delegation.clone()), ttl, delegation.footprint());
         delegation
     }
 
-    pub(super) fn note_no_cut(&self, name: &Name, within: &Delegation, ttl: u32) {
+    pub(super) fn record_no_cut(&self, name: &Name, within: &Delegation, ttl: u32) {
         let ttl = ttl.min(self.seconds_left(within));
         self.cuts.insert(name.clone(), None, ttl, name.wire().len());
     }
@@ -150,12 +157,12 @@ impl Delegations {
         matches!(self.cuts.get(name), Some((None, _)))
     }
 
-    pub(super) fn ds_from_referral(&self, zone: &Name) -> Option<Fact> {
+    pub(super) fn ds_from_referral(&self, zone: &Name) -> Option<LookupResult> {
         let delegation = self.cuts.get(zone)?.0?;
-        let mut fact = delegation.ds.clone()?;
+        let mut lookup = delegation.ds.clone()?;
         let age = self.clock.now().saturating_duration_since(delegation.received).as_secs();
-        fact.signed_for = fact.ttl(self.ttl).checked_sub(age as u32)?;
-        Some(fact)
+        lookup.signature_ttl = lookup.ttl(self.ttl).checked_sub(age as u32)?;
+        Some(lookup)
     }
 
     /// The glue that a name server's own zone was delegated with.

@@ -6,33 +6,33 @@
 
 mod addresses;
 mod delegation;
-mod descent;
-mod health;
-mod inquiry;
+mod infra_cache;
+mod iteration;
 mod minimise;
 mod scrub;
 mod sender;
+mod zone_query;
 
 use std::sync::Arc;
 
 use odoh_wire::{Name, Rtype, TtlBounds};
 
 use crate::budget::Budget;
-use crate::cache::{Share, TimedCache};
-use crate::fact::Fact;
+use crate::cache::{Share, TtlCache};
+use crate::lookup::LookupResult;
 use crate::trace::Tracer;
 use crate::{AddressPolicy, Clock, Settings, Transport};
 use addresses::Addresses;
-use delegation::Delegations;
-pub(crate) use descent::{Descent, Reached};
-use health::Health;
+use delegation::DelegationCache;
+use infra_cache::InfraCache;
+pub(crate) use iteration::{Iteration, Progress};
 pub(crate) use scrub::Reply;
 use sender::Sender;
 
-pub(crate) struct Recursor {
-    delegations: Delegations,
-    addresses: TimedCache<(Name, Rtype), Addresses>,
-    health: Arc<Health>,
+pub(crate) struct IterativeResolver {
+    delegations: DelegationCache,
+    addresses: TtlCache<(Name, Rtype), Addresses>,
+    infra_cache: Arc<InfraCache>,
     sender: Sender,
     policy: AddressPolicy,
     minimise: bool,
@@ -40,19 +40,20 @@ pub(crate) struct Recursor {
     tracer: Tracer,
 }
 
-impl Recursor {
+impl IterativeResolver {
     pub(crate) fn new(
         settings: &Settings,
         transport: Arc<dyn Transport>,
         clock: Arc<dyn Clock>,
         tracer: Tracer,
     ) -> Self {
-        let health = Arc::new(Health::new(Share::Servers.of(settings.cache_bytes), clock.clone()));
+        let infra_cache =
+            Arc::new(InfraCache::new(Share::Servers.of(settings.cache_bytes), clock.clone()));
         Self {
-            delegations: Delegations::new(settings, clock.clone()),
-            addresses: TimedCache::new(Share::Addresses.of(settings.cache_bytes), clock.clone()),
-            sender: Sender::new(transport, health.clone(), clock, tracer.clone()),
-            health,
+            delegations: DelegationCache::new(settings, clock.clone()),
+            addresses: TtlCache::new(Share::Addresses.of(settings.cache_bytes), clock.clone()),
+            sender: Sender::new(transport, infra_cache.clone(), clock, tracer.clone()),
+            infra_cache,
             policy: settings.addresses,
             minimise: settings.qname_minimisation,
             ttl: settings.ttl,
@@ -65,12 +66,12 @@ impl Recursor {
         name: &Name,
         rtype: Rtype,
         budget: &'a Budget,
-    ) -> Descent<'a> {
-        Descent::new(self, name, rtype, budget, &[])
+    ) -> Iteration<'a> {
+        Iteration::new(self, name, rtype, budget, &[])
     }
 
     /// What the referral to `zone` said about its DS records. Not validated.
-    pub(crate) fn ds_from_referral(&self, zone: &Name) -> Option<Fact> {
+    pub(crate) fn ds_from_referral(&self, zone: &Name) -> Option<LookupResult> {
         self.delegations.ds_from_referral(zone)
     }
 
@@ -88,6 +89,6 @@ impl Recursor {
     }
 
     pub(crate) fn cache_bytes(&self) -> u64 {
-        self.delegations.bytes() + self.addresses.bytes() + self.health.bytes()
+        self.delegations.bytes() + self.addresses.bytes() + self.infra_cache.bytes()
     }
 }

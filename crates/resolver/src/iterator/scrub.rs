@@ -4,8 +4,8 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use odoh_wire::{Answer, Flags, Message, Name, Question, Rcode, Record, Rrset, Rtype};
 
-use crate::fact::{Content, Fact};
 use crate::limits;
+use crate::lookup::{Content, LookupResult};
 
 pub(super) enum Scrubbed {
     Answer(Box<Reply>),
@@ -23,7 +23,7 @@ pub(super) enum Scrubbed {
 pub(super) struct Referral {
     pub(super) ns: Rrset,
     pub(super) glue: Vec<Rrset>,
-    pub(super) ds: Option<Fact>,
+    pub(super) ds: Option<LookupResult>,
 }
 
 /// A reply with only records from within `zone`.
@@ -56,10 +56,10 @@ fn in_bailiwick(records: &[Record], zone: &Name) -> Vec<Rrset> {
 
 /// The sets that lead from the name to its answer. A reply is held while other zones are asked, and
 /// the rest of it could expand to megabytes.
-fn on_alias_chain(mut sets: Vec<Rrset>, name: &Name, rtype: Rtype) -> Vec<Rrset> {
+fn keep_alias_chain(mut sets: Vec<Rrset>, name: &Name, rtype: Rtype) -> Vec<Rrset> {
     let (mut kept, mut name) = (Vec::new(), name.clone());
     for _ in 0..=limits::ALIASES {
-        let bears_on_name = |set: &mut Rrset| match set.name == name {
+        let is_relevant = |set: &mut Rrset| match set.name == name {
             true => {
                 matches!(rtype, Rtype::ANY | Rtype::RRSIG)
                     || [rtype, Rtype::CNAME].contains(&set.rtype)
@@ -67,7 +67,7 @@ fn on_alias_chain(mut sets: Vec<Rrset>, name: &Name, rtype: Rtype) -> Vec<Rrset>
             false => set.rtype == Rtype::DNAME && name.is_below(&set.name),
         };
         let start = kept.len();
-        kept.extend(sets.extract_if(.., bears_on_name).take(limits::SETS_PER_NAME));
+        kept.extend(sets.extract_if(.., is_relevant).take(limits::SETS_PER_NAME));
         let cname = kept[start..].iter().find(|set| set.rtype == Rtype::CNAME);
         let Some(target) = cname.and_then(|set| set.targets().next()) else { break };
         name = target;
@@ -115,7 +115,7 @@ pub(super) fn scrub(
         zone: zone.clone(),
         server,
         rcode: message.rcode,
-        answer: on_alias_chain(in_bailiwick(&message.answer, zone), name, *rtype),
+        answer: keep_alias_chain(in_bailiwick(&message.answer, zone), name, *rtype),
         soa: above_name(Rtype::SOA).cloned(),
         proofs: proofs(&authority),
         glue: Vec::new(),
@@ -167,9 +167,11 @@ fn referral(ns: &Rrset, ds: Option<&Rrset>, reply: Reply, additional: &[Record])
     let mut ns = ns.clone();
     ns.data.truncate(limits::NAME_SERVERS);
     let ds = match ds {
-        Some(ds) => Some(Fact::new(ns.name.clone(), Rtype::DS, Content::Records(ds.clone()))),
+        Some(ds) => {
+            Some(LookupResult::new(ns.name.clone(), Rtype::DS, Content::Records(ds.clone())))
+        }
         None if reply.proofs.is_empty() => None,
-        None => Some(reply.negative_fact(&ns.name, Rtype::DS)),
+        None => Some(reply.negative_result(&ns.name, Rtype::DS)),
     };
     Referral { glue: glue(&ns, additional, &reply.zone), ns, ds }
 }
@@ -182,7 +184,7 @@ impl Reply {
         Self {
             server: (Ipv4Addr::UNSPECIFIED, 0).into(),
             rcode: answer.rcode,
-            answer: on_alias_chain(in_bailiwick(&answer.records, &zone), name, rtype),
+            answer: keep_alias_chain(in_bailiwick(&answer.records, &zone), name, rtype),
             soa: set_above(&authority, name, Rtype::SOA).cloned(),
             proofs: proofs(&authority),
             glue: Vec::new(),
@@ -191,8 +193,9 @@ impl Reply {
     }
 
     /// What it says about a name that it was not asked about. Without an SOA, silence is no denial.
-    pub(crate) fn stated_fact(&self, name: &Name, rtype: Rtype) -> Option<Fact> {
-        Some(self.fact(name, rtype)).filter(|fact| fact.rrset().is_some() || fact.soa.is_some())
+    pub(crate) fn explicit_result(&self, name: &Name, rtype: Rtype) -> Option<LookupResult> {
+        Some(self.result_for(name, rtype))
+            .filter(|lookup| lookup.rrset().is_some() || lookup.soa.is_some())
     }
 
     fn content(&self, name: &Name, rtype: Rtype) -> Option<Content> {
@@ -219,25 +222,25 @@ impl Reply {
     }
 
     /// The records or alias that the reply has for a name, which need not be the one asked for.
-    pub(crate) fn positive_fact(&self, name: &Name, rtype: Rtype) -> Option<Fact> {
+    pub(crate) fn positive_result(&self, name: &Name, rtype: Rtype) -> Option<LookupResult> {
         let content = self.content(name, rtype)?;
-        Some(Fact { content, soa: None, ..self.negative_fact(name, rtype) })
+        Some(LookupResult { content, soa: None, ..self.negative_result(name, rtype) })
     }
 
-    fn negative_fact(&self, name: &Name, rtype: Rtype) -> Fact {
+    fn negative_result(&self, name: &Name, rtype: Rtype) -> LookupResult {
         let content =
             if self.rcode == Rcode::NXDOMAIN { Content::NxDomain } else { Content::NoData };
-        Fact {
+        LookupResult {
             soa: self.soa.clone(),
             proofs: self.proofs.clone(),
             server: Some(self.server),
-            ..Fact::new(name.clone(), rtype, content)
+            ..LookupResult::new(name.clone(), rtype, content)
         }
     }
 
     /// What the reply says about the question that it was for.
-    pub(crate) fn fact(&self, name: &Name, rtype: Rtype) -> Fact {
-        self.positive_fact(name, rtype).unwrap_or_else(|| self.negative_fact(name, rtype))
+    pub(crate) fn result_for(&self, name: &Name, rtype: Rtype) -> LookupResult {
+        self.positive_result(name, rtype).unwrap_or_else(|| self.negative_result(name, rtype))
     }
 }
 
@@ -255,7 +258,7 @@ mod tests {
         let sets: Vec<_> =
             junk.chain([cname, Rrset::new(target, Rtype::A, 1, Vec::new())]).collect();
         assert_eq!(
-            [Rtype::A, Rtype::ANY].map(|rtype| on_alias_chain(sets.clone(), &name, rtype).len()),
+            [Rtype::A, Rtype::ANY].map(|rtype| keep_alias_chain(sets.clone(), &name, rtype).len()),
             [2, 24]
         );
     }

@@ -13,7 +13,7 @@ use odoh_wire::{Edns, Flags, Message, Name, Question};
 use parking_lot::Mutex;
 use tokio::time::timeout;
 
-use super::health::{Choice, Health};
+use super::infra_cache::{InfraCache, SelectedServer};
 use crate::trace::{Step, Tracer};
 use crate::{Clock, Failure, Protocol, Transport, limits};
 
@@ -22,7 +22,7 @@ const MERGE_LIMITS: Limits = Limits::running(limits::IN_FLIGHT, limits::EVICT_AF
 
 #[derive(Clone, Copy)]
 pub(super) struct Attempt {
-    pub(super) server: Choice,
+    pub(super) server: SelectedServer,
     pub(super) protocol: Protocol,
 }
 
@@ -34,18 +34,18 @@ struct Key {
     zone: Name,
     question: Question,
     /// The server, its tries so far, the protocol and the use of EDNS. `None` if any server will do.
-    exactly: Option<(SocketAddr, u8, Protocol, bool)>,
+    specific: Option<(SocketAddr, u8, Protocol, bool)>,
 }
 
 pub(super) struct Sender {
     merger: Merger<Key, Sent>,
-    wire: Arc<Wire>,
+    shared: Arc<Shared>,
 }
 
 /// What a query needs once it runs as a task of its own.
-struct Wire {
+struct Shared {
     transport: Arc<dyn Transport>,
-    health: Arc<Health>,
+    infra_cache: Arc<InfraCache>,
     clock: Arc<dyn Clock>,
     tracer: Tracer,
     in_flight: Mutex<HashMap<Name, usize>>,
@@ -55,17 +55,18 @@ struct Wire {
 impl Sender {
     pub(super) fn new(
         transport: Arc<dyn Transport>,
-        health: Arc<Health>,
+        infra_cache: Arc<InfraCache>,
         clock: Arc<dyn Clock>,
         tracer: Tracer,
     ) -> Self {
         let (in_flight, timeouts) = Default::default();
-        let wire = Arc::new(Wire { transport, health, clock, tracer, in_flight, timeouts });
-        Self { merger: Merger::new(MERGE_LIMITS), wire }
+        let shared =
+            Arc::new(Shared { transport, infra_cache, clock, tracer, in_flight, timeouts });
+        Self { merger: Merger::new(MERGE_LIMITS), shared }
     }
 
     pub(super) fn timeouts(&self) -> u64 {
-        self.wire.timeouts.load(Relaxed)
+        self.shared.timeouts.load(Relaxed)
     }
 
     /// `tries` is how often the server has been asked, or `None` if any of the zone's will do.
@@ -77,25 +78,25 @@ impl Sender {
         tries: Option<u8>,
     ) -> Result<Ticket<Sent>, Failure> {
         let Attempt { server, protocol } = attempt;
-        let exactly = tries.map(|tries| (server.address, tries, protocol, server.edns));
-        let key = Key { zone: zone.clone(), question: question.clone(), exactly };
+        let specific = tries.map(|tries| (server.address, tries, protocol, server.edns));
+        let key = Key { zone: zone.clone(), question: question.clone(), specific };
         let start = || {
-            self.wire.health.note_sending(server, zone);
-            let (wire, zone, question) = (self.wire.clone(), zone.clone(), question.clone());
-            async move { (attempt, wire.send(&zone, question, attempt).await) }
+            self.shared.infra_cache.record_send(server, zone);
+            let (shared, zone, question) = (self.shared.clone(), zone.clone(), question.clone());
+            async move { (attempt, shared.send(&zone, question, attempt).await) }
         };
         self.merger.join(key, start).map_err(|_| Failure::Overloaded)
     }
 }
 
-impl Wire {
+impl Shared {
     async fn send(
         &self,
         zone: &Name,
         question: Question,
         attempt: Attempt,
     ) -> Result<Arc<Message>, Failure> {
-        let _place = Place::take(&self.in_flight, zone).ok_or(Failure::Overloaded)?;
+        let _place = InFlightSlot::take(&self.in_flight, zone).ok_or(Failure::Overloaded)?;
         let edns = attempt.server.edns.then(|| Edns::new(true));
         let query = Message::query(rand::random(), Flags::CD, question.clone(), edns);
         let started = self.clock.now();
@@ -139,10 +140,15 @@ impl Wire {
             Ok(Err(error)) if Overloaded::is_cause_of(error) => {}
             // Without a route, as on a laptop between networks, the server is not to blame.
             Ok(Err(error)) if error.kind() == ErrorKind::NetworkUnreachable => {
-                self.health.note_loss(server.address, zone, question.rtype, Default::default());
+                self.infra_cache.record_loss(
+                    server.address,
+                    zone,
+                    question.rtype,
+                    Default::default(),
+                );
             }
             Err(_) | Ok(Err(_)) => {
-                self.health.note_loss(server.address, zone, question.rtype, server.timeout);
+                self.infra_cache.record_loss(server.address, zone, question.rtype, server.timeout);
             }
             Ok(Ok(_)) => {}
         }
@@ -152,15 +158,20 @@ impl Wire {
                 .await
                 .map_err(|_| ErrorKind::TimedOut)??,
         };
-        self.health.note_reply(server.address, zone, question.rtype, self.clock.now() - started);
+        self.infra_cache.record_reply(
+            server.address,
+            zone,
+            question.rtype,
+            self.clock.now() - started,
+        );
         Ok(reply)
     }
 }
 
 /// One of a zone's places in flight, given back on drop.
-struct Place<'a>(&'a Mutex<HashMap<Name, usize>>, &'a Name);
+struct InFlightSlot<'a>(&'a Mutex<HashMap<Name, usize>>, &'a Name);
 
-impl<'a> Place<'a> {
+impl<'a> InFlightSlot<'a> {
     fn take(in_flight: &'a Mutex<HashMap<Name, usize>>, zone: &'a Name) -> Option<Self> {
         let mut zones = in_flight.lock();
         let count = zones.entry(zone.clone()).or_default();
@@ -171,7 +182,7 @@ impl<'a> Place<'a> {
     }
 }
 
-impl Drop for Place<'_> {
+impl Drop for InFlightSlot<'_> {
     fn drop(&mut self) {
         let mut zones = self.0.lock();
         match zones.get_mut(self.1) {

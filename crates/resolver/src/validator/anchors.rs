@@ -15,7 +15,7 @@ use super::chain::usable_ds;
 use super::crypto::{self, Algorithms};
 use super::rollover::{AnchorState, KeyState, Rollover};
 use super::signature::{Verifier, ZoneKeys};
-use crate::fact::Fact;
+use crate::lookup::LookupResult;
 use crate::{Clock, Failure, Settings};
 
 /// The bounds on the seconds between refreshes (RFC 5011 §2.3). A failed one waits the shorter.
@@ -96,21 +96,21 @@ impl TrustAnchors {
     }
 
     /// Whether the anchor would do, had the operator not switched its algorithm off.
-    pub(super) fn is_switched_off(&self, zone: &Name, algorithms: Algorithms) -> bool {
+    pub(super) fn uses_disabled_algorithm(&self, zone: &Name, algorithms: Algorithms) -> bool {
         let anchor = self.anchors.get(zone);
         anchor.is_some_and(|anchor| {
             anchor.is_usable(Algorithms::ALL) && !anchor.is_usable(algorithms)
         })
     }
 
-    pub(super) fn trusted_among(&self, zone: &Name, keys: &[Rdata]) -> ZoneKeys {
+    pub(super) fn trusted_keys(&self, zone: &Name, keys: &[Rdata]) -> ZoneKeys {
         let anchor = self.anchors.get(zone);
         ZoneKeys::new(zone, keys.iter().filter(|key| anchor.is_some_and(|a| a.trusts(zone, key))))
     }
 
     /// A trusted key that signs the set with its revoke flag on is never trusted again. If it was
     /// the last, the zone is bogus from then on: that calls for the operator, not for a downgrade.
-    pub(super) async fn take_revocations(
+    pub(super) async fn apply_revocations(
         &self,
         set: &Rrset,
         verifier: Verifier<'_>,
@@ -124,14 +124,14 @@ impl TrustAnchors {
             if !anchor.trusts(&set.name, &before) {
                 continue;
             }
-            let itself = ZoneKeys::even_if_revoked(&set.name, [data]);
+            let itself = ZoneKeys::including_revoked(&set.name, [data]);
             match verifier.verify_exact(&mut set.clone(), &itself).await {
                 Ok(_) => {
                     tracing::warn!("a trust anchor's key has been revoked (now tag {})", key.tag());
                     anchor.rollover.lock().revoke(&before);
                     self.changed.notify_one();
                 }
-                Err(failure) if failure.is_final() => return Err(failure),
+                Err(failure) if failure.aborts_question() => return Err(failure),
                 Err(_) => {}
             }
         }
@@ -139,8 +139,8 @@ impl TrustAnchors {
     }
 
     /// Takes in an anchor's key set that has just validated.
-    pub(super) fn observe(&self, fact: &Fact) {
-        let (Some(anchor), Some(set)) = (self.anchors.get(&fact.name), fact.rrset()) else {
+    pub(super) fn observe(&self, lookup: &LookupResult) {
+        let (Some(anchor), Some(set)) = (self.anchors.get(&lookup.name), lookup.rrset()) else {
             return;
         };
         let announced = set.data.iter().filter_map(|data| Dnskey::parse(data)).filter(|key| {
@@ -155,7 +155,7 @@ impl TrustAnchors {
         if *rollover != before {
             self.changed.notify_one();
         }
-        let interval = u64::from(set.ttl.min(fact.signed_for) / 2).clamp(REFRESH.0, REFRESH.1);
+        let interval = u64::from(set.ttl.min(lookup.signature_ttl) / 2).clamp(REFRESH.0, REFRESH.1);
         *anchor.refresh_at.lock() = Some(now + interval);
     }
 

@@ -7,17 +7,17 @@ use odoh_wire::dnssec::Ds;
 use odoh_wire::{Name, Rdata, Rtype};
 
 use super::crypto::{self, Algorithms, DIGEST_SHA1};
-use super::denial::{Chain, Cut, Proof};
+use super::denial::{Cut, DenialRecords, Proof};
 use super::signature::ZoneKeys;
-use super::{KeySource, Validator, evidence};
+use super::{KeySource, Validator, verify};
 use crate::budget::Budget;
-use crate::fact::{Content, Fact, Security, Unsupported};
+use crate::lookup::{Content, LookupResult, Security, Unsupported};
 use crate::trace::Step;
 use crate::{Bogus, Failure, limits};
 
 /// The standing of a zone.
 #[derive(Clone)]
-pub(super) enum Trust {
+pub(super) enum ZoneStatus {
     Secure(Arc<ZoneKeys>),
     Insecure(Option<Unsupported>),
     Bogus(Bogus),
@@ -25,61 +25,65 @@ pub(super) enum Trust {
 
 /// What is at one name on the way down.
 #[derive(Clone)]
-pub(super) enum Link {
-    Zone(Trust),
+pub(super) enum KeyEntry {
+    Zone(ZoneStatus),
     NoCut,
     /// Nor is there any below.
     Absent,
 }
 
 /// What a parent says about a name's DS records.
-enum Delegated {
+enum DsOutcome {
     Signed(Vec<Rdata>),
-    Otherwise(Link),
+    NoDs(KeyEntry),
 }
 
 /// A result, and for how many seconds it holds.
-type Timed<T> = Result<(T, u32), Failure>;
+type WithTtl<T> = Result<(T, u32), Failure>;
 
 impl Validator {
     /// The standing of the zone that holds `target`, which lies within `anchor`.
-    pub(super) async fn trust(
+    pub(super) async fn zone_status(
         &self,
         target: &Name,
         anchor: &Name,
         source: &dyn KeySource,
         budget: &Budget,
-    ) -> Result<Trust, Failure> {
+    ) -> Result<ZoneStatus, Failure> {
         let mut known = target.ancestors().take_while(|name| name.is_within(anchor));
-        let deepest = known.find_map(|name| match self.links.get(&name)? {
-            (Link::Zone(trust), _) => Some((name, trust)),
+        let deepest = known.find_map(|name| match self.key_cache.get(&name)? {
+            (KeyEntry::Zone(status), _) => Some((name, status)),
             _ => None,
         });
-        let (mut at, mut trust) = match deepest {
+        let (mut current, mut status) = match deepest {
             Some(deepest) => deepest,
-            None => match self.keep(anchor, self.anchor_link(anchor, source, budget).await)? {
-                Link::Zone(trust) => (anchor.clone(), trust),
-                Link::NoCut | Link::Absent => return Ok(Trust::Bogus(Bogus::NoKeyForDs)),
+            None => match self.store(anchor, self.anchor_entry(anchor, source, budget).await)? {
+                KeyEntry::Zone(status) => (anchor.clone(), status),
+                KeyEntry::NoCut | KeyEntry::Absent => {
+                    return Ok(ZoneStatus::Bogus(Bogus::NoKeyForDs));
+                }
             },
         };
         let mut labels_walked = 0;
-        while let Trust::Secure(keys) = &trust
-            && at != *target
+        while let ZoneStatus::Secure(keys) = &status
+            && current != *target
             && labels_walked < limits::DS_SEARCH_LABELS
         {
-            let (next, referral) = next_name(&at, target, keys, source);
-            let link = match self.links.get(&next) {
-                Some((link, _)) => link,
-                None => self.keep(&next, self.link(&next, keys, referral, source, budget).await)?,
+            let (next, referral) = next_name(&current, target, keys, source);
+            let entry = match self.key_cache.get(&next) {
+                Some((entry, _)) => entry,
+                None => {
+                    self.store(&next, self.entry(&next, keys, referral, source, budget).await)?
+                }
             };
-            match link {
-                Link::Zone(below) => (trust, labels_walked) = (below, 0),
-                Link::NoCut => labels_walked += 1,
-                Link::Absent => break,
+            match entry {
+                KeyEntry::Zone(below) => (status, labels_walked) = (below, 0),
+                KeyEntry::NoCut => labels_walked += 1,
+                KeyEntry::Absent => break,
             }
-            at = next;
+            current = next;
         }
-        Ok(trust)
+        Ok(status)
     }
 
     /// Fetches an anchor's keys anew. A failure leaves the cached ones in use.
@@ -89,164 +93,176 @@ impl Validator {
         source: &dyn KeySource,
         budget: &Budget,
     ) {
-        let link = self.anchor_link(zone, source, budget).await;
-        if link.is_ok() {
-            let _ = self.keep(zone, link);
+        let entry = self.anchor_entry(zone, source, budget).await;
+        if entry.is_ok() {
+            let _ = self.store(zone, entry);
         }
     }
 
-    fn keep(&self, name: &Name, link: Timed<Link>) -> Result<Link, Failure> {
-        let bogus = |reason: Bogus| (Link::Zone(Trust::Bogus(reason)), reason.ttl());
-        let (link, ttl) = match link {
-            Ok(timed) => timed,
+    fn store(&self, name: &Name, entry: WithTtl<KeyEntry>) -> Result<KeyEntry, Failure> {
+        let bogus = |reason: Bogus| (KeyEntry::Zone(ZoneStatus::Bogus(reason)), reason.ttl());
+        let (entry, ttl) = match entry {
+            Ok(with_ttl) => with_ttl,
             Err(Failure::Bogus(reason)) => bogus(reason),
-            Err(failure) if failure.is_final() => return Err(failure),
+            Err(failure) if failure.aborts_question() => return Err(failure),
             Err(_) => bogus(Bogus::KeysUnavailable),
         };
-        let keys = if let Link::Zone(Trust::Secure(keys)) = &link { keys.footprint() } else { 0 };
-        self.links.insert(name.clone(), link.clone(), ttl, name.wire().len() + keys);
-        if let Link::Zone(trust) = &link {
-            self.tracer.emit(|| Step::Link { zone: name.clone(), state: trust.to_string() });
+        let keys = if let KeyEntry::Zone(ZoneStatus::Secure(keys)) = &entry {
+            keys.footprint()
+        } else {
+            0
+        };
+        self.key_cache.insert(name.clone(), entry.clone(), ttl, name.wire().len() + keys);
+        if let KeyEntry::Zone(status) = &entry {
+            self.tracer.emit(|| Step::ZoneStatus { zone: name.clone(), state: status.to_string() });
         }
-        Ok(link)
+        Ok(entry)
     }
 
-    async fn anchor_link(
+    async fn anchor_entry(
         &self,
         zone: &Name,
         source: &dyn KeySource,
         budget: &Budget,
-    ) -> Timed<Link> {
-        if self.anchors.is_switched_off(zone, self.algorithms) {
-            return Ok((Link::Zone(Trust::Insecure(Some(Unsupported::Algorithm))), self.ttl.max));
+    ) -> WithTtl<KeyEntry> {
+        if self.anchors.uses_disabled_algorithm(zone, self.algorithms) {
+            return Ok((
+                KeyEntry::Zone(ZoneStatus::Insecure(Some(Unsupported::Algorithm))),
+                self.ttl.max,
+            ));
         }
-        let mut tries = Tries::new(zone, Rtype::DNSKEY, source, budget);
+        let mut refetcher = Refetcher::new(zone, Rtype::DNSKEY, source, budget);
         loop {
-            let mut fact = tries.fetch().await?;
+            let mut lookup = refetcher.fetch().await?;
             let checked = async {
-                if let Some(set) = fact.rrset() {
-                    self.anchors.take_revocations(set, self.verifier(budget)).await?;
+                if let Some(set) = lookup.rrset() {
+                    self.anchors.apply_revocations(set, self.verifier(budget)).await?;
                 }
-                let trusted = self.anchors.trusted_among(zone, key_data(&fact));
-                self.check_keys(&mut fact, &trusted, budget).await
+                let trusted = self.anchors.trusted_keys(zone, key_data(&lookup));
+                self.check_keys(&mut lookup, &trusted, budget).await
             };
-            if let Some(timed) = tries.settle(checked.await)? {
-                self.anchors.observe(&fact);
-                return Ok(timed);
+            if let Some(with_ttl) = refetcher.accept_or_retry(checked.await)? {
+                self.anchors.observe(&lookup);
+                return Ok(with_ttl);
             }
         }
     }
 
-    async fn link(
+    async fn entry(
         &self,
         name: &Name,
         parent: &ZoneKeys,
-        mut referral: Option<Fact>,
+        mut referral: Option<LookupResult>,
         source: &dyn KeySource,
         budget: &Budget,
-    ) -> Timed<Link> {
-        let mut tries = Tries::new(name, Rtype::DS, source, budget);
+    ) -> WithTtl<KeyEntry> {
+        let mut refetcher = Refetcher::new(name, Rtype::DS, source, budget);
         let (delegated, ds_ttl) = loop {
-            let fact = match referral.take() {
-                Some(fact) => fact,
-                None => tries.fetch().await?,
+            let lookup = match referral.take() {
+                Some(lookup) => lookup,
+                None => refetcher.fetch().await?,
             };
-            if let Some(timed) = tries.settle(self.check_ds(fact, parent, budget).await)? {
-                break timed;
+            if let Some(with_ttl) =
+                refetcher.accept_or_retry(self.check_ds(lookup, parent, budget).await)?
+            {
+                break with_ttl;
             }
         };
         let ds = match delegated {
-            Delegated::Signed(ds) => ds,
-            Delegated::Otherwise(link) => return Ok((link, ds_ttl)),
+            DsOutcome::Signed(ds) => ds,
+            DsOutcome::NoDs(entry) => return Ok((entry, ds_ttl)),
         };
         let ds = match usable_ds(&ds, self.algorithms) {
             Ok(ds) => ds,
-            Err(reason) => return Ok((Link::Zone(Trust::Insecure(Some(reason))), ds_ttl)),
+            Err(reason) => return Ok((KeyEntry::Zone(ZoneStatus::Insecure(Some(reason))), ds_ttl)),
         };
-        let mut tries = Tries::new(name, Rtype::DNSKEY, source, budget);
+        let mut refetcher = Refetcher::new(name, Rtype::DNSKEY, source, budget);
         loop {
-            let mut fact = tries.fetch().await?;
-            let checked = match keys_for_ds(&ZoneKeys::new(name, key_data(&fact)), &ds) {
-                Ok(trusted) => self.check_keys(&mut fact, &trusted, budget).await,
+            let mut lookup = refetcher.fetch().await?;
+            let checked = match keys_for_ds(&ZoneKeys::new(name, key_data(&lookup)), &ds) {
+                Ok(trusted) => self.check_keys(&mut lookup, &trusted, budget).await,
                 Err(reason) => Err(reason.into()),
             };
-            if let Some((link, ttl)) = tries.settle(checked)? {
-                return Ok((link, ttl.min(ds_ttl)));
+            if let Some((entry, ttl)) = refetcher.accept_or_retry(checked)? {
+                return Ok((entry, ttl.min(ds_ttl)));
             }
         }
     }
 
     async fn check_ds(
         &self,
-        mut fact: Fact,
+        mut lookup: LookupResult,
         parent: &ZoneKeys,
         budget: &Budget,
-    ) -> Timed<Delegated> {
+    ) -> WithTtl<DsOutcome> {
         let verifier = self.verifier(budget);
-        let link = match &mut fact.content {
+        let entry = match &mut lookup.content {
             Content::Records(ds) => {
                 let valid_for = verifier.verify_exact(ds, parent).await?;
-                let signed = Delegated::Signed(ds.data.clone());
-                return Ok((signed, fact.ttl(self.ttl).min(valid_for)));
+                let signed = DsOutcome::Signed(ds.data.clone());
+                return Ok((signed, lookup.ttl(self.ttl).min(valid_for)));
             }
             // A zone cannot start at an alias, if the parent really has one there.
             Content::Cname(_) | Content::Dname(_) => {
-                evidence::check(&mut fact, parent, verifier).await?;
-                Link::NoCut
+                verify::check(&mut lookup, parent, verifier).await?;
+                KeyEntry::NoCut
             }
             Content::NoData | Content::NxDomain => {
-                let missing = evidence::verify_proofs(&mut fact, parent, verifier).await?;
-                let cut = |chain: &mut Chain<'_>| chain.cut(&fact.name);
-                match evidence::prove(&parent.zone, &fact.proofs, budget, cut).await? {
-                    Cut::Unsigned(proof) => Link::Zone(Trust::Insecure(
-                        (proof == Proof::TooCostly).then_some(Unsupported::Nsec3Iterations),
+                let missing = verify::verify_proofs(&mut lookup, parent, verifier).await?;
+                let cut = |denial: &mut DenialRecords<'_>| denial.cut(&lookup.name);
+                match verify::prove(&parent.zone, &lookup.proofs, budget, cut).await? {
+                    Cut::Unsigned(proof) => KeyEntry::Zone(ZoneStatus::Insecure(
+                        (proof == Proof::TooManyIterations).then_some(Unsupported::Nsec3Iterations),
                     )),
-                    Cut::None => Link::NoCut,
-                    Cut::Absent => Link::Absent,
+                    Cut::None => KeyEntry::NoCut,
+                    Cut::Absent => KeyEntry::Absent,
                     Cut::Unproved => return Err(missing.into()),
                 }
             }
         };
-        Ok((Delegated::Otherwise(link), fact.ttl(self.ttl)))
+        Ok((DsOutcome::NoDs(entry), lookup.ttl(self.ttl)))
     }
 
     /// One of the `trusted` keys must itself have signed the zone's key set.
     async fn check_keys(
         &self,
-        fact: &mut Fact,
+        lookup: &mut LookupResult,
         trusted: &ZoneKeys,
         budget: &Budget,
-    ) -> Timed<Link> {
-        let Content::Records(set) = &mut fact.content else { return Err(Bogus::NoKeyForDs.into()) };
+    ) -> WithTtl<KeyEntry> {
+        let Content::Records(set) = &mut lookup.content else {
+            return Err(Bogus::NoKeyForDs.into());
+        };
         if trusted.is_empty() {
             return Err(Bogus::NoKeyForDs.into());
         }
-        fact.signed_for = self.verifier(budget).verify_exact(set, trusted).await?;
+        lookup.signature_ttl = self.verifier(budget).verify_exact(set, trusted).await?;
         let keys = Arc::new(ZoneKeys::new(&set.name, &set.data));
-        fact.proofs.clear();
-        Ok((Link::Zone(Trust::Secure(keys)), fact.ttl(self.ttl)))
+        lookup.proofs.clear();
+        Ok((KeyEntry::Zone(ZoneStatus::Secure(keys)), lookup.ttl(self.ttl)))
     }
 }
 
-fn key_data(fact: &Fact) -> &[Rdata] {
-    if let Content::Records(set) = &fact.content { &set.data } else { &[] }
+fn key_data(lookup: &LookupResult) -> &[Rdata] {
+    if let Content::Records(set) = &lookup.content { &set.data } else { &[] }
 }
 
 /// The next name whose DS records matter: a cut that the zone of `keys` has signed a referral to,
 /// or else the name one label further down.
 fn next_name(
-    at: &Name,
+    current: &Name,
     target: &Name,
     keys: &ZoneKeys,
     source: &dyn KeySource,
-) -> (Name, Option<Fact>) {
+) -> (Name, Option<LookupResult>) {
     let mut below =
-        (at.label_count() + 1..=target.label_count()).map(|labels| target.suffix(labels));
+        (current.label_count() + 1..=target.label_count()).map(|labels| target.suffix(labels));
     let referral = below.find_map(|name| source.referral(&name));
-    match referral.filter(|fact| super::signers(fact, &fact.name, &keys.zone).contains(&keys.zone))
+    match referral
+        .filter(|lookup| super::signers(lookup, &lookup.name, &keys.zone).contains(&keys.zone))
     {
-        Some(fact) => (fact.name.clone(), Some(fact)),
-        None => (target.suffix(at.label_count() + 1), None),
+        Some(lookup) => (lookup.name.clone(), Some(lookup)),
+        None => (target.suffix(current.label_count() + 1), None),
     }
 }
 
@@ -270,7 +286,7 @@ pub(super) fn usable_ds(
 fn keys_for_ds(keys: &ZoneKeys, ds: &[Ds<'_>]) -> Result<ZoneKeys, Bogus> {
     let mut matched = Vec::new();
     for ds in ds {
-        for (mismatches, (data, _)) in (0..).zip(keys.with(ds.key_tag, ds.algorithm)) {
+        for (mismatches, (data, _)) in (0..).zip(keys.matching(ds.key_tag, ds.algorithm)) {
             if mismatches == limits::DIGEST_MISMATCHES {
                 return Err(Bogus::TooManyTries);
             }
@@ -285,7 +301,7 @@ fn keys_for_ds(keys: &ZoneKeys, ds: &[Ds<'_>]) -> Result<ZoneKeys, Bogus> {
 }
 
 /// Fetches one RRset from one server after another, while it is bogus and the budget allows.
-struct Tries<'a> {
+struct Refetcher<'a> {
     name: &'a Name,
     rtype: Rtype,
     source: &'a dyn KeySource,
@@ -294,24 +310,24 @@ struct Tries<'a> {
     last_reason: Option<Bogus>,
 }
 
-impl<'a> Tries<'a> {
+impl<'a> Refetcher<'a> {
     fn new(name: &'a Name, rtype: Rtype, source: &'a dyn KeySource, budget: &'a Budget) -> Self {
         Self { name, rtype, source, budget, asked: Vec::new(), last_reason: None }
     }
 
     /// When the servers run out, the failure is what was wrong with the last copy.
-    async fn fetch(&mut self) -> Result<Fact, Failure> {
+    async fn fetch(&mut self) -> Result<LookupResult, Failure> {
         let fetched = self.source.fetch(self.name, self.rtype, &self.asked).await;
-        let fact = fetched.map_err(|failure| match self.last_reason {
-            Some(reason) if !failure.is_final() => reason.into(),
+        let lookup = fetched.map_err(|failure| match self.last_reason {
+            Some(reason) if !failure.aborts_question() => reason.into(),
             _ => failure,
         })?;
-        self.asked.extend(fact.server);
-        Ok(fact)
+        self.asked.extend(lookup.server);
+        Ok(lookup)
     }
 
     /// `None` means that another copy is worth fetching.
-    fn settle<T>(&mut self, checked: Result<T, Failure>) -> Result<Option<T>, Failure> {
+    fn accept_or_retry<T>(&mut self, checked: Result<T, Failure>) -> Result<Option<T>, Failure> {
         match checked {
             Err(Failure::Bogus(reason)) if self.budget.may_restart_validation() => {
                 self.last_reason = Some(reason);
@@ -322,7 +338,7 @@ impl<'a> Tries<'a> {
     }
 }
 
-impl fmt::Display for Trust {
+impl fmt::Display for ZoneStatus {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Secure(ref keys) => write!(f, "is secure, with the keys {:?}", keys.tags()),

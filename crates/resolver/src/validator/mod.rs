@@ -7,9 +7,9 @@ mod anchors;
 mod chain;
 mod crypto;
 pub(crate) mod denial;
-mod evidence;
 mod rollover;
 mod signature;
+mod verify;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -19,13 +19,13 @@ use odoh_wire::dnssec::Rrsig;
 use odoh_wire::{Name, Rtype, TtlBounds};
 
 use crate::budget::Budget;
-use crate::cache::{Share, TimedCache};
-use crate::fact::{Content, Fact, Security, holder};
+use crate::cache::{Share, TtlCache};
+use crate::lookup::{Content, LookupResult, Security, authority_name};
 use crate::trace::Tracer;
 use crate::{Bogus, Clock, Failure, Settings};
 use anchors::TrustAnchors;
 pub(crate) use anchors::unusable_anchors;
-use chain::{Link, Trust};
+use chain::{KeyEntry, ZoneStatus};
 use crypto::Algorithms;
 pub(crate) use crypto::digest_length;
 pub use rollover::AnchorState;
@@ -39,15 +39,15 @@ pub(crate) trait KeySource: Sync {
         name: &'a Name,
         rtype: Rtype,
         rejected: &'a [SocketAddr],
-    ) -> BoxFuture<'a, Result<Fact, Failure>>;
+    ) -> BoxFuture<'a, Result<LookupResult, Failure>>;
 
     /// A zone's DS records or their denial, if they are at hand without a query.
-    fn referral(&self, zone: &Name) -> Option<Fact>;
+    fn referral(&self, zone: &Name) -> Option<LookupResult>;
 }
 
 pub(crate) struct Validator {
     anchors: TrustAnchors,
-    links: TimedCache<Name, Link>,
+    key_cache: TtlCache<Name, KeyEntry>,
     algorithms: Algorithms,
     ttl: TtlBounds,
     clock: Arc<dyn Clock>,
@@ -57,14 +57,14 @@ pub(crate) struct Validator {
 pub(crate) struct Verdict {
     pub(crate) security: Security,
     /// The fact itself is bogus under good keys, so another server may have a better copy.
-    pub(crate) blames_server: bool,
+    pub(crate) try_other_server: bool,
 }
 
 impl Validator {
     pub(crate) fn new(settings: &Settings, clock: Arc<dyn Clock>, tracer: Tracer) -> Self {
         Self {
             anchors: TrustAnchors::new(settings, clock.clone()),
-            links: TimedCache::new(Share::Keys.of(settings.cache_bytes), clock.clone()),
+            key_cache: TtlCache::new(Share::Keys.of(settings.cache_bytes), clock.clone()),
             algorithms: Algorithms { sha1: settings.validate_sha1 },
             ttl: settings.ttl,
             clock,
@@ -77,7 +77,7 @@ impl Validator {
     }
 
     pub(crate) fn cache_bytes(&self) -> u64 {
-        self.links.bytes()
+        self.key_cache.bytes()
     }
 
     fn verifier<'a>(&self, budget: &'a Budget) -> Verifier<'a> {
@@ -88,57 +88,60 @@ impl Validator {
     /// TTLs that its signatures vouch for.
     pub(crate) async fn validate(
         &self,
-        fact: &mut Fact,
+        lookup: &mut LookupResult,
         source: &dyn KeySource,
         budget: &Budget,
     ) -> Result<Verdict, Failure> {
-        let settled = |security| Ok(Verdict { security, blames_server: false });
-        let subject = match &fact.content {
+        let settled = |security| Ok(Verdict { security, try_other_server: false });
+        let subject = match &lookup.content {
             // Signatures are not signed.
             Content::Records(set) if set.rtype == Rtype::RRSIG => {
                 return settled(Security::Insecure(None));
             }
             Content::Dname(set) => {
                 // A name under an anchor of its own is not for a zone further up to redirect.
-                let own_anchor = self.anchors.above(&holder(&fact.name, fact.rtype));
+                let own_anchor = self.anchors.above(&authority_name(&lookup.name, lookup.rtype));
                 if own_anchor.is_some_and(|anchor| anchor.is_below(&set.name)) {
                     return settled(Security::Bogus(Bogus::WrongSigner));
                 }
                 set.name.clone()
             }
-            _ => holder(&fact.name, fact.rtype),
+            _ => authority_name(&lookup.name, lookup.rtype),
         };
         let Some(anchor) = self.anchors.above(&subject) else {
-            return settled(evidence::accept_unsigned(fact, None));
+            return settled(verify::accept_unsigned(lookup, None));
         };
         // Without a signer, it takes an unsigned delegation above the name to excuse the records.
-        let signers = signers(fact, &subject, &anchor);
+        let signers = signers(lookup, &subject, &anchor);
         let is_signed = !signers.is_empty();
         let mut verdict =
-            Verdict { security: Security::Bogus(Bogus::Unsigned), blames_server: true };
+            Verdict { security: Security::Bogus(Bogus::Unsigned), try_other_server: true };
         for zone in if is_signed { signers } else { vec![subject] } {
-            let (reason, blames_server) = match self.trust(&zone, &anchor, source, budget).await? {
-                Trust::Insecure(reason) => return settled(evidence::accept_unsigned(fact, reason)),
-                Trust::Bogus(reason) => (reason, false),
-                Trust::Secure(_) if !is_signed => (evidence::unsigned_reason(fact), true),
-                Trust::Secure(keys) if keys.zone != zone => (Bogus::WrongSigner, true),
-                Trust::Secure(keys) => {
-                    match evidence::check(fact, &keys, self.verifier(budget)).await {
-                        Ok(security) => return settled(security),
-                        Err(Failure::Bogus(reason)) => (reason, true),
-                        Err(failure) => return Err(failure),
+            let (reason, try_other_server) =
+                match self.zone_status(&zone, &anchor, source, budget).await? {
+                    ZoneStatus::Insecure(reason) => {
+                        return settled(verify::accept_unsigned(lookup, reason));
                     }
-                }
-            };
-            verdict = Verdict { security: Security::Bogus(reason), blames_server };
+                    ZoneStatus::Bogus(reason) => (reason, false),
+                    ZoneStatus::Secure(_) if !is_signed => (verify::unsigned_reason(lookup), true),
+                    ZoneStatus::Secure(keys) if keys.zone != zone => (Bogus::WrongSigner, true),
+                    ZoneStatus::Secure(keys) => {
+                        match verify::check(lookup, &keys, self.verifier(budget)).await {
+                            Ok(security) => return settled(security),
+                            Err(Failure::Bogus(reason)) => (reason, true),
+                            Err(failure) => return Err(failure),
+                        }
+                    }
+                };
+            verdict = Verdict { security: Security::Bogus(reason), try_other_server };
         }
         Ok(verdict)
     }
 }
 
 /// The zones that claim to have signed the fact and could hold it, the deepest first.
-fn signers(fact: &Fact, subject: &Name, anchor: &Name) -> Vec<Name> {
-    let sets = fact.rrsets().take(if fact.rrset().is_some() { 1 } else { usize::MAX });
+fn signers(lookup: &LookupResult, subject: &Name, anchor: &Name) -> Vec<Name> {
+    let sets = lookup.rrsets().take(if lookup.rrset().is_some() { 1 } else { usize::MAX });
     let signatures = sets.flat_map(|set| &set.signatures).filter_map(|data| Rrsig::parse(data));
     let mut signers: Vec<_> = signatures.map(|signature| signature.signer).collect();
     signers.retain(|signer| subject.is_within(signer) && signer.is_within(anchor));

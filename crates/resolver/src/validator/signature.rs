@@ -18,10 +18,10 @@ impl ZoneKeys {
     pub(super) fn new<'a>(zone: &Name, keys: impl IntoIterator<Item = &'a Rdata>) -> Self {
         let usable =
             |data: &&Rdata| Dnskey::parse(data).is_some_and(|key| !key.has(Dnskey::REVOKED));
-        Self::even_if_revoked(zone, keys.into_iter().filter(usable))
+        Self::including_revoked(zone, keys.into_iter().filter(usable))
     }
 
-    pub(super) fn even_if_revoked<'a>(
+    pub(super) fn including_revoked<'a>(
         zone: &Name,
         keys: impl IntoIterator<Item = &'a Rdata>,
     ) -> Self {
@@ -33,7 +33,7 @@ impl ZoneKeys {
     }
 
     /// Tags collide, so there may be several.
-    pub(super) fn with(
+    pub(super) fn matching(
         &self,
         tag: u16,
         algorithm: u8,
@@ -84,20 +84,20 @@ impl Verifier<'_> {
         for (index, data) in set.signatures.clone().iter().enumerate() {
             let Some(signature) = Rrsig::parse(data) else { continue };
             if !could_sign(&signature, set, &keys.zone) {
-                reason = more_telling(reason, Bogus::WrongSigner);
+                reason = more_specific(reason, Bogus::WrongSigner);
                 continue;
             }
-            reason = more_telling(reason, Bogus::NoKeyForSignature);
+            reason = more_specific(reason, Bogus::NoKeyForSignature);
             if !self.algorithms.supports(signature.algorithm) {
                 continue;
             }
-            for (_, key) in keys.with(signature.key_tag, signature.algorithm) {
+            for (_, key) in keys.matching(signature.key_tag, signature.algorithm) {
                 let usable =
                     if key.has(Dnskey::ZONE_KEY) { Ok(()) } else { Err(Bogus::NotZoneKey) };
                 let valid_for = match usable.and(seconds_left(&signature, self.now)) {
                     Ok(seconds) => seconds,
                     Err(problem) => {
-                        reason = more_telling(reason, problem);
+                        reason = more_specific(reason, problem);
                         continue;
                     }
                 };
@@ -134,7 +134,7 @@ impl Verifier<'_> {
 }
 
 /// A signature that is merely irrelevant does not hide why a relevant one failed.
-fn more_telling(earlier: Bogus, later: Bogus) -> Bogus {
+fn more_specific(earlier: Bogus, later: Bogus) -> Bogus {
     match earlier {
         Bogus::Unsigned | Bogus::WrongSigner | Bogus::NoKeyForSignature => later,
         _ => earlier,

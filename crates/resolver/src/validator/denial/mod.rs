@@ -12,7 +12,7 @@ use odoh_wire::{Name, Rrset, Rtype};
 
 use nsec::NsecChain;
 use nsec3::Nsec3Chain;
-pub(crate) use nsec3::{Hasher, OutOfHashes};
+pub(crate) use nsec3::{HashLimitReached, Nsec3Hasher};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Proof {
@@ -20,7 +20,7 @@ pub(crate) enum Proof {
     /// No signed name is there, but an unsigned delegation may be. Never gives AD (RFC 5155 §9.2).
     OptOut,
     /// The zone asks for more NSEC3 iterations than we do.
-    TooCostly,
+    TooManyIterations,
     Missing,
 }
 
@@ -37,16 +37,16 @@ pub(crate) enum Cut {
 }
 
 /// What the records show about one name.
-enum Shown<'a> {
+enum Existence<'a> {
     /// With no bitmap for an empty non-terminal.
     Exists(Option<TypeBitmap<'a>>),
     /// `Secure` or `OptOut`.
     Absent(Proof),
-    Nothing,
+    Unknown,
 }
 
 /// Some links of one zone's NSEC or NSEC3 chain.
-pub(crate) struct Chain<'a> {
+pub(crate) struct DenialRecords<'a> {
     zone: &'a Name,
     nsec: NsecChain<'a>,
     nsec3: Nsec3Chain<'a>,
@@ -62,7 +62,7 @@ fn hides_descendants(types: TypeBitmap<'_>) -> bool {
     is_delegation(types) || types.has(Rtype::DNAME)
 }
 
-fn lacks(types: Option<TypeBitmap<'_>>, name: &Name, rtype: Rtype) -> bool {
+fn lacks_type(types: Option<TypeBitmap<'_>>, name: &Name, rtype: Rtype) -> bool {
     let Some(types) = types else { return true };
     let speaks_for_type = match rtype {
         // The root has no parent to ask.
@@ -73,19 +73,23 @@ fn lacks(types: Option<TypeBitmap<'_>>, name: &Name, rtype: Rtype) -> bool {
     speaks_for_type && !types.has(rtype) && !types.has(Rtype::CNAME)
 }
 
-impl<'a> Chain<'a> {
-    pub(crate) fn new(zone: &'a Name, sets: &'a [Rrset], hasher: &'a mut Hasher) -> Self {
+impl<'a> DenialRecords<'a> {
+    pub(crate) fn new(zone: &'a Name, sets: &'a [Rrset], hasher: &'a mut Nsec3Hasher) -> Self {
         Self { zone, nsec: NsecChain::new(zone, sets), nsec3: Nsec3Chain::new(zone, sets, hasher) }
     }
 
-    fn shows(&mut self, name: &Name) -> Result<Shown<'a>, OutOfHashes> {
-        if self.nsec.is_empty() { self.nsec3.shows(name) } else { Ok(self.nsec.shows(name)) }
+    fn existence(&mut self, name: &Name) -> Result<Existence<'a>, HashLimitReached> {
+        if self.nsec.is_empty() {
+            self.nsec3.existence(name)
+        } else {
+            Ok(self.nsec.existence(name))
+        }
     }
 
     /// What to say when no proof was found.
-    fn otherwise(&self) -> Proof {
-        if self.nsec.is_empty() && self.nsec3.is_too_costly() {
-            Proof::TooCostly
+    fn missing_proof(&self) -> Proof {
+        if self.nsec.is_empty() && self.nsec3.has_too_many_iterations() {
+            Proof::TooManyIterations
         } else {
             Proof::Missing
         }
@@ -95,32 +99,32 @@ impl<'a> Chain<'a> {
     pub(crate) fn closest_encloser(
         &mut self,
         name: &Name,
-    ) -> Result<Option<(Name, Proof)>, OutOfHashes> {
+    ) -> Result<Option<(Name, Proof)>, HashLimitReached> {
         if !self.nsec.is_empty() {
             return Ok(self.nsec.closest_encloser(name).map(|encloser| (encloser, Proof::Secure)));
         }
         let mut next_closer = None;
         for ancestor in name.ancestors().take_while(|ancestor| ancestor.is_within(self.zone)) {
-            match self.shows(&ancestor)? {
-                Shown::Exists(types) if types.is_some_and(hides_descendants) => break,
-                Shown::Exists(_) => return Ok(next_closer.map(|proof| (ancestor, proof))),
-                Shown::Absent(proof) => next_closer = Some(proof),
-                Shown::Nothing => next_closer = None,
+            match self.existence(&ancestor)? {
+                Existence::Exists(types) if types.is_some_and(hides_descendants) => break,
+                Existence::Exists(_) => return Ok(next_closer.map(|proof| (ancestor, proof))),
+                Existence::Absent(proof) => next_closer = Some(proof),
+                Existence::Unknown => next_closer = None,
             }
         }
         Ok(None)
     }
 
-    fn wildcard_at(&mut self, encloser: &Name) -> Result<Shown<'a>, OutOfHashes> {
-        encloser.wildcard().map_or(Ok(Shown::Nothing), |wildcard| self.shows(&wildcard))
+    fn wildcard_at(&mut self, encloser: &Name) -> Result<Existence<'a>, HashLimitReached> {
+        encloser.wildcard().map_or(Ok(Existence::Unknown), |wildcard| self.existence(&wildcard))
     }
 
     /// NXDOMAIN: neither the name exists, nor a wildcard that would stand in for it.
-    pub(crate) fn name_error(&mut self, name: &Name) -> Result<Proof, OutOfHashes> {
+    pub(crate) fn name_error(&mut self, name: &Name) -> Result<Proof, HashLimitReached> {
         let Some((encloser, proof)) = self.closest_encloser(name)? else {
-            return Ok(self.otherwise());
+            return Ok(self.missing_proof());
         };
-        Ok(if matches!(self.wildcard_at(&encloser)?, Shown::Absent(_)) {
+        Ok(if matches!(self.wildcard_at(&encloser)?, Existence::Absent(_)) {
             proof
         } else {
             Proof::Missing
@@ -128,17 +132,17 @@ impl<'a> Chain<'a> {
     }
 
     /// NODATA: the name, or the wildcard that stands in for it, exists without the type.
-    pub(crate) fn no_data(&mut self, name: &Name, rtype: Rtype) -> Result<Proof, OutOfHashes> {
+    pub(crate) fn no_data(&mut self, name: &Name, rtype: Rtype) -> Result<Proof, HashLimitReached> {
         let if_lacking =
-            |types, proof| if lacks(types, name, rtype) { proof } else { Proof::Missing };
-        if let Shown::Exists(types) = self.shows(name)? {
+            |types, proof| if lacks_type(types, name, rtype) { proof } else { Proof::Missing };
+        if let Existence::Exists(types) = self.existence(name)? {
             return Ok(if_lacking(types, Proof::Secure));
         }
         let Some((encloser, proof)) = self.closest_encloser(name)? else {
-            return Ok(self.otherwise());
+            return Ok(self.missing_proof());
         };
         Ok(match (self.wildcard_at(&encloser)?, proof) {
-            (Shown::Exists(types), _) if rtype != Rtype::DS || proof == Proof::Secure => {
+            (Existence::Exists(types), _) if rtype != Rtype::DS || proof == Proof::Secure => {
                 if_lacking(types, proof)
             }
             // An unsigned delegation, or an empty non-terminal above one (RFC 5155 §8.6).
@@ -148,26 +152,33 @@ impl<'a> Chain<'a> {
     }
 
     /// The wildcard at `encloser` was the closest match for the name (RFC 4035 §5.3.4).
-    pub(crate) fn expansion(&mut self, name: &Name, encloser: &Name) -> Result<Proof, OutOfHashes> {
-        Ok(match self.shows(&name.suffix(encloser.label_count() + 1))? {
-            Shown::Absent(proof) => proof,
-            _ => self.otherwise(),
+    pub(crate) fn wildcard_expansion(
+        &mut self,
+        name: &Name,
+        encloser: &Name,
+    ) -> Result<Proof, HashLimitReached> {
+        Ok(match self.existence(&name.suffix(encloser.label_count() + 1))? {
+            Existence::Absent(proof) => proof,
+            _ => self.missing_proof(),
         })
     }
 
     /// RFC 6840 §4.4.
-    pub(crate) fn cut(&mut self, name: &Name) -> Result<Cut, OutOfHashes> {
-        Ok(match self.shows(name)? {
-            Shown::Exists(Some(types)) if types.has(Rtype::DS) || types.has(Rtype::SOA) => {
+    pub(crate) fn cut(&mut self, name: &Name) -> Result<Cut, HashLimitReached> {
+        Ok(match self.existence(name)? {
+            Existence::Exists(Some(types)) if types.has(Rtype::DS) || types.has(Rtype::SOA) => {
                 Cut::Unproved
             }
-            Shown::Exists(Some(types)) if types.has(Rtype::NS) => Cut::Unsigned(Proof::Secure),
-            Shown::Exists(_) => Cut::None,
-            _ => match self.closest_encloser(name)?.map_or(self.otherwise(), |(_, proof)| proof) {
-                Proof::Secure => Cut::Absent,
-                Proof::Missing => Cut::Unproved,
-                proof => Cut::Unsigned(proof),
-            },
+            Existence::Exists(Some(types)) if types.has(Rtype::NS) => Cut::Unsigned(Proof::Secure),
+            Existence::Exists(_) => Cut::None,
+            _ => {
+                match self.closest_encloser(name)?.map_or(self.missing_proof(), |(_, proof)| proof)
+                {
+                    Proof::Secure => Cut::Absent,
+                    Proof::Missing => Cut::Unproved,
+                    proof => Cut::Unsigned(proof),
+                }
+            }
         })
     }
 }

@@ -3,7 +3,7 @@
 use odoh_wire::dnssec::Nsec;
 use odoh_wire::{Name, Rrset, Rtype};
 
-use super::{Proof, Shown, hides_descendants};
+use super::{Existence, Proof, hides_descendants};
 
 /// Each record with its owner.
 pub(super) struct NsecChain<'a>(Vec<(&'a Name, Nsec<'a>)>);
@@ -22,7 +22,7 @@ impl<'a> NsecChain<'a> {
     }
 
     /// The record whose span has the name strictly inside.
-    fn spanning(&self, name: &Name) -> Option<&(&'a Name, Nsec<'a>)> {
+    fn covering(&self, name: &Name) -> Option<&(&'a Name, Nsec<'a>)> {
         self.0.iter().find(|(owner, nsec)| {
             // The last record leads back to the apex.
             let is_last = owner.is_within(&nsec.next) && name.is_within(&nsec.next);
@@ -32,21 +32,21 @@ impl<'a> NsecChain<'a> {
         })
     }
 
-    pub(super) fn shows(&self, name: &Name) -> Shown<'a> {
+    pub(super) fn existence(&self, name: &Name) -> Existence<'a> {
         if let Some((_, nsec)) = self.0.iter().find(|(owner, _)| *owner == name) {
-            return Shown::Exists(Some(nsec.types));
+            return Existence::Exists(Some(nsec.types));
         }
-        match self.spanning(name) {
-            Some((_, nsec)) if nsec.next.is_below(name) => Shown::Exists(None),
-            Some(_) => Shown::Absent(Proof::Secure),
-            None => Shown::Nothing,
+        match self.covering(name) {
+            Some((_, nsec)) if nsec.next.is_below(name) => Existence::Exists(None),
+            Some(_) => Existence::Absent(Proof::Secure),
+            None => Existence::Unknown,
         }
     }
 
     /// Both ends of a span exist, and so do all their ancestors.
     pub(super) fn closest_encloser(&self, name: &Name) -> Option<Name> {
-        let is_absent = matches!(self.shows(name), Shown::Absent(_));
-        let (owner, nsec) = self.spanning(name).filter(|_| is_absent)?;
+        let is_absent = matches!(self.existence(name), Existence::Absent(_));
+        let (owner, nsec) = self.covering(name).filter(|_| is_absent)?;
         Some(name.common_ancestor(owner).max(name.common_ancestor(&nsec.next)))
     }
 }

@@ -7,23 +7,23 @@ use data_encoding::BASE32_DNSSEC;
 use odoh_wire::dnssec::Nsec3;
 use odoh_wire::{Name, Rrset, Rtype};
 
-use super::{Proof, Shown};
+use super::{Existence, Proof};
 use crate::limits;
 
 type Hash = [u8; SHA1_OUTPUT_LEN];
 
 /// The proof can be run again after [`Hasher::renew`], and will get further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct OutOfHashes;
+pub(crate) struct HashLimitReached;
 
 /// Hashes names, each once, and a few at a time.
-pub(crate) struct Hasher {
+pub(crate) struct Nsec3Hasher {
     /// By name, iterations and salt.
     known: HashMap<(Name, u16, Vec<u8>), Hash>,
     computed: u32,
 }
 
-impl Hasher {
+impl Nsec3Hasher {
     pub(crate) fn new() -> Self {
         Self { known: HashMap::new(), computed: 0 }
     }
@@ -37,13 +37,13 @@ impl Hasher {
         self.computed = 0;
     }
 
-    fn hash(&mut self, name: &Name, parameters: &Nsec3<'_>) -> Result<Hash, OutOfHashes> {
+    fn hash(&mut self, name: &Name, parameters: &Nsec3<'_>) -> Result<Hash, HashLimitReached> {
         let key = (name.clone(), parameters.iterations, parameters.salt.to_vec());
         if let Some(hash) = self.known.get(&key) {
             return Ok(*hash);
         }
         if self.computed == limits::WORK_BETWEEN_YIELDS {
-            return Err(OutOfHashes);
+            return Err(HashLimitReached);
         }
         self.computed += 1;
         let round = |input: &[u8]| {
@@ -65,7 +65,7 @@ impl Hasher {
         name: &Name,
         zone: &Name,
         parameters: &Nsec3<'_>,
-    ) -> Result<Option<Name>, OutOfHashes> {
+    ) -> Result<Option<Name>, HashLimitReached> {
         if parameters.iterations > limits::NSEC3_ITERATIONS {
             return Ok(None);
         }
@@ -76,12 +76,12 @@ impl Hasher {
 pub(super) struct Nsec3Chain<'a> {
     /// Each record with its owner's hash. All have the same parameters.
     links: Vec<(Hash, Nsec3<'a>)>,
-    hasher: &'a mut Hasher,
+    hasher: &'a mut Nsec3Hasher,
 }
 
 impl<'a> Nsec3Chain<'a> {
     /// Ignores records of an unknown algorithm or with unknown flags (RFC 5155 §8.1, §8.2).
-    pub(super) fn new(zone: &Name, sets: &'a [Rrset], hasher: &'a mut Hasher) -> Self {
+    pub(super) fn new(zone: &Name, sets: &'a [Rrset], hasher: &'a mut Nsec3Hasher) -> Self {
         let link = |set: &'a Rrset| {
             let nsec3 = Nsec3::parse(set.data.first().filter(|_| set.rtype == Rtype::NSEC3)?)?;
             let hash = BASE32_DNSSEC.decode(set.name.labels().next()?).ok()?.try_into().ok()?;
@@ -99,17 +99,18 @@ impl<'a> Nsec3Chain<'a> {
         Self { links, hasher }
     }
 
-    pub(super) fn is_too_costly(&self) -> bool {
+    pub(super) fn has_too_many_iterations(&self) -> bool {
         self.links.first().is_some_and(|(_, link)| link.iterations > limits::NSEC3_ITERATIONS)
     }
 
-    pub(super) fn shows(&mut self, name: &Name) -> Result<Shown<'a>, OutOfHashes> {
-        let Some((_, parameters)) = self.links.first().filter(|_| !self.is_too_costly()) else {
-            return Ok(Shown::Nothing);
+    pub(super) fn existence(&mut self, name: &Name) -> Result<Existence<'a>, HashLimitReached> {
+        let Some((_, parameters)) = self.links.first().filter(|_| !self.has_too_many_iterations())
+        else {
+            return Ok(Existence::Unknown);
         };
         let hash = self.hasher.hash(name, parameters)?;
         if let Some((_, link)) = self.links.iter().find(|(owner, _)| *owner == hash) {
-            return Ok(Shown::Exists(Some(link.types)));
+            return Ok(Existence::Exists(Some(link.types)));
         }
         let covering = self.links.iter().find(|(owner, link)| {
             let (after_owner, before_next) = (*owner < hash, &hash[..] < link.next_hash);
@@ -121,9 +122,9 @@ impl<'a> Nsec3Chain<'a> {
             }
         });
         Ok(match covering {
-            Some((_, link)) if link.flags == Nsec3::OPT_OUT => Shown::Absent(Proof::OptOut),
-            Some(_) => Shown::Absent(Proof::Secure),
-            None => Shown::Nothing,
+            Some((_, link)) if link.flags == Nsec3::OPT_OUT => Existence::Absent(Proof::OptOut),
+            Some(_) => Existence::Absent(Proof::Secure),
+            None => Existence::Unknown,
         })
     }
 }

@@ -8,28 +8,31 @@ use odoh_wire::{Class, Rcode, Record};
 use super::*;
 
 /// `a.example` is the attacker's, and `bank.example` the victim.
-fn beside_a_bank(attackers: &str) -> Story {
-    Story::with([Zone::new("a.example", attackers), Zone::new("bank.example", WWW)])
+fn with_victim_zone(attackers: &str) -> Fixture {
+    Fixture::with([Zone::new("a.example", attackers), Zone::new("bank.example", WWW)])
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_hundred_askers_cause_one_send_whichever_server_each_picks() {
-    let story = Story::plain(WWW);
-    let servers =
-        [story.server(), story.net.add_server("a.example"), story.net.add_server("a.example")];
-    servers.into_iter().for_each(|server| story.net.delay(server, Duration::from_millis(20)));
-    let answers = join_all((0..100).map(|_| story.ask("www.a.example"))).await;
+    let fixture = Fixture::unsigned(WWW);
+    let servers = [
+        fixture.server(),
+        fixture.net.add_server("a.example"),
+        fixture.net.add_server("a.example"),
+    ];
+    servers.into_iter().for_each(|server| fixture.net.delay(server, Duration::from_millis(20)));
+    let answers = join_all((0..100).map(|_| fixture.ask("www.a.example"))).await;
     assert_eq!(answers, ["NOERROR 192.0.2.1"; 100]);
     assert_eq!(
-        story.net.take_sent().iter().filter(|sent| servers.contains(&sent.server)).count(),
+        fixture.net.take_sent().iter().filter(|sent| servers.contains(&sent.server)).count(),
         1
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn records_from_outside_the_zone_or_of_another_class_are_dropped() {
-    let story = beside_a_bank("www CNAME www.bank.example.");
-    story.alter("www.a.example", |reply| {
+    let fixture = with_victim_zone("www CNAME www.bank.example.");
+    fixture.tamper_with("www.a.example", |reply| {
         let planted = records(
             "www.bank.example. A 203.0.113.66\nbank.example. NS ns.a.example.\nexample. DNAME evil.",
         );
@@ -37,32 +40,33 @@ async fn records_from_outside_the_zone_or_of_another_class_are_dropped() {
         reply.answer.push(Record { class: Class(3), ..records("www.a.example. A 203.0.113.66").remove(0) });
         (reply.authority, reply.additional) = (planted.clone(), planted);
     });
-    assert_eq!(story.ask("www.a.example").await, "NOERROR www.bank.example. 192.0.2.1");
-    assert_eq!(story.ask("www.bank.example").await, "NOERROR 192.0.2.1");
-    assert_eq!(story.asked_of(story.server()), ["www.a.example. A"]);
+    assert_eq!(fixture.ask("www.a.example").await, "NOERROR www.bank.example. 192.0.2.1");
+    assert_eq!(fixture.ask("www.bank.example").await, "NOERROR 192.0.2.1");
+    assert_eq!(fixture.take_questions_to(fixture.server()), ["www.a.example. A"]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_referral_must_lead_towards_the_name_and_brings_no_foreign_glue() {
-    let story = beside_a_bank("sub NS ns.bank.example.");
+    let fixture = with_victim_zone("sub NS ns.bank.example.");
     let trap = "198.18.9.9".parse().unwrap();
-    story.alter("sub.a.example", |reply| {
+    fixture.tamper_with("sub.a.example", |reply| {
         reply.additional = records("ns.bank.example. A 198.18.9.9")
     });
-    story.ask("www.sub.a.example").await;
-    story.alter("x.a.example", |reply| {
+    fixture.ask("www.sub.a.example").await;
+    fixture.tamper_with("x.a.example", |reply| {
         (reply.rcode, reply.flags) = (Rcode::NOERROR, odoh_wire::Flags::QR);
         reply.authority = records("y.a.example. NS ns.y.a.example.");
         reply.additional = records("ns.y.a.example. A 198.18.9.9");
     });
-    assert_eq!(story.ask("x.a.example").await, "SERVFAIL EDE 22");
-    assert!(story.asked_of(trap).is_empty());
+    assert_eq!(fixture.ask("x.a.example").await, "SERVFAIL EDE 22");
+    assert!(fixture.take_questions_to(trap).is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn ns_records_beside_an_answer_redirect_nothing() {
-    let story = Story::plain(&format!("{WWW}\nd DNAME {0}.{0}.{0}.example.", "x".repeat(63)));
-    story.net.tamper(story.server(), |_, mut reply| {
+    let fixture =
+        Fixture::unsigned(&format!("{WWW}\nd DNAME {0}.{0}.{0}.example.", "x".repeat(63)));
+    fixture.net.tamper(fixture.server(), |_, mut reply| {
         reply.authority.extend(records("a.example. NS evil.a.example."));
         reply.additional.extend(records("evil.a.example. A 198.18.9.9"));
         Some(reply)
@@ -71,87 +75,89 @@ async fn ns_records_beside_an_answer_redirect_nothing() {
     for (asked, code) in
         [("www.a.example", "NOERROR"), ("www.a.example MX", "NOERROR"), (&too_long, "YXDOMAIN")]
     {
-        assert!(story.ask(asked).await.starts_with(code));
+        assert!(fixture.ask(asked).await.starts_with(code));
     }
-    assert_eq!(story.ask("evil.a.example").await, "NXDOMAIN");
-    assert!(story.asked_of("198.18.9.9".parse().unwrap()).is_empty());
+    assert_eq!(fixture.ask("evil.a.example").await, "NXDOMAIN");
+    assert!(fixture.take_questions_to("198.18.9.9".parse().unwrap()).is_empty());
 }
 
 #[tokio::test(start_paused = true)]
 async fn yxdomain_needs_a_dname() {
-    let story = Story::plain(WWW);
-    story.alter("www.a.example", |reply| reply.rcode = Rcode::YXDOMAIN);
-    assert_eq!(story.ask("www.a.example").await, "SERVFAIL EDE 22");
+    let fixture = Fixture::unsigned(WWW);
+    fixture.tamper_with("www.a.example", |reply| reply.rcode = Rcode::YXDOMAIN);
+    assert_eq!(fixture.ask("www.a.example").await, "SERVFAIL EDE 22");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_revoked_zone_and_its_children_end_with_the_parents_ttl() {
-    let mut story =
-        Story::with([Zone::new("a.example", ""), Zone::new("sub.a.example", "* 1 A 192.0.2.1")]);
+    let mut fixture =
+        Fixture::with([Zone::new("a.example", ""), Zone::new("sub.a.example", "* 1 A 192.0.2.1")]);
     // Validation would end the ghost sooner.
-    story.restart(|settings| settings.trust_anchors.clear());
-    story.net.edit("a.example", |zone| {
+    fixture.restart(|settings| settings.trust_anchors.clear());
+    fixture.net.edit("a.example", |zone| {
         zone.add("@ 86400 NS ns\nsub 86400 NS ns.sub\nns.sub 86400 A 198.18.0.4")
     });
-    story.ask("a.example NS").await;
-    story
+    fixture.ask("a.example NS").await;
+    fixture
         .net
         .edit("example", |zone| ["a.example NS", "ns.a.example A"].map(|which| zone.remove(which)));
     for _ in 0..5 {
-        pass(700).await;
-        story.ask("a.example NS").await;
-        assert_eq!(story.ask("www.sub.a.example").await, "NOERROR 192.0.2.1");
+        sleep_secs(700).await;
+        fixture.ask("a.example NS").await;
+        assert_eq!(fixture.ask("www.sub.a.example").await, "NOERROR 192.0.2.1");
     }
-    pass(101).await;
-    assert_eq!(story.ask("www.sub.a.example").await, "NXDOMAIN");
+    sleep_secs(101).await;
+    assert_eq!(fixture.ask("www.sub.a.example").await, "NXDOMAIN");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_hundred_absent_servers_cost_their_victim_five_queries() {
-    let story = beside_a_bank(&lines(100, |n| format!("sub NS x{n}.bank.example.")));
-    assert_eq!(story.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
-    assert_eq!(story.asked_of(story.net.server_of("bank.example")).len(), 5);
+    let fixture = with_victim_zone(&lines(100, |n| format!("sub NS x{n}.bank.example.")));
+    assert_eq!(fixture.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
+    assert_eq!(fixture.take_questions_to(fixture.net.server_of("bank.example")).len(), 5);
 }
 
 #[tokio::test(start_paused = true)]
 async fn one_delegation_gets_sixteen_address_lookups() {
-    let story = beside_a_bank(&lines(100, |n| format!("sub NS x{n}.bank.example.")));
-    story.net.edit("bank.example", |zone| zone.add("* TXT no-address"));
-    assert_eq!(story.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
-    assert_eq!(story.asked_of(story.net.server_of("bank.example")).len(), 16);
+    let fixture = with_victim_zone(&lines(100, |n| format!("sub NS x{n}.bank.example.")));
+    fixture.net.edit("bank.example", |zone| zone.add("* TXT no-address"));
+    assert_eq!(fixture.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
+    assert_eq!(fixture.take_questions_to(fixture.net.server_of("bank.example")).len(), 16);
 }
 
 #[tokio::test(start_paused = true)]
 async fn glueless_delegations_nest_four_deep() {
     for (depth, outcome) in [(4, "NOERROR 192.0.2.1"), (5, "SERVFAIL EDE 0")] {
-        let story = Story::with([]);
+        let fixture = Fixture::with([]);
         let mut content = WWW.to_owned();
         for level in 0..depth {
             content = format!(
                 "dns A {}",
-                story.net.host(Zone::new(&format!("z{level}.example"), &content))
+                fixture.net.host(Zone::new(&format!("z{level}.example"), &content))
             );
-            story.net.edit("example", |zone| zone.add(&format!("z{level} NS dns.z{}", level + 1)));
+            fixture
+                .net
+                .edit("example", |zone| zone.add(&format!("z{level} NS dns.z{}", level + 1)));
         }
-        story.net.add(Zone::new(&format!("z{depth}.example"), &content));
-        assert_eq!(story.ask("www.z0.example").await, outcome);
+        fixture.net.add(Zone::new(&format!("z{depth}.example"), &content));
+        assert_eq!(fixture.ask("www.z0.example").await, outcome);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_thousand_silent_servers_get_few_packets_and_delay_no_other_zone() {
-    let story = beside_a_bank(&lines(1000, |n| {
+    let fixture = with_victim_zone(&lines(1000, |n| {
         format!("sub NS n{n}.sub\nn{n}.sub A 198.19.{}.{}", n / 250, n % 250)
     }));
-    let hostile = story.ask("www.sub.a.example");
+    let hostile = fixture.ask("www.sub.a.example");
     tokio::pin!(hostile);
     tokio::select! {
         biased;
         _ = &mut hostile => panic!("the hostile zone was quicker"),
-        other = story.ask("www.bank.example") => assert_eq!(other, "NOERROR 192.0.2.1"),
+        other = fixture.ask("www.bank.example") => assert_eq!(other, "NOERROR 192.0.2.1"),
     }
     assert_eq!(hostile.await, "SERVFAIL EDE 22");
-    let sent = story.net.take_sent().into_iter().map(|sent| sent.server.to_string());
+    let sent = fixture.net.take_sent().into_iter().map(|sent| sent.server.to_string());
     let mut victims: Vec<_> = sent.filter(|server| server.starts_with("198.19.")).collect();
     assert!(victims.len() <= 32);
     victims.sort();
@@ -161,13 +167,14 @@ async fn a_thousand_silent_servers_get_few_packets_and_delay_no_other_zone() {
 
 #[tokio::test(start_paused = true)]
 async fn a_zone_of_failing_servers_gets_thirty_two_queries() {
-    let story =
-        Story::plain(&lines(80, |n| format!("sub NS n{0}.sub\nn{0}.sub A 198.19.0.{n}", n / 4)));
+    let fixture = Fixture::unsigned(&lines(80, |n| {
+        format!("sub NS n{0}.sub\nn{0}.sub A 198.19.0.{n}", n / 4)
+    }));
     for last in 0..80 {
-        story.net.mend([198, 19, 0, last].into());
+        fixture.net.mend([198, 19, 0, last].into());
     }
-    assert_eq!(story.ask("sub.a.example").await, "SERVFAIL EDE 0");
-    let sent = story.net.take_sent();
+    assert_eq!(fixture.ask("sub.a.example").await, "SERVFAIL EDE 0");
+    let sent = fixture.net.take_sent();
     assert_eq!(
         sent.iter().filter(|sent| sent.server.to_string().starts_with("198.19.")).count(),
         32
@@ -176,27 +183,28 @@ async fn a_zone_of_failing_servers_gets_thirty_two_queries() {
 
 #[tokio::test(start_paused = true)]
 async fn a_flood_for_a_silent_zone_holds_a_bounded_number_of_sockets() {
-    let story = beside_a_bank(WWW);
-    story.ask("www.a.example").await;
-    story.net.take_sent();
-    story.net.silence(story.server());
+    let fixture = with_victim_zone(WWW);
+    fixture.ask("www.a.example").await;
+    fixture.net.take_sent();
+    fixture.net.silence(fixture.server());
     for number in 0..2_000 {
-        let (resolver, asked) = (story.resolver.clone(), question(&format!("n{number}.a.example")));
+        let (resolver, asked) =
+            (fixture.resolver.clone(), question(&format!("n{number}.a.example")));
         tokio::spawn(async move { resolver.resolve(&asked, Options::default()).await });
     }
     tokio::time::sleep(Duration::from_millis(10)).await;
-    assert_eq!(story.ask("www.bank.example").await, "NOERROR 192.0.2.1");
-    assert_eq!(story.asked_of(story.server()).len(), 512);
+    assert_eq!(fixture.ask("www.bank.example").await, "NOERROR 192.0.2.1");
+    assert_eq!(fixture.take_questions_to(fixture.server()).len(), 512);
 }
 
 #[tokio::test(start_paused = true)]
 async fn zones_that_host_each_others_servers_fail_once_and_then_send_nothing() {
-    let story = Story::with([]);
-    story.net.edit("example", |zone| zone.add("a NS ns.b\nb NS ns.a"));
-    let first = story.resolve("www.a.example").await;
+    let fixture = Fixture::with([]);
+    fixture.net.edit("example", |zone| zone.add("a NS ns.b\nb NS ns.a"));
+    let first = fixture.resolve("www.a.example").await;
     assert_eq!((first.cost.sends, summary(first).as_str()), (4, "SERVFAIL EDE 0"));
-    assert_eq!(story.ask("www.a.example").await, "SERVFAIL EDE 13");
-    assert_eq!(story.resolve("other.a.example").await.cost.sends, 0);
+    assert_eq!(fixture.ask("www.a.example").await, "SERVFAIL EDE 13");
+    assert_eq!(fixture.resolve("other.a.example").await.cost.sends, 0);
 }
 
 /// Keys with the same tag as `key`: each moves some amount from one word to another.
@@ -215,10 +223,10 @@ fn colliding_keys(key: &Key, count: u8) -> Vec<Record> {
 
 #[tokio::test(start_paused = true)]
 async fn keytrap_costs_eight_signature_checks() {
-    let story = Story::signed(Denial::Nsec, WWW);
-    story.net.edit("a.example", |zone| zone.extend(colliding_keys(&zone.keys[0], 100)));
-    story.ask("a.example SOA").await;
-    story.alter("www.a.example", |reply| {
+    let fixture = Fixture::signed(Denial::Nsec, WWW);
+    fixture.net.edit("a.example", |zone| zone.extend(colliding_keys(&zone.keys[0], 100)));
+    fixture.ask("a.example SOA").await;
+    fixture.tamper_with("www.a.example", |reply| {
         let good = reply.answer.pop().unwrap();
         reply.answer.extend((1..=100).map(|flip| {
             let mut data = good.data.to_vec();
@@ -226,39 +234,44 @@ async fn keytrap_costs_eight_signature_checks() {
             Record { data: data.into(), ..good.clone() }
         }));
     });
-    let trapped = story.resolve("www.a.example").await;
+    let trapped = fixture.resolve("www.a.example").await;
     assert_eq!((trapped.cost.signature_checks, summary(trapped).as_str()), (8, "SERVFAIL EDE 6"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_few_colliding_keys_are_tried_but_not_many() {
     for (collisions, outcome) in [(3, "NOERROR AD 192.0.2.1"), (100, "SERVFAIL EDE 6")] {
-        let story = Story::signed(Denial::Nsec, WWW);
-        story.net.edit("a.example", |zone| zone.extend(colliding_keys(&zone.keys[0], collisions)));
-        story.alter("a.example DNSKEY", |reply| reply.answer.reverse());
-        assert_eq!(story.ask("www.a.example").await, outcome);
+        let fixture = Fixture::signed(Denial::Nsec, WWW);
+        fixture
+            .net
+            .edit("a.example", |zone| zone.extend(colliding_keys(&zone.keys[0], collisions)));
+        fixture.tamper_with("a.example DNSKEY", |reply| reply.answer.reverse());
+        assert_eq!(fixture.ask("www.a.example").await, outcome);
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn nsec3_hashes_are_bounded_for_a_proof_and_in_the_negative_cache() {
     let costly = Denial::Nsec3 { iterations: 150, salt_length: 255, opt_out: false };
-    let mut story = Story::signed(costly, &format!("go CNAME {}a.example.", "x.".repeat(100)));
-    story.restart(|settings| settings.qname_minimisation = false);
-    let first = story.resolve("go.a.example").await;
+    let mut fixture = Fixture::signed(costly, &format!("go CNAME {}a.example.", "x.".repeat(100)));
+    fixture.restart(|settings| settings.qname_minimisation = false);
+    let first = fixture.resolve("go.a.example").await;
     assert_eq!(first.cost.nsec3_hashes, 100 + 2);
     assert!(summary(first).starts_with("NXDOMAIN AD"));
-    story.net.silence(story.server());
-    assert_eq!(story.resolve(&("y.".repeat(100) + "a.example")).await.cost.nsec3_hashes, 8);
+    fixture.net.silence(fixture.server());
+    assert_eq!(fixture.resolve(&("y.".repeat(100) + "a.example")).await.cost.nsec3_hashes, 8);
 }
 
 #[tokio::test(start_paused = true)]
 async fn validation_stops_after_sixteen_pauses_however_many_servers_send_bad_proofs() {
-    let mut story = Story::signed(Denial::NSEC3, "");
-    let servers =
-        [story.server(), story.net.add_server("a.example"), story.net.add_server("a.example")];
+    let mut fixture = Fixture::signed(Denial::NSEC3, "");
+    let servers = [
+        fixture.server(),
+        fixture.net.add_server("a.example"),
+        fixture.net.add_server("a.example"),
+    ];
     for server in servers {
-        story.net.tamper(server, |_, mut reply| {
+        fixture.net.tamper(server, |_, mut reply| {
             reply.authority.truncate(4);
             Some(Message {
                 rcode: if reply.answer.is_empty() { Rcode::NOERROR } else { reply.rcode },
@@ -266,50 +279,53 @@ async fn validation_stops_after_sixteen_pauses_however_many_servers_send_bad_pro
             })
         });
     }
-    story.restart(|settings| settings.qname_minimisation = false);
-    let spent = story.resolve(&("x.".repeat(100) + "a.example")).await;
-    assert!((100..=8 * (16 + 3)).contains(&spent.cost.nsec3_hashes), "{:?}", spent.cost);
-    assert_eq!(summary(spent), "SERVFAIL EDE 0");
+    fixture.restart(|settings| settings.qname_minimisation = false);
+    let resolution = fixture.resolve(&("x.".repeat(100) + "a.example")).await;
+    assert!((100..=8 * (16 + 3)).contains(&resolution.cost.nsec3_hashes), "{:?}", resolution.cost);
+    assert_eq!(summary(resolution), "SERVFAIL EDE 0");
 }
 
 #[tokio::test(start_paused = true)]
 async fn bogus_data_is_fetched_again_five_times() {
-    let story = Story::with([Zone::new("a.example", WWW)
+    let fixture = Fixture::with([Zone::new("a.example", WWW)
         .signed(Denial::Nsec)
         .with_bad_signature("www.a.example")]);
-    (0..12).for_each(|_| _ = story.net.add_server("a.example"));
-    assert_eq!(story.ask("www.a.example").await, "SERVFAIL EDE 6");
+    (0..12).for_each(|_| _ = fixture.net.add_server("a.example"));
+    assert_eq!(fixture.ask("www.a.example").await, "SERVFAIL EDE 6");
     assert_eq!(
-        story.net.take_sent().iter().filter(|s| s.question == question("www.a.example")).count(),
+        fixture.net.take_sent().iter().filter(|s| s.question == question("www.a.example")).count(),
         6
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn aliases_times_glueless_servers_times_bogus_data_share_one_budget() {
-    let story = Story::with([Zone::new("dns.example", "")]);
+    let fixture = Fixture::with([Zone::new("dns.example", "")]);
     for link in 0..11 {
         let apex = format!("z{link}.example");
         let zone =
             Zone::new(&apex, &format!("www CNAME www.z{}.example.", link + 1)).signed(Denial::Nsec);
         let ds = zone.keys[0].ds(&zone.apex);
-        let address = story.net.host(zone);
+        let address = fixture.net.host(zone);
         let server = format!("{}ns{link}", "x.".repeat(9));
-        story.net.edit("dns.example", |zone| {
+        fixture.net.edit("dns.example", |zone| {
             zone.add(&format!("{server} CNAME {server}b\n{server}b A {address}"))
         });
-        story.net.edit("example", |zone| {
+        fixture.net.edit("example", |zone| {
             zone.add(&format!("z{link} NS {server}.dns"));
             zone.extend([ds]);
         });
-        story.net.tamper(address, |sent, mut reply| {
+        fixture.net.tamper(address, |sent, mut reply| {
             reply.answer.truncate(if sent.question.rtype == Rtype::A { 1 } else { 9 });
             Some(reply)
         });
     }
-    let lenient = Options { checking_disabled: true, ..Options::default() };
-    let spent = story.resolver.resolve(&question("www.z0.example"), lenient).await;
-    assert_eq!((story.net.take_sent().len(), summary(spent).as_str()), (200, "SERVFAIL EDE 0"));
+    let checking_disabled = Options { checking_disabled: true, ..Options::default() };
+    let resolution = fixture.resolver.resolve(&question("www.z0.example"), checking_disabled).await;
+    assert_eq!(
+        (fixture.net.take_sent().len(), summary(resolution).as_str()),
+        (200, "SERVFAIL EDE 0")
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -318,19 +334,19 @@ async fn no_query_goes_to_a_guarded_address() {
     let v6 =
         ["::1", "::", "::ffff:127.0.0.1", "64:ff9b::10.0.0.1", "fe80::1", "fd00::1", "ff02::1"];
     for (rtype, address) in v4.map(|a| ("A", a)).into_iter().chain(v6.map(|a| ("AAAA", a))) {
-        let mut story = Story::plain(&format!(
+        let mut fixture = Fixture::unsigned(&format!(
             "sub NS ns.sub\nns.sub {rtype} {address}\nsub NS far\nfar {rtype} {address}"
         ));
         let stub = odoh_resolver::StubZone {
             name: name("a.example"),
-            servers: vec![(story.server(), 53).into()],
+            servers: vec![(fixture.server(), 53).into()],
         };
-        story.restart(|settings| {
+        fixture.restart(|settings| {
             (settings.stub_zones, settings.addresses.private) = (vec![stub], false)
         });
-        assert_eq!(story.ask("www.sub.a.example").await, "SERVFAIL EDE 22");
+        assert_eq!(fixture.ask("www.sub.a.example").await, "SERVFAIL EDE 22");
         assert!(
-            story.net.take_sent().iter().all(|sent| sent.server == story.server()),
+            fixture.net.take_sent().iter().all(|sent| sent.server == fixture.server()),
             "{address}"
         );
     }
@@ -338,25 +354,25 @@ async fn no_query_goes_to_a_guarded_address() {
 
 #[tokio::test(start_paused = true)]
 async fn nested_glueless_delegations_get_sixty_four_address_lookups_in_all() {
-    let story = beside_a_bank(&lines(10, |n| format!("sub NS ns.d{n}.a.example.")));
-    story.net.edit("a.example", |zone| {
+    let fixture = with_victim_zone(&lines(10, |n| format!("sub NS ns.d{n}.a.example.")));
+    fixture.net.edit("a.example", |zone| {
         zone.add(&lines(100, |n| format!("d{} NS x{n}.bank.example.", n / 10)))
     });
-    story.net.edit("bank.example", |zone| zone.add("* TXT no-address"));
-    assert_eq!(story.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
+    fixture.net.edit("bank.example", |zone| zone.add("* TXT no-address"));
+    assert_eq!(fixture.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
     // Each of the four look-ups under `a.example` sets off sixteen more, until the budget ends.
-    assert_eq!(story.asked_of(story.net.server_of("bank.example")).len(), 64 - 4);
+    assert_eq!(fixture.take_questions_to(fixture.net.server_of("bank.example")).len(), 64 - 4);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_question_follows_130_referrals() {
-    let mut story = Story::plain("");
+    let mut fixture = Fixture::unsigned("");
     let (server, depths) =
-        (story.server(), std::sync::Mutex::new(std::collections::HashMap::new()));
+        (fixture.server(), std::sync::Mutex::new(std::collections::HashMap::new()));
     // Each of two long names is delegated again at every label, and the first is an alias.
     let [first, second] = ["x.", "y."].map(|label| label.repeat(70) + "a.example.");
     let alias = records(&format!("{first} CNAME {second}"));
-    story.net.tamper(server, move |sent, reply| {
+    fixture.net.tamper(server, move |sent, reply| {
         let (name, mut depths) = (&sent.question.name, depths.lock().unwrap());
         let depth = *depths.entry(name.clone()).and_modify(|depth| *depth += 1).or_insert(3);
         let (cut, reply) =
@@ -370,12 +386,12 @@ async fn a_question_follows_130_referrals() {
             false => Message { answer: alias.clone(), ..reply },
         })
     });
-    story.restart(|settings| {
+    fixture.restart(|settings| {
         (settings.qname_minimisation, settings.trust_anchors) = (false, vec![])
     });
-    let spent = story.resolve(&first).await;
+    let resolution = fixture.resolve(&first).await;
     assert_eq!(
-        (spent.outcome, spent.cost.sends),
+        (resolution.outcome, resolution.cost.sends),
         (Err(odoh_resolver::Limit::Referrals.into()), 130 + 3)
     );
 }
@@ -383,37 +399,43 @@ async fn a_question_follows_130_referrals() {
 #[tokio::test(start_paused = true)]
 async fn the_search_for_an_unsigned_cut_walks_twenty_labels() {
     let deep = "x.".repeat(60) + "a.example";
-    let story = Story::signed(Denial::Nsec, &format!("{deep}. A 192.0.2.1"));
-    story.alter(&deep, |reply| reply.answer.truncate(1));
-    assert_eq!(story.ask(&deep).await, "SERVFAIL EDE 10");
+    let fixture = Fixture::signed(Denial::Nsec, &format!("{deep}. A 192.0.2.1"));
+    fixture.tamper_with(&deep, |reply| reply.answer.truncate(1));
+    assert_eq!(fixture.ask(&deep).await, "SERVFAIL EDE 10");
     assert_eq!(
-        story.asked_of(story.server()).iter().filter(|asked| asked.ends_with(" DS")).count(),
+        fixture
+            .take_questions_to(fixture.server())
+            .iter()
+            .filter(|asked| asked.ends_with(" DS"))
+            .count(),
         20
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn only_eight_signatures_of_a_set_are_kept() {
-    let story = Story::plain(WWW);
+    let fixture = Fixture::unsigned(WWW);
     let signature = |n| {
         format!("www.a.example. RRSIG A 15 3 300 20300101000000 20200101000000 {n} a.example. AAAA")
     };
-    story.alter("www.a.example", move |reply| reply.answer.extend(records(&lines(100, signature))));
-    assert_eq!(story.resolve("www.a.example").await.outcome.unwrap().records.len(), 1 + 8);
+    fixture.tamper_with("www.a.example", move |reply| {
+        reply.answer.extend(records(&lines(100, signature)))
+    });
+    assert_eq!(fixture.resolve("www.a.example").await.outcome.unwrap().records.len(), 1 + 8);
 }
 
 #[tokio::test(start_paused = true)]
 async fn only_32_records_of_a_ds_set_are_read() {
     for (others, outcome) in [(31, "NOERROR AD"), (32, "SERVFAIL"), (1_000, "SERVFAIL")] {
-        let story = Story::signed(Denial::Nsec, WWW);
-        let ds = story.net.edit("a.example", |zone| zone.keys[0].ds(&zone.apex));
-        story.net.edit("example", |zone| {
+        let fixture = Fixture::signed(Denial::Nsec, WWW);
+        let ds = fixture.net.edit("a.example", |zone| zone.keys[0].ds(&zone.apex));
+        fixture.net.edit("example", |zone| {
             zone.remove("a.example DS");
             // With the lowest tag and algorithm, these come first in any order.
             zone.add(&lines(others, |n| format!("a DS 0 8 2 {n:064x}")));
             zone.extend([ds]);
         });
-        let got = story.ask("www.a.example").await;
+        let got = fixture.ask("www.a.example").await;
         assert!(got.starts_with(outcome), "{others}: {got}");
     }
 }
@@ -421,11 +443,12 @@ async fn only_32_records_of_a_ds_set_are_read() {
 #[tokio::test(start_paused = true)]
 async fn only_fourteen_proofs_of_a_reply_are_kept() {
     for sent in [14, 500] {
-        let story = Story::plain(WWW);
+        let fixture = Fixture::unsigned(WWW);
         let proofs = records(&lines(sent, |n| format!("p{n}.a.example. NSEC z.a.example. A")));
-        story.alter("www.a.example MX", move |reply| reply.authority.extend(proofs.clone()));
+        fixture
+            .tamper_with("www.a.example MX", move |reply| reply.authority.extend(proofs.clone()));
         let unchecked = Options { checking_disabled: true, ..Options::default() };
-        let resolved = story.resolver.resolve(&question("www.a.example MX"), unchecked).await;
+        let resolved = fixture.resolver.resolve(&question("www.a.example MX"), unchecked).await;
         let authority = resolved.outcome.unwrap().authority;
         assert_eq!(authority.iter().filter(|record| record.rtype == Rtype::NSEC).count(), 14);
     }

@@ -22,14 +22,14 @@ async fn a_reply_with_any_one_field_wrong_loses_to_the_true_one() {
         };
         let forged = Message { answer: records("www.a.example. A 203.0.113.66"), ..truth.clone() };
         let serve = async {
-            let (_, asker) = server.recv_from(&mut [0; 512]).await.unwrap();
+            let (_, client) = server.recv_from(&mut [0; 512]).await.unwrap();
             let other_port = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-            other_port.send_to(&forged.encode(512), asker).await.unwrap();
+            other_port.send_to(&forged.encode(512), client).await.unwrap();
             // Only Linux has all of 127/8 without being asked.
             if let Ok(other_address) =
                 UdpSocket::bind(("127.0.0.2", server.local_addr().unwrap().port())).await
             {
-                other_address.send_to(&forged.encode(512), asker).await.unwrap();
+                other_address.send_to(&forged.encode(512), client).await.unwrap();
             }
             for wrong in [
                 Message { id: id + 1, ..forged.clone() },
@@ -38,13 +38,13 @@ async fn a_reply_with_any_one_field_wrong_loses_to_the_true_one() {
                 Message { question: None, ..forged.clone() },
                 Message { flags: Flags::NONE, ..forged.clone() },
             ] {
-                server.send_to(&wrong.encode(512), asker).await.unwrap();
+                server.send_to(&wrong.encode(512), client).await.unwrap();
             }
             // A server may change the name's case.
             let mut reply = truth.encode(512);
             reply[13..16].copy_from_slice(b"WwW");
-            server.send_to(&reply, asker).await.unwrap();
-            ports.insert(asker.port());
+            server.send_to(&reply, client).await.unwrap();
+            ports.insert(client.port());
         };
         let (reply, ()) = tokio::join!(
             sockets.exchange(server.local_addr().unwrap(), Protocol::Udp, &query),
@@ -58,11 +58,11 @@ async fn a_reply_with_any_one_field_wrong_loses_to_the_true_one() {
 
 #[tokio::test(start_paused = true)]
 async fn query_ids_are_random() {
-    let story = Story::plain("* A 192.0.2.1");
+    let fixture = Fixture::unsigned("* A 192.0.2.1");
     for number in 0..50 {
-        story.ask(&format!("n{number}.a.example")).await;
+        fixture.ask(&format!("n{number}.a.example")).await;
     }
-    let ids: Vec<_> = story.net.take_sent().iter().map(|sent| sent.query.id).collect();
+    let ids: Vec<_> = fixture.net.take_sent().iter().map(|sent| sent.query.id).collect();
     let steps: HashSet<_> = ids.windows(2).map(|pair| pair[1].wrapping_sub(pair[0])).collect();
     assert!(steps.len() >= 45);
 }
@@ -73,10 +73,10 @@ async fn a_query_takes_99_stray_packets_and_no_more() {
     let query = Message::query(1, Flags::NONE, question("www.a.example"), None);
     for (strays, is_answered) in [(99, true), (100, false), (5_000, false)] {
         let serve = async {
-            let (_, asker) = server.recv_from(&mut [0; 512]).await.unwrap();
+            let (_, client) = server.recv_from(&mut [0; 512]).await.unwrap();
             for id in std::iter::repeat_n(2, strays).chain([query.id]) {
                 let reply = Message { id, flags: Flags::QR, ..query.clone() };
-                server.send_to(&reply.encode(512), asker).await.unwrap();
+                server.send_to(&reply.encode(512), client).await.unwrap();
             }
         };
         let sockets = Sockets::default();

@@ -9,7 +9,7 @@ use odoh_wire::{ErrorCode, ExtendedError, Name, Rrset, Rtype, TtlBounds};
 use crate::{Bogus, limits};
 
 #[derive(Clone, Debug)]
-pub(crate) struct Fact {
+pub(crate) struct LookupResult {
     pub(crate) name: Name,
     pub(crate) rtype: Rtype,
     pub(crate) content: Content,
@@ -18,7 +18,7 @@ pub(crate) struct Fact {
     /// NSEC and NSEC3 sets, for a denial or a wildcard.
     pub(crate) proofs: Vec<Rrset>,
     /// Seconds until the first of its verified signatures expires. No TTL floor lifts this.
-    pub(crate) signed_for: u32,
+    pub(crate) signature_ttl: u32,
     /// The server that said it, so that a retry can avoid that one.
     pub(crate) server: Option<SocketAddr>,
 }
@@ -33,9 +33,17 @@ pub(crate) enum Content {
     NxDomain,
 }
 
-impl Fact {
+impl LookupResult {
     pub(crate) fn new(name: Name, rtype: Rtype, content: Content) -> Self {
-        Self { name, rtype, content, soa: None, proofs: vec![], signed_for: u32::MAX, server: None }
+        Self {
+            name,
+            rtype,
+            content,
+            soa: None,
+            proofs: vec![],
+            signature_ttl: u32::MAX,
+            server: None,
+        }
     }
 
     pub(crate) fn rrset(&self) -> Option<&Rrset> {
@@ -76,7 +84,7 @@ impl Fact {
             (None, None, Some(least)) => bounds.negative(least),
             (_, _, None) => limits::FAILURE_TTL,
         };
-        ttl.min(self.signed_for)
+        ttl.min(self.signature_ttl)
     }
 
     pub(crate) fn footprint(&self) -> usize {
@@ -87,7 +95,7 @@ impl Fact {
 }
 
 /// The zone that holds a name's records of one type is the name's own, but for DS: its parent's.
-pub(crate) fn holder(name: &Name, rtype: Rtype) -> Name {
+pub(crate) fn authority_name(name: &Name, rtype: Rtype) -> Name {
     name.parent().filter(|_| rtype == Rtype::DS).unwrap_or_else(|| name.clone())
 }
 
@@ -133,26 +141,26 @@ impl fmt::Display for Security {
 
 /// A fact that has been through the validator.
 #[derive(Clone, Debug)]
-pub(crate) struct Judged {
-    pub(crate) fact: Arc<Fact>,
+pub(crate) struct Validated {
+    pub(crate) lookup: Arc<LookupResult>,
     pub(crate) security: Security,
     /// The seconds that it has left.
     pub(crate) ttl: u32,
 }
 
-impl Judged {
-    pub(crate) fn new(fact: Fact, security: Security, bounds: TtlBounds) -> Self {
+impl Validated {
+    pub(crate) fn new(lookup: LookupResult, security: Security, bounds: TtlBounds) -> Self {
         let ttl = match security {
-            Security::Bogus(reason) => reason.ttl().min(fact.ttl(bounds)),
-            _ => fact.ttl(bounds),
+            Security::Bogus(reason) => reason.ttl().min(lookup.ttl(bounds)),
+            _ => lookup.ttl(bounds),
         };
-        Self { fact: Arc::new(fact), security, ttl }
+        Self { lookup: Arc::new(lookup), security, ttl }
     }
 
     /// The same evidence, as the answer to another question that it also settles.
-    pub(crate) fn restated_for(mut self, name: &Name, rtype: Rtype) -> Self {
-        let fact = Arc::make_mut(&mut self.fact);
-        (fact.name, fact.rtype) = (name.clone(), rtype);
+    pub(crate) fn with_question(mut self, name: &Name, rtype: Rtype) -> Self {
+        let lookup = Arc::make_mut(&mut self.lookup);
+        (lookup.name, lookup.rtype) = (name.clone(), rtype);
         self
     }
 }

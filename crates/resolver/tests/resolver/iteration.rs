@@ -10,14 +10,14 @@ use super::*;
 
 #[tokio::test(start_paused = true)]
 async fn nothing_is_sent_until_asked_and_each_zone_sees_one_more_label() {
-    let story = Story::plain("www.deep A 192.0.2.1");
-    let resolver = story.resolver.clone();
+    let fixture = Fixture::unsigned("www.deep A 192.0.2.1");
+    let resolver = fixture.resolver.clone();
     tokio::spawn(async move { resolver.follow_anchors(drop).await });
-    pass(86_400).await;
-    assert!(story.net.take_sent().is_empty());
+    sleep_secs(86_400).await;
+    assert!(fixture.net.take_sent().is_empty());
 
-    assert_eq!(story.ask("www.deep.a.example MX").await, "NOERROR");
-    let sent = story.net.take_sent();
+    assert_eq!(fixture.ask("www.deep.a.example MX").await, "NOERROR");
+    let sent = fixture.net.take_sent();
     let asked: Vec<_> =
         sent.iter().map(|s| format!("{} {}", s.question.name, s.question.rtype)).collect();
     let descent =
@@ -31,23 +31,23 @@ async fn nothing_is_sent_until_asked_and_each_zone_sees_one_more_label() {
 
 #[tokio::test(start_paused = true)]
 async fn a_long_name_takes_ten_minimised_queries_at_most() {
-    let story = Story::plain("* A 192.0.2.1");
-    assert_eq!(story.ask(&("x.".repeat(100) + "a.example")).await, "NOERROR 192.0.2.1");
-    assert_eq!(story.asked_of(story.server()).len(), 8);
+    let fixture = Fixture::unsigned("* A 192.0.2.1");
+    assert_eq!(fixture.ask(&("x.".repeat(100) + "a.example")).await, "NOERROR 192.0.2.1");
+    assert_eq!(fixture.take_questions_to(fixture.server()).len(), 8);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_glueless_server_is_looked_up_even_behind_an_alias() {
-    let story = Story::with([]);
-    let address = story.net.host(Zone::new("a.example", WWW));
-    story.net.add(Zone::new("host.example", &format!("dns CNAME real\nreal A {address}")));
-    story.net.edit("example", |zone| zone.add("a NS dns.host"));
-    assert_eq!(story.ask("www.a.example").await, "NOERROR 192.0.2.1");
+    let fixture = Fixture::with([]);
+    let address = fixture.net.host(Zone::new("a.example", WWW));
+    fixture.net.add(Zone::new("host.example", &format!("dns CNAME real\nreal A {address}")));
+    fixture.net.edit("example", |zone| zone.add("a NS dns.host"));
+    assert_eq!(fixture.ask("www.a.example").await, "NOERROR 192.0.2.1");
 }
 
 #[tokio::test(start_paused = true)]
 async fn aliases_are_followed_across_zones_and_ad_needs_every_link() {
-    let story = Story::with([
+    let fixture = Fixture::with([
         Zone::new(
             "a.example",
             "in CNAME www.b.example.\nout CNAME www.c.example.\nold DNAME b.example.",
@@ -56,92 +56,96 @@ async fn aliases_are_followed_across_zones_and_ad_needs_every_link() {
         Zone::new("b.example", WWW).signed(Denial::NSEC3),
         Zone::new("c.example", WWW),
     ]);
-    assert_eq!(story.ask("in.a.example").await, "NOERROR AD www.b.example. 192.0.2.1");
-    assert_eq!(story.ask("out.a.example").await, "NOERROR www.c.example. 192.0.2.1");
-    assert_eq!(story.ask("in.a.example CNAME").await, "NOERROR AD www.b.example.");
+    assert_eq!(fixture.ask("in.a.example").await, "NOERROR AD www.b.example. 192.0.2.1");
+    assert_eq!(fixture.ask("out.a.example").await, "NOERROR www.c.example. 192.0.2.1");
+    assert_eq!(fixture.ask("in.a.example CNAME").await, "NOERROR AD www.b.example.");
     assert_eq!(
-        story.ask("www.old.a.example").await,
+        fixture.ask("www.old.a.example").await,
         "NOERROR AD b.example. www.b.example. 192.0.2.1"
     );
-    assert_eq!(story.ask("no.old.a.example").await, "NXDOMAIN AD b.example. no.b.example.");
+    assert_eq!(fixture.ask("no.old.a.example").await, "NXDOMAIN AD b.example. no.b.example.");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_dname_that_makes_a_name_too_long_gives_yxdomain() {
     let long = format!("{0}.{0}.{0}.example.", "x".repeat(60));
-    let story = Story::signed(Denial::Nsec, &format!("d DNAME {long}"));
+    let fixture = Fixture::signed(Denial::Nsec, &format!("d DNAME {long}"));
     let asked = format!("{}.y.d.a.example", "y".repeat(63));
-    assert_eq!(story.ask(&asked).await, format!("YXDOMAIN AD {long}"));
+    assert_eq!(fixture.ask(&asked).await, format!("YXDOMAIN AD {long}"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn eleven_aliases_are_followed_but_not_twelve_nor_a_loop() {
     let chain = lines(12, |n| format!("c{n} CNAME c{}", n + 1));
-    let story = Story::plain(&(chain + "c12 A 192.0.2.1\nloop CNAME pool\npool CNAME loop"));
-    assert!(story.ask("c1.a.example").await.ends_with("c12.a.example. 192.0.2.1"));
-    assert_eq!(story.ask("c0.a.example").await, "SERVFAIL EDE 0");
-    assert_eq!(story.ask("loop.a.example").await, "SERVFAIL EDE 0");
+    let fixture = Fixture::unsigned(&(chain + "c12 A 192.0.2.1\nloop CNAME pool\npool CNAME loop"));
+    assert!(fixture.ask("c1.a.example").await.ends_with("c12.a.example. 192.0.2.1"));
+    assert_eq!(fixture.ask("c0.a.example").await, "SERVFAIL EDE 0");
+    assert_eq!(fixture.ask("loop.a.example").await, "SERVFAIL EDE 0");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_large_answer_comes_over_tcp() {
-    let story =
-        Story::signed(Denial::Nsec, &lines(20, |n| format!("big TXT {n}{}", "x".repeat(200))));
-    assert_eq!(story.ask("big.a.example TXT").await.split(' ').count(), 2 + 20);
+    let fixture =
+        Fixture::signed(Denial::Nsec, &lines(20, |n| format!("big TXT {n}{}", "x".repeat(200))));
+    assert_eq!(fixture.ask("big.a.example TXT").await.split(' ').count(), 2 + 20);
     assert_eq!(
-        story.net.take_sent().iter().filter(|sent| sent.protocol == Protocol::Tcp).count(),
+        fixture.net.take_sent().iter().filter(|sent| sent.protocol == Protocol::Tcp).count(),
         1
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn unknown_types_pass_whole_and_any_gets_one_set() {
-    let story =
-        Story::signed(Denial::Nsec, "www A 192.0.2.1\nwww TXT hi\nwww TYPE65280 \\# 3 c00c41");
-    assert_eq!(story.ask("www.a.example TYPE65280").await, "NOERROR AD \\# 3 c0 0c 41");
-    assert_eq!(story.ask("www.a.example ANY").await, "NOERROR AD 192.0.2.1");
+    let fixture =
+        Fixture::signed(Denial::Nsec, "www A 192.0.2.1\nwww TXT hi\nwww TYPE65280 \\# 3 c00c41");
+    assert_eq!(fixture.ask("www.a.example TYPE65280").await, "NOERROR AD \\# 3 c0 0c 41");
+    assert_eq!(fixture.ask("www.a.example ANY").await, "NOERROR AD 192.0.2.1");
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_stub_zone_is_asked_directly_and_no_denial_from_above_hides_it() {
-    let mut story = Story::with([]);
-    let servers = vec![(story.net.host(Zone::new("lan.corp", WWW)), 53).into()];
-    story.restart(|settings| {
+    let mut fixture = Fixture::with([]);
+    let servers = vec![(fixture.net.host(Zone::new("lan.corp", WWW)), 53).into()];
+    fixture.restart(|settings| {
         settings.stub_zones = vec![StubZone { name: name("lan.corp"), servers }];
         settings.insecure_zones = vec![name("lan.corp")];
     });
-    assert_eq!(story.ask("other.corp").await, "NXDOMAIN AD");
-    story.net.take_sent();
-    assert_eq!(story.ask("www.lan.corp").await, "NOERROR 192.0.2.1");
-    assert_eq!(story.net.take_sent().len(), 1);
+    assert_eq!(fixture.ask("other.corp").await, "NXDOMAIN AD");
+    fixture.net.take_sent();
+    assert_eq!(fixture.ask("www.lan.corp").await, "NOERROR 192.0.2.1");
+    assert_eq!(fixture.net.take_sent().len(), 1);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_parent_of_a_ds_record_is_found_when_the_grandparent_serves_the_child() {
-    let mut story = Story::with([]);
+    let mut fixture = Fixture::with([]);
     for apex in ["a.example", "b.a.example"] {
-        story.net.add(Zone::new(apex, WWW).signed(Denial::Nsec));
+        fixture.net.add(Zone::new(apex, WWW).signed(Denial::Nsec));
     }
-    story.net.serve_from("b.a.example", story.net.server_of("example"));
+    fixture.net.serve_from("b.a.example", fixture.net.server_of("example"));
     // As older servers do, it answers from the deepest zone that it has.
-    let from_child = story.net.honest_reply("b.a.example", "b.a.example DS");
-    story.net.tamper(story.net.server_of("example"), move |sent, reply| {
+    let from_child = fixture.net.honest_reply("b.a.example", "b.a.example DS");
+    fixture.net.tamper(fixture.net.server_of("example"), move |sent, reply| {
         let is_it = sent.question == question("b.a.example DS");
         Some(if is_it { Message { id: reply.id, ..from_child.clone() } } else { reply })
     });
-    story.restart(|settings| settings.qname_minimisation = false);
-    assert!(story.ask("b.a.example DS").await.starts_with("NOERROR AD "));
+    fixture.restart(|settings| settings.qname_minimisation = false);
+    assert!(fixture.ask("b.a.example DS").await.starts_with("NOERROR AD "));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_trace_shows_the_link_that_broke() {
-    let story = Story::signed(Denial::Nsec, WWW);
-    story.net.edit("a.example", |zone| zone.validity = (-200_000, -100_000));
+    let fixture = Fixture::signed(Denial::Nsec, WWW);
+    fixture.net.edit("a.example", |zone| zone.validity = (-200_000, -100_000));
     let lines = Arc::new(Mutex::new(Vec::new()));
     let seen = lines.clone();
     let observer = move |event| seen.lock().unwrap().push(format!("{event}"));
-    let resolver =
-        Resolver::traced(&story.net.settings(), story.net.clone(), story.net.clone(), observer);
+    let resolver = Resolver::traced(
+        &fixture.net.settings(),
+        fixture.net.clone(),
+        fixture.net.clone(),
+        observer,
+    );
     resolver.resolve(&question("www.a.example"), Options::default()).await;
     let trace = lines.lock().unwrap().join("\n");
     for expected in [

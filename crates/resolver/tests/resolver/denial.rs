@@ -10,10 +10,10 @@ const CONTENT: &str = "www A 192.0.2.1\nalias CNAME www\nhost.empty A 192.0.2.2\
 
 const CHAINS: [Denial; 2] = [Denial::Nsec, Denial::NSEC3];
 
-fn story_of(denial: Denial) -> Story {
-    let mut story = Story::signed(denial, CONTENT);
-    story.restart(|settings| settings.qname_minimisation = false);
-    story
+fn fixture_with(denial: Denial) -> Fixture {
+    let mut fixture = Fixture::signed(denial, CONTENT);
+    fixture.restart(|settings| settings.qname_minimisation = false);
+    fixture
 }
 
 #[tokio::test(start_paused = true)]
@@ -31,7 +31,7 @@ async fn honest_proofs_validate_and_opt_out_never_gives_ad() {
         for (denial, outcome) in
             [(CHAINS[0], proved), (CHAINS[1], proved), (Denial::OPT_OUT, opted_out)]
         {
-            assert_eq!(story_of(denial).ask(asked).await, outcome, "{asked} {denial:?}");
+            assert_eq!(fixture_with(denial).ask(asked).await, outcome, "{asked} {denial:?}");
         }
     }
 }
@@ -39,7 +39,7 @@ async fn honest_proofs_validate_and_opt_out_never_gives_ad() {
 #[tokio::test(start_paused = true)]
 async fn no_signed_record_of_the_zone_denies_what_exists() {
     for denial in CHAINS {
-        let mut story = story_of(denial);
+        let mut fixture = fixture_with(denial);
         let near = [
             "@",
             "alias",
@@ -57,7 +57,7 @@ async fn no_signed_record_of_the_zone_denies_what_exists() {
         let mut whole_chain: Vec<Record> = Vec::new();
         for label in near.into_iter().filter(|label| *label != "alias").chain(["aliaz"]) {
             let authority =
-                story.net.honest_reply("a.example", &format!("{} DS", at(label))).authority;
+                fixture.net.honest_reply("a.example", &format!("{} DS", at(label))).authority;
             whole_chain.extend(authority);
         }
         whole_chain = Rrset::group(whole_chain).iter().flat_map(Rrset::records).collect();
@@ -74,11 +74,11 @@ async fn no_signed_record_of_the_zone_denies_what_exists() {
             ("absent.a.example A", Rcode::NOERROR),
         ] {
             let authority = whole_chain.clone();
-            story.alter(asked, move |reply| {
+            fixture.tamper_with(asked, move |reply| {
                 (reply.rcode, reply.answer, reply.authority) = (rcode, vec![], authority.clone())
             });
-            story.restart(|settings| settings.qname_minimisation = false);
-            assert_eq!(story.ask(asked).await, "SERVFAIL EDE 12", "{asked} {rcode} {denial:?}");
+            fixture.restart(|settings| settings.qname_minimisation = false);
+            assert_eq!(fixture.ask(asked).await, "SERVFAIL EDE 12", "{asked} {rcode} {denial:?}");
         }
     }
 }
@@ -86,48 +86,48 @@ async fn no_signed_record_of_the_zone_denies_what_exists() {
 #[tokio::test(start_paused = true)]
 async fn nxdomain_for_an_empty_non_terminal_becomes_nodata_and_cuts_nothing() {
     for denial in CHAINS {
-        let story = Story::signed(denial, CONTENT);
-        story.alter("empty.a.example", |reply| reply.rcode = Rcode::NXDOMAIN);
-        assert_eq!(story.ask("host.empty.a.example").await, "NOERROR AD 192.0.2.2");
-        assert_eq!(story.ask("empty.a.example").await, "NOERROR AD");
+        let fixture = Fixture::signed(denial, CONTENT);
+        fixture.tamper_with("empty.a.example", |reply| reply.rcode = Rcode::NXDOMAIN);
+        assert_eq!(fixture.ask("host.empty.a.example").await, "NOERROR AD 192.0.2.2");
+        assert_eq!(fixture.ask("empty.a.example").await, "NOERROR AD");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_wildcard_replayed_over_a_real_name_or_without_its_proof_is_bogus() {
     for denial in CHAINS {
-        let story = story_of(denial);
-        let mut replay = story.net.honest_reply("a.example", "x.wild.a.example");
+        let fixture = fixture_with(denial);
+        let mut replay = fixture.net.honest_reply("a.example", "x.wild.a.example");
         replay.answer.iter_mut().for_each(|record| record.name = name("real.wild.a.example"));
-        story.alter("real.wild.a.example", move |reply| {
+        fixture.tamper_with("real.wild.a.example", move |reply| {
             *reply = Message { id: reply.id, question: reply.question.take(), ..replay.clone() }
         });
-        assert_eq!(story.ask("real.wild.a.example").await, "SERVFAIL EDE 12");
-        story.alter("x.wild.a.example", |reply| reply.authority.clear());
-        assert_eq!(story.ask("x.wild.a.example").await, "SERVFAIL EDE 12");
+        assert_eq!(fixture.ask("real.wild.a.example").await, "SERVFAIL EDE 12");
+        fixture.tamper_with("x.wild.a.example", |reply| reply.authority.clear());
+        assert_eq!(fixture.ask("x.wild.a.example").await, "SERVFAIL EDE 12");
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_wildcards_own_nsec_cannot_be_moved_to_another_name() {
-    let story = story_of(Denial::Nsec);
-    let mut moved = story.net.honest_reply("a.example", "*.wild.a.example MX").authority;
+    let fixture = fixture_with(Denial::Nsec);
+    let mut moved = fixture.net.honest_reply("a.example", "*.wild.a.example MX").authority;
     moved
         .iter_mut()
         .filter(|record| record.name.is_wildcard())
         .for_each(|record| record.name = name("real.wild.a.example"));
-    story.alter("real.wild.a.example MX", move |reply| reply.authority = moved.clone());
-    assert_eq!(story.ask("real.wild.a.example MX").await, "SERVFAIL EDE 12");
+    fixture.tamper_with("real.wild.a.example MX", move |reply| reply.authority = moved.clone());
+    assert_eq!(fixture.ask("real.wild.a.example MX").await, "SERVFAIL EDE 12");
 }
 
 /// Answers `asked` with one NSEC record that the zone has really signed.
-fn deny_with(story: &Story, asked: &str, rcode: Rcode, nsec: &str) {
+fn deny_with(fixture: &Fixture, asked: &str, rcode: Rcode, nsec: &str) {
     let mut set = Rrset::group(records(nsec)).remove(0);
-    let now = odoh_resolver::Clock::unix_time(&*story.net) as u32;
+    let now = odoh_resolver::Clock::unix_time(&*fixture.net) as u32;
     set.signatures = vec![
-        story.net.edit("a.example", |zone| zone.keys[0].sign(&set, &zone.apex, (now, now + 999))),
+        fixture.net.edit("a.example", |zone| zone.keys[0].sign(&set, &zone.apex, (now, now + 999))),
     ];
-    story.alter(asked, move |reply| {
+    fixture.tamper_with(asked, move |reply| {
         reply.rcode = rcode;
         reply.authority.splice(2.., set.records());
     });
@@ -135,41 +135,41 @@ fn deny_with(story: &Story, asked: &str, rcode: Rcode, nsec: &str) {
 
 #[tokio::test(start_paused = true)]
 async fn compact_denial_is_nodata_and_an_nsec_may_not_reach_out_of_its_zone() {
-    let story = story_of(Denial::Nsec);
+    let fixture = fixture_with(Denial::Nsec);
     deny_with(
-        &story,
+        &fixture,
         "no.a.example",
         Rcode::NOERROR,
         r"no.a.example. NSEC \000.no.a.example. RRSIG NSEC TYPE128",
     );
-    assert_eq!(story.ask("no.a.example").await, "NOERROR AD");
+    assert_eq!(fixture.ask("no.a.example").await, "NOERROR AD");
     deny_with(
-        &story,
+        &fixture,
         "other.a.example",
         Rcode::NXDOMAIN,
         "a.example. NSEC z.example. SOA NS RRSIG NSEC",
     );
-    assert_eq!(story.ask("other.a.example").await, "SERVFAIL EDE 12");
+    assert_eq!(fixture.ask("other.a.example").await, "SERVFAIL EDE 12");
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_child_cannot_deny_its_own_ds() {
-    let story = story_of(Denial::Nsec);
-    let childs = story.net.honest_reply("a.example", "a.example DS").authority;
-    story.net.tamper(story.net.server_of("example"), move |sent, reply| {
+    let fixture = fixture_with(Denial::Nsec);
+    let child_denial = fixture.net.honest_reply("a.example", "a.example DS").authority;
+    fixture.net.tamper(fixture.net.server_of("example"), move |sent, reply| {
         match sent.question.rtype {
-            Rtype::DS => Some(Message { answer: vec![], authority: childs.clone(), ..reply }),
+            Rtype::DS => Some(Message { answer: vec![], authority: child_denial.clone(), ..reply }),
             _ => Some(reply),
         }
     });
-    assert!(story.ask("a.example DS").await.starts_with("SERVFAIL"));
+    assert!(fixture.ask("a.example DS").await.starts_with("SERVFAIL"));
 }
 
 #[tokio::test(start_paused = true)]
 async fn over_150_iterations_is_insecure_without_a_hash_but_only_if_signed() {
-    let story = story_of(Denial::Nsec3 { iterations: 151, salt_length: 0, opt_out: false });
-    let costly = story.resolve("no.a.example").await;
+    let fixture = fixture_with(Denial::Nsec3 { iterations: 151, salt_length: 0, opt_out: false });
+    let costly = fixture.resolve("no.a.example").await;
     assert_eq!((costly.cost.nsec3_hashes, summary(costly).as_str()), (0, "NXDOMAIN EDE 27"));
-    story.alter("other.a.example", |reply| reply.authority.truncate(3));
-    assert_eq!(story.ask("other.a.example").await, "SERVFAIL EDE 10");
+    fixture.tamper_with("other.a.example", |reply| reply.authority.truncate(3));
+    assert_eq!(fixture.ask("other.a.example").await, "SERVFAIL EDE 10");
 }

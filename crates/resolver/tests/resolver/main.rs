@@ -5,13 +5,13 @@
 mod attacks;
 mod broken_servers;
 mod caching;
-mod checking;
 mod denial;
 mod dnssec;
 mod iteration;
 mod rollover;
 mod root_files;
 mod spoofing;
+mod stub_validator;
 
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -24,12 +24,12 @@ use odoh_wire::{Answer, Message, Rcode, Rtype};
 const WWW: &str = "www A 192.0.2.1";
 
 /// An internet, and a resolver in it.
-struct Story {
+struct Fixture {
     net: Arc<Internet>,
     resolver: Arc<Resolver>,
 }
 
-impl Story {
+impl Fixture {
     fn with(zones: impl IntoIterator<Item = Zone>) -> Self {
         let net = Internet::new();
         zones.into_iter().for_each(|zone| _ = net.add(zone));
@@ -38,7 +38,7 @@ impl Story {
     }
 
     /// With the unsigned zone `a.example`.
-    fn plain(records: &str) -> Self {
+    fn unsigned(records: &str) -> Self {
         Self::with([Zone::new("a.example", records)])
     }
 
@@ -60,7 +60,7 @@ impl Story {
     }
 
     /// Changes that server's replies to one `NAME TYPE`.
-    fn alter(&self, asked: &str, change: impl Fn(&mut Message) + Send + Sync + 'static) {
+    fn tamper_with(&self, asked: &str, change: impl Fn(&mut Message) + Send + Sync + 'static) {
         let asked = question(asked);
         self.net.tamper(self.server(), move |sent, mut reply| {
             if sent.question == asked {
@@ -80,7 +80,7 @@ impl Story {
     }
 
     /// The questions that one server has been sent since the last look at any.
-    fn asked_of(&self, server: IpAddr) -> Vec<String> {
+    fn take_questions_to(&self, server: IpAddr) -> Vec<String> {
         let sent = self.net.take_sent().into_iter().filter(|sent| sent.server == server);
         sent.map(|sent| format!("{} {}", sent.question.name, sent.question.rtype)).collect()
     }
@@ -99,7 +99,7 @@ fn describe(answer: Answer) -> String {
     words.join(" ")
 }
 
-async fn pass(seconds: u64) {
+async fn sleep_secs(seconds: u64) {
     tokio::time::sleep(Duration::from_secs(seconds)).await;
 }
 

@@ -11,22 +11,22 @@ use rand::seq::IndexedRandom;
 use tokio::time::Instant;
 
 use crate::Clock;
-use crate::cache::TimedCache;
+use crate::cache::TtlCache;
 use crate::limits::{
     FAMILY_LOSSES, FIRST_TIMEOUT, MAX_TIMEOUT, MIN_TIMEOUT, PROBE_TIMEOUT, SELECTION_BAND,
     SERVER_STATE_TTL,
 };
 
-pub(super) struct Health {
+pub(super) struct InfraCache {
     /// By zone too, so that a hostile zone cannot spoil the name of another zone's server.
-    servers: TimedCache<(SocketAddr, Name), Arc<Mutex<Server>>>,
+    servers: TtlCache<(SocketAddr, Name), Arc<Mutex<ServerState>>>,
     /// Losses since the last reply, over IPv4 and over IPv6.
     family_losses: [AtomicU32; 2],
     clock: Arc<dyn Clock>,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Server {
+struct ServerState {
     /// The smoothed round-trip time and its variation (RFC 6298).
     rtt: Option<(Duration, Duration)>,
     /// Doublings of the time-out, for A, AAAA and other queries: some servers drop only one kind.
@@ -36,7 +36,7 @@ struct Server {
     lacks_edns: bool,
 }
 
-fn kind(rtype: Rtype) -> usize {
+fn backoff_index(rtype: Rtype) -> usize {
     match rtype {
         Rtype::A => 0,
         Rtype::AAAA => 1,
@@ -44,16 +44,16 @@ fn kind(rtype: Rtype) -> usize {
     }
 }
 
-impl Server {
+impl ServerState {
     fn timeout(&self, rtype: Rtype) -> Duration {
         let base = self.rtt.map_or(FIRST_TIMEOUT, |(rtt, var)| (rtt + 4 * var).max(MIN_TIMEOUT));
-        base.saturating_mul(1 << self.backoff[kind(rtype)]).min(MAX_TIMEOUT)
+        base.saturating_mul(1 << self.backoff[backoff_index(rtype)]).min(MAX_TIMEOUT)
     }
 }
 
 /// A server to ask.
 #[derive(Clone, Copy)]
-pub(super) struct Choice {
+pub(super) struct SelectedServer {
     pub(super) address: SocketAddr,
     pub(super) timeout: Duration,
     pub(super) edns: bool,
@@ -61,20 +61,20 @@ pub(super) struct Choice {
     pub(super) is_poor: bool,
 }
 
-impl Health {
+impl InfraCache {
     pub(super) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
         Self {
-            servers: TimedCache::new(bytes, clock.clone()),
+            servers: TtlCache::new(bytes, clock.clone()),
             family_losses: Default::default(),
             clock,
         }
     }
 
-    fn update(&self, address: SocketAddr, zone: &Name, change: impl FnOnce(&mut Server)) {
+    fn update(&self, address: SocketAddr, zone: &Name, change: impl FnOnce(&mut ServerState)) {
         let key = (address, zone.clone());
         let (server, _) = self.servers.get(&key).unwrap_or_else(|| {
             let (fresh, bytes) =
-                (Arc::<Mutex<_>>::default(), size_of::<Server>() + zone.wire().len());
+                (Arc::<Mutex<_>>::default(), size_of::<ServerState>() + zone.wire().len());
             self.servers.insert(key, fresh.clone(), SERVER_STATE_TTL, bytes);
             (fresh, 0)
         });
@@ -87,12 +87,12 @@ impl Health {
 
     /// Picks at random among the quickest of the least tried. Each candidate comes with its tries
     /// so far. Gives `None` if all are down and already being probed.
-    pub(super) fn choose(
+    pub(super) fn select(
         &self,
         candidates: impl Iterator<Item = (SocketAddr, u8)>,
         zone: &Name,
         rtype: Rtype,
-    ) -> Option<Choice> {
+    ) -> Option<SelectedServer> {
         let now = self.clock.now();
         let rate = |(address, tries): (SocketAddr, u8)| {
             let known =
@@ -106,24 +106,25 @@ impl Health {
             let family_is_down =
                 server.rtt.is_none() && self.losses(address).load(Relaxed) >= FAMILY_LOSSES;
             let is_poor = server.lame || family_is_down || timeout > FIRST_TIMEOUT + SELECTION_BAND;
-            let choice = Choice { address, timeout, edns: !server.lacks_edns, is_poor };
-            Some(((is_down, tries, server.lame, family_is_down), choice))
+            let selected = SelectedServer { address, timeout, edns: !server.lacks_edns, is_poor };
+            Some(((is_down, tries, server.lame, family_is_down), selected))
         };
         let mut rated: Vec<_> = candidates.filter_map(rate).collect();
-        let (rank, quickest) = rated.iter().map(|(rank, choice)| (*rank, choice.timeout)).min()?;
+        let (rank, quickest) =
+            rated.iter().map(|(rank, selected)| (*rank, selected.timeout)).min()?;
         rated.retain(|rated| rated.0 == rank && rated.1.timeout <= quickest + SELECTION_BAND);
-        rated.choose(&mut rand::rng()).map(|(_, choice)| *choice)
+        rated.choose(&mut rand::rng()).map(|(_, selected)| *selected)
     }
 
     /// Keeps other questions away from a server that is down while this one probes it.
-    pub(super) fn note_sending(&self, choice: Choice, zone: &Name) {
-        if choice.timeout >= PROBE_TIMEOUT {
-            let until = self.clock.now() + choice.timeout;
-            self.update(choice.address, zone, |server| server.probing_until = Some(until));
+    pub(super) fn record_send(&self, selected: SelectedServer, zone: &Name) {
+        if selected.timeout >= PROBE_TIMEOUT {
+            let until = self.clock.now() + selected.timeout;
+            self.update(selected.address, zone, |server| server.probing_until = Some(until));
         }
     }
 
-    pub(super) fn note_reply(
+    pub(super) fn record_reply(
         &self,
         address: SocketAddr,
         zone: &Name,
@@ -135,13 +136,13 @@ impl Health {
             server.rtt = Some(server.rtt.map_or((time, time / 2), |(rtt, var)| {
                 ((7 * rtt + time) / 8, (3 * var + rtt.abs_diff(time)) / 4)
             }));
-            server.backoff[kind(rtype)] = 0;
+            server.backoff[backoff_index(rtype)] = 0;
             server.probing_until = None;
         });
     }
 
     /// `timeout` is what the lost query was given. Queries lost together double it only once.
-    pub(super) fn note_loss(
+    pub(super) fn record_loss(
         &self,
         address: SocketAddr,
         zone: &Name,
@@ -151,16 +152,16 @@ impl Health {
         let _ = self.losses(address).fetch_update(Relaxed, Relaxed, |losses| losses.checked_add(1));
         self.update(address, zone, |server| {
             if server.timeout(rtype) <= timeout && timeout < MAX_TIMEOUT {
-                server.backoff[kind(rtype)] += 1;
+                server.backoff[backoff_index(rtype)] += 1;
             }
         });
     }
 
-    pub(super) fn note_lame(&self, address: SocketAddr, zone: &Name, lame: bool) {
+    pub(super) fn record_lame(&self, address: SocketAddr, zone: &Name, lame: bool) {
         self.update(address, zone, |server| server.lame = lame);
     }
 
-    pub(super) fn note_lacks_edns(&self, address: SocketAddr, zone: &Name) {
+    pub(super) fn record_no_edns(&self, address: SocketAddr, zone: &Name) {
         self.update(address, zone, |server| server.lacks_edns = true);
     }
 

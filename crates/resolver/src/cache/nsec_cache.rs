@@ -11,16 +11,16 @@ use odoh_wire::{Name, Rrset, Rtype};
 use parking_lot::RwLock;
 use tokio::time::Instant;
 
-use super::Facts;
+use super::RecordCache;
 use crate::Clock;
 use crate::budget::Budget;
-use crate::fact::{Content, Fact, Judged, Security, holder};
-use crate::validator::denial::{self, Hasher, Proof};
+use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};
+use crate::validator::denial::{self, Nsec3Hasher, Proof};
 
 /// A B-tree node's share of an entry, in both maps.
 const ENTRY_OVERHEAD: usize = 256;
 
-pub(crate) struct Denials {
+pub(crate) struct NsecCache {
     store: RwLock<Store>,
     capacity: usize,
     clock: Arc<dyn Clock>,
@@ -68,19 +68,19 @@ impl Store {
     }
 }
 
-impl Denials {
+impl NsecCache {
     pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
         Self { store: RwLock::default(), capacity: bytes as usize, clock }
     }
 
     /// `judged` must be secure, so that each set's first signature is one that verified.
-    pub(crate) fn insert(&self, Judged { fact, ttl, .. }: &Judged) {
-        if fact.proofs.is_empty() || *ttl == 0 {
+    pub(crate) fn insert(&self, Validated { lookup, ttl, .. }: &Validated) {
+        if lookup.proofs.is_empty() || *ttl == 0 {
             return;
         }
         let expires = self.clock.now() + Duration::from_secs((*ttl).into());
         let mut store = self.store.write();
-        for set in fact.soa.iter().chain(&fact.proofs) {
+        for set in lookup.soa.iter().chain(&lookup.proofs) {
             if let Some(signature) = set.signatures.first().and_then(|data| Rrsig::parse(data)) {
                 let key = (signature.signer, set.rtype, set.name.clone());
                 store.insert(key, set, expires, self.capacity);
@@ -89,7 +89,7 @@ impl Denials {
     }
 
     /// The last live set of the zone at or before `owner`; with no owner, the very last.
-    fn before(&self, zone: &Name, rtype: Rtype, owner: Option<&Name>) -> Option<Entry> {
+    fn predecessor(&self, zone: &Name, rtype: Rtype, owner: Option<&Name>) -> Option<Entry> {
         let first = (zone.clone(), rtype, Name::root());
         let last = match owner {
             Some(owner) => (zone.clone(), rtype, owner.clone()),
@@ -107,25 +107,25 @@ impl Denials {
         name: &Name,
         rtype: Rtype,
         top: &Name,
-        facts: &Facts,
+        records: &RecordCache,
         budget: &Budget,
-    ) -> Option<Judged> {
+    ) -> Option<Validated> {
         if rtype == Rtype::ANY {
             return None;
         }
-        let zones = holder(name, rtype).ancestors().take_while(|zone| zone.is_within(top));
+        let zones = authority_name(name, rtype).ancestors().take_while(|zone| zone.is_within(top));
         let mut chains = zones.flat_map(|zone| [(zone.clone(), Rtype::NSEC), (zone, Rtype::NSEC3)]);
         let (zone, sample) =
-            chains.find_map(|(zone, kind)| Some((zone.clone(), self.any_of(&zone, kind)?)))?;
+            chains.find_map(|(zone, kind)| Some((zone.clone(), self.sample_of(&zone, kind)?)))?;
         // One allowance of hashes and no more: the authority can always be asked instead.
-        let mut hasher = Hasher::new();
-        let judged = self.prove(name, rtype, &zone, &sample, facts, &mut hasher);
-        budget.note_hashes(hasher.computed());
-        judged
+        let mut hasher = Nsec3Hasher::new();
+        let validated = self.prove(name, rtype, &zone, &sample, records, &mut hasher);
+        budget.record_hashes(hasher.computed());
+        validated
     }
 
     /// Some set of the zone's chain, live or not, which shows its kind and parameters.
-    fn any_of(&self, zone: &Name, kind: Rtype) -> Option<Arc<Rrset>> {
+    fn sample_of(&self, zone: &Name, kind: Rtype) -> Option<Arc<Rrset>> {
         let store = self.store.read();
         let (key, entry) = store.sets.range((zone.clone(), kind, Name::root())..).next()?;
         (key.0 == *zone && key.1 == kind).then(|| entry.set.clone())
@@ -137,62 +137,64 @@ impl Denials {
         rtype: Rtype,
         zone: &Name,
         sample: &Rrset,
-        facts: &Facts,
-        hasher: &mut Hasher,
-    ) -> Option<Judged> {
-        let mut found = self.gather(name, zone, sample, hasher)?;
+        records: &RecordCache,
+        hasher: &mut Nsec3Hasher,
+    ) -> Option<Validated> {
+        let mut found = self.candidates(name, zone, sample, hasher)?;
         let proofs: Vec<_> = found.iter().map(|entry| Rrset::clone(&entry.set)).collect();
-        let mut chain = denial::Chain::new(zone, &proofs, hasher);
+        let mut denial = denial::DenialRecords::new(zone, &proofs, hasher);
         let mut ttl = u32::MAX;
-        let content = if chain.no_data(name, rtype).ok()? == Proof::Secure {
+        let content = if denial.no_data(name, rtype).ok()? == Proof::Secure {
             Content::NoData
-        } else if chain.name_error(name).ok()? == Proof::Secure {
+        } else if denial.name_error(name).ok()? == Proof::Secure {
             Content::NxDomain
         } else {
-            let (encloser, Proof::Secure) = chain.closest_encloser(name).ok()?? else {
+            let (encloser, Proof::Secure) = denial.closest_encloser(name).ok()?? else {
                 return None;
             };
-            let (content, left) = facts.wildcard(&encloser.wildcard()?, rtype)?;
+            let (content, left) = records.wildcard(&encloser.wildcard()?, rtype)?;
             ttl = left;
             content
         };
-        let mut fact = Fact { proofs, ..Fact::new(name.clone(), rtype, content) };
-        match fact.rrset_mut() {
+        let mut lookup = LookupResult { proofs, ..LookupResult::new(name.clone(), rtype, content) };
+        match lookup.rrset_mut() {
             Some(expanded) => expanded.name = name.clone(),
             None => {
-                let soa = self.before(zone, Rtype::SOA, Some(zone))?;
-                fact.soa = Some(Rrset::clone(&soa.set));
+                let soa = self.predecessor(zone, Rtype::SOA, Some(zone))?;
+                lookup.soa = Some(Rrset::clone(&soa.set));
                 found.push(soa);
             }
         }
         let expires = found.iter().map(|entry| entry.expires).min()?;
         let ttl = ttl.min(expires.saturating_duration_since(self.clock.now()).as_secs() as u32);
-        Some(Judged { fact: Arc::new(fact), security: Security::Secure, ttl })
+        Some(Validated { lookup: Arc::new(lookup), security: Security::Secure, ttl })
     }
 
     /// The set for the name itself if it exists. Else those for its closest encloser, for the name
     /// one label longer, and for the encloser's wildcard.
-    fn gather(
+    fn candidates(
         &self,
         name: &Name,
         zone: &Name,
         sample: &Rrset,
-        hasher: &mut Hasher,
+        hasher: &mut Nsec3Hasher,
     ) -> Option<Vec<Entry>> {
         let mut found = Vec::new();
         if sample.rtype == Rtype::NSEC {
-            let own = self.before(zone, Rtype::NSEC, Some(name))?;
+            let own = self.predecessor(zone, Rtype::NSEC, Some(name))?;
             let sets = [Rrset::clone(&own.set)];
-            let encloser = denial::Chain::new(zone, &sets, hasher).closest_encloser(name).ok()?;
+            let encloser =
+                denial::DenialRecords::new(zone, &sets, hasher).closest_encloser(name).ok()?;
             let wildcard = encloser.and_then(|(encloser, _)| encloser.wildcard());
             found.push(own);
-            found.extend(wildcard.and_then(|name| self.before(zone, Rtype::NSEC, Some(&name))));
+            found
+                .extend(wildcard.and_then(|name| self.predecessor(zone, Rtype::NSEC, Some(&name))));
         } else {
             let parameters = Nsec3::parse(sample.data.first()?)?;
             let mut at = |name: &Name| {
                 let owner = hasher.owner(name, zone, &parameters).ok()??;
-                let before = |owner| self.before(zone, Rtype::NSEC3, owner);
-                let entry = before(Some(&owner)).or_else(|| before(None))?;
+                let predecessor = |owner| self.predecessor(zone, Rtype::NSEC3, owner);
+                let entry = predecessor(Some(&owner)).or_else(|| predecessor(None))?;
                 Some((entry.set.name == owner, entry))
             };
             for (steps, ancestor) in name.ancestors().take_while(|a| a.is_within(zone)).enumerate()

@@ -2,14 +2,14 @@
 
 use odoh_wire::{Answer, Name, Question, Rcode, Record, Rrset, Rtype};
 
-use crate::fact::{Content, Judged, Security};
+use crate::lookup::{Content, Security, Validated};
 use crate::{Failure, Limit, Options, limits};
 
 /// The facts that have been found for one question so far.
-pub(crate) struct Chain {
-    links: Vec<Judged>,
+pub(crate) struct AliasChain {
+    links: Vec<Validated>,
     follows_aliases: bool,
-    takes_bogus: bool,
+    accepts_bogus: bool,
 }
 
 pub(crate) enum Next {
@@ -17,22 +17,22 @@ pub(crate) enum Next {
     Done(Answer),
 }
 
-impl Chain {
+impl AliasChain {
     pub(crate) fn new(question: &Question, options: Options) -> Self {
         // The CNAME derived from a DNAME is itself what these two types ask for.
         let follows_aliases = !matches!(question.rtype, Rtype::CNAME | Rtype::ANY);
-        Self { links: Vec::new(), follows_aliases, takes_bogus: options.checking_disabled }
+        Self { links: Vec::new(), follows_aliases, accepts_bogus: options.checking_disabled }
     }
 
-    pub(crate) fn push(&mut self, link: Judged) -> Result<Next, Failure> {
-        if let (Security::Bogus(reason), false) = (link.security, self.takes_bogus) {
+    pub(crate) fn push(&mut self, link: Validated) -> Result<Next, Failure> {
+        if let (Security::Bogus(reason), false) = (link.security, self.accepts_bogus) {
             return Err(reason.into());
         }
-        let target = link.fact.alias_target().filter(|_| self.follows_aliases);
+        let target = link.lookup.alias_target().filter(|_| self.follows_aliases);
         self.links.push(link);
         match target {
             None => Ok(Next::Done(assemble(&self.links))),
-            Some(target) if self.links.iter().any(|link| link.fact.name == target) => {
+            Some(target) if self.links.iter().any(|link| link.lookup.name == target) => {
                 Err(Failure::AliasLoop)
             }
             Some(_) if self.links.len() > limits::ALIASES => Err(Limit::Aliases.into()),
@@ -41,24 +41,24 @@ impl Chain {
     }
 }
 
-fn assemble(chain: &[Judged]) -> Answer {
+fn assemble(chain: &[Validated]) -> Answer {
     let mut answer = Answer { authentic: true, ..Answer::default() };
     let mut included: Vec<&Rrset> = Vec::new();
-    for Judged { fact, security, ttl } in chain {
+    for Validated { lookup, security, ttl } in chain {
         // One DNAME or proof may serve several links.
-        for set in fact.rrsets() {
+        for set in lookup.rrsets() {
             if included.iter().any(|seen| (&seen.name, seen.rtype) == (&set.name, set.rtype)) {
                 continue;
             }
             included.push(set);
-            let is_answer = fact.rrset().is_some_and(|answer| std::ptr::eq(answer, set));
+            let is_answer = lookup.rrset().is_some_and(|answer| std::ptr::eq(answer, set));
             let section = if is_answer { &mut answer.records } else { &mut answer.authority };
             section.extend(set.records().map(|record| Record { ttl: *ttl, ..record }));
         }
-        match (&fact.content, fact.alias_target()) {
+        match (&lookup.content, lookup.alias_target()) {
             (Content::Dname(_), Some(target)) => {
                 answer.records.push(Record::new(
-                    fact.name.clone(),
+                    lookup.name.clone(),
                     Rtype::CNAME,
                     *ttl,
                     target.wire(),

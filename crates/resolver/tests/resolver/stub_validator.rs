@@ -1,7 +1,7 @@
 //! Checking another resolver, which may lie.
 
 use futures_util::future::BoxFuture;
-use odoh_resolver::{Checker, Forwarder};
+use odoh_resolver::{Forwarder, StubValidator};
 use odoh_testnet::records;
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode};
 
@@ -9,12 +9,12 @@ use super::*;
 
 const ZONE: &str = "www A 192.0.2.1\nalias CNAME www\nout CNAME www.plain.example.\n*.wild CNAME www\nd DNAME a.example.";
 
-type Lie<'a> = &'a (dyn Fn(&mut Answer) + Sync);
+type Tamper<'a> = &'a (dyn Fn(&mut Answer) + Sync);
 
 /// A real resolver, whose answer to one question is changed on its way.
-struct Liar<'a>(&'a Story, Question, Lie<'a>);
+struct TamperingForwarder<'a>(&'a Fixture, Question, Tamper<'a>);
 
-impl Forwarder for Liar<'_> {
+impl Forwarder for TamperingForwarder<'_> {
     fn ask<'a>(&'a self, question: Question, _: &'a Name) -> BoxFuture<'a, Answer> {
         Box::pin(async move {
             let options = Options { checking_disabled: true, min_ttl_left: 0 };
@@ -28,19 +28,19 @@ impl Forwarder for Liar<'_> {
     }
 }
 
-fn story(denial: Denial) -> Story {
-    Story::with([Zone::new("a.example", ZONE).signed(denial), Zone::new("plain.example", WWW)])
+fn fixture(denial: Denial) -> Fixture {
+    Fixture::with([Zone::new("a.example", ZONE).signed(denial), Zone::new("plain.example", WWW)])
 }
 
-async fn check(story: &Story, asked: &str, altered: &str, lie: Lie<'_>) -> String {
-    let checker = Checker::new(&story.net.settings(), story.net.clone());
-    let liar = Liar(story, question(altered), lie);
-    describe(checker.resolve(&question(asked), Options::default(), &liar).await)
+async fn check(fixture: &Fixture, asked: &str, altered: &str, tamper: Tamper<'_>) -> String {
+    let validator = StubValidator::new(&fixture.net.settings(), fixture.net.clone());
+    let forwarder = TamperingForwarder(fixture, question(altered), tamper);
+    describe(validator.resolve(&question(asked), Options::default(), &forwarder).await)
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_honest_resolver_gets_our_own_verdicts_whatever_its_ad_flag() {
-    for story in [Denial::Nsec, Denial::NSEC3].map(story) {
+    for fixture in [Denial::Nsec, Denial::NSEC3].map(fixture) {
         for asked in [
             "www.a",
             "no.a",
@@ -55,8 +55,8 @@ async fn an_honest_resolver_gets_our_own_verdicts_whatever_its_ad_flag() {
         ] {
             for asked in ["A", "AAAA", "DS"].map(|rtype| format!("{asked}.example {rtype}")) {
                 assert_eq!(
-                    check(&story, &asked, ".", &|_| ()).await,
-                    story.ask(&asked).await,
+                    check(&fixture, &asked, ".", &|_| ()).await,
+                    fixture.ask(&asked).await,
                     "{asked}"
                 );
             }
@@ -66,11 +66,11 @@ async fn an_honest_resolver_gets_our_own_verdicts_whatever_its_ad_flag() {
 
 #[tokio::test(start_paused = true)]
 async fn no_lie_about_a_signed_zone_gets_through() {
-    let (story, www) = (story(Denial::NSEC3), "www.a.example");
-    let resolve = async |asked| story.resolve(asked).await.outcome.unwrap();
+    let (fixture, www) = (fixture(Denial::NSEC3), "www.a.example");
+    let resolve = async |asked| fixture.resolve(asked).await.outcome.unwrap();
     let (denial, unsigned) = (resolve("no.a.example").await, resolve("plain.example DS").await);
     let forged = || records("www.a.example. A 203.0.113.66");
-    let lies: [(&str, Lie<'_>); 6] = [
+    let tamperings: [(&str, Tamper<'_>); 6] = [
         (www, &|answer| answer.records[0] = forged().remove(0)),
         (www, &|answer| answer.records = forged()),
         (www, &|answer| *answer = Answer { rcode: Rcode::NXDOMAIN, ..Answer::default() }),
@@ -78,26 +78,26 @@ async fn no_lie_about_a_signed_zone_gets_through() {
         ("a.example DS", &|answer| *answer = unsigned.clone()),
         ("a.example DNSKEY", &|answer| answer.records.clear()),
     ];
-    for (index, (altered, lie)) in lies.into_iter().enumerate() {
-        let verdict = check(&story, www, altered, lie).await;
+    for (index, (altered, tamper)) in tamperings.into_iter().enumerate() {
+        let verdict = check(&fixture, www, altered, tamper).await;
         assert!(verdict.starts_with("SERVFAIL EDE "), "lie {index}: {verdict}");
     }
     let padded =
         |answer: &mut Answer| answer.records.extend(records("other.a.example. A 203.0.113.66"));
-    assert_eq!(check(&story, www, www, &padded).await, "NOERROR AD 192.0.2.1");
+    assert_eq!(check(&fixture, www, www, &padded).await, "NOERROR AD 192.0.2.1");
     // What follows an alias is asked for again, and comes whole.
     let cut = |answer: &mut Answer| answer.records.splice(2.., forged()).for_each(drop);
     assert_eq!(
-        check(&story, "alias.a.example", "alias.a.example", &cut).await,
+        check(&fixture, "alias.a.example", "alias.a.example", &cut).await,
         "NOERROR AD www.a.example. 192.0.2.1"
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn an_outage_keeps_its_own_reason() {
-    let (story, reason) = (story(Denial::Nsec), ErrorCode::NETWORK_ERROR.because(""));
+    let (fixture, reason) = (fixture(Denial::Nsec), ErrorCode::NETWORK_ERROR.because(""));
     let fail = |answer: &mut Answer| *answer = Answer::error(Rcode::SERVFAIL, reason.clone());
     for altered in ["www.a.example", ". DNSKEY"] {
-        assert_eq!(check(&story, "www.a.example", altered, &fail).await, "SERVFAIL EDE 23");
+        assert_eq!(check(&fixture, "www.a.example", altered, &fail).await, "SERVFAIL EDE 23");
     }
 }

@@ -7,10 +7,10 @@ use futures_util::future::BoxFuture;
 use odoh_wire::{Answer, Name, Question, Rcode, Rtype, TtlBounds};
 use parking_lot::Mutex;
 
-use crate::answer::{Chain, Next};
+use crate::alias_chain::{AliasChain, Next};
 use crate::budget::Budget;
-use crate::fact::{Fact, Judged, Security, holder};
 use crate::iterator::Reply;
+use crate::lookup::{LookupResult, Security, Validated, authority_name};
 use crate::trace::Tracer;
 use crate::validator::{KeySource, Validator};
 use crate::{AnchorState, Clock, Failure, Options, Settings, limits};
@@ -19,17 +19,17 @@ use crate::{AnchorState, Clock, Failure, Options, Settings, limits};
 pub trait Forwarder: Sync {
     /// Asks with DO and CD set. A failure is a SERVFAIL with its reason. `holder` is the name whose
     /// zone has the records: for DS, the parent.
-    fn ask<'a>(&'a self, question: Question, holder: &'a Name) -> BoxFuture<'a, Answer>;
+    fn ask<'a>(&'a self, question: Question, authority_name: &'a Name) -> BoxFuture<'a, Answer>;
 }
 
 /// Clones share their trust anchors, and the keys that they have checked.
 #[derive(Clone)]
-pub struct Checker {
+pub struct StubValidator {
     pub(crate) validator: Arc<Validator>,
     pub(crate) ttl: TtlBounds,
 }
 
-impl Checker {
+impl StubValidator {
     /// Of the settings, it uses those on validation, the TTL bounds and the cache's size.
     pub fn new(settings: &Settings, clock: Arc<dyn Clock>) -> Self {
         Self {
@@ -46,13 +46,14 @@ impl Checker {
         options: Options,
         forwarder: &dyn Forwarder,
     ) -> Answer {
-        let (budget, outage) = Default::default();
-        let source = Source { forwarder, budget: &budget, outage };
+        let (budget, last_failure) = Default::default();
+        let source = ForwarderSource { forwarder, budget: &budget, last_failure };
         let work = self.follow_aliases(question, options, &source);
         let outcome = tokio::time::timeout(limits::QUESTION_TIME, work).await;
         outcome.unwrap_or(Err(Failure::Silent)).unwrap_or_else(|failure| {
-            let (own, outage) = (failure.extended_error(), source.outage.into_inner());
-            let theirs = outage.and_then(|answer| answer.error).filter(|_| !own.code.is_bogus());
+            let (own, last_failure) = (failure.extended_error(), source.last_failure.into_inner());
+            let theirs =
+                last_failure.and_then(|answer| answer.error).filter(|_| !own.code.is_bogus());
             Answer::error(Rcode::SERVFAIL, theirs.unwrap_or(own))
         })
     }
@@ -70,9 +71,13 @@ impl Checker {
     }
 
     pub(crate) async fn refresh(&self, anchor: &Name, forwarder: &dyn Forwarder) {
-        let (budget, outage) = Default::default();
+        let (budget, last_failure) = Default::default();
         self.validator
-            .refresh_anchor(anchor, &Source { forwarder, budget: &budget, outage }, &budget)
+            .refresh_anchor(
+                anchor,
+                &ForwarderSource { forwarder, budget: &budget, last_failure },
+                &budget,
+            )
             .await;
     }
 
@@ -80,25 +85,28 @@ impl Checker {
         &self,
         question: &Question,
         options: Options,
-        source: &Source<'_>,
+        source: &ForwarderSource<'_>,
     ) -> Result<Answer, Failure> {
-        let (mut chain, rtype) = (Chain::new(question, options), question.rtype);
-        let (mut name, mut at_hand) = (question.name.clone(), None);
+        let (mut chain, rtype) = (AliasChain::new(question, options), question.rtype);
+        let (mut name, mut previous_reply) = (question.name.clone(), None);
         loop {
             // The reply that held an alias most often holds the rest too.
-            let known = at_hand.as_ref().and_then(|answer| {
-                Reply::forwarded(answer, &name, rtype).stated_fact(&name, rtype)
+            let known = previous_reply.as_ref().and_then(|answer| {
+                Reply::forwarded(answer, &name, rtype).explicit_result(&name, rtype)
             });
             let link = match known {
-                Some(fact) => Some(self.judge(fact, source).await?),
+                Some(lookup) => Some(self.validate_lookup(lookup, source).await?),
                 None => None,
             };
             let link = match link.filter(|link| !matches!(link.security, Security::Bogus(_))) {
                 Some(link) => link,
                 None => {
-                    let answer = at_hand.insert(source.ask(&name, rtype).await?);
-                    self.judge(Reply::forwarded(answer, &name, rtype).fact(&name, rtype), source)
-                        .await?
+                    let answer = previous_reply.insert(source.ask(&name, rtype).await?);
+                    self.validate_lookup(
+                        Reply::forwarded(answer, &name, rtype).result_for(&name, rtype),
+                        source,
+                    )
+                    .await?
                 }
             };
             match chain.push(link)? {
@@ -108,49 +116,55 @@ impl Checker {
         }
     }
 
-    async fn judge(&self, mut fact: Fact, source: &Source<'_>) -> Result<Judged, Failure> {
-        let verdict = self.validator.validate(&mut fact, source, source.budget).await?;
-        Ok(Judged::new(fact, verdict.security, self.ttl))
+    async fn validate_lookup(
+        &self,
+        mut lookup: LookupResult,
+        source: &ForwarderSource<'_>,
+    ) -> Result<Validated, Failure> {
+        let verdict = self.validator.validate(&mut lookup, source, source.budget).await?;
+        Ok(Validated::new(lookup, verdict.security, self.ttl))
     }
 }
 
-struct Source<'a> {
+struct ForwarderSource<'a> {
     forwarder: &'a dyn Forwarder,
     budget: &'a Budget,
     /// The forwarder's last failure, whose reason says more than ours could.
-    outage: Mutex<Option<Answer>>,
+    last_failure: Mutex<Option<Answer>>,
 }
 
-impl Source<'_> {
+impl ForwarderSource<'_> {
     async fn ask(&self, name: &Name, rtype: Rtype) -> Result<Answer, Failure> {
         self.budget.send()?;
-        let answer =
-            self.forwarder.ask(Question::new(name.clone(), rtype), &holder(name, rtype)).await;
+        let answer = self
+            .forwarder
+            .ask(Question::new(name.clone(), rtype), &authority_name(name, rtype))
+            .await;
         if answer.rcode.is_answer() {
             return Ok(answer);
         }
-        *self.outage.lock() = Some(answer);
+        *self.last_failure.lock() = Some(answer);
         Err(Failure::Lame)
     }
 }
 
-impl KeySource for Source<'_> {
+impl KeySource for ForwarderSource<'_> {
     fn fetch<'a>(
         &'a self,
         name: &'a Name,
         rtype: Rtype,
         rejected: &'a [SocketAddr],
-    ) -> BoxFuture<'a, Result<Fact, Failure>> {
+    ) -> BoxFuture<'a, Result<LookupResult, Failure>> {
         Box::pin(async move {
             // A second copy would come from the same cache.
             if !rejected.is_empty() {
                 return Err(Failure::NoServers);
             }
-            Ok(Reply::forwarded(&self.ask(name, rtype).await?, name, rtype).fact(name, rtype))
+            Ok(Reply::forwarded(&self.ask(name, rtype).await?, name, rtype).result_for(name, rtype))
         })
     }
 
-    fn referral(&self, _: &Name) -> Option<Fact> {
+    fn referral(&self, _: &Name) -> Option<LookupResult> {
         None
     }
 }

@@ -16,7 +16,7 @@ const ENTRY_OVERHEAD: usize = 128;
 /// A guess, which only sizes the cache's tables.
 const TYPICAL_ENTRY: u64 = 512;
 
-pub(crate) struct TimedCache<K, V> {
+pub(crate) struct TtlCache<K, V> {
     entries: Cache<K, Entry<V>, ByBytes>,
     clock: Arc<dyn Clock>,
 }
@@ -37,7 +37,7 @@ impl<K, V> Weighter<K, Entry<V>> for ByBytes {
     }
 }
 
-impl<K: Eq + Hash, V: Clone> TimedCache<K, V> {
+impl<K: Eq + Hash, V: Clone> TtlCache<K, V> {
     pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
         let entries = Cache::with_weighter((bytes / TYPICAL_ENTRY).max(1) as usize, bytes, ByBytes);
         Self { entries, clock }

@@ -9,33 +9,33 @@ use futures_util::stream::FuturesUnordered;
 use odoh_wire::{Flags, Message, Name, Question, Rcode};
 use tokio::time::{Instant, timeout_at};
 
-use super::addresses::{AddressSearch, Need};
+use super::addresses::{AddressNeed, AddressSearch};
 use super::delegation::Delegation;
-use super::health::Choice;
+use super::infra_cache::SelectedServer;
 use super::scrub::{Referral, Scrubbed, scrub};
 use super::sender::{Attempt, Sent};
-use super::{Recursor, Reply};
+use super::{IterativeResolver, Reply};
 use crate::budget::Budget;
 use crate::{Failure, Limit, Protocol, limits};
 
-pub(super) enum Heard {
+pub(super) enum ZoneResponse {
     Answer(Box<Reply>),
     Referral(Box<Referral>),
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Patience {
+pub(super) enum Effort {
     /// For a query that the descent can do without.
-    Brief,
+    Limited,
     Full,
 }
 
-pub(super) struct Inquiry<'a> {
-    recursor: &'a Recursor,
+pub(super) struct ZoneQuery<'a> {
+    iterator: &'a IterativeResolver,
     delegation: &'a Delegation,
     question: Question,
     budget: &'a Budget,
-    seeking: &'a [Name],
+    dependent_zones: &'a [Name],
     addresses: AddressSearch<'a>,
     /// A server that is not to be asked again counts as fully tried.
     tries: HashMap<SocketAddr, u8>,
@@ -43,36 +43,36 @@ pub(super) struct Inquiry<'a> {
     pending: FuturesUnordered<BoxFuture<'static, Option<Sent>>>,
     /// The same server again, over TCP or without EDNS.
     follow_up: Option<Attempt>,
-    last_resort: Option<Box<Reply>>,
+    fallback: Option<Box<Reply>>,
     empty_replies: u32,
     unreachable: u32,
-    zone_replies: bool,
+    zone_responds: bool,
     failure: Option<Failure>,
 }
 
-impl<'a> Inquiry<'a> {
+impl<'a> ZoneQuery<'a> {
     pub(super) fn new(
-        recursor: &'a Recursor,
+        iterator: &'a IterativeResolver,
         delegation: &'a Delegation,
         question: Question,
         budget: &'a Budget,
-        seeking: &'a [Name],
+        dependent_zones: &'a [Name],
         rejected: &[SocketAddr],
     ) -> Self {
         Self {
-            recursor,
+            iterator,
             delegation,
             question,
             budget,
-            seeking,
-            addresses: AddressSearch::new(recursor, delegation),
+            dependent_zones,
+            addresses: AddressSearch::new(iterator, delegation),
             tries: rejected.iter().map(|server| (*server, limits::TRIES_PER_ADDRESS)).collect(),
             pending: FuturesUnordered::new(),
             follow_up: None,
-            last_resort: None,
+            fallback: None,
             empty_replies: 0,
             unreachable: 0,
-            zone_replies: !rejected.is_empty(),
+            zone_responds: !rejected.is_empty(),
             failure: None,
         }
     }
@@ -80,27 +80,27 @@ impl<'a> Inquiry<'a> {
     /// `sends` counts the queries that this zone has had from the descent.
     pub(super) async fn run(
         mut self,
-        patience: Patience,
+        effort: Effort,
         sends: &mut u32,
-    ) -> Result<Heard, Failure> {
+    ) -> Result<ZoneResponse, Failure> {
         let mut started = 0;
         while *sends < limits::SENDS_PER_ZONE {
             let attempt = match self.follow_up.take() {
                 Some(attempt) => attempt,
                 // An address without a route has been shown nothing, so it is no reason to show more.
-                None if patience == Patience::Brief
+                None if effort == Effort::Limited
                     && started >= limits::MINIMISE_TRIES + self.unreachable =>
                 {
                     return self.give_up();
                 }
-                None => match self.next_server(patience).await? {
+                None => match self.next_server(effort).await? {
                     Some(server) => {
                         started += 1;
                         Attempt { server, protocol: Protocol::Udp }
                     }
                     None if self.pending.is_empty() => return self.give_up(),
-                    None => match self.listen(limits::QUESTION_TIME, None).await? {
-                        Some(heard) => return Ok(heard),
+                    None => match self.wait_for_reply(limits::QUESTION_TIME, None).await? {
+                        Some(response) => return Ok(response),
                         None => continue,
                     },
                 },
@@ -111,40 +111,44 @@ impl<'a> Inquiry<'a> {
                 Protocol::Udp => attempt.server.timeout,
                 Protocol::Tcp => limits::TCP_TIMEOUT,
             };
-            if let Some(heard) = self.listen(wait, Some(attempt.server.address)).await? {
-                return Ok(heard);
+            if let Some(response) = self.wait_for_reply(wait, Some(attempt.server.address)).await? {
+                return Ok(response);
             }
         }
         // Where no one has replied, as behind a firewall, the outage is the cause to report.
-        if self.zone_replies || started == 0 {
+        if self.zone_responds || started == 0 {
             self.failure = Some(Limit::SendsToZone.into());
         }
         self.give_up()
     }
 
-    fn give_up(self) -> Result<Heard, Failure> {
+    fn give_up(self) -> Result<ZoneResponse, Failure> {
         let unasked =
             if self.addresses.found.is_empty() { self.addresses.failure } else { Failure::Silent };
-        self.last_resort.map(Heard::Answer).ok_or(self.failure.unwrap_or(unasked))
+        self.fallback.map(ZoneResponse::Answer).ok_or(self.failure.unwrap_or(unasked))
     }
 
     /// Looks for more addresses before it asks one twice, or asks a poor one.
-    async fn next_server(&mut self, patience: Patience) -> Result<Option<Choice>, Failure> {
+    async fn next_server(&mut self, effort: Effort) -> Result<Option<SelectedServer>, Failure> {
         loop {
             let tries = |address: &SocketAddr| self.tries.get(address).copied().unwrap_or(0);
             let candidates = self.addresses.found.iter().map(|address| (*address, tries(address)));
             let candidates = candidates.filter(|(_, tries)| *tries < limits::TRIES_PER_ADDRESS);
-            let choice =
-                self.recursor.health.choose(candidates, &self.delegation.zone, self.question.rtype);
+            let selected = self.iterator.infra_cache.select(
+                candidates,
+                &self.delegation.zone,
+                self.question.rtype,
+            );
             let is_good =
-                choice.is_some_and(|choice| !choice.is_poor && tries(&choice.address) == 0);
-            let need = Need {
-                has_nothing_to_ask: choice.is_none(),
-                doubts_glue: patience == Patience::Full,
-                zone_replies: self.zone_replies,
+                selected.is_some_and(|selected| !selected.is_poor && tries(&selected.address) == 0);
+            let need = AddressNeed {
+                no_server_left: selected.is_none(),
+                recheck_glue: effort == Effort::Full,
+                zone_responds: self.zone_responds,
             };
-            if is_good || !self.addresses.widen(need, self.seeking, self.budget).await? {
-                return Ok(choice);
+            if is_good || !self.addresses.find_more(need, self.dependent_zones, self.budget).await?
+            {
+                return Ok(selected);
             }
         }
     }
@@ -156,17 +160,17 @@ impl<'a> Inquiry<'a> {
         let exactly = (!any_server_will_do).then_some(*tries);
         *tries += 1;
         let mut ticket =
-            self.recursor.sender.send(&self.delegation.zone, &self.question, attempt, exactly)?;
+            self.iterator.sender.send(&self.delegation.zone, &self.question, attempt, exactly)?;
         self.pending.push(Box::pin(async move { ticket.wait().await.ok() }));
         Ok(())
     }
 
     /// Takes in outcomes until one is usable, `awaited` has had its say, or the time is up.
-    async fn listen(
+    async fn wait_for_reply(
         &mut self,
         wait: std::time::Duration,
         awaited: Option<SocketAddr>,
-    ) -> Result<Option<Heard>, Failure> {
+    ) -> Result<Option<ZoneResponse>, Failure> {
         let deadline = Instant::now() + wait;
         while let Ok(Some(sent)) = timeout_at(deadline, self.pending.next()).await {
             let (attempt, outcome) = sent.ok_or(Failure::Overloaded)?;
@@ -176,20 +180,20 @@ impl<'a> Inquiry<'a> {
                 self.tries.remove(&chosen);
                 self.tries.insert(server, 1);
             }
-            let heard = match outcome {
-                Ok(message) => self.hear(attempt, &message),
+            let response = match outcome {
+                Ok(message) => self.handle_reply(attempt, &message),
                 Err(Failure::Overloaded) => return Err(Failure::Overloaded),
                 Err(Failure::Silent) if attempt.protocol == Protocol::Udp => continue,
-                Err(failure) => self.dismiss(server, failure),
+                Err(failure) => self.exclude_server(server, failure),
             };
-            if heard.is_some() || self.follow_up.is_some() || awaited == Some(server) {
-                return Ok(heard);
+            if response.is_some() || self.follow_up.is_some() || awaited == Some(server) {
+                return Ok(response);
             }
         }
         Ok(None)
     }
 
-    fn dismiss(&mut self, server: SocketAddr, failure: Failure) -> Option<Heard> {
+    fn exclude_server(&mut self, server: SocketAddr, failure: Failure) -> Option<ZoneResponse> {
         self.tries.insert(server, limits::TRIES_PER_ADDRESS);
         self.unreachable += u32::from(failure == Failure::Network);
         // An unroutable address family is the least telling of causes.
@@ -199,43 +203,49 @@ impl<'a> Inquiry<'a> {
         None
     }
 
-    fn hear(&mut self, attempt: Attempt, message: &Message) -> Option<Heard> {
+    fn handle_reply(&mut self, attempt: Attempt, message: &Message) -> Option<ZoneResponse> {
         let (server, zone) = (attempt.server.address, &self.delegation.zone);
-        let health = &self.recursor.health;
-        self.zone_replies = true;
+        let infra_cache = &self.iterator.infra_cache;
+        self.zone_responds = true;
         if message.flags.has(Flags::TC) {
             if attempt.protocol == Protocol::Udp {
                 self.follow_up = Some(Attempt { protocol: Protocol::Tcp, ..attempt });
             }
-            return self.dismiss(server, Failure::Lame);
+            return self.exclude_server(server, Failure::Lame);
         }
         if attempt.server.edns && matches!(message.rcode, Rcode::FORMERR | Rcode::NOTIMP) {
-            self.follow_up =
-                Some(Attempt { server: Choice { edns: false, ..attempt.server }, ..attempt });
-            return self.dismiss(server, Failure::Lame);
+            self.follow_up = Some(Attempt {
+                server: SelectedServer { edns: false, ..attempt.server },
+                ..attempt
+            });
+            return self.exclude_server(server, Failure::Lame);
         }
         // In a signed zone, one forged FORMERR would otherwise strip the signatures for a while.
         if !attempt.server.edns && message.rcode.is_answer() && !self.delegation.expects_dnssec() {
-            health.note_lacks_edns(server, zone);
+            infra_cache.record_no_edns(server, zone);
         }
         let scrubbed = scrub(message, &self.question, zone, server);
-        health.note_lame(server, zone, matches!(scrubbed, Scrubbed::Lame | Scrubbed::Recursive(_)));
+        infra_cache.record_lame(
+            server,
+            zone,
+            matches!(scrubbed, Scrubbed::Lame | Scrubbed::Recursive(_)),
+        );
         match scrubbed {
-            Scrubbed::Answer(reply) => Some(Heard::Answer(reply)),
-            Scrubbed::Referral(referral) => Some(Heard::Referral(referral)),
+            Scrubbed::Answer(reply) => Some(ZoneResponse::Answer(reply)),
+            Scrubbed::Referral(referral) => Some(ZoneResponse::Referral(referral)),
             Scrubbed::Empty(reply) if self.empty_replies == limits::EMPTY_REPLY_RETRIES => {
-                Some(Heard::Answer(reply))
+                Some(ZoneResponse::Answer(reply))
             }
             Scrubbed::Empty(reply) => {
                 self.empty_replies += 1;
-                self.last_resort.get_or_insert(reply);
+                self.fallback.get_or_insert(reply);
                 None
             }
             Scrubbed::Recursive(reply) => {
-                self.last_resort = Some(reply);
-                self.dismiss(server, Failure::Lame)
+                self.fallback = Some(reply);
+                self.exclude_server(server, Failure::Lame)
             }
-            Scrubbed::Lame | Scrubbed::Error => self.dismiss(server, Failure::Lame),
+            Scrubbed::Lame | Scrubbed::Error => self.exclude_server(server, Failure::Lame),
         }
     }
 }

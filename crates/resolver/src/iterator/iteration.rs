@@ -1,0 +1,220 @@
+//! The walk from the closest known delegation down to the zone that holds a name.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use odoh_wire::{Name, Question, Rcode, Rtype};
+
+use super::delegation::Delegation;
+use super::zone_query::{Effort, ZoneQuery, ZoneResponse};
+use super::{IterativeResolver, Reply, minimise};
+use crate::budget::Budget;
+use crate::lookup::{Content, LookupResult, authority_name};
+use crate::trace::Step;
+use crate::{Failure, limits};
+
+pub(crate) enum Progress {
+    Answer(Box<Reply>),
+    /// A signed claim that an ancestor of the name does not exist. If it does not validate, the
+    /// descent can go on.
+    AncestorNxDomain(Box<LookupResult>),
+}
+
+pub(crate) struct Iteration<'a> {
+    iterator: &'a IterativeResolver,
+    budget: &'a Budget,
+    /// The zones whose servers' addresses this descent is in aid of.
+    dependent_zones: &'a [Name],
+    question: Question,
+    position: Position,
+    minimised_steps: usize,
+    /// Servers whose answers did not validate.
+    rejected: Vec<SocketAddr>,
+    searching_for_parent: bool,
+}
+
+/// How far the walk has come within one zone.
+struct Position {
+    delegation: Arc<Delegation>,
+    /// Labels of the name that are known to lie in this zone.
+    known_labels: usize,
+    /// The type that minimised queries ask for, or `None` once the whole name is to be shown.
+    probe: Option<Rtype>,
+    sends: u32,
+}
+
+impl Position {
+    fn new(delegation: Arc<Delegation>, minimise: bool) -> Self {
+        let known_labels = delegation.zone.label_count();
+        Self { delegation, known_labels, probe: minimise.then_some(Rtype::A), sends: 0 }
+    }
+}
+
+impl<'a> Iteration<'a> {
+    pub(super) fn new(
+        iterator: &'a IterativeResolver,
+        name: &Name,
+        rtype: Rtype,
+        budget: &'a Budget,
+        dependent_zones: &'a [Name],
+    ) -> Self {
+        Self {
+            iterator,
+            budget,
+            dependent_zones,
+            question: Question::new(name.clone(), rtype),
+            position: Position::new(
+                iterator.delegations.closest(&authority_name(name, rtype)),
+                iterator.minimise,
+            ),
+            minimised_steps: 0,
+            rejected: Vec::new(),
+            searching_for_parent: false,
+        }
+    }
+
+    /// Makes the next answer come from another server.
+    pub(crate) fn reject(&mut self, server: SocketAddr) {
+        self.rejected.push(server);
+    }
+
+    /// Goes all the way, for a caller that cannot validate a shortcut.
+    pub(crate) async fn finish(&mut self) -> Result<Reply, Failure> {
+        loop {
+            if let Progress::Answer(reply) = self.next().await? {
+                return Ok(*reply);
+            }
+        }
+    }
+
+    pub(crate) async fn next(&mut self) -> Result<Progress, Failure> {
+        if self.iterator.delegations.is_hints(&self.position.delegation) {
+            self.prime().await?;
+        }
+        loop {
+            let probe = self.next_minimised_query();
+            let response = match &probe {
+                Some(probe) => self.ask(probe.clone(), Effort::Limited).await,
+                None => self.ask(self.question.clone(), Effort::Full).await,
+            };
+            match (response, probe) {
+                (Ok(ZoneResponse::Referral(referral)), _) => {
+                    self.budget.referral()?;
+                    self.enter(
+                        self.iterator
+                            .delegations
+                            .insert_referral(&self.position.delegation, *referral),
+                    );
+                }
+                (Ok(ZoneResponse::Answer(reply)), None) if self.came_from_child(&reply) => {
+                    self.searching_for_parent = true;
+                    self.enter(self.position.delegation.clone());
+                }
+                (Ok(ZoneResponse::Answer(reply)), None) => return Ok(Progress::Answer(reply)),
+                (Ok(ZoneResponse::Answer(reply)), Some(probe)) => {
+                    if let Some(absent) = self.handle_minimised_reply(&probe, &reply) {
+                        return Ok(Progress::AncestorNxDomain(Box::new(absent)));
+                    }
+                }
+                // Some servers fail an address query for a name that has none. NS is tried before
+                // they are shown the whole name.
+                (Err(Failure::Lame), Some(Question { rtype: Rtype::A, .. })) => {
+                    self.position.probe = Some(Rtype::NS);
+                }
+                (Err(Failure::Lame | Failure::Silent | Failure::Network), Some(_))
+                    if self.position.sends < limits::SENDS_PER_ZONE =>
+                {
+                    self.position.probe = None;
+                }
+                (Err(failure), _) => return Err(failure),
+            }
+        }
+    }
+
+    async fn ask(&mut self, question: Question, effort: Effort) -> Result<ZoneResponse, Failure> {
+        let Self { iterator, budget, dependent_zones, position, .. } = self;
+        ZoneQuery::new(
+            iterator,
+            &position.delegation,
+            question,
+            budget,
+            dependent_zones,
+            &self.rejected,
+        )
+        .run(effort, &mut position.sends)
+        .await
+    }
+
+    async fn prime(&mut self) -> Result<(), Failure> {
+        let root = Question::new(Name::root(), Rtype::NS);
+        let reply = match self.ask(root.clone(), Effort::Limited).await {
+            Ok(ZoneResponse::Answer(reply)) => Some(reply),
+            Err(failure) if failure.aborts_question() => return Err(failure),
+            _ => None,
+        };
+        let lookup = reply.as_ref().map(|reply| reply.result_for(&root.name, root.rtype));
+        let ns = lookup.as_ref().and_then(LookupResult::rrset).filter(|set| set.rtype == Rtype::NS);
+        let glue = reply.as_ref().map(|reply| &reply.glue[..]);
+        self.enter(self.iterator.delegations.insert_root(ns.zip(glue)));
+        Ok(())
+    }
+
+    fn enter(&mut self, delegation: Arc<Delegation>) {
+        if !delegation.servers.is_empty() {
+            self.iterator.tracer.emit(|| Step::Delegation {
+                zone: delegation.zone.clone(),
+                servers: delegation.servers.iter().map(|server| server.name.clone()).collect(),
+            });
+        }
+        self.position =
+            Position::new(delegation, self.iterator.minimise || self.searching_for_parent);
+    }
+
+    /// The next minimised query, or `None` when it is time for the question itself.
+    fn next_minimised_query(&mut self) -> Option<Question> {
+        let (rtype, total) = (self.position.probe?, self.question.name.label_count());
+        loop {
+            let length = match self.searching_for_parent {
+                true if self.minimised_steps < limits::DS_SEARCH_LABELS => {
+                    self.position.known_labels + 1
+                }
+                _ => minimise::next_length(self.position.known_labels, total, self.minimised_steps),
+            };
+            if length >= total {
+                return None;
+            }
+            let name = self.question.name.suffix(length);
+            if !self.iterator.delegations.is_no_cut(&name) {
+                self.minimised_steps += 1;
+                return Some(Question::new(name, rtype));
+            }
+            self.position.known_labels = length;
+        }
+    }
+
+    /// Takes in the answer to a minimised query. An alias there is not followed (RFC 9156 §3).
+    fn handle_minimised_reply(&mut self, probe: &Question, reply: &Reply) -> Option<LookupResult> {
+        let lookup = reply.result_for(&probe.name, probe.rtype);
+        if matches!(lookup.content, Content::NxDomain | Content::Dname(_)) {
+            // Many servers say NXDOMAIN for a name that has only descendants.
+            self.position.probe = None;
+            let is_signed_denial = reply.rcode == Rcode::NXDOMAIN && !lookup.proofs.is_empty();
+            return (is_signed_denial && lookup.rrset().is_none()).then_some(lookup);
+        }
+        self.position.known_labels = probe.name.label_count();
+        let ttl = lookup.ttl(self.iterator.ttl);
+        self.iterator.delegations.record_no_cut(&probe.name, &self.position.delegation, ttl);
+        None
+    }
+
+    /// A server that has a zone and its grandchild, but not the zone between, answers a DS query
+    /// from the grandchild. The true parent must then be sought label by label.
+    fn came_from_child(&self, reply: &Reply) -> bool {
+        let Question { name, rtype, .. } = &self.question;
+        *rtype == Rtype::DS
+            && !self.searching_for_parent
+            && name.label_count() > self.position.known_labels + 1
+            && reply.positive_result(name, *rtype).is_none()
+            && reply.soa.as_ref().map_or(reply.proofs.is_empty(), |soa| soa.name == *name)
+    }
+}

@@ -1,0 +1,96 @@
+//! RFC 5011, over months of the injected clock.
+
+use std::sync::Mutex;
+
+use odoh_resolver::AnchorState;
+use odoh_testnet::Key;
+use odoh_wire::Record;
+use tokio::task::JoinHandle;
+
+use super::*;
+
+const DAY: u64 = 86_400;
+const VALID: &str = "NOERROR AD 192.0.2.1";
+const BROKEN: &str = "SERVFAIL EDE 9";
+
+/// A resolver that is configured with the root's first key for ever, and has a state file.
+struct RolloverFixture {
+    fixture: Fixture,
+    first_key: Key,
+    configured: Vec<Record>,
+    saved: Arc<Mutex<String>>,
+    follower: Option<JoinHandle<()>>,
+}
+
+impl RolloverFixture {
+    async fn new() -> Self {
+        let fixture = Fixture::signed(Denial::Nsec, WWW);
+        let (first_key, configured) =
+            (fixture.net.edit(".", |root| root.keys[0].clone()), fixture.net.anchor("."));
+        let saved = Arc::new(Mutex::new(serde_json::to_string(&AnchorState::default()).unwrap()));
+        let mut rollover = Self { fixture, first_key, configured, saved, follower: None };
+        assert_eq!(rollover.restart_and_ask().await, VALID);
+        rollover
+    }
+
+    async fn restart_and_ask(&mut self) -> String {
+        self.follower.take().inspect(|follower| follower.abort());
+        self.fixture.restart(|settings| {
+            settings.trust_anchors = self.configured.clone();
+            settings.anchor_state = serde_json::from_str(&self.saved.lock().unwrap()).unwrap();
+        });
+        let (resolver, saved) = (self.fixture.resolver.clone(), self.saved.clone());
+        let save = move |state| *saved.lock().unwrap() = serde_json::to_string(&state).unwrap();
+        self.follower = Some(tokio::spawn(async move { resolver.follow_anchors(save).await }));
+        self.fixture.ask("www.a.example").await
+    }
+
+    async fn publish_root_keys(&self, signing: &[&Key], standby: &[&Key], days: u64) {
+        let owned = |keys: &[&Key]| keys.iter().copied().cloned().collect();
+        self.fixture
+            .net
+            .edit(".", |root| (root.keys, root.standby_keys) = (owned(signing), owned(standby)));
+        sleep_secs(days * DAY).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_whole_rollover_is_followed_with_no_question_asked() {
+    let mut rollover = RolloverFixture::new().await;
+    let (old, new) = (rollover.first_key.clone(), Key::generate());
+    rollover.publish_root_keys(&[&old], &[&new], 15).await;
+    assert_eq!(rollover.restart_and_ask().await, VALID);
+    rollover.publish_root_keys(&[&old], &[&new], 16).await;
+    rollover.publish_root_keys(&[&new], &[&old], 1).await;
+    assert_eq!(rollover.fixture.ask("www.a.example").await, VALID);
+    rollover.publish_root_keys(&[&new, &old.revoked()], &[], 1).await;
+    rollover.publish_root_keys(&[&new], &[], 1).await;
+    assert_eq!(rollover.restart_and_ask().await, VALID);
+
+    // A thief of the old key gets nowhere, although the configuration still names it.
+    rollover.publish_root_keys(&[&old], &[], 0).await;
+    assert_eq!(rollover.restart_and_ask().await, BROKEN);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_key_must_be_seen_for_thirty_days_on_end() {
+    let mut rollover = RolloverFixture::new().await;
+    let (old, new) = (rollover.first_key.clone(), Key::generate());
+    rollover.publish_root_keys(&[&old], &[&new], 5).await;
+    rollover.publish_root_keys(&[&old], &[], 1).await;
+    rollover.publish_root_keys(&[&old], &[&new], 29).await;
+    rollover.publish_root_keys(&[&new], &[&old], 0).await;
+    assert_eq!(rollover.restart_and_ask().await, BROKEN);
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_a_key_itself_can_revoke_it_and_losing_the_last_is_no_downgrade() {
+    let mut rollover = RolloverFixture::new().await;
+    let (old, attacker_key) = (rollover.first_key.clone(), Key::generate());
+    rollover.publish_root_keys(&[&attacker_key], &[&old.revoked()], 1).await;
+    rollover.publish_root_keys(&[&old], &[], 0).await;
+    assert_eq!(rollover.restart_and_ask().await, VALID);
+    rollover.publish_root_keys(&[&attacker_key, &old.revoked()], &[], 1).await;
+    rollover.publish_root_keys(&[&old], &[], 0).await;
+    assert_eq!(rollover.restart_and_ask().await, BROKEN);
+}
