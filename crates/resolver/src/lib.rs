@@ -19,6 +19,7 @@ mod failure;
 mod iterator;
 pub mod limits;
 mod lookup;
+mod options;
 mod resolver;
 pub mod root;
 mod settings;
@@ -33,7 +34,8 @@ pub use clock::{Clock, SystemClock};
 #[expect(deprecated, reason = "released names stay exported")]
 pub use deprecated::Checker;
 pub use failure::{Bogus, Failure, Limit};
-pub use resolver::{Options, Resolution, Resolver};
+pub use options::Options;
+pub use resolver::{Resolution, Resolver};
 pub use settings::{AddressPolicy, Settings, StubZone};
 pub use sockets::{Sockets, read_framed, write_framed};
 pub use stub_validator::{Forwarder, StubValidator};

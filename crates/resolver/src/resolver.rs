@@ -9,12 +9,13 @@ use odoh_wire::{Answer, Name, Question, Rtype, TtlBounds};
 use crate::alias_chain::{AliasChain, Next};
 use crate::budget::Budget;
 use crate::cache::{FailureCache, NsecCache, RecordCache, Share};
-use crate::iterator::{IterativeResolver, Progress, Reply};
+use crate::iterator::{Iteration, IterativeResolver, Progress, Reply};
 use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};
 use crate::trace::{Step, Tracer};
 use crate::validator::{KeySource, Validator};
 use crate::{
-    AnchorState, Clock, Cost, Event, Failure, Forwarder, Settings, StubValidator, Transport, limits,
+    AnchorState, Clock, Cost, Event, Failure, Forwarder, Options, Settings, StubValidator,
+    Transport, limits,
 };
 
 pub struct Resolver {
@@ -25,15 +26,6 @@ pub struct Resolver {
     failures: FailureCache,
     ttl: TtlBounds,
     tracer: Tracer,
-}
-
-/// How one question is to be resolved.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Options {
-    /// The CD bit: bogus data is handed over, though never as authentic.
-    pub checking_disabled: bool,
-    /// Cached data with fewer seconds left is fetched again. For prefetching.
-    pub min_ttl_left: u32,
 }
 
 #[derive(Clone, Debug)]
@@ -188,7 +180,7 @@ impl Resolver {
                 return Ok(self.cache(validated));
             }
         }
-        let mut iteration = self.iterator.descend(name, rtype, budget);
+        let mut iteration = Iteration::new(&self.iterator, name, rtype, budget);
         let mut bogus = None;
         loop {
             let reply = match (iteration.next().await, bogus) {
@@ -269,7 +261,7 @@ impl KeySource for IterativeKeySource<'_> {
         rtype: Rtype,
         rejected: &'a [SocketAddr],
     ) -> BoxFuture<'a, Result<LookupResult, Failure>> {
-        let mut iteration = self.iterator.descend(name, rtype, self.budget);
+        let mut iteration = Iteration::new(self.iterator, name, rtype, self.budget);
         rejected.iter().for_each(|server| iteration.reject(*server));
         Box::pin(async move { Ok(iteration.finish().await?.result_for(name, rtype)) })
     }

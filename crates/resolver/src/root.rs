@@ -7,7 +7,7 @@ use odoh_wire::dnssec::{Dnskey, Ds};
 use odoh_wire::zone_text::{self, ZoneTextError};
 use odoh_wire::{Name, Record, Rtype};
 
-use crate::validator::digest_length;
+use crate::validator::crypto::digest_length;
 
 /// `a` to `m.root-servers.net`. Each IPv6 address is three groups, zeros, and two more groups.
 const ROOT_SERVERS: [([u8; 4], [u16; 5]); 13] = [

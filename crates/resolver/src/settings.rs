@@ -5,7 +5,8 @@ use std::net::{IpAddr, SocketAddr};
 use odoh_formats::AddressClass;
 use odoh_wire::{Name, Record, TtlBounds};
 
-use crate::{AnchorState, root};
+use crate::root;
+use crate::validator::rollover::AnchorState;
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -54,12 +55,6 @@ impl Settings {
     pub fn provenance(&self) -> String {
         let anchors = self.trust_anchors.iter().map(Record::to_string);
         format!("{:?} {:?} {}", self.root_hints, self.ttl, anchors.collect::<String>())
-    }
-
-    /// The zones whose anchors can match no key that we can use. They are bogus: an operator who
-    /// gives an anchor wants the zone validated, not quietly passed.
-    pub fn unusable_anchors(&self) -> Vec<Name> {
-        crate::validator::unusable_anchors(self)
     }
 }
 

@@ -13,6 +13,7 @@ mod formats;
 mod internet;
 mod key;
 mod loopback;
+mod parse;
 mod process;
 mod scripted;
 mod web;
@@ -23,34 +24,11 @@ pub use formats::{assert_documented_defaults, documented, opens_whole};
 pub use internet::{Internet, Sent};
 pub use key::Key;
 pub use loopback::Loopback;
+pub use parse::{name, question, records};
 pub use process::Process;
 pub use scripted::ScriptedResolver;
 pub use web::{AllOnLoopback, Respond, Site, plain_http};
 pub use zone::{Denial, Zone};
-
-use odoh_wire::{Name, Question, Record, zone_text};
-
-/// Parses a name.
-pub fn name(text: &str) -> Name {
-    text.parse().expect("a domain name")
-}
-
-/// Parses `NAME [TYPE]`, where the type is A by default.
-pub fn question(text: &str) -> Question {
-    let (owner, rtype) = text.split_once(' ').unwrap_or((text, "A"));
-    Question::new(name(owner), rtype.parse().expect("a record type"))
-}
-
-/// Parses records with absolute names. The TTL is 300 by default.
-pub fn records(text: &str) -> Vec<Record> {
-    records_in(text, &Name::root())
-}
-
-fn records_in(text: &str, origin: &Name) -> Vec<Record> {
-    let lines: String = text.lines().map(|line| format!("{}\n", line.trim())).collect();
-    let parsed = zone_text::parse(&format!("$TTL 300\n{lines}"), origin).expect("zone text");
-    parsed.into_iter().map(|(_, record)| record).collect()
-}
 
 /// Waits, for a minute at most, for something that a daemon does in its own time.
 pub async fn eventually(mut has_happened: impl AsyncFnMut() -> bool) {

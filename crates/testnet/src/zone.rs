@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use odoh_wire::dnssec::Dnskey;
 use odoh_wire::{Name, Record, Rrset, Rtype};
 
-use crate::{Key, name, records_in};
+use crate::Key;
+use crate::parse::{name, question, records_in};
 
 /// How a signed zone denies what it does not have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,7 +77,7 @@ impl Zone {
 
     /// Removes the records of `NAME TYPE`, where the name is absolute.
     pub fn remove(&mut self, which: &str) {
-        let which = crate::question(which);
+        let which = question(which);
         self.sets.remove(&(which.name, which.rtype));
     }
 

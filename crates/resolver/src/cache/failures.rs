@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use odoh_wire::Question;
 
-use super::TtlCache;
+use super::ttl_cache::TtlCache;
 use crate::limits::{FAILURE_TTL, MAX_FAILURE_TTL};
 use crate::{Clock, Failure};
 

@@ -11,7 +11,7 @@ use odoh_wire::{Name, Rrset, Rtype};
 use parking_lot::RwLock;
 use tokio::time::Instant;
 
-use super::RecordCache;
+use super::records::RecordCache;
 use crate::Clock;
 use crate::budget::Budget;
 use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};

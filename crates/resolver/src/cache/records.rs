@@ -5,7 +5,7 @@ use std::sync::Arc;
 use odoh_wire::dnssec::Rrsig;
 use odoh_wire::{Name, Rrset, Rtype};
 
-use super::TtlCache;
+use super::ttl_cache::TtlCache;
 use crate::Clock;
 use crate::lookup::{Content, LookupResult, Security, Validated};
 

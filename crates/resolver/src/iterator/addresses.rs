@@ -1,7 +1,6 @@
 //! The addresses of a delegation's servers: glue first, then look-ups on demand.
 
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
@@ -12,17 +11,11 @@ use rand::seq::SliceRandom;
 use tokio::time::timeout;
 
 use super::delegation::Delegation;
-use super::{Iteration, IterativeResolver};
-use crate::budget::Budget;
-use crate::lookup::Content;
+use super::state::{Addresses, Context};
 use crate::{Failure, Limit, limits};
 
-/// Not validated: a wrong address can only lead to data that then fails to validate. So they are
-/// cached apart from the records that answer questions.
-pub(super) type Addresses = Arc<[IpAddr]>;
-
 pub(super) struct AddressSearch<'a> {
-    iterator: &'a IterativeResolver,
+    context: Context<'a>,
     delegation: &'a Delegation,
     /// Every address found so far that may be asked.
     pub(super) found: Vec<SocketAddr>,
@@ -43,10 +36,11 @@ struct AddressQuery {
 }
 
 impl<'a> AddressSearch<'a> {
-    pub(super) fn new(iterator: &'a IterativeResolver, delegation: &'a Delegation) -> Self {
+    pub(super) fn new(context: Context<'a>, delegation: &'a Delegation) -> Self {
+        let iterator = context.iterator;
         let found = delegation.configured.clone();
         let mut search = Self {
-            iterator,
+            context,
             delegation,
             found,
             waiting: vec![],
@@ -74,7 +68,9 @@ impl<'a> AddressSearch<'a> {
     }
 
     fn add(&mut self, addresses: &[IpAddr]) {
-        for &address in addresses.iter().filter(|address| self.iterator.policy.allows(**address)) {
+        for &address in
+            addresses.iter().filter(|address| self.context.iterator.policy.allows(**address))
+        {
             let address = SocketAddr::new(address, DNS_PORT);
             if !self.found.contains(&address) {
                 self.found.push(address);
@@ -86,20 +82,15 @@ impl<'a> AddressSearch<'a> {
     fn add_fetched(&mut self, query: &AddressQuery, addresses: &[IpAddr]) {
         self.add(addresses);
         if !query.has_glue {
-            self.add(&self.iterator.delegations.glue_for(&query.server));
+            self.add(&self.context.iterator.delegations.glue_for(&query.server));
         }
     }
 
     /// Makes one more look-up, and says whether there was one to make or to wait for.
     ///
     /// A slow one gets a head start and then runs beside the next, as its zone may be dead.
-    pub(super) async fn find_more(
-        &mut self,
-        need: AddressNeed,
-        dependent_zones: &[Name],
-        budget: &'a Budget,
-    ) -> Result<bool, Failure> {
-        let has_started = self.start_next(need, dependent_zones, budget);
+    pub(super) async fn find_more(&mut self, need: AddressNeed) -> Result<bool, Failure> {
+        let has_started = self.start_next(need);
         let wait = match (has_started, need.no_server_left) {
             (true, _) => limits::FETCH_HEAD_START,
             (false, true) => limits::QUESTION_TIME,
@@ -125,12 +116,9 @@ impl<'a> AddressSearch<'a> {
         Ok(true)
     }
 
-    fn start_next(
-        &mut self,
-        need: AddressNeed,
-        dependent_zones: &[Name],
-        budget: &'a Budget,
-    ) -> bool {
+    fn start_next(&mut self, need: AddressNeed) -> bool {
+        let context = self.context;
+        let Context { dependent_zones, budget, .. } = context;
         let zone = &self.delegation.zone;
         let worthwhile = |query: &AddressQuery| match query.server.is_within(zone) {
             true => need.recheck_glue && need.no_server_left && need.zone_responds,
@@ -158,11 +146,12 @@ impl<'a> AddressSearch<'a> {
             self.failure = Limit::AddressFetches.into();
             return false;
         }
-        let (iterator, query) = (self.iterator, self.waiting.remove(next));
+        let query = self.waiting.remove(next);
         let dependent_zones = [dependent_zones, std::slice::from_ref(zone)].concat();
         (self.fetches, self.latest) = (self.fetches + 1, Some(query.server.clone()));
         self.running.push(Box::pin(async move {
-            let fetched = fetch(iterator, &query, &dependent_zones, budget).await;
+            let nested = Context { dependent_zones: &dependent_zones, ..context };
+            let fetched = (context.fetch_addresses)(nested, &query.server, query.rtype).await;
             (query, fetched)
         }));
         true
@@ -177,44 +166,4 @@ pub(super) struct AddressNeed {
     pub(super) recheck_glue: bool,
     /// Only a zone that replies at all can be asked about its own servers.
     pub(super) zone_responds: bool,
-}
-
-fn fetch<'a>(
-    iterator: &'a IterativeResolver,
-    query: &'a AddressQuery,
-    dependent_zones: &'a [Name],
-    budget: &'a Budget,
-) -> BoxFuture<'a, Result<Addresses, Failure>> {
-    let AddressQuery { server, rtype, .. } = query;
-    let keep = move |addresses: &Addresses, ttl| {
-        let bytes = server.wire().len() + size_of_val(&**addresses);
-        iterator.addresses.insert((server.clone(), *rtype), addresses.clone(), ttl, bytes);
-    };
-    Box::pin(async move {
-        let (mut name, mut ttl) = (server.clone(), u32::MAX);
-        // RFC 2181 §10.3 forbids an alias here, but zones have them.
-        for _ in 0..=limits::ALIASES {
-            let reply =
-                Iteration::new(iterator, &name, *rtype, budget, dependent_zones).finish().await;
-            if matches!(reply, Err(Failure::Silent | Failure::Lame)) {
-                keep(&Addresses::default(), limits::FAILURE_TTL);
-            }
-            let lookup = reply?.result_for(&name, *rtype);
-            ttl = ttl.min(lookup.ttl(iterator.ttl));
-            if let Some(target) = lookup.alias_target() {
-                name = target;
-                continue;
-            }
-            let addresses = lookup.rrset().into_iter().flat_map(|set| set.addresses());
-            let addresses = addresses.take(limits::ADDRESSES_PER_SERVER / 2).collect();
-            // For this type alone: some servers say NXDOMAIN when a name merely has no AAAA (RFC 4074).
-            keep(&addresses, ttl);
-            if matches!(lookup.content, Content::NxDomain) {
-                budget.record_nxdomain_server();
-                return Err(Failure::NoServers);
-            }
-            return Ok(addresses);
-        }
-        Err(Limit::Aliases.into())
-    })
 }

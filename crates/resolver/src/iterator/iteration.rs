@@ -3,15 +3,18 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use odoh_wire::{Name, Question, Rcode, Rtype};
 
 use super::delegation::Delegation;
+use super::minimise;
+use super::reply::Reply;
+use super::state::{Addresses, Context, IterativeResolver};
 use super::zone_query::{Effort, ZoneQuery, ZoneResponse};
-use super::{IterativeResolver, Reply, minimise};
 use crate::budget::Budget;
 use crate::lookup::{Content, LookupResult, authority_name};
 use crate::trace::Step;
-use crate::{Failure, limits};
+use crate::{Failure, Limit, limits};
 
 pub(crate) enum Progress {
     Answer(Box<Reply>),
@@ -21,10 +24,7 @@ pub(crate) enum Progress {
 }
 
 pub(crate) struct Iteration<'a> {
-    iterator: &'a IterativeResolver,
-    budget: &'a Budget,
-    /// The zones whose servers' addresses this descent is in aid of.
-    dependent_zones: &'a [Name],
+    context: Context<'a>,
     question: Question,
     position: Position,
     minimised_steps: usize,
@@ -51,22 +51,22 @@ impl Position {
 }
 
 impl<'a> Iteration<'a> {
-    pub(super) fn new(
+    pub(crate) fn new(
         iterator: &'a IterativeResolver,
         name: &Name,
         rtype: Rtype,
         budget: &'a Budget,
-        dependent_zones: &'a [Name],
     ) -> Self {
+        let context = Context { iterator, budget, dependent_zones: &[], fetch_addresses };
+        Self::with_context(context, name, rtype)
+    }
+
+    fn with_context(context: Context<'a>, name: &Name, rtype: Rtype) -> Self {
+        let closest = context.iterator.delegations.closest(&authority_name(name, rtype));
         Self {
-            iterator,
-            budget,
-            dependent_zones,
+            context,
             question: Question::new(name.clone(), rtype),
-            position: Position::new(
-                iterator.delegations.closest(&authority_name(name, rtype)),
-                iterator.minimise,
-            ),
+            position: Position::new(closest, context.iterator.minimise),
             minimised_steps: 0,
             rejected: Vec::new(),
             searching_for_parent: false,
@@ -88,7 +88,7 @@ impl<'a> Iteration<'a> {
     }
 
     pub(crate) async fn next(&mut self) -> Result<Progress, Failure> {
-        if self.iterator.delegations.is_hints(&self.position.delegation) {
+        if self.context.iterator.delegations.is_hints(&self.position.delegation) {
             self.prime().await?;
         }
         loop {
@@ -99,9 +99,10 @@ impl<'a> Iteration<'a> {
             };
             match (response, probe) {
                 (Ok(ZoneResponse::Referral(referral)), _) => {
-                    self.budget.referral()?;
+                    self.context.budget.referral()?;
                     self.enter(
-                        self.iterator
+                        self.context
+                            .iterator
                             .delegations
                             .insert_referral(&self.position.delegation, *referral),
                     );
@@ -132,17 +133,9 @@ impl<'a> Iteration<'a> {
     }
 
     async fn ask(&mut self, question: Question, effort: Effort) -> Result<ZoneResponse, Failure> {
-        let Self { iterator, budget, dependent_zones, position, .. } = self;
-        ZoneQuery::new(
-            iterator,
-            &position.delegation,
-            question,
-            budget,
-            dependent_zones,
-            &self.rejected,
-        )
-        .run(effort, &mut position.sends)
-        .await
+        let query =
+            ZoneQuery::new(self.context, &self.position.delegation, question, &self.rejected);
+        query.run(effort, &mut self.position.sends).await
     }
 
     async fn prime(&mut self) -> Result<(), Failure> {
@@ -155,19 +148,19 @@ impl<'a> Iteration<'a> {
         let lookup = reply.as_ref().map(|reply| reply.result_for(&root.name, root.rtype));
         let ns = lookup.as_ref().and_then(LookupResult::rrset).filter(|set| set.rtype == Rtype::NS);
         let glue = reply.as_ref().map(|reply| &reply.glue[..]);
-        self.enter(self.iterator.delegations.insert_root(ns.zip(glue)));
+        self.enter(self.context.iterator.delegations.insert_root(ns.zip(glue)));
         Ok(())
     }
 
     fn enter(&mut self, delegation: Arc<Delegation>) {
         if !delegation.servers.is_empty() {
-            self.iterator.tracer.emit(|| Step::Delegation {
+            self.context.iterator.tracer.emit(|| Step::Delegation {
                 zone: delegation.zone.clone(),
                 servers: delegation.servers.iter().map(|server| server.name.clone()).collect(),
             });
         }
         self.position =
-            Position::new(delegation, self.iterator.minimise || self.searching_for_parent);
+            Position::new(delegation, self.context.iterator.minimise || self.searching_for_parent);
     }
 
     /// The next minimised query, or `None` when it is time for the question itself.
@@ -184,7 +177,7 @@ impl<'a> Iteration<'a> {
                 return None;
             }
             let name = self.question.name.suffix(length);
-            if !self.iterator.delegations.is_no_cut(&name) {
+            if !self.context.iterator.delegations.is_no_cut(&name) {
                 self.minimised_steps += 1;
                 return Some(Question::new(name, rtype));
             }
@@ -202,8 +195,12 @@ impl<'a> Iteration<'a> {
             return (is_signed_denial && lookup.rrset().is_none()).then_some(lookup);
         }
         self.position.known_labels = probe.name.label_count();
-        let ttl = lookup.ttl(self.iterator.ttl);
-        self.iterator.delegations.record_no_cut(&probe.name, &self.position.delegation, ttl);
+        let ttl = lookup.ttl(self.context.iterator.ttl);
+        self.context.iterator.delegations.record_no_cut(
+            &probe.name,
+            &self.position.delegation,
+            ttl,
+        );
         None
     }
 
@@ -217,4 +214,46 @@ impl<'a> Iteration<'a> {
             && reply.positive_result(name, *rtype).is_none()
             && reply.soa.as_ref().map_or(reply.proofs.is_empty(), |soa| soa.name == *name)
     }
+}
+
+/// Resolves a name server's addresses of one type in a nested iteration, and caches them.
+fn fetch_addresses<'a>(
+    context: Context<'a>,
+    server: &'a Name,
+    rtype: Rtype,
+) -> BoxFuture<'a, Result<Addresses, Failure>> {
+    let store = move |addresses: &Addresses, ttl| {
+        let bytes = server.wire().len() + size_of_val(&**addresses);
+        context.iterator.addresses.insert((server.clone(), rtype), addresses.clone(), ttl, bytes);
+    };
+    Box::pin(async move {
+        let mut name = server.clone();
+        let mut ttl = u32::MAX;
+        // RFC 2181 §10.3 forbids an NS record that points to an alias, but real zones have them.
+        for _ in 0..=limits::ALIASES {
+            let reply = Iteration::with_context(context, &name, rtype).finish().await;
+            if matches!(reply, Err(Failure::Silent | Failure::Lame)) {
+                // Cache the failure briefly, so that other questions do not repeat the lookup.
+                store(&Addresses::default(), limits::FAILURE_TTL);
+            }
+            let lookup = reply?.result_for(&name, rtype);
+            ttl = ttl.min(lookup.ttl(context.iterator.ttl));
+            if let Some(target) = lookup.alias_target() {
+                name = target;
+                continue;
+            }
+            let addresses = lookup.rrset().into_iter().flat_map(|set| set.addresses());
+            // Each address family gets half of the limit.
+            let addresses = addresses.take(limits::ADDRESSES_PER_SERVER / 2).collect();
+            // Even NXDOMAIN is cached for this type only, because some servers return it for a name
+            // that merely has no AAAA record (RFC 4074).
+            store(&addresses, ttl);
+            if matches!(lookup.content, Content::NxDomain) {
+                context.budget.record_nxdomain_server();
+                return Err(Failure::NoServers);
+            }
+            return Ok(addresses);
+        }
+        Err(Limit::Aliases.into())
+    })
 }

@@ -6,16 +6,16 @@ use std::net::SocketAddr;
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
-use odoh_wire::{Flags, Message, Name, Question, Rcode};
+use odoh_wire::{Flags, Message, Question, Rcode};
 use tokio::time::{Instant, timeout_at};
 
 use super::addresses::{AddressNeed, AddressSearch};
 use super::delegation::Delegation;
 use super::infra_cache::SelectedServer;
+use super::reply::Reply;
 use super::scrub::{Referral, Scrubbed, scrub};
 use super::sender::{Attempt, Sent};
-use super::{IterativeResolver, Reply};
-use crate::budget::Budget;
+use super::state::Context;
 use crate::{Failure, Limit, Protocol, limits};
 
 pub(super) enum ZoneResponse {
@@ -31,11 +31,9 @@ pub(super) enum Effort {
 }
 
 pub(super) struct ZoneQuery<'a> {
-    iterator: &'a IterativeResolver,
+    context: Context<'a>,
     delegation: &'a Delegation,
     question: Question,
-    budget: &'a Budget,
-    dependent_zones: &'a [Name],
     addresses: AddressSearch<'a>,
     /// A server that is not to be asked again counts as fully tried.
     tries: HashMap<SocketAddr, u8>,
@@ -52,20 +50,16 @@ pub(super) struct ZoneQuery<'a> {
 
 impl<'a> ZoneQuery<'a> {
     pub(super) fn new(
-        iterator: &'a IterativeResolver,
+        context: Context<'a>,
         delegation: &'a Delegation,
         question: Question,
-        budget: &'a Budget,
-        dependent_zones: &'a [Name],
         rejected: &[SocketAddr],
     ) -> Self {
         Self {
-            iterator,
+            context,
             delegation,
             question,
-            budget,
-            dependent_zones,
-            addresses: AddressSearch::new(iterator, delegation),
+            addresses: AddressSearch::new(context, delegation),
             tries: rejected.iter().map(|server| (*server, limits::TRIES_PER_ADDRESS)).collect(),
             pending: FuturesUnordered::new(),
             follow_up: None,
@@ -134,7 +128,7 @@ impl<'a> ZoneQuery<'a> {
             let tries = |address: &SocketAddr| self.tries.get(address).copied().unwrap_or(0);
             let candidates = self.addresses.found.iter().map(|address| (*address, tries(address)));
             let candidates = candidates.filter(|(_, tries)| *tries < limits::TRIES_PER_ADDRESS);
-            let selected = self.iterator.infra_cache.select(
+            let selected = self.context.iterator.infra_cache.select(
                 candidates,
                 &self.delegation.zone,
                 self.question.rtype,
@@ -146,21 +140,24 @@ impl<'a> ZoneQuery<'a> {
                 recheck_glue: effort == Effort::Full,
                 zone_responds: self.zone_responds,
             };
-            if is_good || !self.addresses.find_more(need, self.dependent_zones, self.budget).await?
-            {
+            if is_good || !self.addresses.find_more(need).await? {
                 return Ok(selected);
             }
         }
     }
 
     fn send(&mut self, attempt: Attempt) -> Result<(), Failure> {
-        self.budget.send()?;
+        self.context.budget.send()?;
         let any_server_will_do = self.tries.is_empty();
         let tries = self.tries.entry(attempt.server.address).or_default();
         let exactly = (!any_server_will_do).then_some(*tries);
         *tries += 1;
-        let mut ticket =
-            self.iterator.sender.send(&self.delegation.zone, &self.question, attempt, exactly)?;
+        let mut ticket = self.context.iterator.sender.send(
+            &self.delegation.zone,
+            &self.question,
+            attempt,
+            exactly,
+        )?;
         self.pending.push(Box::pin(async move { ticket.wait().await.ok() }));
         Ok(())
     }
@@ -205,7 +202,7 @@ impl<'a> ZoneQuery<'a> {
 
     fn handle_reply(&mut self, attempt: Attempt, message: &Message) -> Option<ZoneResponse> {
         let (server, zone) = (attempt.server.address, &self.delegation.zone);
-        let infra_cache = &self.iterator.infra_cache;
+        let infra_cache = &self.context.iterator.infra_cache;
         self.zone_responds = true;
         if message.flags.has(Flags::TC) {
             if attempt.protocol == Protocol::Udp {

@@ -11,8 +11,8 @@ use odoh_wire::{Name, Rdata, Record, Rrset, Rtype};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::chain::usable_ds;
 use super::crypto::{self, Algorithms};
+use super::ds::usable_ds;
 use super::rollover::{AnchorState, KeyState, Rollover};
 use super::signature::{Verifier, ZoneKeys};
 use crate::lookup::LookupResult;
@@ -182,9 +182,15 @@ impl TrustAnchors {
     }
 }
 
-pub(crate) fn unusable_anchors(settings: &Settings) -> Vec<Name> {
-    let zones: BTreeSet<_> =
-        settings.trust_anchors.iter().map(|record| record.name.clone()).collect();
-    let anchor = |zone: &Name| Anchor::new(zone, &settings.trust_anchors, &settings.anchor_state);
-    zones.into_iter().filter(|zone| !anchor(zone).is_usable(Algorithms::ALL)).collect()
+impl Settings {
+    /// Returns the zones whose trust anchors can match no key of a supported algorithm.
+    ///
+    /// Such zones are bogus, not insecure: an operator who configures an anchor wants the zone
+    /// validated.
+    pub fn unusable_anchors(&self) -> Vec<Name> {
+        let zones: BTreeSet<_> =
+            self.trust_anchors.iter().map(|record| record.name.clone()).collect();
+        let anchor = |zone: &Name| Anchor::new(zone, &self.trust_anchors, &self.anchor_state);
+        zones.into_iter().filter(|zone| !anchor(zone).is_usable(Algorithms::ALL)).collect()
+    }
 }

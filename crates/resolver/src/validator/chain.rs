@@ -3,17 +3,20 @@
 use std::fmt;
 use std::sync::Arc;
 
-use odoh_wire::dnssec::Ds;
-use odoh_wire::{Name, Rdata, Rtype};
+use odoh_wire::{Name, Rdata, Rtype, TtlBounds};
 
-use super::crypto::{self, Algorithms, DIGEST_SHA1};
+use super::anchors::TrustAnchors;
+use super::crypto::Algorithms;
 use super::denial::{Cut, DenialRecords, Proof};
-use super::signature::ZoneKeys;
-use super::{KeySource, Validator, verify};
+use super::ds::{keys_for_ds, usable_ds};
+use super::key_source::KeySource;
+use super::signature::{Verifier, ZoneKeys};
+use super::verify;
 use crate::budget::Budget;
+use crate::cache::{Share, TtlCache};
 use crate::lookup::{Content, LookupResult, Security, Unsupported};
-use crate::trace::Step;
-use crate::{Bogus, Failure, limits};
+use crate::trace::{Step, Tracer};
+use crate::{Bogus, Clock, Failure, Settings, limits};
 
 /// The standing of a zone.
 #[derive(Clone)]
@@ -41,7 +44,37 @@ enum DsOutcome {
 /// A result, and for how many seconds it holds.
 type WithTtl<T> = Result<(T, u32), Failure>;
 
-impl Validator {
+/// Builds chains of trust, and caches the validated keys of each zone along them.
+pub(super) struct ChainOfTrust {
+    pub(super) anchors: TrustAnchors,
+    key_cache: TtlCache<Name, KeyEntry>,
+    algorithms: Algorithms,
+    ttl: TtlBounds,
+    clock: Arc<dyn Clock>,
+    tracer: Tracer,
+}
+
+impl ChainOfTrust {
+    pub(super) fn new(settings: &Settings, clock: Arc<dyn Clock>, tracer: Tracer) -> Self {
+        Self {
+            anchors: TrustAnchors::new(settings, clock.clone()),
+            key_cache: TtlCache::new(Share::Keys.of(settings.cache_bytes), clock.clone()),
+            algorithms: Algorithms { sha1: settings.validate_sha1 },
+            ttl: settings.ttl,
+            clock,
+            tracer,
+        }
+    }
+
+    pub(super) fn cache_bytes(&self) -> u64 {
+        self.key_cache.bytes()
+    }
+
+    /// Returns a signature verifier that uses the current time and charges `budget`.
+    pub(super) fn verifier<'a>(&self, budget: &'a Budget) -> Verifier<'a> {
+        Verifier { algorithms: self.algorithms, now: self.clock.unix_time() as u32, budget }
+    }
+
     /// The standing of the zone that holds `target`, which lies within `anchor`.
     pub(super) async fn zone_status(
         &self,
@@ -87,7 +120,7 @@ impl Validator {
     }
 
     /// Fetches an anchor's keys anew. A failure leaves the cached ones in use.
-    pub(crate) async fn refresh_anchor(
+    pub(super) async fn refresh_anchor(
         &self,
         zone: &Name,
         source: &dyn KeySource,
@@ -259,45 +292,11 @@ fn next_name(
         (current.label_count() + 1..=target.label_count()).map(|labels| target.suffix(labels));
     let referral = below.find_map(|name| source.referral(&name));
     match referral
-        .filter(|lookup| super::signers(lookup, &lookup.name, &keys.zone).contains(&keys.zone))
+        .filter(|lookup| verify::signers(lookup, &lookup.name, &keys.zone).contains(&keys.zone))
     {
         Some(lookup) => (lookup.name.clone(), Some(lookup)),
         None => (target.suffix(current.label_count() + 1), None),
     }
-}
-
-/// The DS records that we can follow (RFC 6840 §5.2). SHA-1 does not count beside a stronger
-/// digest (RFC 4509 §3).
-pub(super) fn usable_ds(
-    data: &[Rdata],
-    algorithms: Algorithms,
-) -> Result<Vec<Ds<'_>>, Unsupported> {
-    let mut ds: Vec<_> = data.iter().filter_map(|data| Ds::parse(data)).collect();
-    ds.retain(|ds| algorithms.supports(ds.algorithm));
-    let reason = if ds.is_empty() { Unsupported::Algorithm } else { Unsupported::Digest };
-    ds.retain(|ds| crypto::digest_length(ds.digest_type).is_some());
-    if ds.iter().any(|ds| ds.digest_type != DIGEST_SHA1) {
-        ds.retain(|ds| ds.digest_type != DIGEST_SHA1);
-    }
-    ds.truncate(limits::DS_RECORDS);
-    if ds.is_empty() { Err(reason) } else { Ok(ds) }
-}
-
-fn keys_for_ds(keys: &ZoneKeys, ds: &[Ds<'_>]) -> Result<ZoneKeys, Bogus> {
-    let mut matched = Vec::new();
-    for ds in ds {
-        for (mismatches, (data, _)) in (0..).zip(keys.matching(ds.key_tag, ds.algorithm)) {
-            if mismatches == limits::DIGEST_MISMATCHES {
-                return Err(Bogus::TooManyTries);
-            }
-            if crypto::digest_matches(ds, &keys.zone, data) {
-                matched.push(data);
-                break;
-            }
-        }
-    }
-    matched.dedup();
-    Ok(ZoneKeys::new(&keys.zone, matched))
 }
 
 /// Fetches one RRset from one server after another, while it is bogus and the budget allows.

@@ -5,53 +5,29 @@
 
 mod anchors;
 mod chain;
-mod crypto;
+pub(crate) mod crypto;
 pub(crate) mod denial;
-mod rollover;
+mod ds;
+mod key_source;
+pub(crate) mod rollover;
 mod signature;
 mod verify;
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
-use futures_util::future::BoxFuture;
-use odoh_wire::dnssec::Rrsig;
-use odoh_wire::{Name, Rtype, TtlBounds};
+use odoh_wire::{Name, Rtype};
 
 use crate::budget::Budget;
-use crate::cache::{Share, TtlCache};
 use crate::lookup::{Content, LookupResult, Security, authority_name};
 use crate::trace::Tracer;
 use crate::{Bogus, Clock, Failure, Settings};
 use anchors::TrustAnchors;
-pub(crate) use anchors::unusable_anchors;
-use chain::{KeyEntry, ZoneStatus};
-use crypto::Algorithms;
-pub(crate) use crypto::digest_length;
+use chain::{ChainOfTrust, ZoneStatus};
+pub(crate) use key_source::KeySource;
 pub use rollover::AnchorState;
-use signature::Verifier;
-
-/// Where DS and DNSKEY records come from. Nothing that it gives is believed unchecked.
-pub(crate) trait KeySource: Sync {
-    /// Fetches the records, from another server than those `rejected`.
-    fn fetch<'a>(
-        &'a self,
-        name: &'a Name,
-        rtype: Rtype,
-        rejected: &'a [SocketAddr],
-    ) -> BoxFuture<'a, Result<LookupResult, Failure>>;
-
-    /// A zone's DS records or their denial, if they are at hand without a query.
-    fn referral(&self, zone: &Name) -> Option<LookupResult>;
-}
 
 pub(crate) struct Validator {
-    anchors: TrustAnchors,
-    key_cache: TtlCache<Name, KeyEntry>,
-    algorithms: Algorithms,
-    ttl: TtlBounds,
-    clock: Arc<dyn Clock>,
-    tracer: Tracer,
+    chain: ChainOfTrust,
 }
 
 pub(crate) struct Verdict {
@@ -62,26 +38,25 @@ pub(crate) struct Verdict {
 
 impl Validator {
     pub(crate) fn new(settings: &Settings, clock: Arc<dyn Clock>, tracer: Tracer) -> Self {
-        Self {
-            anchors: TrustAnchors::new(settings, clock.clone()),
-            key_cache: TtlCache::new(Share::Keys.of(settings.cache_bytes), clock.clone()),
-            algorithms: Algorithms { sha1: settings.validate_sha1 },
-            ttl: settings.ttl,
-            clock,
-            tracer,
-        }
+        Self { chain: ChainOfTrust::new(settings, clock, tracer) }
     }
 
     pub(crate) fn anchors(&self) -> &TrustAnchors {
-        &self.anchors
+        &self.chain.anchors
     }
 
     pub(crate) fn cache_bytes(&self) -> u64 {
-        self.key_cache.bytes()
+        self.chain.cache_bytes()
     }
 
-    fn verifier<'a>(&self, budget: &'a Budget) -> Verifier<'a> {
-        Verifier { algorithms: self.algorithms, now: self.clock.unix_time() as u32, budget }
+    /// Fetches a trust anchor's DNSKEY RRset again. A failure leaves the cached keys in use.
+    pub(crate) async fn refresh_anchor(
+        &self,
+        zone: &Name,
+        source: &dyn KeySource,
+        budget: &Budget,
+    ) {
+        self.chain.refresh_anchor(zone, source, budget).await;
     }
 
     /// Judges a fact. One that passes is left with only the records that were checked, and with
@@ -100,7 +75,7 @@ impl Validator {
             }
             Content::Dname(set) => {
                 // A name under an anchor of its own is not for a zone further up to redirect.
-                let own_anchor = self.anchors.above(&authority_name(&lookup.name, lookup.rtype));
+                let own_anchor = self.anchors().above(&authority_name(&lookup.name, lookup.rtype));
                 if own_anchor.is_some_and(|anchor| anchor.is_below(&set.name)) {
                     return settled(Security::Bogus(Bogus::WrongSigner));
                 }
@@ -108,17 +83,17 @@ impl Validator {
             }
             _ => authority_name(&lookup.name, lookup.rtype),
         };
-        let Some(anchor) = self.anchors.above(&subject) else {
+        let Some(anchor) = self.anchors().above(&subject) else {
             return settled(verify::accept_unsigned(lookup, None));
         };
         // Without a signer, it takes an unsigned delegation above the name to excuse the records.
-        let signers = signers(lookup, &subject, &anchor);
+        let signers = verify::signers(lookup, &subject, &anchor);
         let is_signed = !signers.is_empty();
         let mut verdict =
             Verdict { security: Security::Bogus(Bogus::Unsigned), try_other_server: true };
         for zone in if is_signed { signers } else { vec![subject] } {
             let (reason, try_other_server) =
-                match self.zone_status(&zone, &anchor, source, budget).await? {
+                match self.chain.zone_status(&zone, &anchor, source, budget).await? {
                     ZoneStatus::Insecure(reason) => {
                         return settled(verify::accept_unsigned(lookup, reason));
                     }
@@ -126,7 +101,7 @@ impl Validator {
                     ZoneStatus::Secure(_) if !is_signed => (verify::unsigned_reason(lookup), true),
                     ZoneStatus::Secure(keys) if keys.zone != zone => (Bogus::WrongSigner, true),
                     ZoneStatus::Secure(keys) => {
-                        match verify::check(lookup, &keys, self.verifier(budget)).await {
+                        match verify::check(lookup, &keys, self.chain.verifier(budget)).await {
                             Ok(security) => return settled(security),
                             Err(Failure::Bogus(reason)) => (reason, true),
                             Err(failure) => return Err(failure),
@@ -137,15 +112,4 @@ impl Validator {
         }
         Ok(verdict)
     }
-}
-
-/// The zones that claim to have signed the fact and could hold it, the deepest first.
-fn signers(lookup: &LookupResult, subject: &Name, anchor: &Name) -> Vec<Name> {
-    let sets = lookup.rrsets().take(if lookup.rrset().is_some() { 1 } else { usize::MAX });
-    let signatures = sets.flat_map(|set| &set.signatures).filter_map(|data| Rrsig::parse(data));
-    let mut signers: Vec<_> = signatures.map(|signature| signature.signer).collect();
-    signers.retain(|signer| subject.is_within(signer) && signer.is_within(anchor));
-    signers.sort_by(|a, b| b.cmp(a));
-    signers.dedup();
-    signers
 }

@@ -2,6 +2,7 @@
 
 use std::mem::take;
 
+use odoh_wire::dnssec::Rrsig;
 use odoh_wire::{Name, Rrset};
 
 use super::denial::{DenialRecords, HashLimitReached, Nsec3Hasher, Proof};
@@ -139,4 +140,15 @@ pub(super) fn unsigned_reason(lookup: &LookupResult) -> Bogus {
         Some(set) if set.signatures.is_empty() => Bogus::Unsigned,
         Some(_) => Bogus::WrongSigner,
     }
+}
+
+/// The zones that claim to have signed the fact and could hold it, the deepest first.
+pub(super) fn signers(lookup: &LookupResult, subject: &Name, anchor: &Name) -> Vec<Name> {
+    let sets = lookup.rrsets().take(if lookup.rrset().is_some() { 1 } else { usize::MAX });
+    let signatures = sets.flat_map(|set| &set.signatures).filter_map(|data| Rrsig::parse(data));
+    let mut signers: Vec<_> = signatures.map(|signature| signature.signer).collect();
+    signers.retain(|signer| subject.is_within(signer) && signer.is_within(anchor));
+    signers.sort_by(|a, b| b.cmp(a));
+    signers.dedup();
+    signers
 }

@@ -1,11 +1,14 @@
 //! Hostile zones, and what they can make the resolver spend.
 
-use futures_util::future::join_all;
-use odoh_testnet::{Key, name, records};
-use odoh_wire::dnssec::Dnskey;
-use odoh_wire::{Class, Rcode, Record};
+use std::time::Duration;
 
-use super::*;
+use futures_util::future::join_all;
+use odoh_resolver::Options;
+use odoh_testnet::{Denial, Key, Zone, name, question, records};
+use odoh_wire::dnssec::Dnskey;
+use odoh_wire::{Class, Message, Rcode, Record, Rtype};
+
+use crate::fixture::{Fixture, WWW, lines, sleep_secs, summary};
 
 /// `a.example` is the attacker's, and `bank.example` the victim.
 fn with_victim_zone(attackers: &str) -> Fixture {

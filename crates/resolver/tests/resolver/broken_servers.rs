@@ -1,14 +1,16 @@
 //! Servers that are slow, dead or wrong.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use odoh_resolver::{Protocol, Transport};
-use odoh_testnet::records;
-use odoh_wire::{Flags, Rcode};
+use odoh_resolver::{Options, Protocol, Resolver, Settings, Transport};
+use odoh_testnet::{Denial, Internet, Zone, question, records};
+use odoh_wire::{Flags, Message, Rcode, Rtype};
 
-use super::*;
+use crate::fixture::{Fixture, WWW, lines, sleep_secs, summary};
 
 const FOUND: &str = "NOERROR 192.0.2.1";
 const WILDCARD: &str = "* A 192.0.2.1";

@@ -1,6 +1,10 @@
 //! What is remembered, and for how long.
 
-use super::*;
+use odoh_resolver::Options;
+use odoh_testnet::{Denial, Zone, question};
+use odoh_wire::Rcode;
+
+use crate::fixture::{Fixture, WWW, sleep_secs};
 
 /// The answer's TTL, and the queries that `a.example` got for it.
 async fn ttl_and_sends(fixture: &Fixture, asked: &str) -> (u32, usize) {
@@ -110,7 +114,7 @@ async fn the_root_never_sees_more_than_a_top_level_label() {
 #[tokio::test(start_paused = true)]
 async fn a_failure_is_cached_for_five_seconds_then_for_longer() {
     let fixture = Fixture::unsigned(WWW);
-    fixture.tamper_with("www.a.example", |reply| reply.rcode = odoh_wire::Rcode::SERVFAIL);
+    fixture.tamper_with("www.a.example", |reply| reply.rcode = Rcode::SERVFAIL);
     for held in [5, 10, 20, 40, 60, 60] {
         assert_eq!(fixture.ask("www.a.example").await, "SERVFAIL EDE 22");
         sleep_secs(held - 1).await;
@@ -137,7 +141,7 @@ async fn the_caches_stay_within_their_bytes() {
 async fn a_failed_prefetch_does_not_hide_the_answer_that_is_still_fresh() {
     let fixture = Fixture::unsigned(WWW);
     fixture.ask("www.a.example").await;
-    fixture.tamper_with("www.a.example", |reply| reply.rcode = odoh_wire::Rcode::SERVFAIL);
+    fixture.tamper_with("www.a.example", |reply| reply.rcode = Rcode::SERVFAIL);
     let prefetch = Options { min_ttl_left: 999, ..Options::default() };
     assert!(fixture.resolver.resolve(&question("www.a.example"), prefetch).await.outcome.is_err());
     assert_eq!(fixture.ask("www.a.example").await, "NOERROR 192.0.2.1");

@@ -1,9 +1,9 @@
 //! Proofs of absence: honest ones, and honest ones replayed for the wrong question.
 
-use odoh_testnet::{name, records};
-use odoh_wire::{Rcode, Record, Rrset};
+use odoh_testnet::{Denial, name, records};
+use odoh_wire::{Message, Rcode, Record, Rrset, Rtype};
 
-use super::*;
+use crate::fixture::{Fixture, summary};
 
 const CONTENT: &str = "www A 192.0.2.1\nalias CNAME www\nhost.empty A 192.0.2.2\n*.wild A 192.0.2.3\n\
     real.wild A 192.0.2.4\nmoved DNAME b.example.\nplain NS ns.example.";

@@ -1,10 +1,13 @@
 //! Signatures and the chain of trust.
 
-use odoh_testnet::{Key, name, records};
-use odoh_wire::dnssec::Dnskey;
-use odoh_wire::{Flags, Record, Rrset};
+use std::time::Duration;
 
-use super::*;
+use odoh_resolver::Options;
+use odoh_testnet::{Denial, Key, Zone, name, question, records};
+use odoh_wire::dnssec::Dnskey;
+use odoh_wire::{Flags, Rcode, Record, Rrset, Rtype};
+
+use crate::fixture::{Fixture, WWW, sleep_secs, summary};
 
 const SECURE: &str = "NOERROR AD 192.0.2.1";
 
@@ -37,9 +40,7 @@ async fn each_fault_has_its_extended_error() {
         (|fixture| fixture.net.edit("a.example", |zone| zone.keys = vec![Key::generate()]), 9),
         (
             |fixture| {
-                fixture.tamper_with("a.example DNSKEY", |reply| {
-                    reply.rcode = odoh_wire::Rcode::SERVFAIL
-                })
+                fixture.tamper_with("a.example DNSKEY", |reply| reply.rcode = Rcode::SERVFAIL)
             },
             22,
         ),

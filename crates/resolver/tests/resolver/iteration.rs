@@ -1,12 +1,12 @@
 //! Finding the way down.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
-use odoh_resolver::{Protocol, StubZone};
-use odoh_testnet::name;
-use odoh_wire::Flags;
+use odoh_resolver::{Options, Protocol, Resolver, StubZone};
+use odoh_testnet::{Denial, Zone, name, question};
+use odoh_wire::{Flags, Message};
 
-use super::*;
+use crate::fixture::{Fixture, WWW, lines, sleep_secs};
 
 #[tokio::test(start_paused = true)]
 async fn nothing_is_sent_until_asked_and_each_zone_sees_one_more_label() {

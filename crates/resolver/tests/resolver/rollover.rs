@@ -1,13 +1,13 @@
 //! RFC 5011, over months of the injected clock.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use odoh_resolver::AnchorState;
-use odoh_testnet::Key;
+use odoh_testnet::{Denial, Key};
 use odoh_wire::Record;
 use tokio::task::JoinHandle;
 
-use super::*;
+use crate::fixture::{Fixture, WWW, sleep_secs};
 
 const DAY: u64 = 86_400;
 const VALID: &str = "NOERROR AD 192.0.2.1";

@@ -3,11 +3,11 @@
 use std::collections::HashSet;
 
 use odoh_resolver::{Protocol, Sockets, Transport};
-use odoh_testnet::records;
-use odoh_wire::Flags;
+use odoh_testnet::{question, records};
+use odoh_wire::{Flags, Message};
 use tokio::net::UdpSocket;
 
-use super::*;
+use crate::fixture::Fixture;
 
 #[tokio::test]
 async fn a_reply_with_any_one_field_wrong_loses_to_the_true_one() {

@@ -1,11 +1,11 @@
 //! Checking another resolver, which may lie.
 
 use futures_util::future::BoxFuture;
-use odoh_resolver::{Forwarder, StubValidator};
-use odoh_testnet::records;
+use odoh_resolver::{Forwarder, Options, StubValidator};
+use odoh_testnet::{Denial, Zone, question, records};
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode};
 
-use super::*;
+use crate::fixture::{Fixture, WWW, describe};
 
 const ZONE: &str = "www A 192.0.2.1\nalias CNAME www\nout CNAME www.plain.example.\n*.wild CNAME www\nd DNAME a.example.";
 

@@ -4,25 +4,18 @@
 //! NSEC and NSEC3 differ only in how they show that one name exists or does not. The proofs are
 //! built on those two questions, and so are written once.
 
+mod existence;
 mod nsec;
 mod nsec3;
 
 use odoh_wire::dnssec::TypeBitmap;
 use odoh_wire::{Name, Rrset, Rtype};
 
+pub(crate) use existence::Proof;
+use existence::{Existence, hides_descendants, is_delegation};
 use nsec::NsecChain;
 use nsec3::Nsec3Chain;
 pub(crate) use nsec3::{HashLimitReached, Nsec3Hasher};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Proof {
-    Secure,
-    /// No signed name is there, but an unsigned delegation may be. Never gives AD (RFC 5155 §9.2).
-    OptOut,
-    /// The zone asks for more NSEC3 iterations than we do.
-    TooManyIterations,
-    Missing,
-}
 
 /// What the denial of a name's DS records shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,30 +29,11 @@ pub(crate) enum Cut {
     Unproved,
 }
 
-/// What the records show about one name.
-enum Existence<'a> {
-    /// With no bitmap for an empty non-terminal.
-    Exists(Option<TypeBitmap<'a>>),
-    /// `Secure` or `OptOut`.
-    Absent(Proof),
-    Unknown,
-}
-
 /// Some links of one zone's NSEC or NSEC3 chain.
 pub(crate) struct DenialRecords<'a> {
     zone: &'a Name,
     nsec: NsecChain<'a>,
     nsec3: Nsec3Chain<'a>,
-}
-
-/// The parent's side of a zone cut, which speaks only of DS (RFC 6840 §4.1).
-fn is_delegation(types: TypeBitmap<'_>) -> bool {
-    types.has(Rtype::NS) && !types.has(Rtype::SOA)
-}
-
-/// Whether the names below are some other zone's to deny.
-fn hides_descendants(types: TypeBitmap<'_>) -> bool {
-    is_delegation(types) || types.has(Rtype::DNAME)
 }
 
 fn lacks_type(types: Option<TypeBitmap<'_>>, name: &Name, rtype: Rtype) -> bool {

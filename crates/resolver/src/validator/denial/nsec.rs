@@ -3,7 +3,7 @@
 use odoh_wire::dnssec::Nsec;
 use odoh_wire::{Name, Rrset, Rtype};
 
-use super::{Existence, Proof, hides_descendants};
+use super::existence::{Existence, Proof, hides_descendants};
 
 /// Each record with its owner.
 pub(super) struct NsecChain<'a>(Vec<(&'a Name, Nsec<'a>)>);

@@ -7,7 +7,7 @@ use data_encoding::BASE32_DNSSEC;
 use odoh_wire::dnssec::Nsec3;
 use odoh_wire::{Name, Rrset, Rtype};
 
-use super::{Existence, Proof};
+use super::existence::{Existence, Proof};
 use crate::limits;
 
 type Hash = [u8; SHA1_OUTPUT_LEN];

@@ -1,0 +1,95 @@
+//! The iterator's state: what all questions share, and what one iteration carries with it.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use odoh_wire::{Name, Rtype, TtlBounds};
+
+use super::delegation::DelegationCache;
+use super::infra_cache::InfraCache;
+use super::reply::Reply;
+use super::sender::Sender;
+use crate::budget::Budget;
+use crate::cache::{Share, TtlCache};
+use crate::lookup::LookupResult;
+use crate::trace::Tracer;
+use crate::{AddressPolicy, Clock, Failure, Settings, Transport};
+
+/// A name server's addresses of one family.
+///
+/// They are not validated: a wrong address can only lead to data that then fails validation. For
+/// that reason they are cached apart from the records that answer questions.
+pub(super) type Addresses = Arc<[IpAddr]>;
+
+/// Resolves a name server's A or AAAA records.
+pub(super) type FetchAddresses =
+    for<'a> fn(Context<'a>, &'a Name, Rtype) -> BoxFuture<'a, Result<Addresses, Failure>>;
+
+/// What an iteration passes to the queries that it makes.
+#[derive(Clone, Copy)]
+pub(super) struct Context<'a> {
+    pub(super) iterator: &'a IterativeResolver,
+    pub(super) budget: &'a Budget,
+    /// The zones that are waiting for this iteration to find their name servers' addresses. Empty
+    /// for a client's own question. Used to detect dependency loops and to limit nesting.
+    pub(super) dependent_zones: &'a [Name],
+    /// Starts a nested iteration. It is passed in so that the lower layers need not depend on the
+    /// iteration that calls them.
+    pub(super) fetch_addresses: FetchAddresses,
+}
+
+pub(crate) struct IterativeResolver {
+    pub(super) delegations: DelegationCache,
+    pub(super) addresses: TtlCache<(Name, Rtype), Addresses>,
+    pub(super) infra_cache: Arc<InfraCache>,
+    pub(super) sender: Sender,
+    pub(super) policy: AddressPolicy,
+    pub(super) minimise: bool,
+    pub(super) ttl: TtlBounds,
+    pub(super) tracer: Tracer,
+}
+
+impl IterativeResolver {
+    pub(crate) fn new(
+        settings: &Settings,
+        transport: Arc<dyn Transport>,
+        clock: Arc<dyn Clock>,
+        tracer: Tracer,
+    ) -> Self {
+        let infra_cache =
+            Arc::new(InfraCache::new(Share::Servers.of(settings.cache_bytes), clock.clone()));
+        Self {
+            delegations: DelegationCache::new(settings, clock.clone()),
+            addresses: TtlCache::new(Share::Addresses.of(settings.cache_bytes), clock.clone()),
+            sender: Sender::new(transport, infra_cache.clone(), clock, tracer.clone()),
+            infra_cache,
+            policy: settings.addresses,
+            minimise: settings.qname_minimisation,
+            ttl: settings.ttl,
+            tracer,
+        }
+    }
+
+    /// What the referral to `zone` said about its DS records. Not validated.
+    pub(crate) fn ds_from_referral(&self, zone: &Name) -> Option<LookupResult> {
+        self.delegations.ds_from_referral(zone)
+    }
+
+    pub(crate) fn stub_above(&self, name: &Name) -> Option<Name> {
+        self.delegations.stub_above(name).map(|stub| stub.zone.clone())
+    }
+
+    /// Whether the reply's zone is the one that we would ask about `name`, as far as we know.
+    pub(crate) fn may_answer(&self, reply: &Reply, name: &Name) -> bool {
+        self.delegations.closest(name).zone == reply.zone
+    }
+
+    pub(crate) fn timeouts(&self) -> u64 {
+        self.sender.timeouts()
+    }
+
+    pub(crate) fn cache_bytes(&self) -> u64 {
+        self.delegations.bytes() + self.addresses.bytes() + self.infra_cache.bytes()
+    }
+}
