@@ -25,10 +25,12 @@ impl AliasChain {
     }
 
     pub(crate) fn push(&mut self, link: Validated) -> Result<Next, Failure> {
-        if let (Security::Bogus(reason), false) = (link.security, self.accepts_bogus) {
+        if let Security::Bogus(reason) = link.security
+            && !self.accepts_bogus
+        {
             return Err(reason.into());
         }
-        let target = link.lookup.alias_target().filter(|_| self.follows_aliases);
+        let target = if self.follows_aliases { link.lookup.alias_target() } else { None };
         self.links.push(link);
         match target {
             None => Ok(Next::Done(assemble(&self.links))),

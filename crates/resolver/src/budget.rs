@@ -27,36 +27,36 @@ pub(crate) struct Budget {
     yields: AtomicU32,
 }
 
-fn spend(counter: &AtomicU32, most: u32, limit: Limit) -> Result<(), Limit> {
-    let next = |spent| (spent < most).then_some(spent + 1);
+fn charge(counter: &AtomicU32, maximum: u32, limit: Limit) -> Result<(), Limit> {
+    let next = |spent| (spent < maximum).then_some(spent + 1);
     counter.fetch_update(Relaxed, Relaxed, next).map(drop).map_err(|_| limit)
 }
 
 impl Budget {
-    pub(crate) fn send(&self) -> Result<(), Limit> {
-        spend(&self.sends, limits::SENDS_PER_QUESTION, Limit::Sends)
+    pub(crate) fn charge_send(&self) -> Result<(), Limit> {
+        charge(&self.sends, limits::SENDS_PER_QUESTION, Limit::Sends)
     }
 
-    pub(crate) fn referral(&self) -> Result<(), Limit> {
-        spend(&self.referrals, limits::REFERRALS, Limit::Referrals)
+    pub(crate) fn charge_referral(&self) -> Result<(), Limit> {
+        charge(&self.referrals, limits::REFERRALS, Limit::Referrals)
     }
 
-    pub(crate) fn address_fetch(&self) -> Result<(), Limit> {
+    pub(crate) fn charge_address_fetch(&self) -> Result<(), Limit> {
         if self.nxdomain_servers.load(Relaxed) >= limits::ABSENT_SERVERS {
             return Err(Limit::AddressFetches);
         }
-        spend(&self.address_fetches, limits::ADDRESS_FETCHES, Limit::AddressFetches)
+        charge(&self.address_fetches, limits::ADDRESS_FETCHES, Limit::AddressFetches)
     }
 
     pub(crate) fn record_nxdomain_server(&self) {
         self.nxdomain_servers.fetch_add(1, Relaxed);
     }
 
-    pub(crate) fn may_restart_validation(&self) -> bool {
-        spend(&self.restarts, limits::VALIDATION_RESTARTS, Limit::Validation).is_ok()
+    pub(crate) fn try_charge_restart(&self) -> bool {
+        charge(&self.restarts, limits::VALIDATION_RESTARTS, Limit::Validation).is_ok()
     }
 
-    pub(crate) async fn signature_check(&self) -> Result<(), Limit> {
+    pub(crate) async fn charge_signature_check(&self) -> Result<(), Limit> {
         let done = self.signature_checks.load(Relaxed);
         if done > 0 && done.is_multiple_of(limits::WORK_BETWEEN_YIELDS) {
             self.pause().await?;
@@ -71,7 +71,7 @@ impl Budget {
 
     /// Lets other questions run.
     pub(crate) async fn pause(&self) -> Result<(), Limit> {
-        spend(&self.yields, limits::YIELDS, Limit::Validation)?;
+        charge(&self.yields, limits::YIELDS, Limit::Validation)?;
         tokio::task::yield_now().await;
         Ok(())
     }

@@ -78,8 +78,10 @@ impl LookupResult {
         let least = self.rrsets().map(|set| set.ttl).min();
         let ttl = match (self.rrset(), &self.soa, least) {
             (Some(_), _, Some(least)) => bounds.positive(least),
-            (None, Some(soa), Some(least)) => bounds
-                .negative(soa.data.iter().map(|data| data.soa_minimum()).fold(least, u32::min)),
+            (None, Some(soa), Some(least)) => {
+                let minimums = soa.data.iter().map(|data| data.soa_minimum());
+                bounds.negative(minimums.fold(least, u32::min))
+            }
             // The proof in a referral comes without an SOA.
             (None, None, Some(least)) => bounds.negative(least),
             (_, _, None) => limits::FAILURE_TTL,
@@ -96,7 +98,13 @@ impl LookupResult {
 
 /// The zone that holds a name's records of one type is the name's own, but for DS: its parent's.
 pub(crate) fn authority_name(name: &Name, rtype: Rtype) -> Name {
-    name.parent().filter(|_| rtype == Rtype::DS).unwrap_or_else(|| name.clone())
+    if rtype == Rtype::DS
+        && let Some(parent) = name.parent()
+    {
+        parent
+    } else {
+        name.clone()
+    }
 }
 
 /// The validator's verdict (RFC 4035 §4.3).
@@ -160,7 +168,8 @@ impl Validated {
     /// The same evidence, as the answer to another question that it also settles.
     pub(crate) fn with_question(mut self, name: &Name, rtype: Rtype) -> Self {
         let lookup = Arc::make_mut(&mut self.lookup);
-        (lookup.name, lookup.rtype) = (name.clone(), rtype);
+        lookup.name = name.clone();
+        lookup.rtype = rtype;
         self
     }
 }

@@ -49,7 +49,7 @@ impl Resolver {
         clock: Arc<dyn Clock>,
         observer: impl Fn(Event) + Send + Sync + 'static,
     ) -> Self {
-        Self::build(settings, transport, clock, Tracer(Some(Arc::new(observer))))
+        Self::build(settings, transport, clock, Tracer::new(observer))
     }
 
     fn build(
@@ -65,7 +65,7 @@ impl Resolver {
             validator: Validator::new(settings, clock.clone(), tracer.clone()).into(),
             records: RecordCache::new(bytes(Share::Records), clock.clone()),
             nsec_cache: settings.aggressive_nsec.then_some(nsec_cache),
-            failures: FailureCache::new(bytes(Share::ServFail), clock),
+            failures: FailureCache::new(bytes(Share::Failures), clock),
             ttl: settings.ttl,
             tracer,
         }
@@ -87,19 +87,19 @@ impl Resolver {
         self.follow_anchors_via(|_| None, save).await;
     }
 
-    /// The same, where `route` may name a forwarder that is to be asked for an anchor's keys.
+    /// The same, where `forwarder_for` may name a forwarder that is to be asked for an anchor's keys.
     pub async fn follow_anchors_via<'a>(
         &self,
-        route: impl Fn(&Name) -> Option<&'a dyn Forwarder>,
+        forwarder_for: impl Fn(&Name) -> Option<&'a dyn Forwarder>,
         mut save: impl FnMut(AnchorState),
     ) {
         loop {
-            let (zone, budget) =
-                (self.validator.anchors().next_due(&mut save).await, Budget::default());
-            match route(&zone) {
+            let zone = self.validator.anchors().next_due(&mut save).await;
+            match forwarder_for(&zone) {
                 Some(forwarder) => self.stub_validator().refresh(&zone, forwarder).await,
                 None => {
-                    self.validator.refresh_anchor(&zone, &self.key_source(&budget), &budget).await
+                    let budget = Budget::default();
+                    self.validator.refresh_anchor(&zone, &self.key_source(&budget), &budget).await;
                 }
             }
         }
@@ -128,8 +128,10 @@ impl Resolver {
         options: Options,
         budget: &Budget,
     ) -> Result<Answer, Failure> {
-        let (mut name, rtype) = (question.name.clone(), question.rtype);
-        let (mut chain, mut last_reply) = (AliasChain::new(question, options), None);
+        let rtype = question.rtype;
+        let mut name = question.name.clone();
+        let mut chain = AliasChain::new(question, options);
+        let mut last_reply = None;
         loop {
             let cached = self.lookup_cached(&name, rtype, budget);
             let link = match cached.filter(|link| link.ttl >= options.min_ttl_left) {
@@ -183,23 +185,21 @@ impl Resolver {
         let mut iteration = Iteration::new(&self.iterator, name, rtype, budget);
         let mut bogus = None;
         loop {
-            let reply = match (iteration.next().await, bogus) {
-                (Ok(Progress::Answer(reply)), _) => *reply,
-                (Ok(Progress::AncestorNxDomain(lookup)), earlier) => {
-                    bogus = earlier;
+            let reply = match iteration.next().await {
+                Ok(Progress::Answer(reply)) => *reply,
+                Ok(Progress::AncestorNxDomain(lookup)) => {
                     match self.nxdomain_cut(*lookup, name, rtype, budget).await? {
                         Some(validated) => return Ok(validated),
                         None => continue,
                     }
                 }
-                (Err(_), Some(bogus)) => return Ok(self.cache(bogus)),
-                (Err(failure), None) => return Err(failure),
+                Err(failure) => return bogus.map(|bogus| self.cache(bogus)).ok_or(failure),
             };
             let mut lookup = reply.result_for(name, rtype);
             let verdict =
                 self.validator.validate(&mut lookup, &self.key_source(budget), budget).await?;
             let validated = Validated::new(lookup, verdict.security, self.ttl);
-            if !(verdict.try_other_server && budget.may_restart_validation()) {
+            if !(verdict.try_other_server && budget.try_charge_restart()) {
                 *last_reply = Some(reply);
                 return Ok(self.cache(validated));
             }

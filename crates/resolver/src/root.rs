@@ -78,6 +78,10 @@ pub fn parse_hints(text: &str) -> Result<Vec<IpAddr>, RootFileError> {
     if addresses.is_empty() { Err(RootFileError::NoAddress) } else { Ok(addresses) }
 }
 
+fn is_known_digest_length(length: usize) -> bool {
+    (0..=u8::MAX).any(|digest_type| digest_length(digest_type) == Some(length))
+}
+
 /// Reads DS and DNSKEY records. The signatures that `dig +dnssec` prints beside them are skipped.
 pub fn parse_anchors(text: &str) -> Result<Vec<Record>, RootFileError> {
     let mut anchors = Vec::new();
@@ -85,10 +89,7 @@ pub fn parse_anchors(text: &str) -> Result<Vec<Record>, RootFileError> {
         match (record.rtype, Ds::parse(&record.data), Dnskey::parse(&record.data)) {
             (Rtype::DS, Some(ds), _) => match digest_length(ds.digest_type) {
                 // A whole digest of another type is left to fail validation, with a warning.
-                Some(length)
-                    if !(0..=u8::MAX)
-                        .any(|other| digest_length(other) == Some(ds.digest.len())) =>
-                {
+                Some(length) if !is_known_digest_length(ds.digest.len()) => {
                     return Err(bad_line(line, format!("expected a digest of {length} bytes")));
                 }
                 _ => anchors.push(record),

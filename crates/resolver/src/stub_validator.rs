@@ -46,15 +46,16 @@ impl StubValidator {
         options: Options,
         forwarder: &dyn Forwarder,
     ) -> Answer {
-        let (budget, last_failure) = Default::default();
-        let source = ForwarderSource { forwarder, budget: &budget, last_failure };
+        let source = ForwarderSource::new(forwarder);
         let work = self.follow_aliases(question, options, &source);
         let outcome = tokio::time::timeout(limits::QUESTION_TIME, work).await;
         outcome.unwrap_or(Err(Failure::Silent)).unwrap_or_else(|failure| {
-            let (own, last_failure) = (failure.extended_error(), source.last_failure.into_inner());
-            let theirs =
-                last_failure.and_then(|answer| answer.error).filter(|_| !own.code.is_bogus());
-            Answer::error(Rcode::SERVFAIL, theirs.unwrap_or(own))
+            let own = failure.extended_error();
+            let error = match source.last_failure.into_inner().and_then(|answer| answer.error) {
+                Some(forwarded) if !own.code.is_bogus() => forwarded,
+                _ => own,
+            };
+            Answer::error(Rcode::SERVFAIL, error)
         })
     }
 
@@ -71,14 +72,8 @@ impl StubValidator {
     }
 
     pub(crate) async fn refresh(&self, anchor: &Name, forwarder: &dyn Forwarder) {
-        let (budget, last_failure) = Default::default();
-        self.validator
-            .refresh_anchor(
-                anchor,
-                &ForwarderSource { forwarder, budget: &budget, last_failure },
-                &budget,
-            )
-            .await;
+        let source = ForwarderSource::new(forwarder);
+        self.validator.refresh_anchor(anchor, &source, &source.budget).await;
     }
 
     async fn follow_aliases(
@@ -87,8 +82,10 @@ impl StubValidator {
         options: Options,
         source: &ForwarderSource<'_>,
     ) -> Result<Answer, Failure> {
-        let (mut chain, rtype) = (AliasChain::new(question, options), question.rtype);
-        let (mut name, mut previous_reply) = (question.name.clone(), None);
+        let rtype = question.rtype;
+        let mut name = question.name.clone();
+        let mut chain = AliasChain::new(question, options);
+        let mut previous_reply = None;
         loop {
             // The reply that held an alias most often holds the rest too.
             let known = previous_reply.as_ref().and_then(|answer| {
@@ -102,11 +99,8 @@ impl StubValidator {
                 Some(link) => link,
                 None => {
                     let answer = previous_reply.insert(source.ask(&name, rtype).await?);
-                    self.validate_lookup(
-                        Reply::forwarded(answer, &name, rtype).result_for(&name, rtype),
-                        source,
-                    )
-                    .await?
+                    let lookup = Reply::forwarded(answer, &name, rtype).result_for(&name, rtype);
+                    self.validate_lookup(lookup, source).await?
                 }
             };
             match chain.push(link)? {
@@ -121,25 +115,27 @@ impl StubValidator {
         mut lookup: LookupResult,
         source: &ForwarderSource<'_>,
     ) -> Result<Validated, Failure> {
-        let verdict = self.validator.validate(&mut lookup, source, source.budget).await?;
+        let verdict = self.validator.validate(&mut lookup, source, &source.budget).await?;
         Ok(Validated::new(lookup, verdict.security, self.ttl))
     }
 }
 
 struct ForwarderSource<'a> {
     forwarder: &'a dyn Forwarder,
-    budget: &'a Budget,
+    budget: Budget,
     /// The forwarder's last failure, whose reason says more than ours could.
     last_failure: Mutex<Option<Answer>>,
 }
 
-impl ForwarderSource<'_> {
+impl<'a> ForwarderSource<'a> {
+    fn new(forwarder: &'a dyn Forwarder) -> Self {
+        Self { forwarder, budget: Budget::default(), last_failure: Mutex::default() }
+    }
+
     async fn ask(&self, name: &Name, rtype: Rtype) -> Result<Answer, Failure> {
-        self.budget.send()?;
-        let answer = self
-            .forwarder
-            .ask(Question::new(name.clone(), rtype), &authority_name(name, rtype))
-            .await;
+        self.budget.charge_send()?;
+        let question = Question::new(name.clone(), rtype);
+        let answer = self.forwarder.ask(question, &authority_name(name, rtype)).await;
         if answer.rcode.is_answer() {
             return Ok(answer);
         }

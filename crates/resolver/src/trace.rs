@@ -11,23 +11,47 @@ use crate::Protocol;
 
 /// One step. `Display` prints it as a line, names included.
 #[derive(Clone, Debug)]
-pub struct Event(Step);
+pub struct Event {
+    step: Step,
+}
 
 #[derive(Clone, Debug)]
 pub(crate) enum Step {
-    Sent { server: SocketAddr, protocol: Protocol, question: Question, time: Duration, got: String },
-    Delegation { zone: Name, servers: Vec<Name> },
-    ZoneStatus { zone: Name, state: String },
-    Verdict { name: Name, rtype: Rtype, security: String },
+    Sent {
+        server: SocketAddr,
+        protocol: Protocol,
+        question: Question,
+        time: Duration,
+        outcome: String,
+    },
+    Delegation {
+        zone: Name,
+        servers: Vec<Name>,
+    },
+    ZoneStatus {
+        zone: Name,
+        state: String,
+    },
+    Verdict {
+        name: Name,
+        rtype: Rtype,
+        security: String,
+    },
 }
 
 impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
-            Step::Sent { server, protocol, question: Question { name, rtype, .. }, time, got } => {
+        match &self.step {
+            Step::Sent {
+                server,
+                protocol,
+                question: Question { name, rtype, .. },
+                time,
+                outcome,
+            } => {
                 let over = if *protocol == Protocol::Tcp { " over TCP" } else { "" };
                 let millis = time.as_secs_f64() * 1000.0;
-                write!(f, "  ask    {server}{over} for {name} {rtype}: {got}, {millis:.1} ms")
+                write!(f, "  ask    {server}{over} for {name} {rtype}: {outcome}, {millis:.1} ms")
             }
             Step::Delegation { zone, servers } => {
                 write!(f, "zone     {zone} is served by")?;
@@ -42,12 +66,18 @@ impl fmt::Display for Event {
 }
 
 #[derive(Clone, Default)]
-pub(crate) struct Tracer(pub(crate) Option<Arc<dyn Fn(Event) + Send + Sync>>);
+pub(crate) struct Tracer {
+    observer: Option<Arc<dyn Fn(Event) + Send + Sync>>,
+}
 
 impl Tracer {
+    pub(crate) fn new(observer: impl Fn(Event) + Send + Sync + 'static) -> Self {
+        Self { observer: Some(Arc::new(observer)) }
+    }
+
     pub(crate) fn emit(&self, step: impl FnOnce() -> Step) {
-        if let Some(observer) = &self.0 {
-            observer(Event(step()));
+        if let Some(observer) = &self.observer {
+            observer(Event { step: step() });
         }
     }
 }

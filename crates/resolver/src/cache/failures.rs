@@ -11,17 +11,24 @@ use crate::{Clock, Failure};
 /// An entry outlives its failure by this many seconds, so that the next failure can back off.
 const BACKOFF_MEMORY: u32 = MAX_FAILURE_TTL;
 
-/// Each failure, with the seconds that it was cached for.
-pub(crate) struct FailureCache(TtlCache<Question, (Failure, u32)>);
+pub(crate) struct FailureCache {
+    entries: TtlCache<Question, Entry>,
+}
+
+#[derive(Clone)]
+struct Entry {
+    failure: Failure,
+    ttl: u32,
+}
 
 impl FailureCache {
     pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
-        Self(TtlCache::new(bytes, clock))
+        Self { entries: TtlCache::new(bytes, clock) }
     }
 
     pub(crate) fn get(&self, question: &Question) -> Option<Failure> {
-        let ((failure, _), left) = self.0.get(question)?;
-        (left > BACKOFF_MEMORY).then_some(failure)
+        let (entry, left) = self.entries.get(question)?;
+        (left > BACKOFF_MEMORY).then_some(entry.failure)
     }
 
     pub(crate) fn record(&self, question: &Question, failure: Option<Failure>) {
@@ -29,23 +36,18 @@ impl FailureCache {
             return;
         }
         let Some(failure) = failure.and_then(Failure::as_cached) else {
-            return self.0.remove(question);
+            return self.entries.remove(question);
         };
-        let ttl = match self.0.get(question) {
+        let ttl = match self.entries.get(question) {
             None => FAILURE_TTL,
-            // Those who asked at the same time fail together, which is one failure.
             Some((_, left)) if left > BACKOFF_MEMORY => return,
-            Some(((_, last), _)) => (2 * last).min(MAX_FAILURE_TTL),
+            Some((previous, _)) => (2 * previous.ttl).min(MAX_FAILURE_TTL),
         };
-        self.0.insert(
-            question.clone(),
-            (failure, ttl),
-            ttl + BACKOFF_MEMORY,
-            question.name.wire().len(),
-        );
+        let bytes = question.name.wire().len();
+        self.entries.insert(question.clone(), Entry { failure, ttl }, ttl + BACKOFF_MEMORY, bytes);
     }
 
     pub(crate) fn bytes(&self) -> u64 {
-        self.0.bytes()
+        self.entries.bytes()
     }
 }

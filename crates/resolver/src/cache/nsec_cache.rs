@@ -15,7 +15,7 @@ use super::records::RecordCache;
 use crate::Clock;
 use crate::budget::Budget;
 use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};
-use crate::validator::denial::{self, Nsec3Hasher, Proof};
+use crate::validator::denial::{DenialRecords, Nsec3Hasher, Proof};
 
 /// A B-tree node's share of an entry, in both maps.
 const ENTRY_OVERHEAD: usize = 256;
@@ -27,7 +27,19 @@ pub(crate) struct NsecCache {
 }
 
 /// Zone, type and owner. Hashed owners sort as their hashes do.
-type Key = (Name, Rtype, Name);
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Key {
+    zone: Name,
+    rtype: Rtype,
+    owner: Name,
+}
+
+impl Key {
+    /// Returns the lowest possible key for a zone and type. The root sorts before every name.
+    fn first(zone: &Name, rtype: Rtype) -> Self {
+        Self { zone: zone.clone(), rtype, owner: Name::root() }
+    }
+}
 
 #[derive(Default)]
 struct Store {
@@ -58,8 +70,8 @@ impl Store {
         self.next_serial += 1;
         self.bytes += set.footprint() + ENTRY_OVERHEAD;
         self.by_age.insert(self.next_serial, key.clone());
-        self.sets
-            .insert(key, Entry { set: Arc::new(set.clone()), expires, serial: self.next_serial });
+        let entry = Entry { set: Arc::new(set.clone()), expires, serial: self.next_serial };
+        self.sets.insert(key, entry);
         while self.bytes > capacity
             && let Some((_, oldest)) = self.by_age.pop_first()
         {
@@ -82,7 +94,7 @@ impl NsecCache {
         let mut store = self.store.write();
         for set in lookup.soa.iter().chain(&lookup.proofs) {
             if let Some(signature) = set.signatures.first().and_then(|data| Rrsig::parse(data)) {
-                let key = (signature.signer, set.rtype, set.name.clone());
+                let key = Key { zone: signature.signer, rtype: set.rtype, owner: set.name.clone() };
                 store.insert(key, set, expires, self.capacity);
             }
         }
@@ -90,10 +102,10 @@ impl NsecCache {
 
     /// The last live set of the zone at or before `owner`; with no owner, the very last.
     fn predecessor(&self, zone: &Name, rtype: Rtype, owner: Option<&Name>) -> Option<Entry> {
-        let first = (zone.clone(), rtype, Name::root());
+        let first = Key::first(zone, rtype);
         let last = match owner {
-            Some(owner) => (zone.clone(), rtype, owner.clone()),
-            None => (zone.clone(), Rtype(rtype.0 + 1), Name::root()),
+            Some(owner) => Key { zone: zone.clone(), rtype, owner: owner.clone() },
+            None => Key::first(zone, Rtype(rtype.0 + 1)),
         };
         let store = self.store.read();
         let mut sets = store.sets.range(first..=last).rev().map(|(_, entry)| entry);
@@ -127,8 +139,8 @@ impl NsecCache {
     /// Some set of the zone's chain, live or not, which shows its kind and parameters.
     fn sample_of(&self, zone: &Name, kind: Rtype) -> Option<Arc<Rrset>> {
         let store = self.store.read();
-        let (key, entry) = store.sets.range((zone.clone(), kind, Name::root())..).next()?;
-        (key.0 == *zone && key.1 == kind).then(|| entry.set.clone())
+        let (key, entry) = store.sets.range(Key::first(zone, kind)..).next()?;
+        (key.zone == *zone && key.rtype == kind).then(|| entry.set.clone())
     }
 
     fn prove(
@@ -142,7 +154,7 @@ impl NsecCache {
     ) -> Option<Validated> {
         let mut found = self.candidates(name, zone, sample, hasher)?;
         let proofs: Vec<_> = found.iter().map(|entry| Rrset::clone(&entry.set)).collect();
-        let mut denial = denial::DenialRecords::new(zone, &proofs, hasher);
+        let mut denial = DenialRecords::new(zone, &proofs, hasher);
         let mut ttl = u32::MAX;
         let content = if denial.no_data(name, rtype).ok()? == Proof::Secure {
             Content::NoData
@@ -179,43 +191,63 @@ impl NsecCache {
         sample: &Rrset,
         hasher: &mut Nsec3Hasher,
     ) -> Option<Vec<Entry>> {
-        let mut found = Vec::new();
-        if sample.rtype == Rtype::NSEC {
-            let own = self.predecessor(zone, Rtype::NSEC, Some(name))?;
-            let sets = [Rrset::clone(&own.set)];
-            let encloser =
-                denial::DenialRecords::new(zone, &sets, hasher).closest_encloser(name).ok()?;
-            let wildcard = encloser.and_then(|(encloser, _)| encloser.wildcard());
-            found.push(own);
-            found
-                .extend(wildcard.and_then(|name| self.predecessor(zone, Rtype::NSEC, Some(&name))));
+        let mut found = if sample.rtype == Rtype::NSEC {
+            self.nsec_candidates(name, zone, hasher)?
         } else {
-            let parameters = Nsec3::parse(sample.data.first()?)?;
-            let mut at = |name: &Name| {
-                let owner = hasher.owner(name, zone, &parameters).ok()??;
-                let predecessor = |owner| self.predecessor(zone, Rtype::NSEC3, owner);
-                let entry = predecessor(Some(&owner)).or_else(|| predecessor(None))?;
-                Some((entry.set.name == owner, entry))
-            };
-            for (steps, ancestor) in name.ancestors().take_while(|a| a.is_within(zone)).enumerate()
-            {
-                let Some((exists, entry)) = at(&ancestor) else {
-                    found.clear();
-                    continue;
-                };
-                if !exists {
-                    found = vec![entry];
-                    continue;
-                }
-                found.push(entry);
-                let wildcard = ancestor.wildcard().filter(|_| steps > 0);
-                found.extend(wildcard.and_then(|name| at(&name)).map(|(_, entry)| entry));
-                break;
-            }
-        }
+            self.nsec3_candidates(name, zone, &Nsec3::parse(sample.data.first()?)?, hasher)
+        };
         found.sort_by_key(|entry| entry.serial);
         found.dedup_by_key(|entry| entry.serial);
         Some(found)
+    }
+
+    fn nsec_candidates(
+        &self,
+        name: &Name,
+        zone: &Name,
+        hasher: &mut Nsec3Hasher,
+    ) -> Option<Vec<Entry>> {
+        let for_name = self.predecessor(zone, Rtype::NSEC, Some(name))?;
+        let sets = [Rrset::clone(&for_name.set)];
+        let encloser = DenialRecords::new(zone, &sets, hasher).closest_encloser(name).ok()?;
+        let wildcard = encloser.and_then(|(encloser, _)| encloser.wildcard());
+        let for_wildcard =
+            wildcard.and_then(|name| self.predecessor(zone, Rtype::NSEC, Some(&name)));
+        Some([for_name].into_iter().chain(for_wildcard).collect())
+    }
+
+    fn nsec3_candidates(
+        &self,
+        name: &Name,
+        zone: &Name,
+        parameters: &Nsec3<'_>,
+        hasher: &mut Nsec3Hasher,
+    ) -> Vec<Entry> {
+        let mut find = |name: &Name| {
+            let owner = hasher.owner(name, zone, parameters).ok()??;
+            let predecessor = |owner| self.predecessor(zone, Rtype::NSEC3, owner);
+            let entry = predecessor(Some(&owner)).or_else(|| predecessor(None))?;
+            Some((entry.set.name == owner, entry))
+        };
+        let mut found = Vec::new();
+        for ancestor in name.ancestors().take_while(|ancestor| ancestor.is_within(zone)) {
+            let Some((exists, entry)) = find(&ancestor) else {
+                found.clear();
+                continue;
+            };
+            if !exists {
+                found = vec![entry];
+                continue;
+            }
+            found.push(entry);
+            if ancestor != *name
+                && let Some(wildcard) = ancestor.wildcard()
+            {
+                found.extend(find(&wildcard).map(|(_, entry)| entry));
+            }
+            break;
+        }
+        found
     }
 
     pub(crate) fn bytes(&self) -> u64 {

@@ -9,7 +9,9 @@ use super::ttl_cache::TtlCache;
 use crate::Clock;
 use crate::lookup::{Content, LookupResult, Security, Validated};
 
-pub(crate) struct RecordCache(TtlCache<(Name, Slot), (Arc<LookupResult>, Security)>);
+pub(crate) struct RecordCache {
+    entries: TtlCache<(Name, Slot), (Arc<LookupResult>, Security)>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Slot {
@@ -31,11 +33,11 @@ fn follows_cname(rtype: Rtype) -> bool {
 
 impl RecordCache {
     pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
-        Self(TtlCache::new(bytes, clock))
+        Self { entries: TtlCache::new(bytes, clock) }
     }
 
     fn get_slot(&self, name: &Name, slot: Slot) -> Option<Validated> {
-        let ((lookup, security), ttl) = self.0.get(&(name.clone(), slot))?;
+        let ((lookup, security), ttl) = self.entries.get(&(name.clone(), slot))?;
         Some(Validated { lookup, security, ttl })
     }
 
@@ -64,23 +66,19 @@ impl RecordCache {
 
     pub(crate) fn insert(&self, Validated { lookup, security, ttl }: &Validated) {
         let put = |name: &Name, slot, ttl| {
-            self.0.insert(
-                (name.clone(), slot),
-                (lookup.clone(), *security),
-                ttl,
-                lookup.footprint(),
-            );
+            let value = (lookup.clone(), *security);
+            self.entries.insert((name.clone(), slot), value, ttl, lookup.footprint());
         };
-        let own = Slot::Type(lookup.rtype);
+        let own_slot = Slot::Type(lookup.rtype);
         let slot = match (&lookup.content, security) {
             // For all of its time even with a TTL of 0, or it would be validated over and over.
-            (_, Security::Bogus(reason)) => return put(&lookup.name, own, reason.ttl()),
+            (_, Security::Bogus(reason)) => return put(&lookup.name, own_slot, reason.ttl()),
             (Content::Cname(_), _) if follows_cname(lookup.rtype) => Slot::Alias,
             (Content::NxDomain, Security::Secure) => Slot::NxDomain,
-            _ => own,
+            _ => own_slot,
         };
-        if slot != own {
-            self.0.remove(&(lookup.name.clone(), own));
+        if slot != own_slot {
+            self.entries.remove(&(lookup.name.clone(), own_slot));
         }
         put(&lookup.name, slot, *ttl);
         if let (Security::Secure, Some(set)) = (security, lookup.rrset())
@@ -91,7 +89,7 @@ impl RecordCache {
     }
 
     pub(crate) fn bytes(&self) -> u64 {
-        self.0.bytes()
+        self.entries.bytes()
     }
 }
 

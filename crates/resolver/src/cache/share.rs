@@ -10,7 +10,7 @@ pub(crate) enum Share {
     Nsec,
     Servers,
     Addresses,
-    ServFail,
+    Failures,
 }
 
 impl Share {
@@ -20,7 +20,7 @@ impl Share {
             Self::ZoneCuts => 20,
             Self::Keys => 15,
             Self::Nsec | Self::Servers => 10,
-            Self::Addresses | Self::ServFail => 5,
+            Self::Addresses | Self::Failures => 5,
         };
         total / 100 * percent
     }

@@ -68,9 +68,8 @@ impl<'a> AddressSearch<'a> {
     }
 
     fn add(&mut self, addresses: &[IpAddr]) {
-        for &address in
-            addresses.iter().filter(|address| self.context.iterator.policy.allows(**address))
-        {
+        let policy = self.context.iterator.policy;
+        for &address in addresses.iter().filter(|address| policy.allows(**address)) {
             let address = SocketAddr::new(address, DNS_PORT);
             if !self.found.contains(&address) {
                 self.found.push(address);
@@ -125,14 +124,14 @@ impl<'a> AddressSearch<'a> {
             false => need.recheck_glue || !query.has_glue,
         };
         // While one server's look-up hangs, another server is the better bet than its other type.
-        let is_fresh = |query: &AddressQuery| {
+        let is_preferred = |query: &AddressQuery| {
             worthwhile(query)
                 && (self.running.is_empty() || self.latest.as_ref() != Some(&query.server))
         };
         let next = self
             .waiting
             .iter()
-            .rposition(is_fresh)
+            .rposition(is_preferred)
             .or_else(|| self.waiting.iter().rposition(worthwhile));
         let Some(next) = next else { return false };
         if dependent_zones.contains(zone) {
@@ -141,14 +140,15 @@ impl<'a> AddressSearch<'a> {
         }
         if dependent_zones.len() >= limits::FETCH_DEPTH
             || self.fetches >= limits::FETCHES_PER_DELEGATION
-            || budget.address_fetch().is_err()
+            || budget.charge_address_fetch().is_err()
         {
             self.failure = Limit::AddressFetches.into();
             return false;
         }
         let query = self.waiting.remove(next);
         let dependent_zones = [dependent_zones, std::slice::from_ref(zone)].concat();
-        (self.fetches, self.latest) = (self.fetches + 1, Some(query.server.clone()));
+        self.fetches += 1;
+        self.latest = Some(query.server.clone());
         self.running.push(Box::pin(async move {
             let nested = Context { dependent_zones: &dependent_zones, ..context };
             let fetched = (context.fetch_addresses)(nested, &query.server, query.rtype).await;

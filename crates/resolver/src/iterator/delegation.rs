@@ -15,6 +15,9 @@ use crate::cache::{Share, TtlCache};
 use crate::lookup::{Content, LookupResult};
 use crate::{Clock, Settings, limits};
 
+/// An estimate of the allocator's overhead for one name server's name and glue, in bytes.
+const SERVER_OVERHEAD: usize = 64;
+
 pub(super) struct Delegation {
     pub(super) zone: Name,
     pub(super) servers: Vec<NameServer>,
@@ -42,7 +45,10 @@ impl Delegation {
 
     fn footprint(&self) -> usize {
         let server = |server: &NameServer| {
-            size_of::<NameServer>() + 64 + server.name.wire().len() + size_of_val(&*server.glue)
+            size_of::<NameServer>()
+                + SERVER_OVERHEAD
+                + server.name.wire().len()
+                + size_of_val(&*server.glue)
         };
         let ds = self.ds.as_ref().map_or(0, LookupResult::footprint);
         size_of::<Self>() + ds + self.servers.iter().map(server).sum::<usize>()
@@ -59,7 +65,6 @@ fn name_servers(ns: &Rrset, glue: &[Rrset]) -> Vec<NameServer> {
 }
 
 pub(super) struct DelegationCache {
-    /// `None` marks a name that is known not to be a cut, which minimisation can step over.
     cuts: TtlCache<Name, Option<Arc<Delegation>>>,
     stubs: Vec<Arc<Delegation>>,
     hints: Arc<Delegation>,
@@ -70,7 +75,8 @@ pub(super) struct DelegationCache {
 impl DelegationCache {
     pub(super) fn new(settings: &Settings, clock: Arc<dyn Clock>) -> Self {
         let configured = |zone, configured| {
-            let (servers, received) = (Vec::new(), clock.now());
+            let servers = Vec::new();
+            let received = clock.now();
             Arc::new(Delegation { zone, servers, configured, ds: None, received, expires: None })
         };
         let hints = settings.root_hints.iter().filter(|hint| settings.addresses.allows(**hint));
@@ -84,6 +90,10 @@ impl DelegationCache {
         }
     }
 
+    fn get(&self, zone: &Name) -> Option<Arc<Delegation>> {
+        self.cuts.get(zone).and_then(|(delegation, _)| delegation)
+    }
+
     pub(super) fn stub_above(&self, name: &Name) -> Option<&Arc<Delegation>> {
         let stubs = self.stubs.iter().filter(|stub| name.is_within(&stub.zone));
         stubs.max_by_key(|stub| stub.zone.label_count())
@@ -94,7 +104,7 @@ impl DelegationCache {
         let stub = self.stub_above(name);
         let mut zones =
             name.ancestors().take_while(|zone| stub.is_none_or(|stub| stub.zone != *zone));
-        let cached = zones.find_map(|zone| self.cuts.get(&zone)?.0);
+        let cached = zones.find_map(|zone| self.get(&zone));
         cached.unwrap_or_else(|| stub.unwrap_or(&self.hints).clone())
     }
 
@@ -130,10 +140,9 @@ impl DelegationCache {
         let expires = Some(now + Duration::from_secs(ttl.into()));
         let servers = name_servers(&ns, &glue);
         let zone = ns.name;
-        self.insert(
-            Delegation { zone, servers, configured: vec![], ds, received: now, expires },
-            ttl,
-        )
+        let delegation =
+            Delegation { zone, servers, configured: vec![], ds, received: now, expires };
+        self.insert(delegation, ttl)
     }
 
     fn seconds_left(&self, delegation: &Delegation) -> u32 {
@@ -158,7 +167,7 @@ impl DelegationCache {
     }
 
     pub(super) fn ds_from_referral(&self, zone: &Name) -> Option<LookupResult> {
-        let delegation = self.cuts.get(zone)?.0?;
+        let delegation = self.get(zone)?;
         let mut lookup = delegation.ds.clone()?;
         let age = self.clock.now().saturating_duration_since(delegation.received).as_secs();
         lookup.signature_ttl = lookup.ttl(self.ttl).checked_sub(age as u32)?;
@@ -171,7 +180,7 @@ impl DelegationCache {
             let listed = delegation.servers.iter().find(|listed| listed.name == *server)?;
             Some(listed.glue.clone())
         };
-        let cuts = server.ancestors().filter_map(|zone| self.cuts.get(&zone)?.0);
+        let cuts = server.ancestors().filter_map(|zone| self.get(&zone));
         cuts.take(limits::GLUE_LOOKUPS).find_map(glue).unwrap_or_default()
     }
 

@@ -28,12 +28,43 @@ pub(super) struct InfraCache {
 #[derive(Clone, Copy, Default)]
 struct ServerState {
     /// The smoothed round-trip time and its variation (RFC 6298).
-    rtt: Option<(Duration, Duration)>,
+    rtt: Option<Rtt>,
     /// Doublings of the time-out, for A, AAAA and other queries: some servers drop only one kind.
     backoff: [u8; 3],
     probing_until: Option<Instant>,
     lame: bool,
     lacks_edns: bool,
+}
+
+#[derive(Clone, Copy)]
+struct Rtt {
+    smoothed: Duration,
+    variation: Duration,
+}
+
+impl Rtt {
+    fn first(sample: Duration) -> Self {
+        Self { smoothed: sample, variation: sample / 2 }
+    }
+
+    fn updated(self, sample: Duration) -> Self {
+        Self {
+            smoothed: (7 * self.smoothed + sample) / 8,
+            variation: (3 * self.variation + self.smoothed.abs_diff(sample)) / 4,
+        }
+    }
+
+    fn timeout(self) -> Duration {
+        (self.smoothed + 4 * self.variation).max(MIN_TIMEOUT)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Rank {
+    is_down: bool,
+    tries: u8,
+    lame: bool,
+    family_is_down: bool,
 }
 
 fn backoff_index(rtype: Rtype) -> usize {
@@ -46,7 +77,7 @@ fn backoff_index(rtype: Rtype) -> usize {
 
 impl ServerState {
     fn timeout(&self, rtype: Rtype) -> Duration {
-        let base = self.rtt.map_or(FIRST_TIMEOUT, |(rtt, var)| (rtt + 4 * var).max(MIN_TIMEOUT));
+        let base = self.rtt.map_or(FIRST_TIMEOUT, Rtt::timeout);
         base.saturating_mul(1 << self.backoff[backoff_index(rtype)]).min(MAX_TIMEOUT)
     }
 }
@@ -73,8 +104,8 @@ impl InfraCache {
     fn update(&self, address: SocketAddr, zone: &Name, change: impl FnOnce(&mut ServerState)) {
         let key = (address, zone.clone());
         let (server, _) = self.servers.get(&key).unwrap_or_else(|| {
-            let (fresh, bytes) =
-                (Arc::<Mutex<_>>::default(), size_of::<ServerState>() + zone.wire().len());
+            let fresh = Arc::new(Mutex::new(ServerState::default()));
+            let bytes = size_of::<ServerState>() + zone.wire().len();
             self.servers.insert(key, fresh.clone(), SERVER_STATE_TTL, bytes);
             (fresh, 0)
         });
@@ -107,12 +138,14 @@ impl InfraCache {
                 server.rtt.is_none() && self.losses(address).load(Relaxed) >= FAMILY_LOSSES;
             let is_poor = server.lame || family_is_down || timeout > FIRST_TIMEOUT + SELECTION_BAND;
             let selected = SelectedServer { address, timeout, edns: !server.lacks_edns, is_poor };
-            Some(((is_down, tries, server.lame, family_is_down), selected))
+            Some((Rank { is_down, tries, lame: server.lame, family_is_down }, selected))
         };
         let mut rated: Vec<_> = candidates.filter_map(rate).collect();
-        let (rank, quickest) =
+        let (best_rank, quickest) =
             rated.iter().map(|(rank, selected)| (*rank, selected.timeout)).min()?;
-        rated.retain(|rated| rated.0 == rank && rated.1.timeout <= quickest + SELECTION_BAND);
+        rated.retain(|(rank, selected)| {
+            *rank == best_rank && selected.timeout <= quickest + SELECTION_BAND
+        });
         rated.choose(&mut rand::rng()).map(|(_, selected)| *selected)
     }
 
@@ -133,9 +166,7 @@ impl InfraCache {
     ) {
         self.losses(address).store(0, Relaxed);
         self.update(address, zone, |server| {
-            server.rtt = Some(server.rtt.map_or((time, time / 2), |(rtt, var)| {
-                ((7 * rtt + time) / 8, (3 * var + rtt.abs_diff(time)) / 4)
-            }));
+            server.rtt = Some(server.rtt.map_or(Rtt::first(time), |rtt| rtt.updated(time)));
             server.backoff[backoff_index(rtype)] = 0;
             server.probing_until = None;
         });

@@ -30,7 +30,7 @@ pub(crate) struct Iteration<'a> {
     minimised_steps: usize,
     /// Servers whose answers did not validate.
     rejected: Vec<SocketAddr>,
-    searching_for_parent: bool,
+    seeking_ds_parent: bool,
 }
 
 /// How far the walk has come within one zone.
@@ -39,14 +39,14 @@ struct Position {
     /// Labels of the name that are known to lie in this zone.
     known_labels: usize,
     /// The type that minimised queries ask for, or `None` once the whole name is to be shown.
-    probe: Option<Rtype>,
+    minimised_type: Option<Rtype>,
     sends: u32,
 }
 
 impl Position {
     fn new(delegation: Arc<Delegation>, minimise: bool) -> Self {
         let known_labels = delegation.zone.label_count();
-        Self { delegation, known_labels, probe: minimise.then_some(Rtype::A), sends: 0 }
+        Self { delegation, known_labels, minimised_type: minimise.then_some(Rtype::A), sends: 0 }
     }
 }
 
@@ -69,7 +69,7 @@ impl<'a> Iteration<'a> {
             position: Position::new(closest, context.iterator.minimise),
             minimised_steps: 0,
             rejected: Vec::new(),
-            searching_for_parent: false,
+            seeking_ds_parent: false,
         }
     }
 
@@ -92,40 +92,36 @@ impl<'a> Iteration<'a> {
             self.prime().await?;
         }
         loop {
-            let probe = self.next_minimised_query();
-            let response = match &probe {
-                Some(probe) => self.ask(probe.clone(), Effort::Limited).await,
+            let minimised = self.next_minimised_query();
+            let response = match &minimised {
+                Some(minimised) => self.ask(minimised.clone(), Effort::Limited).await,
                 None => self.ask(self.question.clone(), Effort::Full).await,
             };
-            match (response, probe) {
+            match (response, minimised) {
                 (Ok(ZoneResponse::Referral(referral)), _) => {
-                    self.context.budget.referral()?;
-                    self.enter(
-                        self.context
-                            .iterator
-                            .delegations
-                            .insert_referral(&self.position.delegation, *referral),
-                    );
+                    self.context.budget.charge_referral()?;
+                    let delegations = &self.context.iterator.delegations;
+                    self.enter(delegations.insert_referral(&self.position.delegation, *referral));
                 }
-                (Ok(ZoneResponse::Answer(reply)), None) if self.came_from_child(&reply) => {
-                    self.searching_for_parent = true;
+                (Ok(ZoneResponse::Answer(reply)), None) if self.is_ds_denial_from_child(&reply) => {
+                    self.seeking_ds_parent = true;
                     self.enter(self.position.delegation.clone());
                 }
                 (Ok(ZoneResponse::Answer(reply)), None) => return Ok(Progress::Answer(reply)),
-                (Ok(ZoneResponse::Answer(reply)), Some(probe)) => {
-                    if let Some(absent) = self.handle_minimised_reply(&probe, &reply) {
+                (Ok(ZoneResponse::Answer(reply)), Some(minimised)) => {
+                    if let Some(absent) = self.handle_minimised_reply(&minimised, &reply) {
                         return Ok(Progress::AncestorNxDomain(Box::new(absent)));
                     }
                 }
                 // Some servers fail an address query for a name that has none. NS is tried before
                 // they are shown the whole name.
                 (Err(Failure::Lame), Some(Question { rtype: Rtype::A, .. })) => {
-                    self.position.probe = Some(Rtype::NS);
+                    self.position.minimised_type = Some(Rtype::NS);
                 }
                 (Err(Failure::Lame | Failure::Silent | Failure::Network), Some(_))
                     if self.position.sends < limits::SENDS_PER_ZONE =>
                 {
-                    self.position.probe = None;
+                    self.position.minimised_type = None;
                 }
                 (Err(failure), _) => return Err(failure),
             }
@@ -160,19 +156,21 @@ impl<'a> Iteration<'a> {
             });
         }
         self.position =
-            Position::new(delegation, self.context.iterator.minimise || self.searching_for_parent);
+            Position::new(delegation, self.context.iterator.minimise || self.seeking_ds_parent);
     }
 
     /// The next minimised query, or `None` when it is time for the question itself.
     fn next_minimised_query(&mut self) -> Option<Question> {
-        let (rtype, total) = (self.position.probe?, self.question.name.label_count());
+        let rtype = self.position.minimised_type?;
+        let total = self.question.name.label_count();
         loop {
-            let length = match self.searching_for_parent {
-                true if self.minimised_steps < limits::DS_SEARCH_LABELS => {
-                    self.position.known_labels + 1
-                }
-                _ => minimise::next_length(self.position.known_labels, total, self.minimised_steps),
-            };
+            let known = self.position.known_labels;
+            let length =
+                if self.seeking_ds_parent && self.minimised_steps < limits::DS_SEARCH_LABELS {
+                    known + 1
+                } else {
+                    minimise::next_length(known, total, self.minimised_steps)
+                };
             if length >= total {
                 return None;
             }
@@ -186,30 +184,31 @@ impl<'a> Iteration<'a> {
     }
 
     /// Takes in the answer to a minimised query. An alias there is not followed (RFC 9156 §3).
-    fn handle_minimised_reply(&mut self, probe: &Question, reply: &Reply) -> Option<LookupResult> {
-        let lookup = reply.result_for(&probe.name, probe.rtype);
+    fn handle_minimised_reply(
+        &mut self,
+        minimised: &Question,
+        reply: &Reply,
+    ) -> Option<LookupResult> {
+        let lookup = reply.result_for(&minimised.name, minimised.rtype);
         if matches!(lookup.content, Content::NxDomain | Content::Dname(_)) {
             // Many servers say NXDOMAIN for a name that has only descendants.
-            self.position.probe = None;
+            self.position.minimised_type = None;
             let is_signed_denial = reply.rcode == Rcode::NXDOMAIN && !lookup.proofs.is_empty();
             return (is_signed_denial && lookup.rrset().is_none()).then_some(lookup);
         }
-        self.position.known_labels = probe.name.label_count();
-        let ttl = lookup.ttl(self.context.iterator.ttl);
-        self.context.iterator.delegations.record_no_cut(
-            &probe.name,
-            &self.position.delegation,
-            ttl,
-        );
+        self.position.known_labels = minimised.name.label_count();
+        let iterator = self.context.iterator;
+        let ttl = lookup.ttl(iterator.ttl);
+        iterator.delegations.record_no_cut(&minimised.name, &self.position.delegation, ttl);
         None
     }
 
     /// A server that has a zone and its grandchild, but not the zone between, answers a DS query
     /// from the grandchild. The true parent must then be sought label by label.
-    fn came_from_child(&self, reply: &Reply) -> bool {
+    fn is_ds_denial_from_child(&self, reply: &Reply) -> bool {
         let Question { name, rtype, .. } = &self.question;
         *rtype == Rtype::DS
-            && !self.searching_for_parent
+            && !self.seeking_ds_parent
             && name.label_count() > self.position.known_labels + 1
             && reply.positive_result(name, *rtype).is_none()
             && reply.soa.as_ref().map_or(reply.proofs.is_empty(), |soa| soa.name == *name)

@@ -46,7 +46,8 @@ fn in_bailiwick(records: &[Record], zone: &Name) -> Vec<Rrset> {
 /// The sets that lead from the name to its answer. A reply is held while other zones are asked, and
 /// the rest of it could expand to megabytes.
 fn keep_alias_chain(mut sets: Vec<Rrset>, name: &Name, rtype: Rtype) -> Vec<Rrset> {
-    let (mut kept, mut name) = (Vec::new(), name.clone());
+    let mut kept = Vec::new();
+    let mut name = name.clone();
     for _ in 0..=limits::ALIASES {
         let is_relevant = |set: &mut Rrset| match set.name == name {
             true => {
@@ -109,15 +110,16 @@ pub(super) fn scrub(
         proofs: proofs(&authority),
         glue: Vec::new(),
     };
-    let is_authority = message.flags.has(Flags::AA);
-    let answer = |reply| match !is_authority && message.flags.has(Flags::RA) {
+    let is_authoritative = message.flags.has(Flags::AA);
+    let answer = |reply| match !is_authoritative && message.flags.has(Flags::RA) {
         true => Scrubbed::Recursive(Box::new(reply)),
         false => Scrubbed::Answer(Box::new(reply)),
     };
     match (reply.content(name, *rtype), message.rcode) {
         (Some(Content::Dname(_)), _) => return answer(reply),
-        (_, Rcode::YXDOMAIN) | (Some(Content::Records(_)), Rcode::NXDOMAIN)
-            if !matches!(*rtype, Rtype::CNAME | Rtype::ANY) || message.rcode == Rcode::YXDOMAIN =>
+        (_, Rcode::YXDOMAIN) => return Scrubbed::Error,
+        (Some(Content::Records(_)), Rcode::NXDOMAIN)
+            if !matches!(*rtype, Rtype::CNAME | Rtype::ANY) =>
         {
             return Scrubbed::Error;
         }
@@ -141,11 +143,11 @@ pub(super) fn scrub(
         }
         return Scrubbed::Referral(Box::new(referral(ns, ds, reply, &message.additional)));
     }
-    let names_servers = message.authority.iter().any(|record| record.rtype == Rtype::NS);
+    let has_ns_records = message.authority.iter().any(|record| record.rtype == Rtype::NS);
     // Its own NS set, from an authority, is an old form of NODATA. Any other refers us nowhere.
-    if names_servers && !(is_authority && above_name(Rtype::NS).is_some()) {
+    if has_ns_records && !(is_authoritative && above_name(Rtype::NS).is_some()) {
         Scrubbed::Lame
-    } else if names_servers || !reply.proofs.is_empty() {
+    } else if has_ns_records || !reply.proofs.is_empty() {
         answer(reply)
     } else {
         Scrubbed::Empty(Box::new(reply))
@@ -188,8 +190,8 @@ mod tests {
 
     #[test]
     fn only_the_alias_chain_of_an_answer_is_kept() {
-        let [name, target]: [Name; 2] =
-            ["a.example", "b.example"].map(|name| name.parse().unwrap());
+        let name: Name = "a.example".parse().unwrap();
+        let target: Name = "b.example".parse().unwrap();
         let junk =
             (1_000..6_000).map(|rtype| Rrset::new(name.clone(), Rtype(rtype), 1, Vec::new()));
         let cname = Rrset::new(name.clone(), Rtype::CNAME, 1, vec![target.wire().into()]);

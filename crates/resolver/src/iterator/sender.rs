@@ -7,6 +7,7 @@ use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use odoh_merge::{Limits, Merger, Overloaded, Ticket};
 use odoh_wire::{Edns, Flags, Message, Name, Question};
@@ -27,18 +28,26 @@ pub(super) struct Attempt {
 }
 
 /// An attempt and its outcome. It may be another question's attempt, at another server.
-pub(super) type Sent = (Attempt, Result<Arc<Message>, Failure>);
+pub(super) type AttemptOutcome = (Attempt, Result<Arc<Message>, Failure>);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Key {
     zone: Name,
     question: Question,
     /// The server, its tries so far, the protocol and the use of EDNS. `None` if any server will do.
-    specific: Option<(SocketAddr, u8, Protocol, bool)>,
+    specific: Option<SpecificAttempt>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct SpecificAttempt {
+    address: SocketAddr,
+    tries: u8,
+    protocol: Protocol,
+    edns: bool,
 }
 
 pub(super) struct Sender {
-    merger: Merger<Key, Sent>,
+    merger: Merger<Key, AttemptOutcome>,
     shared: Arc<Shared>,
 }
 
@@ -59,7 +68,8 @@ impl Sender {
         clock: Arc<dyn Clock>,
         tracer: Tracer,
     ) -> Self {
-        let (in_flight, timeouts) = Default::default();
+        let in_flight = Mutex::default();
+        let timeouts = AtomicU64::new(0);
         let shared =
             Arc::new(Shared { transport, infra_cache, clock, tracer, in_flight, timeouts });
         Self { merger: Merger::new(MERGE_LIMITS), shared }
@@ -76,13 +86,20 @@ impl Sender {
         question: &Question,
         attempt: Attempt,
         tries: Option<u8>,
-    ) -> Result<Ticket<Sent>, Failure> {
+    ) -> Result<Ticket<AttemptOutcome>, Failure> {
         let Attempt { server, protocol } = attempt;
-        let specific = tries.map(|tries| (server.address, tries, protocol, server.edns));
+        let specific = tries.map(|tries| SpecificAttempt {
+            address: server.address,
+            tries,
+            protocol,
+            edns: server.edns,
+        });
         let key = Key { zone: zone.clone(), question: question.clone(), specific };
         let start = || {
             self.shared.infra_cache.record_send(server, zone);
-            let (shared, zone, question) = (self.shared.clone(), zone.clone(), question.clone());
+            let shared = self.shared.clone();
+            let zone = zone.clone();
+            let question = question.clone();
             async move { (attempt, shared.send(&zone, question, attempt).await) }
         };
         self.merger.join(key, start).map_err(|_| Failure::Overloaded)
@@ -96,7 +113,7 @@ impl Shared {
         question: Question,
         attempt: Attempt,
     ) -> Result<Arc<Message>, Failure> {
-        let _place = InFlightSlot::take(&self.in_flight, zone).ok_or(Failure::Overloaded)?;
+        let _slot = InFlightSlot::take(&self.in_flight, zone).ok_or(Failure::Overloaded)?;
         let edns = attempt.server.edns.then(|| Edns::new(true));
         let query = Message::query(rand::random(), Flags::CD, question.clone(), edns);
         let started = self.clock.now();
@@ -106,7 +123,7 @@ impl Shared {
             protocol: attempt.protocol,
             question,
             time: self.clock.now() - started,
-            got: match &reply {
+            outcome: match &reply {
                 Ok(reply) if reply.flags.has(Flags::TC) => "truncated".into(),
                 Ok(reply) => reply.rcode.to_string(),
                 Err(error) => error.to_string(),
@@ -136,20 +153,14 @@ impl Shared {
         let started = self.clock.now();
         let in_time = timeout(server.timeout.min(limits::PROBE_TIMEOUT), &mut exchange).await;
         self.timeouts.fetch_add(in_time.is_err().into(), Relaxed);
+        let record_loss =
+            |timeout| self.infra_cache.record_loss(server.address, zone, question.rtype, timeout);
         match &in_time {
             Ok(Err(error)) if Overloaded::is_cause_of(error) => {}
-            // Without a route, as on a laptop between networks, the server is not to blame.
             Ok(Err(error)) if error.kind() == ErrorKind::NetworkUnreachable => {
-                self.infra_cache.record_loss(
-                    server.address,
-                    zone,
-                    question.rtype,
-                    Default::default(),
-                );
+                record_loss(Duration::ZERO);
             }
-            Err(_) | Ok(Err(_)) => {
-                self.infra_cache.record_loss(server.address, zone, question.rtype, server.timeout);
-            }
+            Err(_) | Ok(Err(_)) => record_loss(server.timeout),
             Ok(Ok(_)) => {}
         }
         let reply = match in_time {
@@ -158,18 +169,17 @@ impl Shared {
                 .await
                 .map_err(|_| ErrorKind::TimedOut)??,
         };
-        self.infra_cache.record_reply(
-            server.address,
-            zone,
-            question.rtype,
-            self.clock.now() - started,
-        );
+        let round_trip = self.clock.now() - started;
+        self.infra_cache.record_reply(server.address, zone, question.rtype, round_trip);
         Ok(reply)
     }
 }
 
 /// One of a zone's places in flight, given back on drop.
-struct InFlightSlot<'a>(&'a Mutex<HashMap<Name, usize>>, &'a Name);
+struct InFlightSlot<'a> {
+    in_flight: &'a Mutex<HashMap<Name, usize>>,
+    zone: &'a Name,
+}
 
 impl<'a> InFlightSlot<'a> {
     fn take(in_flight: &'a Mutex<HashMap<Name, usize>>, zone: &'a Name) -> Option<Self> {
@@ -177,17 +187,17 @@ impl<'a> InFlightSlot<'a> {
         let count = zones.entry(zone.clone()).or_default();
         (*count < limits::IN_FLIGHT_PER_ZONE).then(|| {
             *count += 1;
-            Self(in_flight, zone)
+            Self { in_flight, zone }
         })
     }
 }
 
 impl Drop for InFlightSlot<'_> {
     fn drop(&mut self) {
-        let mut zones = self.0.lock();
-        match zones.get_mut(self.1) {
+        let mut zones = self.in_flight.lock();
+        match zones.get_mut(self.zone) {
             Some(count @ 2..) => *count -= 1,
-            _ => drop(zones.remove(self.1)),
+            _ => drop(zones.remove(self.zone)),
         }
     }
 }

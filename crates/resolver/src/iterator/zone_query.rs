@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
@@ -14,7 +15,7 @@ use super::delegation::Delegation;
 use super::infra_cache::SelectedServer;
 use super::reply::Reply;
 use super::scrub::{Referral, Scrubbed, scrub};
-use super::sender::{Attempt, Sent};
+use super::sender::{Attempt, AttemptOutcome};
 use super::state::Context;
 use crate::{Failure, Limit, Protocol, limits};
 
@@ -38,7 +39,7 @@ pub(super) struct ZoneQuery<'a> {
     /// A server that is not to be asked again counts as fully tried.
     tries: HashMap<SocketAddr, u8>,
     /// A query stays here past its time-out, since a late reply is as good as any.
-    pending: FuturesUnordered<BoxFuture<'static, Option<Sent>>>,
+    pending: FuturesUnordered<BoxFuture<'static, Option<AttemptOutcome>>>,
     /// The same server again, over TCP or without EDNS.
     follow_up: Option<Attempt>,
     fallback: Option<Box<Reply>>,
@@ -117,9 +118,9 @@ impl<'a> ZoneQuery<'a> {
     }
 
     fn give_up(self) -> Result<ZoneResponse, Failure> {
-        let unasked =
+        let default_failure =
             if self.addresses.found.is_empty() { self.addresses.failure } else { Failure::Silent };
-        self.fallback.map(ZoneResponse::Answer).ok_or(self.failure.unwrap_or(unasked))
+        self.fallback.map(ZoneResponse::Answer).ok_or(self.failure.unwrap_or(default_failure))
     }
 
     /// Looks for more addresses before it asks one twice, or asks a poor one.
@@ -147,16 +148,16 @@ impl<'a> ZoneQuery<'a> {
     }
 
     fn send(&mut self, attempt: Attempt) -> Result<(), Failure> {
-        self.context.budget.send()?;
+        self.context.budget.charge_send()?;
         let any_server_will_do = self.tries.is_empty();
         let tries = self.tries.entry(attempt.server.address).or_default();
-        let exactly = (!any_server_will_do).then_some(*tries);
+        let earlier_tries = (!any_server_will_do).then_some(*tries);
         *tries += 1;
         let mut ticket = self.context.iterator.sender.send(
             &self.delegation.zone,
             &self.question,
             attempt,
-            exactly,
+            earlier_tries,
         )?;
         self.pending.push(Box::pin(async move { ticket.wait().await.ok() }));
         Ok(())
@@ -165,14 +166,16 @@ impl<'a> ZoneQuery<'a> {
     /// Takes in outcomes until one is usable, `awaited` has had its say, or the time is up.
     async fn wait_for_reply(
         &mut self,
-        wait: std::time::Duration,
+        wait: Duration,
         awaited: Option<SocketAddr>,
     ) -> Result<Option<ZoneResponse>, Failure> {
         let deadline = Instant::now() + wait;
         while let Ok(Some(sent)) = timeout_at(deadline, self.pending.next()).await {
             let (attempt, outcome) = sent.ok_or(Failure::Overloaded)?;
             let server = attempt.server.address;
-            if let (Some(chosen), false) = (awaited, self.tries.contains_key(&server)) {
+            if let Some(chosen) = awaited
+                && !self.tries.contains_key(&server)
+            {
                 // We joined a query to another server, so the one that we chose is still untried.
                 self.tries.remove(&chosen);
                 self.tries.insert(server, 1);
@@ -201,7 +204,8 @@ impl<'a> ZoneQuery<'a> {
     }
 
     fn handle_reply(&mut self, attempt: Attempt, message: &Message) -> Option<ZoneResponse> {
-        let (server, zone) = (attempt.server.address, &self.delegation.zone);
+        let server = attempt.server.address;
+        let zone = &self.delegation.zone;
         let infra_cache = &self.context.iterator.infra_cache;
         self.zone_responds = true;
         if message.flags.has(Flags::TC) {
@@ -211,10 +215,8 @@ impl<'a> ZoneQuery<'a> {
             return self.exclude_server(server, Failure::Lame);
         }
         if attempt.server.edns && matches!(message.rcode, Rcode::FORMERR | Rcode::NOTIMP) {
-            self.follow_up = Some(Attempt {
-                server: SelectedServer { edns: false, ..attempt.server },
-                ..attempt
-            });
+            let without_edns = SelectedServer { edns: false, ..attempt.server };
+            self.follow_up = Some(Attempt { server: without_edns, ..attempt });
             return self.exclude_server(server, Failure::Lame);
         }
         // In a signed zone, one forged FORMERR would otherwise strip the signatures for a while.
@@ -222,11 +224,8 @@ impl<'a> ZoneQuery<'a> {
             infra_cache.record_no_edns(server, zone);
         }
         let scrubbed = scrub(message, &self.question, zone, server);
-        infra_cache.record_lame(
-            server,
-            zone,
-            matches!(scrubbed, Scrubbed::Lame | Scrubbed::Recursive(_)),
-        );
+        let is_lame = matches!(scrubbed, Scrubbed::Lame | Scrubbed::Recursive(_));
+        infra_cache.record_lame(server, zone, is_lame);
         match scrubbed {
             Scrubbed::Answer(reply) => Some(ZoneResponse::Answer(reply)),
             Scrubbed::Referral(referral) => Some(ZoneResponse::Referral(referral)),

@@ -18,8 +18,9 @@ use super::signature::{Verifier, ZoneKeys};
 use crate::lookup::LookupResult;
 use crate::{Clock, Failure, Settings};
 
-/// The bounds on the seconds between refreshes (RFC 5011 §2.3). A failed one waits the shorter.
-const REFRESH: (u64, u64) = (3_600, 15 * 86_400);
+const MIN_REFRESH: u64 = 3_600;
+
+const MAX_REFRESH: u64 = 15 * 86_400;
 
 /// How often the wall clock is looked at, since it may jump or the machine may sleep.
 const REFRESH_CHECK: Duration = Duration::from_secs(600);
@@ -41,11 +42,12 @@ struct Anchor {
 
 impl Anchor {
     fn new(zone: &Name, records: &[Record], saved: &AnchorState) -> Self {
-        let of = |rtype| -> BTreeSet<_> {
+        let configured_data = |rtype| -> BTreeSet<_> {
             let own = records.iter().filter(|record| record.name == *zone && record.rtype == rtype);
             own.map(|record| record.data.clone()).collect()
         };
-        let (ds, keys) = (Vec::from_iter(of(Rtype::DS)), Vec::from_iter(of(Rtype::DNSKEY)));
+        let ds = Vec::from_iter(configured_data(Rtype::DS));
+        let keys = Vec::from_iter(configured_data(Rtype::DNSKEY));
         let all: Vec<u8> = ds.iter().chain(&keys).flat_map(|data| data.iter().copied()).collect();
         let configured = HEXLOWER.encode(digest(&SHA256, &all).as_ref());
         let rollover = Mutex::new(Rollover::resume(zone.clone(), configured, saved));
@@ -53,19 +55,20 @@ impl Anchor {
     }
 
     fn is_configured(&self, zone: &Name, key: &Dnskey<'_>) -> bool {
-        let names_key = |ds: Ds<'_>| {
+        let refers_to_key = |ds: Ds<'_>| {
             (ds.key_tag, ds.algorithm) == (key.tag(), key.algorithm)
                 && crypto::digest_matches(&ds, zone, key.rdata)
         };
         self.keys.iter().any(|data| **data == *key.rdata)
-            || self.ds.iter().filter_map(|data| Ds::parse(data)).any(names_key)
+            || self.ds.iter().filter_map(|data| Ds::parse(data)).any(refers_to_key)
     }
 
     fn is_usable(&self, algorithms: Algorithms) -> bool {
-        let whole = |ds: &Ds<'_>| crypto::digest_length(ds.digest_type) == Some(ds.digest.len());
+        let is_complete =
+            |ds: &Ds<'_>| crypto::digest_length(ds.digest_type) == Some(ds.digest.len());
         let mut keys = self.keys.iter().filter_map(|data| Dnskey::parse(data));
         keys.any(|key| algorithms.supports(key.algorithm))
-            || usable_ds(&self.ds, algorithms).is_ok_and(|ds| ds.iter().any(whole))
+            || usable_ds(&self.ds, algorithms).is_ok_and(|ds| ds.iter().any(is_complete))
     }
 
     fn trusts(&self, zone: &Name, key: &[u8]) -> bool {
@@ -120,15 +123,15 @@ impl TrustAnchors {
             let Some(key) = Dnskey::parse(data).filter(|key| key.has(Dnskey::REVOKED)) else {
                 continue;
             };
-            let before = [&(key.flags & !Dnskey::REVOKED).to_be_bytes(), &data[2..]].concat();
-            if !anchor.trusts(&set.name, &before) {
+            let unrevoked = [&(key.flags & !Dnskey::REVOKED).to_be_bytes(), &data[2..]].concat();
+            if !anchor.trusts(&set.name, &unrevoked) {
                 continue;
             }
             let itself = ZoneKeys::including_revoked(&set.name, [data]);
             match verifier.verify_exact(&mut set.clone(), &itself).await {
                 Ok(_) => {
                     tracing::warn!("a trust anchor's key has been revoked (now tag {})", key.tag());
-                    anchor.rollover.lock().revoke(&before);
+                    anchor.rollover.lock().revoke(&unrevoked);
                     self.changed.notify_one();
                 }
                 Err(failure) if failure.aborts_question() => return Err(failure),
@@ -140,9 +143,8 @@ impl TrustAnchors {
 
     /// Takes in an anchor's key set that has just validated.
     pub(super) fn observe(&self, lookup: &LookupResult) {
-        let (Some(anchor), Some(set)) = (self.anchors.get(&lookup.name), lookup.rrset()) else {
-            return;
-        };
+        let Some(anchor) = self.anchors.get(&lookup.name) else { return };
+        let Some(set) = lookup.rrset() else { return };
         let announced = set.data.iter().filter_map(|data| Dnskey::parse(data)).filter(|key| {
             key.has(Dnskey::ENTRY_POINT)
                 && !key.has(Dnskey::REVOKED)
@@ -155,7 +157,8 @@ impl TrustAnchors {
         if *rollover != before {
             self.changed.notify_one();
         }
-        let interval = u64::from(set.ttl.min(lookup.signature_ttl) / 2).clamp(REFRESH.0, REFRESH.1);
+        let interval =
+            u64::from(set.ttl.min(lookup.signature_ttl) / 2).clamp(MIN_REFRESH, MAX_REFRESH);
         *anchor.refresh_at.lock() = Some(now + interval);
     }
 
@@ -171,7 +174,7 @@ impl TrustAnchors {
             let now = self.clock.unix_time();
             for (zone, anchor) in &self.anchors {
                 if let Some(due) = anchor.refresh_at.lock().as_mut().filter(|due| **due <= now) {
-                    *due = now + REFRESH.0;
+                    *due = now + MIN_REFRESH;
                     return zone.clone();
                 }
             }

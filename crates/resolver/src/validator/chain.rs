@@ -32,7 +32,7 @@ pub(super) enum KeyEntry {
     Zone(ZoneStatus),
     NoCut,
     /// Nor is there any below.
-    Absent,
+    NxDomain,
 }
 
 /// What a parent says about a name's DS records.
@@ -92,7 +92,7 @@ impl ChainOfTrust {
             Some(deepest) => deepest,
             None => match self.store(anchor, self.anchor_entry(anchor, source, budget).await)? {
                 KeyEntry::Zone(status) => (anchor.clone(), status),
-                KeyEntry::NoCut | KeyEntry::Absent => {
+                KeyEntry::NoCut | KeyEntry::NxDomain => {
                     return Ok(ZoneStatus::Bogus(Bogus::NoKeyForDs));
                 }
             },
@@ -106,13 +106,17 @@ impl ChainOfTrust {
             let entry = match self.key_cache.get(&next) {
                 Some((entry, _)) => entry,
                 None => {
-                    self.store(&next, self.entry(&next, keys, referral, source, budget).await)?
+                    let entry = self.child_entry(&next, keys, referral, source, budget).await;
+                    self.store(&next, entry)?
                 }
             };
             match entry {
-                KeyEntry::Zone(below) => (status, labels_walked) = (below, 0),
+                KeyEntry::Zone(below) => {
+                    status = below;
+                    labels_walked = 0;
+                }
                 KeyEntry::NoCut => labels_walked += 1,
-                KeyEntry::Absent => break,
+                KeyEntry::NxDomain => break,
             }
             current = next;
         }
@@ -140,12 +144,11 @@ impl ChainOfTrust {
             Err(failure) if failure.aborts_question() => return Err(failure),
             Err(_) => bogus(Bogus::KeysUnavailable),
         };
-        let keys = if let KeyEntry::Zone(ZoneStatus::Secure(keys)) = &entry {
-            keys.footprint()
-        } else {
-            0
+        let key_bytes = match &entry {
+            KeyEntry::Zone(ZoneStatus::Secure(keys)) => keys.footprint(),
+            _ => 0,
         };
-        self.key_cache.insert(name.clone(), entry.clone(), ttl, name.wire().len() + keys);
+        self.key_cache.insert(name.clone(), entry.clone(), ttl, name.wire().len() + key_bytes);
         if let KeyEntry::Zone(status) = &entry {
             self.tracer.emit(|| Step::ZoneStatus { zone: name.clone(), state: status.to_string() });
         }
@@ -159,10 +162,8 @@ impl ChainOfTrust {
         budget: &Budget,
     ) -> WithTtl<KeyEntry> {
         if self.anchors.uses_disabled_algorithm(zone, self.algorithms) {
-            return Ok((
-                KeyEntry::Zone(ZoneStatus::Insecure(Some(Unsupported::Algorithm))),
-                self.ttl.max,
-            ));
+            let status = ZoneStatus::Insecure(Some(Unsupported::Algorithm));
+            return Ok((KeyEntry::Zone(status), self.ttl.max));
         }
         let mut refetcher = Refetcher::new(zone, Rtype::DNSKEY, source, budget);
         loop {
@@ -181,7 +182,7 @@ impl ChainOfTrust {
         }
     }
 
-    async fn entry(
+    async fn child_entry(
         &self,
         name: &Name,
         parent: &ZoneKeys,
@@ -190,18 +191,17 @@ impl ChainOfTrust {
         budget: &Budget,
     ) -> WithTtl<KeyEntry> {
         let mut refetcher = Refetcher::new(name, Rtype::DS, source, budget);
-        let (delegated, ds_ttl) = loop {
+        let (outcome, ds_ttl) = loop {
             let lookup = match referral.take() {
                 Some(lookup) => lookup,
                 None => refetcher.fetch().await?,
             };
-            if let Some(with_ttl) =
-                refetcher.accept_or_retry(self.check_ds(lookup, parent, budget).await)?
-            {
+            let checked = self.check_ds(lookup, parent, budget).await;
+            if let Some(with_ttl) = refetcher.accept_or_retry(checked)? {
                 break with_ttl;
             }
         };
-        let ds = match delegated {
+        let ds = match outcome {
             DsOutcome::Signed(ds) => ds,
             DsOutcome::NoDs(entry) => return Ok((entry, ds_ttl)),
         };
@@ -241,15 +241,15 @@ impl ChainOfTrust {
                 KeyEntry::NoCut
             }
             Content::NoData | Content::NxDomain => {
-                let missing = verify::verify_proofs(&mut lookup, parent, verifier).await?;
+                let bogus_reason = verify::verify_proofs(&mut lookup, parent, verifier).await?;
                 let cut = |denial: &mut DenialRecords<'_>| denial.cut(&lookup.name);
                 match verify::prove(&parent.zone, &lookup.proofs, budget, cut).await? {
                     Cut::Unsigned(proof) => KeyEntry::Zone(ZoneStatus::Insecure(
                         (proof == Proof::TooManyIterations).then_some(Unsupported::Nsec3Iterations),
                     )),
                     Cut::None => KeyEntry::NoCut,
-                    Cut::Absent => KeyEntry::Absent,
-                    Cut::Unproved => return Err(missing.into()),
+                    Cut::Absent => KeyEntry::NxDomain,
+                    Cut::Unproved => return Err(bogus_reason.into()),
                 }
             }
         };
@@ -328,7 +328,7 @@ impl<'a> Refetcher<'a> {
     /// `None` means that another copy is worth fetching.
     fn accept_or_retry<T>(&mut self, checked: Result<T, Failure>) -> Result<Option<T>, Failure> {
         match checked {
-            Err(Failure::Bogus(reason)) if self.budget.may_restart_validation() => {
+            Err(Failure::Bogus(reason)) if self.budget.try_charge_restart() => {
                 self.last_reason = Some(reason);
                 Ok(None)
             }

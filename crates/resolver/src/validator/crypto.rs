@@ -16,11 +16,13 @@ const ED25519: u8 = 15;
 const ED448: u8 = 16;
 
 pub(super) const DIGEST_SHA1: u8 = 1;
+const DIGEST_SHA256: u8 = 2;
+const DIGEST_SHA384: u8 = 4;
 
 /// RFC 3110 §3 and RFC 5702 §2. The upper bound also caps what one check can cost.
 const RSA_BITS: std::ops::RangeInclusive<usize> = 512..=4096;
 /// `aws-lc-rs` takes no smaller keys, and RSA/SHA-512 allows none.
-const RSA_COMMON_BITS: usize = 1024;
+const AWS_LC_MIN_RSA_BITS: usize = 1024;
 
 /// The signing algorithms in force.
 #[derive(Clone, Copy)]
@@ -68,7 +70,7 @@ fn verify_rsa(key: &Dnskey<'_>, data: &[u8], signature: &[u8]) -> Option<()> {
     }
     // Some signers drop a signature's leading zeros.
     let signature = [&vec![0; n.len().checked_sub(signature.len())?], signature].concat();
-    if bits < RSA_COMMON_BITS {
+    if bits < AWS_LC_MIN_RSA_BITS {
         let number = BoxedUint::from_be_slice_vartime;
         let small = rsa::PublicKey::new_with_size_limits(number(n), number(e), RSA_BITS).ok()?;
         return match key.algorithm {
@@ -103,8 +105,8 @@ fn split_rsa_key(key: &[u8]) -> Option<(&[u8], &[u8])> {
 fn digest_algorithm(digest_type: u8) -> Option<&'static digest::Algorithm> {
     match digest_type {
         DIGEST_SHA1 => Some(&digest::SHA1_FOR_LEGACY_USE_ONLY),
-        2 => Some(&digest::SHA256),
-        4 => Some(&digest::SHA384),
+        DIGEST_SHA256 => Some(&digest::SHA256),
+        DIGEST_SHA384 => Some(&digest::SHA384),
         _ => None,
     }
 }

@@ -67,24 +67,24 @@ impl Validator {
         source: &dyn KeySource,
         budget: &Budget,
     ) -> Result<Verdict, Failure> {
-        let settled = |security| Ok(Verdict { security, try_other_server: false });
+        let final_verdict = |security| Ok(Verdict { security, try_other_server: false });
         let subject = match &lookup.content {
             // Signatures are not signed.
             Content::Records(set) if set.rtype == Rtype::RRSIG => {
-                return settled(Security::Insecure(None));
+                return final_verdict(Security::Insecure(None));
             }
             Content::Dname(set) => {
                 // A name under an anchor of its own is not for a zone further up to redirect.
                 let own_anchor = self.anchors().above(&authority_name(&lookup.name, lookup.rtype));
                 if own_anchor.is_some_and(|anchor| anchor.is_below(&set.name)) {
-                    return settled(Security::Bogus(Bogus::WrongSigner));
+                    return final_verdict(Security::Bogus(Bogus::WrongSigner));
                 }
                 set.name.clone()
             }
             _ => authority_name(&lookup.name, lookup.rtype),
         };
         let Some(anchor) = self.anchors().above(&subject) else {
-            return settled(verify::accept_unsigned(lookup, None));
+            return final_verdict(verify::accept_unsigned(lookup, None));
         };
         // Without a signer, it takes an unsigned delegation above the name to excuse the records.
         let signers = verify::signers(lookup, &subject, &anchor);
@@ -95,14 +95,14 @@ impl Validator {
             let (reason, try_other_server) =
                 match self.chain.zone_status(&zone, &anchor, source, budget).await? {
                     ZoneStatus::Insecure(reason) => {
-                        return settled(verify::accept_unsigned(lookup, reason));
+                        return final_verdict(verify::accept_unsigned(lookup, reason));
                     }
                     ZoneStatus::Bogus(reason) => (reason, false),
                     ZoneStatus::Secure(_) if !is_signed => (verify::unsigned_reason(lookup), true),
                     ZoneStatus::Secure(keys) if keys.zone != zone => (Bogus::WrongSigner, true),
                     ZoneStatus::Secure(keys) => {
                         match verify::check(lookup, &keys, self.chain.verifier(budget)).await {
-                            Ok(security) => return settled(security),
+                            Ok(security) => return final_verdict(security),
                             Err(Failure::Bogus(reason)) => (reason, true),
                             Err(failure) => return Err(failure),
                         }

@@ -7,6 +7,9 @@ use super::crypto::{self, Algorithms};
 use crate::budget::Budget;
 use crate::{Bogus, Failure, limits};
 
+/// An estimate of the bytes that a cached key takes beyond its data.
+const KEY_OVERHEAD: usize = 64;
+
 /// Keys that may sign for a zone, each with its tag.
 pub(super) struct ZoneKeys {
     pub(super) zone: Name,
@@ -52,7 +55,7 @@ impl ZoneKeys {
     }
 
     pub(super) fn footprint(&self) -> usize {
-        self.keys.iter().map(|(_, data)| data.len() + 64).sum()
+        self.keys.iter().map(|(_, data)| data.len() + KEY_OVERHEAD).sum()
     }
 }
 
@@ -80,7 +83,8 @@ impl Verifier<'_> {
         set: &mut Rrset,
         keys: &ZoneKeys,
     ) -> Result<Verified, Failure> {
-        let (mut reason, mut tries) = (Bogus::Unsigned, 0);
+        let mut reason = Bogus::Unsigned;
+        let mut tries = 0;
         for (index, data) in set.signatures.clone().iter().enumerate() {
             let Some(signature) = Rrsig::parse(data) else { continue };
             if !could_sign(&signature, set, &keys.zone) {
@@ -105,7 +109,7 @@ impl Verifier<'_> {
                     return Err(Bogus::TooManyTries.into());
                 }
                 tries += 1;
-                self.budget.signature_check().await?;
+                self.budget.charge_signature_check().await?;
                 if crypto::verify(&key, &signature.signed_data(set), signature.signature) {
                     set.signatures.swap(0, index);
                     set.ttl = set.ttl.min(signature.original_ttl);
@@ -151,9 +155,14 @@ fn could_sign(signature: &Rrsig<'_>, set: &Rrset, zone: &Name) -> bool {
 /// In serial arithmetic (RFC 4034 §3.1.5). A signer's clock may run ahead of ours, so a signature
 /// may be a little early. It may never be late, as that is what a replay is.
 fn seconds_left(signature: &Rrsig<'_>, now: u32) -> Result<u32, Bogus> {
-    let from = |earlier: u32, later: u32| u32::try_from(later.wrapping_sub(earlier) as i32).ok();
-    let left = from(now, signature.expiration).ok_or(Bogus::Expired)?;
-    let lifetime = from(signature.inception, signature.expiration).ok_or(Bogus::NotYetValid)?;
-    let skew = (lifetime / 10).clamp(limits::INCEPTION_SKEW.0, limits::INCEPTION_SKEW.1);
-    from(signature.inception, now.wrapping_add(skew)).map(|_| left).ok_or(Bogus::NotYetValid)
+    let seconds_between =
+        |earlier: u32, later: u32| u32::try_from(later.wrapping_sub(earlier) as i32).ok();
+    let left = seconds_between(now, signature.expiration).ok_or(Bogus::Expired)?;
+    let lifetime =
+        seconds_between(signature.inception, signature.expiration).ok_or(Bogus::NotYetValid)?;
+    let (min_skew, max_skew) = limits::INCEPTION_SKEW;
+    let skew = (lifetime / 10).clamp(min_skew, max_skew);
+    seconds_between(signature.inception, now.wrapping_add(skew))
+        .map(|_| left)
+        .ok_or(Bogus::NotYetValid)
 }

@@ -30,14 +30,13 @@ pub(super) async fn check(
                     Security::Secure
                 }
                 Some(encloser) => {
-                    let missing = verify_proofs(&mut lookup, keys, verifier).await?;
+                    let bogus_reason = verify_proofs(&mut lookup, keys, verifier).await?;
                     let expansion = |denial: &mut DenialRecords<'_>| {
                         denial.wildcard_expansion(&owner, &encloser)
                     };
-                    security(
-                        prove(&keys.zone, &lookup.proofs, verifier.budget, expansion).await?,
-                        missing,
-                    )?
+                    let proof =
+                        prove(&keys.zone, &lookup.proofs, verifier.budget, expansion).await?;
+                    security(proof, bogus_reason)?
                 }
             }
         }
@@ -54,25 +53,24 @@ async fn check_denial(
     if let Some(soa) = &mut lookup.soa {
         lookup.signature_ttl = lookup.signature_ttl.min(verifier.verify_exact(soa, keys).await?);
     }
-    let missing = verify_proofs(lookup, keys, verifier).await?;
-    let claims_absence = matches!(lookup.content, Content::NxDomain);
+    let bogus_reason = verify_proofs(lookup, keys, verifier).await?;
+    let claims_nxdomain = matches!(lookup.content, Content::NxDomain);
     let denial = |denial: &mut DenialRecords<'_>| {
-        let absence =
-            if claims_absence { denial.name_error(&lookup.name)? } else { Proof::Missing };
-        if absence != Proof::Missing {
-            return Ok((absence, Content::NxDomain));
+        let name_error =
+            if claims_nxdomain { denial.name_error(&lookup.name)? } else { Proof::Missing };
+        if name_error != Proof::Missing {
+            return Ok((name_error, Content::NxDomain));
         }
         // The response code is not signed, and some servers give NXDOMAIN for an empty
         // non-terminal. If the proof shows that the name exists, the proof wins.
-        let lack = denial.no_data(&lookup.name, lookup.rtype)?;
-        Ok((
-            if claims_absence && lack != Proof::Secure { Proof::Missing } else { lack },
-            Content::NoData,
-        ))
+        let no_data = denial.no_data(&lookup.name, lookup.rtype)?;
+        let proof =
+            if claims_nxdomain && no_data != Proof::Secure { Proof::Missing } else { no_data };
+        Ok((proof, Content::NoData))
     };
     let (proof, content) = prove(&keys.zone, &lookup.proofs, verifier.budget, denial).await?;
     lookup.content = content;
-    Ok(security(proof, missing)?)
+    Ok(security(proof, bogus_reason)?)
 }
 
 /// Keeps the proofs that verify. Gives the reason to report should those not be enough.
@@ -81,7 +79,7 @@ pub(super) async fn verify_proofs(
     keys: &ZoneKeys,
     verifier: Verifier<'_>,
 ) -> Result<Bogus, Failure> {
-    let mut missing = Bogus::NoDenialProof;
+    let mut bogus_reason = Bogus::NoDenialProof;
     for mut set in take(&mut lookup.proofs) {
         match verifier.verify_exact(&mut set, keys).await {
             Ok(valid_for) => {
@@ -89,11 +87,11 @@ pub(super) async fn verify_proofs(
                 lookup.proofs.push(set);
             }
             Err(Failure::Bogus(Bogus::WrongSigner)) => {}
-            Err(Failure::Bogus(reason)) => missing = reason,
+            Err(Failure::Bogus(reason)) => bogus_reason = reason,
             Err(failure) => return Err(failure),
         }
     }
-    Ok(missing)
+    Ok(bogus_reason)
 }
 
 /// Runs a proof to its end, pausing each time that it has used up its allowance of hashes.
@@ -111,16 +109,16 @@ pub(super) async fn prove<T>(
             Ok(result) => return Ok(result),
             Err(HashLimitReached) => budget.pause().await?,
         }
-        hasher.renew();
+        hasher.renew_allowance();
     }
 }
 
-fn security(proof: Proof, missing: Bogus) -> Result<Security, Bogus> {
+fn security(proof: Proof, bogus_reason: Bogus) -> Result<Security, Bogus> {
     match proof {
         Proof::Secure => Ok(Security::Secure),
         Proof::OptOut => Ok(Security::Insecure(None)),
         Proof::TooManyIterations => Ok(Security::Insecure(Some(Unsupported::Nsec3Iterations))),
-        Proof::Missing => Err(missing),
+        Proof::Missing => Err(bogus_reason),
     }
 }
 

@@ -38,13 +38,13 @@ pub(crate) struct DenialRecords<'a> {
 
 fn lacks_type(types: Option<TypeBitmap<'_>>, name: &Name, rtype: Rtype) -> bool {
     let Some(types) = types else { return true };
-    let speaks_for_type = match rtype {
+    let can_deny_type = match rtype {
         // The root has no parent to ask.
         Rtype::DS => !types.has(Rtype::SOA) || name.is_root(),
         Rtype::ANY => types.is_empty() || types.has(Rtype::NXNAME),
         _ => !is_delegation(types),
     };
-    speaks_for_type && !types.has(rtype) && !types.has(Rtype::CNAME)
+    can_deny_type && !types.has(rtype) && !types.has(Rtype::CNAME)
 }
 
 impl<'a> DenialRecords<'a> {
@@ -146,8 +146,8 @@ impl<'a> DenialRecords<'a> {
             Existence::Exists(Some(types)) if types.has(Rtype::NS) => Cut::Unsigned(Proof::Secure),
             Existence::Exists(_) => Cut::None,
             _ => {
-                match self.closest_encloser(name)?.map_or(self.missing_proof(), |(_, proof)| proof)
-                {
+                let encloser = self.closest_encloser(name)?;
+                match encloser.map_or(self.missing_proof(), |(_, proof)| proof) {
                     Proof::Secure => Cut::Absent,
                     Proof::Missing => Cut::Unproved,
                     proof => Cut::Unsigned(proof),

@@ -6,24 +6,27 @@ use odoh_wire::{Name, Rrset, Rtype};
 use super::existence::{Existence, Proof, hides_descendants};
 
 /// Each record with its owner.
-pub(super) struct NsecChain<'a>(Vec<(&'a Name, Nsec<'a>)>);
+pub(super) struct NsecChain<'a> {
+    links: Vec<(&'a Name, Nsec<'a>)>,
+}
 
 impl<'a> NsecChain<'a> {
     pub(super) fn new(zone: &Name, sets: &'a [Rrset]) -> Self {
         let link = |set: &'a Rrset| {
-            let nsec = Nsec::parse(set.data.first().filter(|_| set.rtype == Rtype::NSEC)?)?;
+            let nsec = Nsec::parse(set.data.first()?)?;
             (set.name.is_within(zone) && nsec.next.is_within(zone)).then_some((&set.name, nsec))
         };
-        Self(sets.iter().filter_map(link).collect())
+        let nsec_sets = sets.iter().filter(|set| set.rtype == Rtype::NSEC);
+        Self { links: nsec_sets.filter_map(link).collect() }
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.links.is_empty()
     }
 
     /// The record whose span has the name strictly inside.
     fn covering(&self, name: &Name) -> Option<&(&'a Name, Nsec<'a>)> {
-        self.0.iter().find(|(owner, nsec)| {
+        self.links.iter().find(|(owner, nsec)| {
             // The last record leads back to the apex.
             let is_last = owner.is_within(&nsec.next) && name.is_within(&nsec.next);
             *owner < name
@@ -33,7 +36,7 @@ impl<'a> NsecChain<'a> {
     }
 
     pub(super) fn existence(&self, name: &Name) -> Existence<'a> {
-        if let Some((_, nsec)) = self.0.iter().find(|(owner, _)| *owner == name) {
+        if let Some((_, nsec)) = self.links.iter().find(|(owner, _)| *owner == name) {
             return Existence::Exists(Some(nsec.types));
         }
         match self.covering(name) {
@@ -45,8 +48,10 @@ impl<'a> NsecChain<'a> {
 
     /// Both ends of a span exist, and so do all their ancestors.
     pub(super) fn closest_encloser(&self, name: &Name) -> Option<Name> {
-        let is_absent = matches!(self.existence(name), Existence::Absent(_));
-        let (owner, nsec) = self.covering(name).filter(|_| is_absent)?;
+        if !matches!(self.existence(name), Existence::Absent(_)) {
+            return None;
+        }
+        let (owner, nsec) = self.covering(name)?;
         Some(name.common_ancestor(owner).max(name.common_ancestor(&nsec.next)))
     }
 }

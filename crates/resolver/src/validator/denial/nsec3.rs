@@ -33,7 +33,7 @@ impl Nsec3Hasher {
         self.computed
     }
 
-    pub(crate) fn renew(&mut self) {
+    pub(crate) fn renew_allowance(&mut self) {
         self.computed = 0;
     }
 
@@ -83,7 +83,7 @@ impl<'a> Nsec3Chain<'a> {
     /// Ignores records of an unknown algorithm or with unknown flags (RFC 5155 §8.1, §8.2).
     pub(super) fn new(zone: &Name, sets: &'a [Rrset], hasher: &'a mut Nsec3Hasher) -> Self {
         let link = |set: &'a Rrset| {
-            let nsec3 = Nsec3::parse(set.data.first().filter(|_| set.rtype == Rtype::NSEC3)?)?;
+            let nsec3 = Nsec3::parse(set.data.first()?)?;
             let hash = BASE32_DNSSEC.decode(set.name.labels().next()?).ok()?.try_into().ok()?;
             let usable = nsec3.algorithm == Nsec3::SHA1
                 && nsec3.flags <= Nsec3::OPT_OUT
@@ -91,10 +91,11 @@ impl<'a> Nsec3Chain<'a> {
                 && set.name.parent()? == *zone;
             usable.then_some((hash, nsec3))
         };
-        let mut links: Vec<(Hash, _)> = sets.iter().filter_map(link).collect();
+        let nsec3_sets = sets.iter().filter(|set| set.rtype == Rtype::NSEC3);
+        let mut links: Vec<(Hash, _)> = nsec3_sets.filter_map(link).collect();
         if let Some(&(_, first)) = links.first() {
             links
-                .retain(|(_, link)| (link.iterations, link.salt) == (first.iterations, first.salt));
+                .retain(|(_, link)| link.iterations == first.iterations && link.salt == first.salt);
         }
         Self { links, hasher }
     }
@@ -104,16 +105,17 @@ impl<'a> Nsec3Chain<'a> {
     }
 
     pub(super) fn existence(&mut self, name: &Name) -> Result<Existence<'a>, HashLimitReached> {
-        let Some((_, parameters)) = self.links.first().filter(|_| !self.has_too_many_iterations())
-        else {
+        if self.has_too_many_iterations() {
             return Ok(Existence::Unknown);
-        };
+        }
+        let Some((_, parameters)) = self.links.first() else { return Ok(Existence::Unknown) };
         let hash = self.hasher.hash(name, parameters)?;
         if let Some((_, link)) = self.links.iter().find(|(owner, _)| *owner == hash) {
             return Ok(Existence::Exists(Some(link.types)));
         }
         let covering = self.links.iter().find(|(owner, link)| {
-            let (after_owner, before_next) = (*owner < hash, &hash[..] < link.next_hash);
+            let after_owner = *owner < hash;
+            let before_next = &hash[..] < link.next_hash;
             // The last record wraps around to the first.
             if &owner[..] < link.next_hash {
                 after_owner && before_next
