@@ -1,29 +1,35 @@
-//! Joins the facts along a chain of aliases into one answer.
+//! Joins the lookup results along a chain of CNAME and DNAME records into one answer.
 
 use odoh_wire::{Answer, Name, Question, Rcode, Record, Rrset, Rtype};
 
 use crate::lookup::{Content, Security, Validated};
 use crate::{Failure, Limit, Options, limits};
 
-/// The facts that have been found for one question so far.
+/// The validated lookup results found so far for one question, in the order followed.
 pub(crate) struct AliasChain {
     links: Vec<Validated>,
     follows_aliases: bool,
     accepts_bogus: bool,
 }
 
+/// What to do after adding a link to an [`AliasChain`].
 pub(crate) enum Next {
+    /// Look up this alias target.
     Name(Name),
+    /// The chain is complete.
     Done(Answer),
 }
 
 impl AliasChain {
     pub(crate) fn new(question: &Question, options: Options) -> Self {
-        // The CNAME derived from a DNAME is itself what these two types ask for.
+        // A CNAME record matches both of these types, so it ends the lookup (RFC 1034 §4.3.2). That
+        // also holds for a CNAME synthesised from a DNAME.
         let follows_aliases = !matches!(question.rtype, Rtype::CNAME | Rtype::ANY);
         Self { links: Vec::new(), follows_aliases, accepts_bogus: options.checking_disabled }
     }
 
+    /// Adds the result for the current name. Fails on bogus data (unless the client set CD), on a
+    /// loop, and on a chain that is too long.
     pub(crate) fn push(&mut self, link: Validated) -> Result<Next, Failure> {
         if let Security::Bogus(reason) = link.security
             && !self.accepts_bogus
@@ -43,11 +49,13 @@ impl AliasChain {
     }
 }
 
+/// Builds the answer. The response code is that of the last link (RFC 6604 §3), and the answer is
+/// authentic only if every link is secure (RFC 4035 §3.2.3).
 fn assemble(chain: &[Validated]) -> Answer {
     let mut answer = Answer { authentic: true, ..Answer::default() };
     let mut included: Vec<&Rrset> = Vec::new();
     for Validated { lookup, security, ttl } in chain {
-        // One DNAME or proof may serve several links.
+        // Several links may share a DNAME or a denial record, which is included only once.
         for set in lookup.rrsets() {
             if included.iter().any(|seen| (&seen.name, seen.rtype) == (&set.name, set.rtype)) {
                 continue;
@@ -58,6 +66,8 @@ fn assemble(chain: &[Validated]) -> Answer {
             section.extend(set.records().map(|record| Record { ttl: *ttl, ..record }));
         }
         match (&lookup.content, lookup.alias_target()) {
+            // Synthesise the CNAME from the DNAME, since only the DNAME is signed
+            // (RFC 6672 §5.3.1).
             (Content::Dname(_), Some(target)) => {
                 answer.records.push(Record::new(
                     lookup.name.clone(),
@@ -66,6 +76,7 @@ fn assemble(chain: &[Validated]) -> Answer {
                     target.wire(),
                 ));
             }
+            // The substitution would make the name too long (RFC 6672 §2.2).
             (Content::Dname(_), None) => answer.rcode = Rcode::YXDOMAIN,
             (Content::NxDomain, _) => answer.rcode = Rcode::NXDOMAIN,
             _ => {}

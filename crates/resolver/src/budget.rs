@@ -1,20 +1,25 @@
-//! The work that one question may cause.
+//! Counts and bounds the work that one question causes.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::{Limit, limits};
 
-/// What a question has cost.
+/// The work done to resolve one question.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Cost {
-    /// Upstream queries, those shared with other questions included.
+    /// The number of upstream queries, including those shared with other questions.
     pub sends: u32,
+    /// The number of signatures checked, whether or not they verified.
     pub signature_checks: u32,
+    /// The number of names hashed for NSEC3 proofs. A hash counts once, whatever its iterations.
     pub nsec3_hashes: u32,
 }
 
-/// Shared by all the look-ups that one question sets off, and never reset.
+/// Counters for one question. All its nested lookups share them and none resets them, so a hostile
+/// zone cannot multiply one kind of work by another.
+///
+/// Each `charge_` method counts one unit of work, or fails if the limit has been reached.
 #[derive(Default)]
 pub(crate) struct Budget {
     sends: AtomicU32,
@@ -41,6 +46,8 @@ impl Budget {
         charge(&self.referrals, limits::REFERRALS, Limit::Referrals)
     }
 
+    /// Charges for a lookup of a name server's address. Also fails once several name servers have
+    /// turned out not to exist, which is the sign of an NXNS attack (CVE-2020-12662).
     pub(crate) fn charge_address_fetch(&self) -> Result<(), Limit> {
         if self.nxdomain_servers.load(Relaxed) >= limits::ABSENT_SERVERS {
             return Err(Limit::AddressFetches);
@@ -52,10 +59,13 @@ impl Budget {
         self.nxdomain_servers.fetch_add(1, Relaxed);
     }
 
+    /// Charges for fetching bogus data again from another server. Returns whether that is allowed.
     pub(crate) fn try_charge_restart(&self) -> bool {
         charge(&self.restarts, limits::VALIDATION_RESTARTS, Limit::Validation).is_ok()
     }
 
+    /// Charges for a signature check. The checks are bounded indirectly: every few of them take a
+    /// [`pause`](Self::pause), and pauses are limited.
     pub(crate) async fn charge_signature_check(&self) -> Result<(), Limit> {
         let done = self.signature_checks.load(Relaxed);
         if done > 0 && done.is_multiple_of(limits::WORK_BETWEEN_YIELDS) {
@@ -69,7 +79,7 @@ impl Budget {
         self.hashes.fetch_add(count, Relaxed);
     }
 
-    /// Lets other questions run.
+    /// Yields to the runtime, so that expensive validation cannot starve other questions.
     pub(crate) async fn pause(&self) -> Result<(), Limit> {
         charge(&self.yields, limits::YIELDS, Limit::Validation)?;
         tokio::task::yield_now().await;

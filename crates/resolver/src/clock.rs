@@ -4,16 +4,19 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use tokio::time::Instant;
 
+/// A source of monotonic and wall-clock time, which tests can replace.
 pub trait Clock: Send + Sync {
-    /// For TTLs and round trips. Time-outs run on the same scale, in tokio's timers.
+    /// Returns the monotonic time, for TTLs and round-trip times. It must keep pace with tokio's
+    /// clock, on which the time-outs run.
     fn now(&self) -> Instant {
         Instant::now()
     }
 
-    /// Seconds since 1970, for signatures and key rollovers.
+    /// Returns the seconds since the Unix epoch, for signature validity and key rollovers.
     fn unix_time(&self) -> u64;
 }
 
+/// The [`Clock`] of the operating system.
 #[derive(Clone, Copy, Debug)]
 pub struct SystemClock;
 

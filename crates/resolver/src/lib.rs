@@ -1,14 +1,18 @@
-//! A caching, DNSSEC-validating recursive resolver. It is handed its [`Clock`] and [`Transport`].
+//! A caching, DNSSEC-validating recursive resolver.
 //!
-//! [`Resolver`] follows a question's aliases, one name at a time. For each name:
+//! This is a supporting crate of the ODoH suite. The crates meant for applications are `odoh` and
+//! `odoh-client`.
 //!
-//! 1. `cache` may know the answer, or hold the proofs that deny it;
-//! 2. else `iterator` walks the delegations down to a server that has it;
-//! 3. `validator` judges what that server said, from the trust anchor down.
+//! [`Resolver`] follows a question's CNAME and DNAME records one name at a time. For each name:
 //!
-//! A [`Checker`] is the third step alone, for the answers of another resolver.
+//! 1. The `cache` module may hold the answer, or NSEC or NSEC3 records that deny it.
+//! 2. Otherwise, the `iterator` module follows referrals to an authoritative server.
+//! 3. The `validator` module checks that server's reply, starting from a trust anchor.
 //!
-//! All the work for one question draws on one `budget`, whose numbers are in [`limits`].
+//! [`StubValidator`] performs only the third step, on the answers of another resolver.
+//!
+//! All the work for one question is charged to one budget, whose bounds are in [`limits`]. The
+//! caller supplies the [`Clock`] and the [`Transport`], so tests can simulate time and the network.
 
 mod alias_chain;
 mod budget;

@@ -1,4 +1,7 @@
-//! What a zone says about one name and type. An answer is a chain of these.
+//! The result of looking up one name and type in one zone, and its security status.
+//!
+//! The iterator produces these results, the validator checks them and the caches store them. An
+//! answer is a chain of them, linked by aliases.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -8,26 +11,30 @@ use odoh_wire::{ErrorCode, ExtendedError, Name, Rrset, Rtype, TtlBounds};
 
 use crate::{Bogus, limits};
 
+/// What a zone says about one name and type, with the records needed to prove it.
 #[derive(Clone, Debug)]
 pub(crate) struct LookupResult {
     pub(crate) name: Name,
     pub(crate) rtype: Rtype,
     pub(crate) content: Content,
-    /// Of a negative fact.
+    /// The zone's SOA record, in a negative result.
     pub(crate) soa: Option<Rrset>,
-    /// NSEC and NSEC3 sets, for a denial or a wildcard.
+    /// The NSEC and NSEC3 RRsets that prove a denial or a wildcard expansion.
     pub(crate) proofs: Vec<Rrset>,
-    /// Seconds until the first of its verified signatures expires. No TTL floor lifts this.
+    /// An upper bound on the TTL that the configured minimum TTL cannot raise: the seconds until
+    /// the first verified signature expires (RFC 4035 §5.3.3).
     pub(crate) signature_ttl: u32,
-    /// The server that said it, so that a retry can avoid that one.
+    /// The server that sent the result, so that a retry can avoid it.
     pub(crate) server: Option<SocketAddr>,
 }
 
+/// The records, alias or denial found at a name.
 #[derive(Clone, Debug)]
 pub(crate) enum Content {
     Records(Rrset),
     Cname(Rrset),
-    /// At an ancestor. The CNAME that came with it is unsigned, and is derived anew instead.
+    /// A DNAME at an ancestor of the name. The unsigned CNAME that came with it is discarded, and
+    /// synthesised again for the answer.
     Dname(Rrset),
     NoData,
     NxDomain,
@@ -46,6 +53,7 @@ impl LookupResult {
         }
     }
 
+    /// Returns the RRset for the answer section, or `None` for a negative result.
     pub(crate) fn rrset(&self) -> Option<&Rrset> {
         match &self.content {
             Content::Records(set) | Content::Cname(set) | Content::Dname(set) => Some(set),
@@ -60,11 +68,13 @@ impl LookupResult {
         }
     }
 
+    /// Returns every RRset: first the answer, then the SOA, then the proofs.
     pub(crate) fn rrsets(&self) -> impl Iterator<Item = &Rrset> {
         self.rrset().into_iter().chain(&self.soa).chain(&self.proofs)
     }
 
-    /// The name that this one stands for. `None` also where a DNAME would make it too long.
+    /// Returns the name that a CNAME or DNAME leads to. Returns `None` for other content, and if
+    /// the DNAME substitution would make the name too long.
     pub(crate) fn alias_target(&self) -> Option<Name> {
         match &self.content {
             Content::Cname(set) => set.targets().next(),
@@ -73,22 +83,24 @@ impl LookupResult {
         }
     }
 
-    /// For how many seconds it may be used.
+    /// Returns the seconds for which the result may be cached.
     pub(crate) fn ttl(&self, bounds: TtlBounds) -> u32 {
         let least = self.rrsets().map(|set| set.ttl).min();
         let ttl = match (self.rrset(), &self.soa, least) {
             (Some(_), _, Some(least)) => bounds.positive(least),
+            // A negative TTL is also capped by the SOA's MINIMUM field (RFC 2308 §5).
             (None, Some(soa), Some(least)) => {
                 let minimums = soa.data.iter().map(|data| data.soa_minimum());
                 bounds.negative(minimums.fold(least, u32::min))
             }
-            // The proof in a referral comes without an SOA.
+            // A referral's proof that there is no DS record comes without an SOA.
             (None, None, Some(least)) => bounds.negative(least),
             (_, _, None) => limits::FAILURE_TTL,
         };
         ttl.min(self.signature_ttl)
     }
 
+    /// Estimates the bytes that the result takes in a cache.
     pub(crate) fn footprint(&self) -> usize {
         size_of::<Self>()
             + self.name.wire().len()
@@ -96,7 +108,8 @@ impl LookupResult {
     }
 }
 
-/// The zone that holds a name's records of one type is the name's own, but for DS: its parent's.
+/// Returns the name whose zone is authoritative for `name` and `rtype`. This is `name` itself,
+/// except that DS records are on the parent's side of a zone cut (RFC 4034 §5).
 pub(crate) fn authority_name(name: &Name, rtype: Rtype) -> Name {
     if rtype == Rtype::DS
         && let Some(parent) = name.parent()
@@ -110,12 +123,15 @@ pub(crate) fn authority_name(name: &Name, rtype: Rtype) -> Name {
 /// The validator's verdict (RFC 4035 §4.3).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Security {
+    /// A chain of trust leads from a trust anchor to the data.
     Secure,
-    /// Provably unsigned, outside every trust anchor, or signed in a way that we do not check.
+    /// The data is provably unsigned, outside every trust anchor, or signed in an unsupported way.
     Insecure(Option<Unsupported>),
+    /// The data should be signed, but does not validate.
     Bogus(Bogus),
 }
 
+/// The feature of a signed zone that makes the validator treat it as insecure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Unsupported {
     Algorithm,
@@ -147,12 +163,12 @@ impl fmt::Display for Security {
     }
 }
 
-/// A fact that has been through the validator.
+/// A lookup result with the validator's verdict, which may be bogus.
 #[derive(Clone, Debug)]
 pub(crate) struct Validated {
     pub(crate) lookup: Arc<LookupResult>,
     pub(crate) security: Security,
-    /// The seconds that it has left.
+    /// The remaining TTL, in seconds.
     pub(crate) ttl: u32,
 }
 
@@ -165,7 +181,8 @@ impl Validated {
         Self { lookup: Arc::new(lookup), security, ttl }
     }
 
-    /// The same evidence, as the answer to another question that it also settles.
+    /// Relabels the result for another question that it also answers, such as a name below an
+    /// NXDOMAIN.
     pub(crate) fn with_question(mut self, name: &Name, rtype: Rtype) -> Self {
         let lookup = Arc::make_mut(&mut self.lookup);
         lookup.name = name.clone();

@@ -1,10 +1,12 @@
 //! Per-question options.
 
-/// How one question is to be resolved.
+/// Options for resolving one question.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Options {
-    /// The CD bit: bogus data is handed over, though never as authentic.
+    /// Whether to return bogus data instead of failing, as the CD bit requests (RFC 4035 §3.2.2).
+    /// Such an answer is never marked authentic.
     pub checking_disabled: bool,
-    /// Cached data with fewer seconds left is fetched again. For prefetching.
+    /// The fewest seconds that cached data must have left to be used. A prefetch sets this to
+    /// bypass an entry that is about to expire.
     pub min_ttl_left: u32,
 }

@@ -1,4 +1,4 @@
-//! From a question to its answer: caches first, then the iterator, then the validator.
+//! Resolves a question: from the caches if possible, otherwise by iteration and validation.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -18,31 +18,37 @@ use crate::{
     Transport, limits,
 };
 
+/// A caching, DNSSEC-validating recursive resolver, which concurrent tasks can share.
 pub struct Resolver {
     iterator: IterativeResolver,
     validator: Arc<Validator>,
     records: RecordCache,
+    /// `None` if aggressive use of NSEC and NSEC3 records is turned off.
     nsec_cache: Option<NsecCache>,
     failures: FailureCache,
     ttl: TtlBounds,
     tracer: Tracer,
 }
 
+/// The outcome of resolving one question, and the work that it took.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Resolution {
-    /// An answer always holds its DNSSEC records.
+    /// The answer, or the reason for SERVFAIL. An answer always includes its DNSSEC records.
     pub outcome: Result<Answer, Failure>,
+    /// The upstream queries and cryptographic work that the question caused.
     pub cost: Cost,
 }
 
 impl Resolver {
-    /// Sends nothing: priming waits for the first question that needs the root.
+    /// Creates a resolver with empty caches. It sends nothing until a question needs it, not even
+    /// the priming query for the root.
     pub fn new(settings: &Settings, transport: Arc<dyn Transport>, clock: Arc<dyn Clock>) -> Self {
         Self::build(settings, transport, clock, Tracer::default())
     }
 
-    /// A resolver that reports each step. Events hold names, so they are not for a log.
+    /// Creates a resolver that reports each step to `observer`. Events contain query names, so they
+    /// must not be logged.
     pub fn traced(
         settings: &Settings,
         transport: Arc<dyn Transport>,
@@ -81,13 +87,15 @@ impl Resolver {
         Resolution { outcome, cost: budget.cost() }
     }
 
-    /// Follows the trust anchors' rollovers (RFC 5011), and hands each new state to `save`. Never
-    /// returns. An anchor is left alone until a question has needed it.
+    /// Tracks key rollovers of the trust anchors (RFC 5011), and passes each new state to `save`.
+    ///
+    /// This never returns. An anchor is refreshed only after a question has used it.
     pub async fn follow_anchors(&self, save: impl FnMut(AnchorState)) {
         self.follow_anchors_via(|_| None, save).await;
     }
 
-    /// The same, where `forwarder_for` may name a forwarder that is to be asked for an anchor's keys.
+    /// Tracks key rollovers like [`follow_anchors`](Self::follow_anchors), but fetches an anchor's
+    /// keys from the forwarder that `forwarder_for` returns for its zone, if there is one.
     pub async fn follow_anchors_via<'a>(
         &self,
         forwarder_for: impl Fn(&Name) -> Option<&'a dyn Forwarder>,
@@ -105,17 +113,17 @@ impl Resolver {
         }
     }
 
-    /// One with this resolver's trust anchors and keys.
+    /// Returns a stub validator that shares this resolver's trust anchors and key cache.
     pub fn stub_validator(&self) -> StubValidator {
         StubValidator { validator: self.validator.clone(), ttl: self.ttl }
     }
 
-    /// How many queries to name servers have not been answered in time.
+    /// Returns the number of queries to name servers that have timed out.
     pub fn timeouts(&self) -> u64 {
         self.iterator.timeouts()
     }
 
-    /// About how many bytes the caches hold.
+    /// Estimates the bytes that the resolver's caches hold.
     pub fn cache_bytes(&self) -> u64 {
         let nsec_cache = self.nsec_cache.as_ref().map_or(0, NsecCache::bytes);
         let own = self.records.bytes() + self.failures.bytes() + nsec_cache;
@@ -136,6 +144,8 @@ impl Resolver {
             let cached = self.lookup_cached(&name, rtype, budget);
             let link = match cached.filter(|link| link.ttl >= options.min_ttl_left) {
                 Some(link) => link,
+                // The failure cache comes second, so that a failed prefetch does not hide records
+                // that are still fresh.
                 None => match self.failures.get(question) {
                     Some(failure) => return Err(failure),
                     None => self.lookup_upstream(&name, rtype, &mut last_reply, budget).await?,
@@ -154,9 +164,12 @@ impl Resolver {
         }
     }
 
+    /// Looks for cached records, then for a cached NXDOMAIN at or above the name (RFC 8020), then
+    /// for NSEC or NSEC3 records that settle the question (RFC 8198).
     fn lookup_cached(&self, name: &Name, rtype: Rtype, budget: &Budget) -> Option<Validated> {
         self.records.get(name, rtype).or_else(|| {
-            // What lies above a stub zone or a trust anchor does not speak for the names in it.
+            // Ignore denials from above the closest stub zone or trust anchor. A private zone may
+            // exist although the public DNS proves that it does not.
             let authority_name = authority_name(name, rtype);
             let anchor = self.validator.anchors().above(&authority_name)?;
             let top = self.iterator.stub_above(&authority_name).into_iter().fold(anchor, Name::max);
@@ -166,7 +179,11 @@ impl Resolver {
         })
     }
 
-    /// `last_reply` is the one that held the alias before, and often holds its target too.
+    /// Resolves one name by iteration, then validates and caches the result. Bogus data is fetched
+    /// again from other servers while the budget allows.
+    ///
+    /// `last_reply` is the reply that held the previous alias. It often holds the alias target too,
+    /// which saves a query.
     async fn lookup_upstream(
         &self,
         name: &Name,
@@ -193,6 +210,7 @@ impl Resolver {
                         None => continue,
                     }
                 }
+                // If the retries ran out of servers, the bogus data is the more useful outcome.
                 Err(failure) => return bogus.map(|bogus| self.cache(bogus)).ok_or(failure),
             };
             let mut lookup = reply.result_for(name, rtype);
@@ -208,8 +226,8 @@ impl Resolver {
         }
     }
 
-    /// Nothing exists below a name that provably does not (RFC 8020), so the rest of the name need
-    /// not be shown to anyone.
+    /// Returns NXDOMAIN for `name` if the NXDOMAIN for its ancestor is secure (RFC 8020 §2). The
+    /// rest of the name then need not be sent to any server.
     async fn nxdomain_cut(
         &self,
         ancestor: LookupResult,
@@ -219,6 +237,8 @@ impl Resolver {
     ) -> Result<Option<Validated>, Failure> {
         let validated = self.validate_lookup(ancestor, budget).await?;
         let anchor = |name| self.validator.anchors().above(name);
+        // Validation may have corrected the NXDOMAIN to NODATA. A name under a different trust
+        // anchor is not covered by the ancestor's proof.
         let holds = validated.security == Security::Secure
             && matches!(validated.lookup.content, Content::NxDomain)
             && anchor(&validated.lookup.name) == anchor(name);
@@ -248,7 +268,7 @@ impl Resolver {
     }
 }
 
-/// Gets the validator its DS and DNSKEY records from the authorities.
+/// Fetches DS and DNSKEY records for the validator from the authoritative servers.
 struct IterativeKeySource<'a> {
     iterator: &'a IterativeResolver,
     budget: &'a Budget,

@@ -1,4 +1,4 @@
-//! Root hints and trust anchors: the built-in ones, and those in files.
+//! Root hints and trust anchors: the built-in values, and parsers for files that replace them.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
@@ -9,7 +9,8 @@ use odoh_wire::{Name, Record, Rtype};
 
 use crate::validator::crypto::digest_length;
 
-/// `a` to `m.root-servers.net`. Each IPv6 address is three groups, zeros, and two more groups.
+/// The IPv4 and IPv6 addresses of `a.root-servers.net` to `m.root-servers.net`. Each IPv6 address
+/// omits its fourth to sixth groups, which are zero.
 const ROOT_SERVERS: [([u8; 4], [u16; 5]); 13] = [
     ([198, 41, 0, 4], [0x2001, 0x503, 0xba3e, 0x2, 0x30]),
     ([170, 247, 170, 2], [0x2801, 0x1b8, 0x10, 0, 0xb]),
@@ -26,12 +27,13 @@ const ROOT_SERVERS: [([u8; 4], [u16; 5]); 13] = [
     ([202, 12, 27, 33], [0x2001, 0xdc3, 0, 0, 0x35]),
 ];
 
-/// The tags and SHA-256 digests of KSK-2017 and KSK-2024, both RSA/SHA-256. Either suffices.
+/// The key tags and SHA-256 digests of the root's KSK-2017 and KSK-2024. Either key suffices.
 const ROOT_KEYS: [(u16, &str); 2] = [
     (20326, "E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D"),
     (38696, "683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16"),
 ];
 
+/// Returns the built-in IPv4 and IPv6 addresses of the 13 root servers.
 pub fn hints() -> Vec<IpAddr> {
     let both = |(v4, [a, b, c, g, h]): ([u8; 4], [u16; 5])| {
         [Ipv4Addr::from(v4).into(), Ipv6Addr::new(a, b, c, 0, 0, 0, g, h).into()]
@@ -39,23 +41,29 @@ pub fn hints() -> Vec<IpAddr> {
     ROOT_SERVERS.into_iter().flat_map(both).collect()
 }
 
+/// Returns the built-in trust anchors of the root zone, as DS records.
 pub fn anchors() -> Vec<Record> {
     let record = |(tag, digest): (u16, &str)| {
         let digest = HEXUPPER.decode(digest.as_bytes()).ok()?;
+        // Algorithm 8 is RSA/SHA-256, and digest type 2 is SHA-256 (RFC 4034 §5.1 gives the
+        // layout).
         let data = [&tag.to_be_bytes()[..], &[8, 2], &digest].concat();
         Some(Record::new(Name::root(), Rtype::DS, 0, data))
     };
     ROOT_KEYS.into_iter().filter_map(record).collect()
 }
 
-/// A hints or anchor file cannot be used.
+/// The reason why a root hints file or trust anchor file cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum RootFileError {
+    /// A line is malformed, or holds a record that does not belong in the file.
     #[error(transparent)]
     Line(#[from] ZoneTextError),
+    /// The hints file has no A or AAAA record.
     #[error("it holds no A or AAAA record of a root server")]
     NoAddress,
+    /// The trust anchor file has no DS or DNSKEY record.
     #[error("it holds no DS or DNSKEY record")]
     NoAnchor,
 }
@@ -64,7 +72,7 @@ fn bad_line(line: usize, problem: impl Into<String>) -> RootFileError {
     ZoneTextError { line, problem: problem.into() }.into()
 }
 
-/// Reads `named.root`, or what `dig . NS` prints.
+/// Parses root server addresses from a `named.root` file or the output of `dig . NS`.
 pub fn parse_hints(text: &str) -> Result<Vec<IpAddr>, RootFileError> {
     let mut addresses = Vec::new();
     for (line, record) in zone_text::parse(text, &Name::root())? {
@@ -82,13 +90,15 @@ fn is_known_digest_length(length: usize) -> bool {
     (0..=u8::MAX).any(|digest_type| digest_length(digest_type) == Some(length))
 }
 
-/// Reads DS and DNSKEY records. The signatures that `dig +dnssec` prints beside them are skipped.
+/// Parses trust anchors from DS and DNSKEY records in zone file syntax. RRSIG records, which `dig
+/// +dnssec` prints beside them, are skipped.
 pub fn parse_anchors(text: &str) -> Result<Vec<Record>, RootFileError> {
     let mut anchors = Vec::new();
     for (line, record) in zone_text::parse(text, &Name::root())? {
         match (record.rtype, Ds::parse(&record.data), Dnskey::parse(&record.data)) {
             (Rtype::DS, Some(ds), _) => match digest_length(ds.digest_type) {
-                // A whole digest of another type is left to fail validation, with a warning.
+                // Reject only a length that fits no digest type, as from a truncated paste. A
+                // complete digest with the wrong type is reported later, as an unusable anchor.
                 Some(length) if !is_known_digest_length(ds.digest.len()) => {
                     return Err(bad_line(line, format!("expected a digest of {length} bytes")));
                 }

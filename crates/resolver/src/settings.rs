@@ -1,4 +1,4 @@
-//! What an operator can choose.
+//! The resolver's configuration.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -8,26 +8,33 @@ use odoh_wire::{Name, Record, TtlBounds};
 use crate::root;
 use crate::validator::rollover::AnchorState;
 
+/// The configuration of a [`Resolver`](crate::Resolver). The default validates from the built-in
+/// root hints and trust anchors.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
-    /// The root servers' addresses, until the root has listed them itself.
+    /// The root server addresses to use for the priming query (RFC 8109), and as a fallback.
     pub root_hints: Vec<IpAddr>,
-    /// DS or DNSKEY records, at any names. With none, nothing is validated.
+    /// The trusted DS or DNSKEY records, for any zones. If there are none, nothing is validated.
     pub trust_anchors: Vec<Record>,
-    /// What an earlier run learnt about the anchors' rollovers.
+    /// The rollover state (RFC 5011) that an earlier run saved.
     pub anchor_state: AnchorState,
-    /// Negative trust anchors (RFC 7646).
+    /// The zones that are not validated: negative trust anchors (RFC 7646).
     pub insecure_zones: Vec<Name>,
+    /// The zones whose name servers are configured instead of found by delegation.
     pub stub_zones: Vec<StubZone>,
+    /// Whether each zone is sent only as much of a name as it needs to see (RFC 9156).
     pub qname_minimisation: bool,
-    /// Whether algorithms 5 and 7 validate. If not, their zones are insecure (RFC 9905 §2).
+    /// Whether to validate the SHA-1 signing algorithms, 5 and 7. If not, zones that use only those
+    /// are insecure (RFC 9905 §2).
     pub validate_sha1: bool,
-    /// Whether cached NSEC and NSEC3 records answer for other names (RFC 8198).
+    /// Whether to synthesise answers from cached NSEC and NSEC3 records (RFC 8198).
     pub aggressive_nsec: bool,
+    /// The kinds of name server address that may be queried.
     pub addresses: AddressPolicy,
+    /// The bounds applied to the TTLs of cached data.
     pub ttl: TtlBounds,
-    /// The bytes that all the resolver's caches may hold together.
+    /// The total size of the resolver's caches, in bytes.
     pub cache_bytes: u64,
 }
 
@@ -50,29 +57,38 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// Text that changes with the hints, the anchors and the bounds on TTLs. Answers that were
-    /// kept under other text may not hold any more.
+    /// Returns text that identifies the root hints, trust anchors and TTL bounds.
+    ///
+    /// Store it with a saved cache: if it has changed, the saved answers may no longer be valid.
     pub fn provenance(&self) -> String {
         let anchors = self.trust_anchors.iter().map(Record::to_string);
         format!("{:?} {:?} {}", self.root_hints, self.ttl, anchors.collect::<String>())
     }
 }
 
-/// A zone whose servers are given, not found through its parent.
+/// A zone whose name servers are configured instead of found through its parent.
 #[derive(Clone, Debug)]
 pub struct StubZone {
+    /// The apex of the zone.
     pub name: Name,
-    /// The operator chose these, so [`AddressPolicy`] does not apply to them.
+    /// The zone's authoritative servers. [`AddressPolicy`] does not apply to them, because the
+    /// operator chose them.
     pub servers: Vec<SocketAddr>,
 }
 
-/// Which addresses a zone may send us to. Without this, a stranger's NS record would be a way into
-/// the resolver's own host and network.
+/// The kinds of name server address that the resolver may query.
+///
+/// Anyone can publish NS and glue records. Without this policy, they could make the resolver send
+/// packets to its own host and network.
 #[derive(Clone, Copy, Debug)]
 pub struct AddressPolicy {
+    /// Whether IPv4 addresses may be queried.
     pub ipv4: bool,
+    /// Whether IPv6 addresses may be queried.
     pub ipv6: bool,
+    /// Whether loopback addresses may be queried.
     pub loopback: bool,
+    /// Whether private addresses, such as those of RFC 1918, may be queried.
     pub private: bool,
 }
 
@@ -83,6 +99,8 @@ impl Default for AddressPolicy {
 }
 
 impl AddressPolicy {
+    /// Returns whether `address` may be queried. Special-purpose addresses, such as multicast ones,
+    /// are never allowed.
     pub fn allows(self, address: IpAddr) -> bool {
         let family = if address.is_ipv4() { self.ipv4 } else { self.ipv6 };
         family

@@ -1,4 +1,4 @@
-//! The real network: a fresh connected socket, on a random port, for each query.
+//! DNS over real UDP and TCP sockets, and the length framing of DNS over streams.
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
@@ -13,30 +13,35 @@ use tokio::net::{TcpStream, UdpSocket};
 
 use crate::{Protocol, Transport};
 
-/// Source ports: twice as many as Linux would pick from (RFC 5452 §9.2). Nearly all the ports that
-/// IANA has assigned, and that another program here might want, lie below.
+/// The UDP source ports to choose from. The range is about twice Linux's ephemeral range, which
+/// makes replies harder to forge (RFC 5452 §9.2). Nearly all assigned ports, which another program
+/// on this host might need, lie below it.
 const SOURCE_PORTS: RangeInclusive<u16> = 11_000..=u16::MAX;
 
-/// UDP services in that range that firewalls often block or servers often run: memcached, Steam,
-/// traceroute, Tailscale and WireGuard.
+/// UDP ports within [`SOURCE_PORTS`] that firewalls often block or servers often use: memcached,
+/// Steam, traceroute, Tailscale and WireGuard.
 const AVOIDED_PORTS: [u16; 5] = [11_211, 27_015, 33_434, 41_641, 51_820];
 
-/// Random ports tried before the system is left to choose.
+/// The number of random ports tried before the system is left to choose one. So many collisions
+/// mean that the range is nearly full.
 const BIND_TRIES: usize = 16;
 
-/// Room for servers that ignore the size that we advertise.
+/// The size of the receive buffer. It exceeds the EDNS size that we advertise, which some servers
+/// ignore.
 const UDP_BUFFER: usize = 4096;
 
-/// Stray packets read for one query. More is a flood, and each is a guess at the ID.
+/// The number of mismatched packets at which a query fails. Each may be a forger's guess at the ID.
 const MAX_UNWANTED: usize = 100;
 
+/// The [`Transport`] for the real network. Each query uses a new connected socket, and each UDP
+/// query a random source port.
 #[derive(Debug, Default)]
 pub struct Sockets {
     unwanted: AtomicU64,
 }
 
 impl Sockets {
-    /// How many packets reached a query's socket and were not its reply.
+    /// Returns the number of packets that reached a query's socket but did not match the query.
     pub fn unwanted_replies(&self) -> u64 {
         self.unwanted.load(Relaxed)
     }
@@ -44,15 +49,19 @@ impl Sockets {
     async fn over_udp(&self, server: SocketAddr, query: &Message) -> io::Result<Message> {
         let socket = bind_random_port(server).await?;
         socket.connect(server).await?;
-        // A new socket has room, so there is no need to wait until the runtime has heard that.
+        // Send directly: a new socket's buffer has room, so there is no need to wait for tokio to
+        // report it writable.
         SockRef::from(&socket).send(&query.encode(MAX_MESSAGE_SIZE))?;
         let mut packet = Vec::with_capacity(UDP_BUFFER);
         for _ in 0..MAX_UNWANTED {
             packet.clear();
-            // A packet from elsewhere may have been queued before the socket was connected.
+            // Check the sender too (RFC 5452 §9.1): a packet from elsewhere may have been queued
+            // before the socket was connected.
             let (_, sender) = socket.recv_buf_from(&mut packet).await?;
             let head = Message::decode_head(&packet).ok();
             match head.filter(|head| sender == server && head.replies_to(query)) {
+                // A truncated reply may end within a record, so only its head is decoded. A reply
+                // that fills the buffer may have been cut off, and counts as truncated.
                 Some(head) if head.flags.has(Flags::TC) || packet.len() == UDP_BUFFER => {
                     return Ok(Message { flags: head.flags | Flags::TC, ..head });
                 }
@@ -102,7 +111,9 @@ async fn bind_random_port(server: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::bind((any, 0)).await
 }
 
-/// Reads one message from a stream (RFC 1035 §4.2.2). Memory grows only as the bytes arrive.
+/// Reads one length-prefixed DNS message from a stream (RFC 1035 §4.2.2).
+///
+/// The buffer grows as bytes arrive, so a peer cannot reserve memory by sending only a length.
 pub async fn read_framed(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Vec<u8>> {
     let length = stream.read_u16().await?;
     let mut message = Vec::new();
@@ -110,7 +121,8 @@ pub async fn read_framed(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Ve
     if read == length.into() { Ok(message) } else { Err(ErrorKind::UnexpectedEof.into()) }
 }
 
-/// Writes one message and its length in one piece, so that they share a segment.
+/// Writes one length-prefixed DNS message to a stream. The length and the message go in one write,
+/// so that they can share a TCP segment (RFC 7766 §8).
 pub async fn write_framed(out: &mut (impl AsyncWrite + Unpin), message: &[u8]) -> io::Result<()> {
     let length = u16::try_from(message.len()).map_err(invalid)?;
     out.write_all(&[&length.to_be_bytes(), message].concat()).await

@@ -1,4 +1,4 @@
-//! Validates what another resolver says, so that its AD flag need not be believed.
+//! Validates another resolver's answers, so that its AD bit need not be trusted (RFC 4035 §4.9).
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,14 +15,19 @@ use crate::trace::Tracer;
 use crate::validator::{KeySource, Validator};
 use crate::{AnchorState, Clock, Failure, Options, Settings, limits};
 
-/// Another resolver.
+/// An upstream recursive resolver, from which a [`StubValidator`] gets answers and keys.
 pub trait Forwarder: Sync {
-    /// Asks with DO and CD set. A failure is a SERVFAIL with its reason. `holder` is the name whose
-    /// zone has the records: for DS, the parent.
+    /// Sends `question` with the DO and CD bits set. A failure is returned as a SERVFAIL answer
+    /// with an extended error.
+    ///
+    /// `authority_name` is the name whose zone holds the records: the question's name, or its
+    /// parent for a DS question. Use it to choose among forwarding rules.
     fn ask<'a>(&'a self, question: Question, authority_name: &'a Name) -> BoxFuture<'a, Answer>;
 }
 
-/// Clones share their trust anchors, and the keys that they have checked.
+/// A validating stub resolver, which checks the DNSSEC signatures in a [`Forwarder`]'s answers.
+///
+/// Clones share their trust anchors and their cache of validated keys.
 #[derive(Clone)]
 pub struct StubValidator {
     pub(crate) validator: Arc<Validator>,
@@ -30,7 +35,8 @@ pub struct StubValidator {
 }
 
 impl StubValidator {
-    /// Of the settings, it uses those on validation, the TTL bounds and the cache's size.
+    /// Creates a stub validator. It uses only the validation settings, the TTL bounds and the cache
+    /// size.
     pub fn new(settings: &Settings, clock: Arc<dyn Clock>) -> Self {
         Self {
             validator: Validator::new(settings, clock, Tracer::default()).into(),
@@ -38,8 +44,11 @@ impl StubValidator {
         }
     }
 
-    /// Asks `forwarder`, for the keys too, and gives only what has passed. A failure is a SERVFAIL
-    /// with its reason. Takes [`limits::QUESTION_TIME`] at most.
+    /// Resolves `question` through `forwarder`, which is also asked for DS and DNSKEY records, and
+    /// validates the answer.
+    ///
+    /// A failure is returned as a SERVFAIL answer with an extended error. The call takes at most
+    /// [`limits::QUESTION_TIME`].
     pub async fn resolve(
         &self,
         question: &Question,
@@ -51,6 +60,8 @@ impl StubValidator {
         let outcome = tokio::time::timeout(limits::QUESTION_TIME, work).await;
         outcome.unwrap_or(Err(Failure::Silent)).unwrap_or_else(|failure| {
             let own = failure.extended_error();
+            // The forwarder knows more about an outage than we do, but it may not override our
+            // verdict that the data is bogus.
             let error = match source.last_failure.into_inner().and_then(|answer| answer.error) {
                 Some(forwarded) if !own.code.is_bogus() => forwarded,
                 _ => own,
@@ -59,8 +70,10 @@ impl StubValidator {
         })
     }
 
-    /// Follows the trust anchors' rollovers (RFC 5011), and hands each new state to `save`. Never
-    /// returns. An anchor is left alone until a question has needed it.
+    /// Tracks key rollovers of the trust anchors (RFC 5011) through `forwarder`, and passes each
+    /// new state to `save`.
+    ///
+    /// This never returns. An anchor is refreshed only after a question has used it.
     pub async fn follow_anchors(
         &self,
         forwarder: &dyn Forwarder,
@@ -71,6 +84,7 @@ impl StubValidator {
         }
     }
 
+    /// Fetches one trust anchor's DNSKEY RRset again from `forwarder`.
     pub(crate) async fn refresh(&self, anchor: &Name, forwarder: &dyn Forwarder) {
         let source = ForwarderSource::new(forwarder);
         self.validator.refresh_anchor(anchor, &source, &source.budget).await;
@@ -87,7 +101,8 @@ impl StubValidator {
         let mut chain = AliasChain::new(question, options);
         let mut previous_reply = None;
         loop {
-            // The reply that held an alias most often holds the rest too.
+            // A recursive answer usually holds the whole alias chain. The forwarder is asked again
+            // only for a link that is missing from it or bogus.
             let known = previous_reply.as_ref().and_then(|answer| {
                 Reply::forwarded(answer, &name, rtype).explicit_result(&name, rtype)
             });
@@ -120,10 +135,11 @@ impl StubValidator {
     }
 }
 
+/// A forwarder, with the state of the one question that is using it.
 struct ForwarderSource<'a> {
     forwarder: &'a dyn Forwarder,
     budget: Budget,
-    /// The forwarder's last failure, whose reason says more than ours could.
+    /// The forwarder's latest error answer, kept for its extended error.
     last_failure: Mutex<Option<Answer>>,
 }
 
@@ -152,7 +168,7 @@ impl KeySource for ForwarderSource<'_> {
         rejected: &'a [SocketAddr],
     ) -> BoxFuture<'a, Result<LookupResult, Failure>> {
         Box::pin(async move {
-            // A second copy would come from the same cache.
+            // Do not retry bogus keys: the forwarder would return the same copy from its cache.
             if !rejected.is_empty() {
                 return Err(Failure::NoServers);
             }

@@ -1,4 +1,4 @@
-//! The steps of a resolution, for a person who asks why.
+//! Reports the steps of a resolution, for troubleshooting.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -9,7 +9,9 @@ use odoh_wire::{Name, Question, Rtype};
 
 use crate::Protocol;
 
-/// One step. `Display` prints it as a line, names included.
+/// One step of a resolution, as reported by [`Resolver::traced`](crate::Resolver::traced).
+///
+/// `Display` formats it as one line, which includes query names.
 #[derive(Clone, Debug)]
 pub struct Event {
     step: Step,
@@ -65,6 +67,7 @@ impl fmt::Display for Event {
     }
 }
 
+/// Passes events to an observer, if there is one.
 #[derive(Clone, Default)]
 pub(crate) struct Tracer {
     observer: Option<Arc<dyn Fn(Event) + Send + Sync>>,
@@ -75,6 +78,7 @@ impl Tracer {
         Self { observer: Some(Arc::new(observer)) }
     }
 
+    /// Reports a step. `step` runs only if there is an observer, so tracing costs nothing when off.
     pub(crate) fn emit(&self, step: impl FnOnce() -> Step) {
         if let Some(observer) = &self.observer {
             observer(Event { step: step() });

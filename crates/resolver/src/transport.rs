@@ -1,4 +1,4 @@
-//! How the resolver reaches name servers.
+//! The interface through which the resolver reaches name servers.
 
 use std::io;
 use std::net::SocketAddr;
@@ -6,15 +6,21 @@ use std::net::SocketAddr;
 use futures_util::future::BoxFuture;
 use odoh_wire::Message;
 
+/// The transport protocol of a query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Protocol {
+    /// DNS over UDP, which is tried first.
     Udp,
+    /// DNS over TCP, which is used after a truncated reply.
     Tcp,
 }
 
+/// A way to exchange messages with name servers. [`Sockets`](crate::Sockets) is the real network,
+/// and tests supply a simulated one.
 pub trait Transport: Send + Sync {
-    /// Sends one query and waits for the message that [replies to](Message::replies_to) it, for
-    /// ever if need be. The caller gives up by dropping the future.
+    /// Sends one query and waits for the message that [replies to](Message::replies_to) it.
+    ///
+    /// There is no time-out. The caller cancels the exchange by dropping the future.
     fn exchange<'a>(
         &'a self,
         server: SocketAddr,

@@ -1,4 +1,5 @@
-//! Questions that have just failed, so that a repeat sends nothing (RFC 9520).
+//! Caches resolution failures, so that repeating a failed question sends no queries
+//! (RFC 9520 §3.2).
 
 use std::sync::Arc;
 
@@ -8,7 +9,8 @@ use super::ttl_cache::TtlCache;
 use crate::limits::{FAILURE_TTL, MAX_FAILURE_TTL};
 use crate::{Clock, Failure};
 
-/// An entry outlives its failure by this many seconds, so that the next failure can back off.
+/// The seconds for which an entry is kept after its failure has expired. Another failure in that
+/// time is cached for twice as long.
 const BACKOFF_MEMORY: u32 = MAX_FAILURE_TTL;
 
 pub(crate) struct FailureCache {
@@ -18,6 +20,7 @@ pub(crate) struct FailureCache {
 #[derive(Clone)]
 struct Entry {
     failure: Failure,
+    /// The seconds for which the failure was cached, not counting [`BACKOFF_MEMORY`].
     ttl: u32,
 }
 
@@ -31,6 +34,8 @@ impl FailureCache {
         (left > BACKOFF_MEMORY).then_some(entry.failure)
     }
 
+    /// Records the outcome of a question. Success, or a failure that is not cacheable, resets the
+    /// back-off.
     pub(crate) fn record(&self, question: &Question, failure: Option<Failure>) {
         if let Some(Failure::Cached(_)) = failure {
             return;
@@ -40,6 +45,7 @@ impl FailureCache {
         };
         let ttl = match self.entries.get(question) {
             None => FAILURE_TTL,
+            // Concurrent copies of a question fail together, and count as one failure.
             Some((_, left)) if left > BACKOFF_MEMORY => return,
             Some((previous, _)) => (2 * previous.ttl).min(MAX_FAILURE_TTL),
         };

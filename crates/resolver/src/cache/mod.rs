@@ -1,4 +1,4 @@
-//! What the resolver remembers, in a bounded number of bytes.
+//! The resolver's caches, each bounded in bytes.
 
 mod failures;
 mod nsec_cache;

@@ -1,6 +1,7 @@
 //! Aggressive use of validated NSEC and NSEC3 records (RFC 8198).
 //!
-//! This only picks the records that may bear on a name. The validator's own proofs then decide.
+//! This module only selects the cached records that may be relevant to a name. The proofs in
+//! [`denial`](crate::validator::denial) decide what they show, just as for a fresh reply.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,16 +18,18 @@ use crate::budget::Budget;
 use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};
 use crate::validator::denial::{DenialRecords, Nsec3Hasher, Proof};
 
-/// A B-tree node's share of an entry, in both maps.
+/// An estimate of the bytes that an entry takes in the nodes of both B-trees.
 const ENTRY_OVERHEAD: usize = 256;
 
+/// Secure NSEC, NSEC3 and SOA RRsets, sorted so that the record covering a name can be found.
 pub(crate) struct NsecCache {
     store: RwLock<Store>,
     capacity: usize,
     clock: Arc<dyn Clock>,
 }
 
-/// Zone, type and owner. Hashed owners sort as their hashes do.
+/// Sorts by zone, then type, then owner in canonical order (RFC 4034 §6.1). NSEC3 owners sort as
+/// their hashes do, so both kinds of chain are stored in chain order.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Key {
     zone: Name,
@@ -44,7 +47,7 @@ impl Key {
 #[derive(Default)]
 struct Store {
     sets: BTreeMap<Key, Entry>,
-    /// The oldest makes room first.
+    /// The keys by serial number, so that the oldest entry can be evicted first.
     by_age: BTreeMap<u64, Key>,
     next_serial: u64,
     bytes: usize,
@@ -85,7 +88,8 @@ impl NsecCache {
         Self { store: RwLock::default(), capacity: bytes as usize, clock }
     }
 
-    /// `judged` must be secure, so that each set's first signature is one that verified.
+    /// Stores a result's SOA and proofs under the zone that signed them. The result must be secure,
+    /// which guarantees that each RRset's first signature is the one that verified.
     pub(crate) fn insert(&self, Validated { lookup, ttl, .. }: &Validated) {
         if lookup.proofs.is_empty() || *ttl == 0 {
             return;
@@ -100,11 +104,13 @@ impl NsecCache {
         }
     }
 
-    /// The last live set of the zone at or before `owner`; with no owner, the very last.
+    /// Returns the zone's last RRset at or before `owner`, or its very last one if `owner` is
+    /// `None`. Returns `None` if that RRset has expired.
     fn predecessor(&self, zone: &Name, rtype: Rtype, owner: Option<&Name>) -> Option<Entry> {
         let first = Key::first(zone, rtype);
         let last = match owner {
             Some(owner) => Key { zone: zone.clone(), rtype, owner: owner.clone() },
+            // End the range where the next type begins. The search below skips that key.
             None => Key::first(zone, Rtype(rtype.0 + 1)),
         };
         let store = self.store.read();
@@ -113,7 +119,8 @@ impl NsecCache {
         (entry.expires > self.clock.now()).then(|| entry.clone())
     }
 
-    /// Answers from the cached records of a zone within `top`, if they prove enough.
+    /// Synthesises an answer from the closest zone at or below `top` that has cached denial
+    /// records, if they prove one.
     pub(crate) fn synthesize(
         &self,
         name: &Name,
@@ -129,20 +136,24 @@ impl NsecCache {
         let mut chains = zones.flat_map(|zone| [(zone.clone(), Rtype::NSEC), (zone, Rtype::NSEC3)]);
         let (zone, sample) =
             chains.find_map(|(zone, kind)| Some((zone.clone(), self.sample_of(&zone, kind)?)))?;
-        // One allowance of hashes and no more: the authority can always be asked instead.
+        // The hasher's allowance is not renewed: asking the authoritative server is the fallback
+        // for a proof that needs many hashes (CVE-2023-50868).
         let mut hasher = Nsec3Hasher::new();
         let validated = self.prove(name, rtype, &zone, &sample, records, &mut hasher);
         budget.record_hashes(hasher.computed());
         validated
     }
 
-    /// Some set of the zone's chain, live or not, which shows its kind and parameters.
+    /// Returns any RRset of the zone's NSEC or NSEC3 chain, to learn the chain's parameters. An
+    /// expired one serves for that.
     fn sample_of(&self, zone: &Name, kind: Rtype) -> Option<Arc<Rrset>> {
         let store = self.store.read();
         let (key, entry) = store.sets.range(Key::first(zone, kind)..).next()?;
         (key.zone == *zone && key.rtype == kind).then(|| entry.set.clone())
     }
 
+    /// Tries to prove NODATA, NXDOMAIN or a wildcard answer (RFC 8198 §5.1 to §5.3). Only a secure
+    /// proof counts, since an opt-out span may hide an unsigned delegation.
     fn prove(
         &self,
         name: &Name,
@@ -177,13 +188,13 @@ impl NsecCache {
                 found.push(soa);
             }
         }
+        // The synthesised answer expires with the first of the records that it rests on.
         let expires = found.iter().map(|entry| entry.expires).min()?;
         let ttl = ttl.min(expires.saturating_duration_since(self.clock.now()).as_secs() as u32);
         Some(Validated { lookup: Arc::new(lookup), security: Security::Secure, ttl })
     }
 
-    /// The set for the name itself if it exists. Else those for its closest encloser, for the name
-    /// one label longer, and for the encloser's wildcard.
+    /// Returns, without duplicates, the cached RRsets that a proof about `name` could need.
     fn candidates(
         &self,
         name: &Name,
@@ -201,6 +212,8 @@ impl NsecCache {
         Some(found)
     }
 
+    /// Returns the NSEC that matches or covers `name`. If it covers the name, the NSEC for the
+    /// wildcard at the closest encloser follows.
     fn nsec_candidates(
         &self,
         name: &Name,
@@ -216,6 +229,8 @@ impl NsecCache {
         Some([for_name].into_iter().chain(for_wildcard).collect())
     }
 
+    /// Returns the NSEC3 that matches `name` if there is one. Otherwise returns those for the next
+    /// closer name, the closest encloser and its wildcard (RFC 5155 §7.2.2).
     fn nsec3_candidates(
         &self,
         name: &Name,
@@ -226,6 +241,7 @@ impl NsecCache {
         let mut find = |name: &Name| {
             let owner = hasher.owner(name, zone, parameters).ok()??;
             let predecessor = |owner| self.predecessor(zone, Rtype::NSEC3, owner);
+            // A hash before the first owner is covered by the last record, which wraps around.
             let entry = predecessor(Some(&owner)).or_else(|| predecessor(None))?;
             Some((entry.set.name == owner, entry))
         };
@@ -236,6 +252,7 @@ impl NsecCache {
                 continue;
             };
             if !exists {
+                // This is the next closer name if the following ancestor exists.
                 found = vec![entry];
                 continue;
             }

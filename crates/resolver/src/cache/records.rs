@@ -1,4 +1,5 @@
-//! The record cache. Only what has been through the validator gets in, with its verdict.
+//! The record cache. It holds only results that have been through the validator, with their
+//! verdicts.
 
 use std::sync::Arc;
 
@@ -13,19 +14,23 @@ pub(crate) struct RecordCache {
     entries: TtlCache<(Name, Slot), (Arc<LookupResult>, Security)>,
 }
 
+/// The part of a cache key that says which questions about a name an entry answers.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Slot {
+    /// A result for one query type.
     Type(Rtype),
-    /// A CNAME, which answers for nearly every type.
+    /// A CNAME, which answers for every type that [`follows_cname`].
     Alias,
-    /// A secure NXDOMAIN, which answers for every type and every name below. An unsigned one may
-    /// come from a server that says so for a mere lack of one type.
+    /// A secure NXDOMAIN, which answers for every type and every name below (RFC 8020). Any other
+    /// NXDOMAIN is stored by type, because some servers send it when only that type is missing.
     NxDomain,
-    /// A wildcard's records as they were seen in a secure expansion.
+    /// A wildcard's RRset, taken from a secure expansion and stored under the wildcard's name.
     Wildcard(Rtype),
 }
 
-/// These stand beside a CNAME, or in another zone than it.
+/// Returns whether a cached CNAME at a name redirects a query for `rtype`. It does not for types
+/// that match the CNAME itself, that may stand beside it (RFC 4035 §2.5), or that the validator
+/// needs at a zone cut.
 fn follows_cname(rtype: Rtype) -> bool {
     !matches!(rtype, Rtype::CNAME | Rtype::ANY | Rtype::DS | Rtype::DNSKEY)
         && !rtype.is_dnssec_proof()
@@ -46,14 +51,14 @@ impl RecordCache {
         self.get_slot(name, Slot::Type(rtype)).or_else(alias)
     }
 
-    /// The NXDOMAIN cut (RFC 8020), by an ancestor below `top` or the name itself.
+    /// Returns a secure NXDOMAIN for `name` or for one of its ancestors below `top` (RFC 8020 §2).
     pub(crate) fn nxdomain_cut(&self, name: &Name, rtype: Rtype, top: &Name) -> Option<Validated> {
         let mut ancestors = name.ancestors().take_while(|ancestor| ancestor.is_below(top));
         let absent = ancestors.find_map(|ancestor| self.get_slot(&ancestor, Slot::NxDomain))?;
         Some(absent.with_question(name, rtype))
     }
 
-    /// The records of `wildcard` that answer `rtype`, and the seconds that they have left.
+    /// Returns the cached records of `wildcard` that answer `rtype`, and their remaining TTL.
     pub(crate) fn wildcard(&self, wildcard: &Name, rtype: Rtype) -> Option<(Content, u32)> {
         let alias = || {
             follows_cname(rtype).then(|| self.get_slot(wildcard, Slot::Wildcard(Rtype::CNAME)))?
@@ -71,12 +76,14 @@ impl RecordCache {
         };
         let own_slot = Slot::Type(lookup.rtype);
         let slot = match (&lookup.content, security) {
-            // For all of its time even with a TTL of 0, or it would be validated over and over.
+            // Cache bogus data for the full period even if its TTL is 0. Otherwise every query
+            // would repeat the costly validation (RFC 4035 §4.7).
             (_, Security::Bogus(reason)) => return put(&lookup.name, own_slot, reason.ttl()),
             (Content::Cname(_), _) if follows_cname(lookup.rtype) => Slot::Alias,
             (Content::NxDomain, Security::Secure) => Slot::NxDomain,
             _ => own_slot,
         };
+        // `get` reads the type's own slot first, so an older entry there would hide this one.
         if slot != own_slot {
             self.entries.remove(&(lookup.name.clone(), own_slot));
         }
@@ -93,7 +100,8 @@ impl RecordCache {
     }
 }
 
-/// The validator puts the signature that verified first.
+/// Returns the wildcard that a secure RRset was expanded from, if any. It reads the first
+/// signature, where the validator puts the one that verified.
 fn wildcard_source(set: &Rrset) -> Option<Name> {
     Rrsig::parse(set.signatures.first()?)?.wildcard_source(&set.name)
 }

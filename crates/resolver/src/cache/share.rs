@@ -1,7 +1,7 @@
 //! How the configured cache size is divided among the caches.
 
-/// Each cache has its own part of the bytes, so that a flood of one kind of entry cannot push out
-/// the delegations and keys that every other question needs.
+/// One cache's part of the total size. The parts are fixed, so that a flood of one kind of entry
+/// cannot evict the delegations and keys that every question needs.
 #[derive(Clone, Copy)]
 pub(crate) enum Share {
     Records,
@@ -14,6 +14,7 @@ pub(crate) enum Share {
 }
 
 impl Share {
+    /// Returns this share of `total` bytes.
     pub(crate) fn of(self, total: u64) -> u64 {
         let percent = match self {
             Self::Records => 35,

@@ -10,10 +10,10 @@ use tokio::time::Instant;
 
 use crate::Clock;
 
-/// The cache's own bookkeeping for an entry, and the allocator's.
+/// An estimate of the bytes that the map and the allocator add to each entry.
 const ENTRY_OVERHEAD: usize = 128;
 
-/// A guess, which only sizes the cache's tables.
+/// A guess at an entry's average size in bytes, used only to size the map's tables.
 const TYPICAL_ENTRY: u64 = 512;
 
 pub(crate) struct TtlCache<K, V> {
@@ -43,14 +43,15 @@ impl<K: Eq + Hash, V: Clone> TtlCache<K, V> {
         Self { entries, clock }
     }
 
-    /// The value, and the whole seconds that it has left.
+    /// Returns an unexpired value and its remaining TTL, rounded down to whole seconds.
     pub(crate) fn get(&self, key: &K) -> Option<(V, u32)> {
         let entry = self.entries.get(key)?;
         let left = entry.expires.saturating_duration_since(self.clock.now());
         (!left.is_zero()).then_some((entry.value, left.as_secs() as u32))
     }
 
-    /// `heap_bytes` is what key and value hold beyond their own size. A TTL of 0 is not cached.
+    /// Stores a value for `ttl` seconds. A TTL of 0 only removes the old entry. `heap_bytes` is the
+    /// memory that the key and value own beyond their inline size.
     pub(crate) fn insert(&self, key: K, value: V, ttl: u32, heap_bytes: usize) {
         if ttl == 0 {
             return self.remove(&key);

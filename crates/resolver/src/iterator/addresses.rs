@@ -1,4 +1,5 @@
-//! The addresses of a delegation's servers: glue first, then look-ups on demand.
+//! Finds the addresses of a delegation's name servers: from glue and the cache first, then by
+//! lookups as they are needed.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -14,28 +15,33 @@ use super::delegation::Delegation;
 use super::state::{Addresses, Context};
 use crate::{Failure, Limit, limits};
 
+/// The search for one delegation's addresses, on behalf of one question to its zone.
 pub(super) struct AddressSearch<'a> {
     context: Context<'a>,
     delegation: &'a Delegation,
-    /// Every address found so far that may be asked.
+    /// The addresses found so far that may be queried.
     pub(super) found: Vec<SocketAddr>,
-    /// Look-ups not made yet, the next one last.
+    /// The lookups not started yet. They are taken from the end.
     waiting: Vec<AddressQuery>,
     running: FuturesUnordered<BoxFuture<'a, (AddressQuery, Result<Addresses, Failure>)>>,
-    /// The server whose look-up was started last.
+    /// The name server whose lookup was started most recently.
     latest: Option<Name>,
+    /// The number of lookups started.
     fetches: usize,
-    /// Why a look-up was given up, should nothing be found at all.
+    /// The failure to report if no address is found.
     pub(super) failure: Failure,
 }
 
+/// A lookup of one name server's A or AAAA records.
 struct AddressQuery {
     server: Name,
     rtype: Rtype,
+    /// Whether the referral already gave an address of this family for the server.
     has_glue: bool,
 }
 
 impl<'a> AddressSearch<'a> {
+    /// Collects the addresses that are known without a query, and queues lookups for the rest.
     pub(super) fn new(context: Context<'a>, delegation: &'a Delegation) -> Self {
         let iterator = context.iterator;
         let found = delegation.configured.clone();
@@ -63,6 +69,7 @@ impl<'a> AddressSearch<'a> {
                 }
             }
         }
+        // Servers without glue go to the end, to be looked up first: they yield new addresses.
         search.waiting.sort_by_key(|query| !query.has_glue);
         search
     }
@@ -77,7 +84,8 @@ impl<'a> AddressSearch<'a> {
         }
     }
 
-    /// The server's own zone may have its address wrong where that zone's parent has it right.
+    /// Adds the result of a lookup, and any glue that the server's own zone was delegated with.
+    /// That glue may be right where the zone's own address record is wrong or missing.
     fn add_fetched(&mut self, query: &AddressQuery, addresses: &[IpAddr]) {
         self.add(addresses);
         if !query.has_glue {
@@ -85,11 +93,15 @@ impl<'a> AddressSearch<'a> {
         }
     }
 
-    /// Makes one more look-up, and says whether there was one to make or to wait for.
+    /// Starts another lookup if one is worthwhile, and waits for a result. Returns whether the
+    /// caller should choose a server again, instead of settling for its current choice.
     ///
-    /// A slow one gets a head start and then runs beside the next, as its zone may be dead.
+    /// A slow lookup gets a head start and then runs in parallel with the next, because its zone
+    /// may be dead.
     pub(super) async fn find_more(&mut self, need: AddressNeed) -> Result<bool, Failure> {
         let has_started = self.start_next(need);
+        // With nothing new to start, block on the running lookups only if there is no server to
+        // try.
         let wait = match (has_started, need.no_server_left) {
             (true, _) => limits::FETCH_HEAD_START,
             (false, true) => limits::QUESTION_TIME,
@@ -100,11 +112,13 @@ impl<'a> AddressSearch<'a> {
         };
         match fetched {
             Ok(addresses) => self.add_fetched(&query, &addresses),
+            // These end the whole question. Other limits still allow the known addresses to be
+            // used.
             Err(failure @ (Failure::Limit(Limit::Sends) | Failure::Overloaded)) => {
                 return Err(failure);
             }
             Err(failure) => {
-                // The other type would fail in the same way.
+                // A lookup of the other address family would fail in the same way.
                 self.waiting.retain(|other| other.server != query.server);
                 self.add_fetched(&query, &[]);
                 if matches!(failure, Failure::DelegationLoop | Failure::Limit(_)) {
@@ -115,15 +129,18 @@ impl<'a> AddressSearch<'a> {
         Ok(true)
     }
 
+    /// Starts the most promising waiting lookup, if limits allow. Returns whether one was started.
     fn start_next(&mut self, need: AddressNeed) -> bool {
         let context = self.context;
         let Context { dependent_zones, budget, .. } = context;
         let zone = &self.delegation.zone;
+        // A server named within the zone can only be looked up by asking that zone. This is a last
+        // resort, and needs some other address of the zone to respond.
         let worthwhile = |query: &AddressQuery| match query.server.is_within(zone) {
             true => need.recheck_glue && need.no_server_left && need.zone_responds,
             false => need.recheck_glue || !query.has_glue,
         };
-        // While one server's look-up hangs, another server is the better bet than its other type.
+        // While one server's lookup hangs, prefer another server to that server's other family.
         let is_preferred = |query: &AddressQuery| {
             worthwhile(query)
                 && (self.running.is_empty() || self.latest.as_ref() != Some(&query.server))
@@ -134,6 +151,7 @@ impl<'a> AddressSearch<'a> {
             .rposition(is_preferred)
             .or_else(|| self.waiting.iter().rposition(worthwhile));
         let Some(next) = next else { return false };
+        // An outer lookup is already waiting for this zone's servers (RFC 9520 §2.4).
         if dependent_zones.contains(zone) {
             self.failure = Failure::DelegationLoop;
             return false;
@@ -158,12 +176,14 @@ impl<'a> AddressSearch<'a> {
     }
 }
 
-/// How badly an inquiry needs more addresses.
+/// How urgently a zone query needs more addresses.
 #[derive(Clone, Copy)]
 pub(super) struct AddressNeed {
+    /// Whether every known address has been used up or is down.
     pub(super) no_server_left: bool,
-    /// Whether to look up servers that came with glue, which may be out of date.
+    /// Whether to look up servers that came with glue too, since glue may be out of date.
     pub(super) recheck_glue: bool,
-    /// Only a zone that replies at all can be asked about its own servers.
+    /// Whether any of the zone's servers has replied, so that it can be asked about its own
+    /// servers.
     pub(super) zone_responds: bool,
 }

@@ -1,7 +1,8 @@
-//! Zone cuts, as the parent states them.
+//! Delegations (zone cuts), cached as the parent zone states them.
 //!
-//! A child's own NS records are never used to reach it. So it cannot prolong its delegation (ghost
-//! domains), and an NS set smuggled in beside an answer redirects nothing.
+//! A child zone's own NS records are never used to reach it. A revoked zone therefore cannot
+//! prolong its delegation (the ghost domain attack), and NS records added to an answer redirect
+//! nothing.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -18,26 +19,29 @@ use crate::{Clock, Settings, limits};
 /// An estimate of the allocator's overhead for one name server's name and glue, in bytes.
 const SERVER_OVERHEAD: usize = 64;
 
+/// A zone, and the name servers to ask about it.
 pub(super) struct Delegation {
     pub(super) zone: Name,
     pub(super) servers: Vec<NameServer>,
-    /// A stub zone's servers, or the root hints.
+    /// Addresses from the configuration: a stub zone's servers, or the root hints.
     pub(super) configured: Vec<SocketAddr>,
-    /// The DS records or their denial, if the referral had either.
+    /// The DS records or their denial, if the referral had either. They are not validated yet.
     ds: Option<LookupResult>,
     received: Instant,
-    /// `None` for the root and for stub zones, which no parent can take back.
+    /// When the delegation expires. `None` for the root and stub zones, which no parent can revoke.
     expires: Option<Instant>,
 }
 
 pub(super) struct NameServer {
     pub(super) name: Name,
-    /// Good for this delegation alone, and never an answer.
+    /// The addresses that came with the referral. Glue is not authoritative, so it is used only to
+    /// reach servers and never as an answer (RFC 2181 §5.4.1).
     pub(super) glue: Vec<IpAddr>,
 }
 
 impl Delegation {
-    /// Whether the zone may be signed, so that its servers must go on being asked with EDNS.
+    /// Returns whether the zone may be signed, in which case its servers must keep getting EDNS
+    /// queries. The root and stub zones have no referral to tell from, so they may be.
     pub(super) fn expects_dnssec(&self) -> bool {
         let has_ds = |ds: &LookupResult| matches!(ds.content, Content::Records(_));
         self.expires.is_none() || self.ds.as_ref().is_some_and(has_ds)
@@ -64,7 +68,10 @@ fn name_servers(ns: &Rrset, glue: &[Rrset]) -> Vec<NameServer> {
     ns.targets().take(limits::NAME_SERVERS).map(server).collect()
 }
 
+/// The cached delegations, together with the configured stub zones and root hints.
 pub(super) struct DelegationCache {
+    /// The delegation at each name. `None` marks a name that is known not to be a zone cut, which
+    /// QNAME minimisation can skip.
     cuts: TtlCache<Name, Option<Arc<Delegation>>>,
     stubs: Vec<Arc<Delegation>>,
     hints: Arc<Delegation>,
@@ -94,12 +101,14 @@ impl DelegationCache {
         self.cuts.get(zone).and_then(|(delegation, _)| delegation)
     }
 
+    /// Returns the deepest stub zone that contains `name`.
     pub(super) fn stub_above(&self, name: &Name) -> Option<&Arc<Delegation>> {
         let stubs = self.stubs.iter().filter(|stub| name.is_within(&stub.zone));
         stubs.max_by_key(|stub| stub.zone.label_count())
     }
 
-    /// The deepest known cut at or above `name`.
+    /// Returns the deepest known delegation at or above `name`. The search ends at a stub zone,
+    /// which overrides the public DNS, or else at the root hints.
     pub(super) fn closest(&self, name: &Name) -> Arc<Delegation> {
         let stub = self.stub_above(name);
         let mut zones =
@@ -108,12 +117,14 @@ impl DelegationCache {
         cached.unwrap_or_else(|| stub.unwrap_or(&self.hints).clone())
     }
 
+    /// Returns whether `delegation` is the bare root hints, which means that priming is due.
     pub(super) fn is_hints(&self, delegation: &Arc<Delegation>) -> bool {
         Arc::ptr_eq(delegation, &self.hints)
     }
 
-    /// Keeps the root's own list of its servers (RFC 8109), with the hints still beside it. If
-    /// priming failed, the hints serve alone for a while.
+    /// Caches the NS records and glue from a priming response (RFC 8109), keeping the hints as
+    /// further addresses. If priming failed, `listed` is `None` and the hints are cached alone, so
+    /// that not every question primes again.
     pub(super) fn insert_root(&self, listed: Option<(&Rrset, &[Rrset])>) -> Arc<Delegation> {
         let root = Delegation {
             zone: Name::root(),
@@ -127,7 +138,8 @@ impl DelegationCache {
         self.insert(root, ttl.max(limits::MAX_FAILURE_TTL))
     }
 
-    /// No cut outlives its glue or its parent.
+    /// Caches the delegation in a referral. It expires no later than its glue or its parent, so a
+    /// revoked zone cannot live on through its subzones (CVE-2022-30698).
     pub(super) fn insert_referral(
         &self,
         parent: &Delegation,
@@ -157,6 +169,7 @@ impl DelegationCache {
         delegation
     }
 
+    /// Records that `name` lies inside the zone of `within`, and does not start a zone of its own.
     pub(super) fn record_no_cut(&self, name: &Name, within: &Delegation, ttl: u32) {
         let ttl = ttl.min(self.seconds_left(within));
         self.cuts.insert(name.clone(), None, ttl, name.wire().len());
@@ -166,15 +179,17 @@ impl DelegationCache {
         matches!(self.cuts.get(name), Some((None, _)))
     }
 
+    /// Returns the DS records or denial from the referral to `zone`, unless they have expired.
     pub(super) fn ds_from_referral(&self, zone: &Name) -> Option<LookupResult> {
         let delegation = self.get(zone)?;
         let mut lookup = delegation.ds.clone()?;
         let age = self.clock.now().saturating_duration_since(delegation.received).as_secs();
+        // The records still carry their original TTLs, so this cap accounts for their age.
         lookup.signature_ttl = lookup.ttl(self.ttl).checked_sub(age as u32)?;
         Some(lookup)
     }
 
-    /// The glue that a name server's own zone was delegated with.
+    /// Returns any glue for `server` in the cached delegations of the zones above it.
     pub(super) fn glue_for(&self, server: &Name) -> Vec<IpAddr> {
         let glue = |delegation: Arc<Delegation>| {
             let listed = delegation.servers.iter().find(|listed| listed.name == *server)?;

@@ -1,4 +1,5 @@
-//! How quick and how useful each server has been, and so which one to ask.
+//! The infrastructure cache: each name server's round-trip time, lameness and EDNS support, and the
+//! choice of server that follows from them.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -18,24 +19,29 @@ use crate::limits::{
 };
 
 pub(super) struct InfraCache {
-    /// By zone too, so that a hostile zone cannot spoil the name of another zone's server.
+    /// The state by address and zone. The zone is part of the key so that a hostile zone cannot get
+    /// another zone's server marked as lame or down by delegating to it.
     servers: TtlCache<(SocketAddr, Name), Arc<Mutex<ServerState>>>,
-    /// Losses since the last reply, over IPv4 and over IPv6.
+    /// The queries lost since the last reply, for IPv4 and for IPv6.
     family_losses: [AtomicU32; 2],
     clock: Arc<dyn Clock>,
 }
 
 #[derive(Clone, Copy, Default)]
 struct ServerState {
-    /// The smoothed round-trip time and its variation (RFC 6298).
+    /// `None` until the server has replied.
     rtt: Option<Rtt>,
-    /// Doublings of the time-out, for A, AAAA and other queries: some servers drop only one kind.
+    /// How often the time-out has doubled, for A, AAAA and other queries. They are counted
+    /// separately because some servers drop only one kind (RFC 4074 §4.1).
     backoff: [u8; 3],
+    /// The time until which a server that is down gets no further query, because one was just sent.
     probing_until: Option<Instant>,
+    /// Whether the server's latest reply showed that it is not authoritative for the zone.
     lame: bool,
     lacks_edns: bool,
 }
 
+/// A round-trip time estimate, computed as for TCP (RFC 6298 §2).
 #[derive(Clone, Copy)]
 struct Rtt {
     smoothed: Duration,
@@ -59,6 +65,7 @@ impl Rtt {
     }
 }
 
+/// How undesirable a server is. Lower is better, and earlier fields weigh more.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Rank {
     is_down: bool,
@@ -82,13 +89,14 @@ impl ServerState {
     }
 }
 
-/// A server to ask.
+/// The server chosen for a query, and how to query it.
 #[derive(Clone, Copy)]
 pub(super) struct SelectedServer {
     pub(super) address: SocketAddr,
     pub(super) timeout: Duration,
     pub(super) edns: bool,
-    /// It has been lame or slow, so one that is not known yet might do better.
+    /// Whether the server is lame, slow or in a failing address family, so that looking up another
+    /// server's address is worthwhile.
     pub(super) is_poor: bool,
 }
 
@@ -116,8 +124,10 @@ impl InfraCache {
         &self.family_losses[usize::from(address.is_ipv6())]
     }
 
-    /// Picks at random among the quickest of the least tried. Each candidate comes with its tries
-    /// so far. Gives `None` if all are down and already being probed.
+    /// Chooses at random among the fastest servers of the best [`Rank`]. Each candidate comes with
+    /// the number of times that it has been tried for this query.
+    ///
+    /// Returns `None` if there is no candidate, or if all are down and already being probed.
     pub(super) fn select(
         &self,
         candidates: impl Iterator<Item = (SocketAddr, u8)>,
@@ -134,6 +144,7 @@ impl InfraCache {
             if is_down && server.probing_until.is_some_and(|until| until > now) {
                 return None;
             }
+            // A server's own measurements take precedence over its family's record.
             let family_is_down =
                 server.rtt.is_none() && self.losses(address).load(Relaxed) >= FAMILY_LOSSES;
             let is_poor = server.lame || family_is_down || timeout > FIRST_TIMEOUT + SELECTION_BAND;
@@ -149,7 +160,8 @@ impl InfraCache {
         rated.choose(&mut rand::rng()).map(|(_, selected)| *selected)
     }
 
-    /// Keeps other questions away from a server that is down while this one probes it.
+    /// Records that a query is being sent. If the server is down, this query is its probe, and
+    /// other questions avoid the server for the length of its time-out.
     pub(super) fn record_send(&self, selected: SelectedServer, zone: &Name) {
         if selected.timeout >= PROBE_TIMEOUT {
             let until = self.clock.now() + selected.timeout;
@@ -172,7 +184,10 @@ impl InfraCache {
         });
     }
 
-    /// `timeout` is what the lost query was given. Queries lost together double it only once.
+    /// Records a lost query, and doubles the server's time-out.
+    ///
+    /// `timeout` is the one that the lost query was sent with. If the server's is already longer,
+    /// it stays as it is, so that queries lost together double it only once.
     pub(super) fn record_loss(
         &self,
         address: SocketAddr,

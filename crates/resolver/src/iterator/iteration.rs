@@ -1,4 +1,4 @@
-//! The walk from the closest known delegation down to the zone that holds a name.
+//! Follows referrals from the closest known delegation down to the zone that holds a name.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -16,30 +16,37 @@ use crate::lookup::{Content, LookupResult, authority_name};
 use crate::trace::Step;
 use crate::{Failure, Limit, limits};
 
+/// A point at which an [`Iteration`] returns to its caller.
 pub(crate) enum Progress {
+    /// The reply to the full question.
     Answer(Box<Reply>),
-    /// A signed claim that an ancestor of the name does not exist. If it does not validate, the
-    /// descent can go on.
+    /// An NXDOMAIN for an ancestor of the name, with NSEC or NSEC3 records. If it validates, the
+    /// name does not exist either (RFC 8020). Otherwise the caller can resume the iteration.
     AncestorNxDomain(Box<LookupResult>),
 }
 
+/// The iterative resolution of one name and type. It does not follow aliases.
 pub(crate) struct Iteration<'a> {
     context: Context<'a>,
     question: Question,
     position: Position,
     minimised_steps: usize,
-    /// Servers whose answers did not validate.
+    /// The servers whose answers failed validation, which are not asked again.
     rejected: Vec<SocketAddr>,
+    /// Whether the iteration is going label by label to find the parent zone for a DS question. See
+    /// [`Self::is_ds_denial_from_child`].
     seeking_ds_parent: bool,
 }
 
-/// How far the walk has come within one zone.
+/// The iteration's state within the current zone, which each referral resets.
 struct Position {
     delegation: Arc<Delegation>,
-    /// Labels of the name that are known to lie in this zone.
+    /// The number of the name's labels, from the right, known not to cross another zone cut.
     known_labels: usize,
-    /// The type that minimised queries ask for, or `None` once the whole name is to be shown.
+    /// The type of the minimised queries, or `None` if this zone is to be sent the full name. It
+    /// starts as A, which the fewest servers mishandle (RFC 9156 §2.1).
     minimised_type: Option<Rtype>,
+    /// The number of queries sent to this zone.
     sends: u32,
 }
 
@@ -73,12 +80,13 @@ impl<'a> Iteration<'a> {
         }
     }
 
-    /// Makes the next answer come from another server.
+    /// Excludes `server`, so that the next answer comes from another one.
     pub(crate) fn reject(&mut self, server: SocketAddr) {
         self.rejected.push(server);
     }
 
-    /// Goes all the way, for a caller that cannot validate a shortcut.
+    /// Runs until the full question is answered, for callers that do not validate
+    /// [`Progress::AncestorNxDomain`].
     pub(crate) async fn finish(&mut self) -> Result<Reply, Failure> {
         loop {
             if let Progress::Answer(reply) = self.next().await? {
@@ -87,6 +95,7 @@ impl<'a> Iteration<'a> {
         }
     }
 
+    /// Sends queries until there is progress to report. It may be called again afterwards.
     pub(crate) async fn next(&mut self) -> Result<Progress, Failure> {
         if self.context.iterator.delegations.is_hints(&self.position.delegation) {
             self.prime().await?;
@@ -113,11 +122,12 @@ impl<'a> Iteration<'a> {
                         return Ok(Progress::AncestorNxDomain(Box::new(absent)));
                     }
                 }
-                // Some servers fail an address query for a name that has none. NS is tried before
-                // they are shown the whole name.
+                // Some servers fail an A query for a name that has no address. Try type NS before
+                // revealing the full name.
                 (Err(Failure::Lame), Some(Question { rtype: Rtype::A, .. })) => {
                     self.position.minimised_type = Some(Rtype::NS);
                 }
+                // The servers may be unable to handle minimised queries, so send the full name.
                 (Err(Failure::Lame | Failure::Silent | Failure::Network), Some(_))
                     if self.position.sends < limits::SENDS_PER_ZONE =>
                 {
@@ -134,6 +144,8 @@ impl<'a> Iteration<'a> {
         query.run(effort, &mut self.position.sends).await
     }
 
+    /// Asks the root hints for the current root servers (RFC 8109 §3). If that fails, the iteration
+    /// goes on with the hints.
     async fn prime(&mut self) -> Result<(), Failure> {
         let root = Question::new(Name::root(), Rtype::NS);
         let reply = match self.ask(root.clone(), Effort::Limited).await {
@@ -148,6 +160,7 @@ impl<'a> Iteration<'a> {
         Ok(())
     }
 
+    /// Makes `delegation` the current zone.
     fn enter(&mut self, delegation: Arc<Delegation>) {
         if !delegation.servers.is_empty() {
             self.context.iterator.tracer.emit(|| Step::Delegation {
@@ -155,11 +168,13 @@ impl<'a> Iteration<'a> {
                 servers: delegation.servers.iter().map(|server| server.name.clone()).collect(),
             });
         }
-        self.position =
-            Position::new(delegation, self.context.iterator.minimise || self.seeking_ds_parent);
+        // The search for a DS record's parent zone needs minimised queries, whatever the settings.
+        let minimise = self.context.iterator.minimise || self.seeking_ds_parent;
+        self.position = Position::new(delegation, minimise);
     }
 
-    /// The next minimised query, or `None` when it is time for the question itself.
+    /// Returns the next minimised query, or `None` if the full question is next. Names that are
+    /// known not to be zone cuts are skipped.
     fn next_minimised_query(&mut self) -> Option<Question> {
         let rtype = self.position.minimised_type?;
         let total = self.question.name.label_count();
@@ -183,7 +198,8 @@ impl<'a> Iteration<'a> {
         }
     }
 
-    /// Takes in the answer to a minimised query. An alias there is not followed (RFC 9156 §3).
+    /// Handles a reply to a minimised query that is not a referral. A CNAME in it is not followed
+    /// (RFC 9156 §3). Returns the result if it is an NXDOMAIN that might validate.
     fn handle_minimised_reply(
         &mut self,
         minimised: &Question,
@@ -191,7 +207,8 @@ impl<'a> Iteration<'a> {
     ) -> Option<LookupResult> {
         let lookup = reply.result_for(&minimised.name, minimised.rtype);
         if matches!(lookup.content, Content::NxDomain | Content::Dname(_)) {
-            // Many servers say NXDOMAIN for a name that has only descendants.
+            // Send the full name next. Many servers wrongly return NXDOMAIN for an empty
+            // non-terminal, and a DNAME redirects every name below it.
             self.position.minimised_type = None;
             let is_signed_denial = reply.rcode == Rcode::NXDOMAIN && !lookup.proofs.is_empty();
             return (is_signed_denial && lookup.rrset().is_none()).then_some(lookup);
@@ -203,8 +220,11 @@ impl<'a> Iteration<'a> {
         None
     }
 
-    /// A server that has a zone and its grandchild, but not the zone between, answers a DS query
-    /// from the grandchild. The true parent must then be sought label by label.
+    /// Returns whether the reply denies a DS record from the child's side of the zone cut.
+    ///
+    /// A server that hosts a zone and its grandchild, but not the zone between them, answers a DS
+    /// query from the grandchild (RFC 4035 §3.1.4.1). Only the parent has the DS records, so it
+    /// must then be found label by label (RFC 4035 §4.2).
     fn is_ds_denial_from_child(&self, reply: &Reply) -> bool {
         let Question { name, rtype, .. } = &self.question;
         *rtype == Rtype::DS

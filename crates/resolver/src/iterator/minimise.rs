@@ -1,9 +1,11 @@
-//! How much of a name each zone is shown (RFC 9156).
+//! QNAME minimisation (RFC 9156): how many labels of a name each query reveals.
 
 use crate::limits::{MINIMISE_SINGLE_STEPS, MINIMISE_STEPS};
 
-/// The label count of the next query, when `known` of `total` labels are behind us and `steps`
-/// minimised queries have been made. Later steps take several labels, so a long name stays cheap.
+/// Returns the label count of the next query, given that `known` of the name's `total` labels have
+/// been resolved in `steps` minimised queries.
+///
+/// Later steps add several labels, so that a long name cannot cause many queries (RFC 9156 §2.3).
 pub(super) fn next_length(known: usize, total: usize, steps: usize) -> usize {
     let hidden = total.saturating_sub(known);
     let added = match steps {

@@ -1,8 +1,14 @@
-//! Finds the servers that hold a name, and asks them. Knows nothing of validation.
+//! Iterative resolution (RFC 1034 §5.3.3): finds the servers that are authoritative for a name, and
+//! queries them. Nothing here validates.
 //!
-//! A `descent` walks down the delegations. At each it makes an `inquiry` of that zone's servers,
-//! whose `addresses` may take descents of their own. `health` chooses among them, `sender` sends,
-//! and `scrub` decides what a reply may be believed about.
+//! From the top down:
+//!
+//! - [`iteration`] follows referrals from the closest cached [`delegation`], revealing as many
+//!   labels as [`minimise`] allows.
+//! - [`zone_query`] puts one question to one zone, trying its servers in turn.
+//! - [`addresses`] finds those servers' addresses, which may take nested iterations.
+//! - [`infra_cache`] chooses among the addresses, and [`sender`] sends the query.
+//! - [`scrub`] classifies the response and reduces it to a [`Reply`].
 
 mod addresses;
 mod delegation;

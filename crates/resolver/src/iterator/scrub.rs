@@ -1,4 +1,5 @@
-//! What a server's reply may be believed about: its own zone, and only what was asked.
+//! Classifies a server's response, and removes every record that is outside the server's zone
+//! (RFC 5452 §6) or irrelevant to the question. This is the defence against cache poisoning.
 
 use std::net::{Ipv4Addr, SocketAddr};
 
@@ -8,31 +9,37 @@ use super::reply::Reply;
 use crate::limits;
 use crate::lookup::{Content, LookupResult};
 
+/// The kind of a response, with the records that survived scrubbing.
 pub(super) enum Scrubbed {
+    /// Records, an alias, NXDOMAIN or NODATA.
     Answer(Box<Reply>),
+    /// A delegation to a zone closer to the name.
     Referral(Box<Referral>),
-    /// From a resolver's cache rather than an authority. Used if nothing better comes.
+    /// An answer from a recursive server's cache (RA without AA), used only if no better one comes.
     Recursive(Box<Reply>),
-    /// NOERROR with nothing in it: a broken server's NODATA, or its way to fail.
+    /// NOERROR without records, which broken servers send both for NODATA and for failures.
     Empty(Box<Reply>),
-    /// The server does not serve the zone.
+    /// The server is not authoritative for the zone.
     Lame,
-    /// The server failed for this question.
+    /// The server returned an error or a self-contradictory response for this question.
     Error,
 }
 
 pub(super) struct Referral {
     pub(super) ns: Rrset,
     pub(super) glue: Vec<Rrset>,
+    /// The child's DS records or their denial, if the referral had either (RFC 4035 §3.1.4).
     pub(super) ds: Option<LookupResult>,
 }
 
+/// Groups the records that lie within `zone` into RRsets, and drops the rest.
 fn in_bailiwick(records: &[Record], zone: &Name) -> Vec<Rrset> {
     let kept = |record: &&Record| record.name.is_within(zone) && !record.rtype.is_meta();
     let mut sets = Rrset::group(records.iter().filter(kept).cloned());
     for set in &mut sets {
         set.signatures.truncate(limits::SIGNATURES_KEPT);
-        // A name has one of each of these. Which of several is meant, nobody can know.
+        // A name has at most one record of each of these types. Keep only the first, so that
+        // validation and the answer cannot use different ones.
         if matches!(
             set.rtype,
             Rtype::CNAME | Rtype::DNAME | Rtype::SOA | Rtype::NSEC | Rtype::NSEC3
@@ -43,8 +50,8 @@ fn in_bailiwick(records: &[Record], zone: &Name) -> Vec<Rrset> {
     sets
 }
 
-/// The sets that lead from the name to its answer. A reply is held while other zones are asked, and
-/// the rest of it could expand to megabytes.
+/// Keeps only the RRsets that lead from `name` to its answer. A reply stays in memory while other
+/// zones are queried, and its other records could decompress to megabytes.
 fn keep_alias_chain(mut sets: Vec<Rrset>, name: &Name, rtype: Rtype) -> Vec<Rrset> {
     let mut kept = Vec::new();
     let mut name = name.clone();
@@ -65,6 +72,8 @@ fn keep_alias_chain(mut sets: Vec<Rrset>, name: &Name, rtype: Rtype) -> Vec<Rrse
     kept
 }
 
+/// Returns the addresses in the additional section that belong to the servers in `ns` and lie
+/// within `zone`.
 fn glue(ns: &Rrset, additional: &[Record], zone: &Name) -> Vec<Rrset> {
     let servers: Vec<_> = ns.targets().take(limits::NAME_SERVERS).collect();
     let mut sets = in_bailiwick(additional, zone);
@@ -73,12 +82,14 @@ fn glue(ns: &Rrset, additional: &[Record], zone: &Name) -> Vec<Rrset> {
     sets
 }
 
+/// Returns the authority section's RRsets within `zone`, without signatures that cover no records.
 fn authority_sets(section: &[Record], zone: &Name) -> Vec<Rrset> {
     let mut sets = in_bailiwick(section, zone);
     sets.retain(|set| !set.data.is_empty());
     sets
 }
 
+/// Finds an RRset of `rtype` at `name` or one of its ancestors.
 fn set_above<'a>(sets: &'a [Rrset], name: &Name, rtype: Rtype) -> Option<&'a Rrset> {
     sets.iter().find(|set| set.rtype == rtype && name.is_within(&set.name))
 }
@@ -88,6 +99,7 @@ fn proofs(sets: &[Rrset]) -> Vec<Rrset> {
     proofs.take(limits::PROOFS).cloned().collect()
 }
 
+/// Scrubs and classifies the response from `server`, which was asked as an authority for `zone`.
 pub(super) fn scrub(
     message: &Message,
     Question { name, rtype, .. }: &Question,
@@ -117,7 +129,10 @@ pub(super) fn scrub(
     };
     match (reply.content(name, *rtype), message.rcode) {
         (Some(Content::Dname(_)), _) => return answer(reply),
+        // YXDOMAIN is valid only with a DNAME (RFC 6672 §2.2).
         (_, Rcode::YXDOMAIN) => return Scrubbed::Error,
+        // NXDOMAIN contradicts records at the name. For CNAME and ANY queries, the record may be an
+        // alias whose target does not exist.
         (Some(Content::Records(_)), Rcode::NXDOMAIN)
             if !matches!(*rtype, Rtype::CNAME | Rtype::ANY) =>
         {
@@ -128,23 +143,28 @@ pub(super) fn scrub(
             return answer(reply);
         }
         (Some(_), _) | (None, Rcode::NXDOMAIN) => return answer(reply),
+        // An SOA marks NODATA, even beside NS records (RFC 2308 §2.2).
         (None, _) if reply.soa.is_some() => return answer(reply),
         (None, _) => {}
     }
 
+    // A referral must lead below the current zone and towards the name. Anything else could loop,
+    // or take over an unrelated zone.
     let cut =
         |set: &&Rrset| set.rtype == Rtype::NS && set.name != *zone && name.is_within(&set.name);
     if let Some(ns) = authority.iter().find(cut) {
         let ds = authority.iter().find(|set| set.rtype == Rtype::DS && set.name == ns.name);
         if *rtype == Rtype::DS && ns.name == *name {
-            // The child does not have its DS records, so this is as far as the question goes.
+            // The child zone does not hold its DS records, so following this referral is pointless.
+            // Treat the referral's DS records, or their absence, as the answer.
             reply.answer = ds.into_iter().cloned().collect();
             return answer(reply);
         }
         return Scrubbed::Referral(Box::new(referral(ns, ds, reply, &message.additional)));
     }
     let has_ns_records = message.authority.iter().any(|record| record.rtype == Rtype::NS);
-    // Its own NS set, from an authority, is an old form of NODATA. Any other refers us nowhere.
+    // Some old servers signal NODATA with AA and their own NS records. Any other NS records here
+    // are an upward, sideways or self referral, which shows a lame server.
     if has_ns_records && !(is_authoritative && above_name(Rtype::NS).is_some()) {
         Scrubbed::Lame
     } else if has_ns_records || !reply.proofs.is_empty() {
@@ -168,7 +188,8 @@ fn referral(ns: &Rrset, ds: Option<&Rrset>, reply: Reply, additional: &[Record])
 }
 
 impl Reply {
-    /// What a resolver's answer has about one name. Any zone may speak in it.
+    /// Scrubs a recursive resolver's answer down to the records for one name. A resolver speaks for
+    /// every zone, so the bailiwick is the root.
     pub(crate) fn forwarded(answer: &Answer, name: &Name, rtype: Rtype) -> Self {
         let zone = Name::root();
         let authority = authority_sets(&answer.authority, &zone);

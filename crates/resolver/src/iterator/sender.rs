@@ -1,5 +1,7 @@
-//! Sends one query to one server. Equal queries in flight share one packet, which also denies a
-//! forger the birthday odds (RFC 5452 §5).
+//! Sends one query to one server.
+//!
+//! Identical queries in flight are merged into one packet. This also prevents birthday attacks, in
+//! which a forged reply may match any of many outstanding queries (RFC 5452 §5).
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -18,29 +20,35 @@ use super::infra_cache::{InfraCache, SelectedServer};
 use crate::trace::{Step, Tracer};
 use crate::{Clock, Failure, Protocol, Transport, limits};
 
-/// Waiters are questions, whose number the caller bounds.
+/// The limits on merged queries. Waiters need no limit here: each is a question, and the resolver's
+/// caller bounds those.
 const MERGE_LIMITS: Limits = Limits::running(limits::IN_FLIGHT, limits::EVICT_AFTER);
 
+/// The server and protocol for one try of a query.
 #[derive(Clone, Copy)]
 pub(super) struct Attempt {
     pub(super) server: SelectedServer,
     pub(super) protocol: Protocol,
 }
 
-/// An attempt and its outcome. It may be another question's attempt, at another server.
+/// An attempt and its result. After a merge it is another question's attempt, possibly at a
+/// different server.
 pub(super) type AttemptOutcome = (Attempt, Result<Arc<Message>, Failure>);
 
+/// The identity of a query in flight. Queries with equal keys are merged.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct Key {
     zone: Name,
     question: Question,
-    /// The server, its tries so far, the protocol and the use of EDNS. `None` if any server will do.
+    /// `None` for a first try, which any of the zone's servers may answer.
     specific: Option<SpecificAttempt>,
 }
 
+/// The details that a retry must share with another query to be merged with it.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct SpecificAttempt {
     address: SocketAddr,
+    /// The number of earlier tries, which keeps a retry from merging with the query that timed out.
     tries: u8,
     protocol: Protocol,
     edns: bool,
@@ -51,12 +59,13 @@ pub(super) struct Sender {
     shared: Arc<Shared>,
 }
 
-/// What a query needs once it runs as a task of its own.
+/// The state that a query needs while it runs as its own task.
 struct Shared {
     transport: Arc<dyn Transport>,
     infra_cache: Arc<InfraCache>,
     clock: Arc<dyn Clock>,
     tracer: Tracer,
+    /// The number of queries in flight to each zone.
     in_flight: Mutex<HashMap<Name, usize>>,
     timeouts: AtomicU64,
 }
@@ -79,7 +88,8 @@ impl Sender {
         self.shared.timeouts.load(Relaxed)
     }
 
-    /// `tries` is how often the server has been asked, or `None` if any of the zone's will do.
+    /// Sends a query, or joins an identical one in flight. `tries` is how often this server has
+    /// been asked already, or `None` if any of the zone's servers will do.
     pub(super) fn send(
         &self,
         zone: &Name,
@@ -114,6 +124,7 @@ impl Shared {
         attempt: Attempt,
     ) -> Result<Arc<Message>, Failure> {
         let _slot = InFlightSlot::take(&self.in_flight, zone).ok_or(Failure::Overloaded)?;
+        // Always set DO and CD, since we validate for ourselves (RFC 6840 §5.9).
         let edns = attempt.server.edns.then(|| Edns::new(true));
         let query = Message::query(rand::random(), Flags::CD, question.clone(), edns);
         let started = self.clock.now();
@@ -137,6 +148,7 @@ impl Shared {
         })
     }
 
+    /// Performs the exchange under its time-out. For UDP it also updates the infrastructure cache.
     async fn exchange(
         &self,
         zone: &Name,
@@ -156,13 +168,17 @@ impl Shared {
         let record_loss =
             |timeout| self.infra_cache.record_loss(server.address, zone, question.rtype, timeout);
         match &in_time {
+            // Running out of file descriptors says nothing about the server.
             Ok(Err(error)) if Overloaded::is_cause_of(error) => {}
+            // A missing IP route, as on a laptop between networks, is not the server's fault. A
+            // zero time-out counts the loss against the address family only.
             Ok(Err(error)) if error.kind() == ErrorKind::NetworkUnreachable => {
                 record_loss(Duration::ZERO);
             }
             Err(_) | Ok(Err(_)) => record_loss(server.timeout),
             Ok(Ok(_)) => {}
         }
+        // After a time-out the caller tries another server, but a late reply is still useful.
         let reply = match in_time {
             Ok(reply) => reply?,
             Err(_) => timeout(limits::LATE_REPLY_TIME.saturating_sub(server.timeout), exchange)
@@ -175,7 +191,7 @@ impl Shared {
     }
 }
 
-/// One of a zone's places in flight, given back on drop.
+/// One of a zone's [`limits::IN_FLIGHT_PER_ZONE`] slots, released on drop.
 struct InFlightSlot<'a> {
     in_flight: &'a Mutex<HashMap<Name, usize>>,
     zone: &'a Name,

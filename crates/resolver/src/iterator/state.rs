@@ -18,11 +18,11 @@ use crate::{AddressPolicy, Clock, Failure, Settings, Transport};
 
 /// A name server's addresses of one family.
 ///
-/// They are not validated: a wrong address can only lead to data that then fails validation. For
-/// that reason they are cached apart from the records that answer questions.
+/// They are not validated, because a wrong address cannot make forged data pass validation. They
+/// are therefore cached apart from the records that answer questions.
 pub(super) type Addresses = Arc<[IpAddr]>;
 
-/// Resolves a name server's A or AAAA records.
+/// A function that resolves a name server's A or AAAA records.
 pub(super) type FetchAddresses =
     for<'a> fn(Context<'a>, &'a Name, Rtype) -> BoxFuture<'a, Result<Addresses, Failure>>;
 
@@ -39,6 +39,7 @@ pub(super) struct Context<'a> {
     pub(super) fetch_addresses: FetchAddresses,
 }
 
+/// The caches, sender and settings that all iterations share.
 pub(crate) struct IterativeResolver {
     pub(super) delegations: DelegationCache,
     pub(super) addresses: TtlCache<(Name, Rtype), Addresses>,
@@ -71,16 +72,18 @@ impl IterativeResolver {
         }
     }
 
-    /// What the referral to `zone` said about its DS records. Not validated.
+    /// Returns what the referral to `zone` said about its DS records, without validating it.
     pub(crate) fn ds_from_referral(&self, zone: &Name) -> Option<LookupResult> {
         self.delegations.ds_from_referral(zone)
     }
 
+    /// Returns the apex of the deepest stub zone that contains `name`.
     pub(crate) fn stub_above(&self, name: &Name) -> Option<Name> {
         self.delegations.stub_above(name).map(|stub| stub.zone.clone())
     }
 
-    /// Whether the reply's zone is the one that we would ask about `name`, as far as we know.
+    /// Returns whether `reply` came from the closest known zone for `name`. If it did not, its
+    /// records for that name must not be used.
     pub(crate) fn may_answer(&self, reply: &Reply, name: &Name) -> bool {
         self.delegations.closest(name).zone == reply.zone
     }

@@ -1,4 +1,4 @@
-//! Puts one question to one zone, going from server to server until one gives a usable reply.
+//! Puts one question to one zone, trying its servers in turn until one gives a usable reply.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -19,33 +19,43 @@ use super::sender::{Attempt, AttemptOutcome};
 use super::state::Context;
 use crate::{Failure, Limit, Protocol, limits};
 
+/// A usable reply from a zone.
 pub(super) enum ZoneResponse {
     Answer(Box<Reply>),
     Referral(Box<Referral>),
 }
 
+/// How hard to try for a reply.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Effort {
-    /// For a query that the descent can do without.
+    /// Give up after a few tries. For minimised and priming queries, which have a fallback.
     Limited,
+    /// Try every address, and look up servers whose glue may be out of date.
     Full,
 }
 
+/// The state of one question to one zone, across all its tries.
 pub(super) struct ZoneQuery<'a> {
     context: Context<'a>,
     delegation: &'a Delegation,
     question: Question,
     addresses: AddressSearch<'a>,
-    /// A server that is not to be asked again counts as fully tried.
+    /// How often each address has been tried. An excluded address counts as having had all its
+    /// tries.
     tries: HashMap<SocketAddr, u8>,
-    /// A query stays here past its time-out, since a late reply is as good as any.
+    /// The queries in flight. Each stays here past its time-out, since a late reply is still
+    /// usable.
     pending: FuturesUnordered<BoxFuture<'static, Option<AttemptOutcome>>>,
-    /// The same server again, over TCP or without EDNS.
+    /// A retry at the same server, over TCP or without EDNS, which is sent before any other query.
     follow_up: Option<Attempt>,
+    /// An empty or non-authoritative reply, to be used if no better one arrives.
     fallback: Option<Box<Reply>>,
     empty_replies: u32,
+    /// The number of tries that failed with a network error.
     unreachable: u32,
+    /// Whether any of the zone's servers has replied.
     zone_responds: bool,
+    /// The most informative failure so far.
     failure: Option<Failure>,
 }
 
@@ -72,7 +82,8 @@ impl<'a> ZoneQuery<'a> {
         }
     }
 
-    /// `sends` counts the queries that this zone has had from the descent.
+    /// Queries servers until one gives a usable reply. `sends` counts the iteration's queries to
+    /// this zone, including earlier minimised ones.
     pub(super) async fn run(
         mut self,
         effort: Effort,
@@ -82,7 +93,8 @@ impl<'a> ZoneQuery<'a> {
         while *sends < limits::SENDS_PER_ZONE {
             let attempt = match self.follow_up.take() {
                 Some(attempt) => attempt,
-                // An address without a route has been shown nothing, so it is no reason to show more.
+                // Tries at unreachable addresses do not count. They say nothing about how the zone
+                // handles minimised queries, so they are no reason to reveal more of the name.
                 None if effort == Effort::Limited
                     && started >= limits::MINIMISE_TRIES + self.unreachable =>
                 {
@@ -110,20 +122,22 @@ impl<'a> ZoneQuery<'a> {
                 return Ok(response);
             }
         }
-        // Where no one has replied, as behind a firewall, the outage is the cause to report.
+        // If no server replied at all, as behind a firewall, report the outage and not the limit.
         if self.zone_responds || started == 0 {
             self.failure = Some(Limit::SendsToZone.into());
         }
         self.give_up()
     }
 
+    /// Returns the fallback reply if there is one, and otherwise the most informative failure.
     fn give_up(self) -> Result<ZoneResponse, Failure> {
         let default_failure =
             if self.addresses.found.is_empty() { self.addresses.failure } else { Failure::Silent };
         self.fallback.map(ZoneResponse::Answer).ok_or(self.failure.unwrap_or(default_failure))
     }
 
-    /// Looks for more addresses before it asks one twice, or asks a poor one.
+    /// Chooses the next server. It looks for more addresses before it settles for one that is poor
+    /// or has already been tried.
     async fn next_server(&mut self, effort: Effort) -> Result<Option<SelectedServer>, Failure> {
         loop {
             let tries = |address: &SocketAddr| self.tries.get(address).copied().unwrap_or(0);
@@ -163,7 +177,8 @@ impl<'a> ZoneQuery<'a> {
         Ok(())
     }
 
-    /// Takes in outcomes until one is usable, `awaited` has had its say, or the time is up.
+    /// Handles outcomes until one is usable, a follow-up is due, the `awaited` server has
+    /// responded, or `wait` has passed.
     async fn wait_for_reply(
         &mut self,
         wait: Duration,
@@ -176,13 +191,14 @@ impl<'a> ZoneQuery<'a> {
             if let Some(chosen) = awaited
                 && !self.tries.contains_key(&server)
             {
-                // We joined a query to another server, so the one that we chose is still untried.
+                // Our query was merged with one to another server, so the chosen server is untried.
                 self.tries.remove(&chosen);
                 self.tries.insert(server, 1);
             }
             let response = match outcome {
                 Ok(message) => self.handle_reply(attempt, &message),
                 Err(Failure::Overloaded) => return Err(Failure::Overloaded),
+                // UDP packets get lost, so a time-out does not exclude the server.
                 Err(Failure::Silent) if attempt.protocol == Protocol::Udp => continue,
                 Err(failure) => self.exclude_server(server, failure),
             };
@@ -193,10 +209,12 @@ impl<'a> ZoneQuery<'a> {
         Ok(None)
     }
 
+    /// Stops using `server` for this question. Always returns `None`, for the caller to pass on.
     fn exclude_server(&mut self, server: SocketAddr, failure: Failure) -> Option<ZoneResponse> {
         self.tries.insert(server, limits::TRIES_PER_ADDRESS);
         self.unreachable += u32::from(failure == Failure::Network);
-        // An unroutable address family is the least telling of causes.
+        // A network error often means only that one address family is unreachable, so it does not
+        // replace another failure.
         if self.failure.is_none() || failure != Failure::Network {
             self.failure = Some(failure);
         }
@@ -208,18 +226,22 @@ impl<'a> ZoneQuery<'a> {
         let zone = &self.delegation.zone;
         let infra_cache = &self.context.iterator.infra_cache;
         self.zone_responds = true;
+        // Discard a truncated reply and retry over TCP (RFC 2181 §9).
         if message.flags.has(Flags::TC) {
             if attempt.protocol == Protocol::Udp {
                 self.follow_up = Some(Attempt { protocol: Protocol::Tcp, ..attempt });
             }
             return self.exclude_server(server, Failure::Lame);
         }
+        // A server that does not know EDNS rejects the query, so retry without it
+        // (RFC 6891 §6.2.2).
         if attempt.server.edns && matches!(message.rcode, Rcode::FORMERR | Rcode::NOTIMP) {
             let without_edns = SelectedServer { edns: false, ..attempt.server };
             self.follow_up = Some(Attempt { server: without_edns, ..attempt });
             return self.exclude_server(server, Failure::Lame);
         }
-        // In a signed zone, one forged FORMERR would otherwise strip the signatures for a while.
+        // Remember the lack of EDNS only for unsigned zones. Signatures need EDNS, so one forged
+        // FORMERR could otherwise make a signed zone bogus until the entry expires.
         if !attempt.server.edns && message.rcode.is_answer() && !self.delegation.expects_dnssec() {
             infra_cache.record_no_edns(server, zone);
         }

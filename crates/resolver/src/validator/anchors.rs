@@ -1,4 +1,5 @@
-//! Where validation starts, where it is switched off, and when an anchor is due for a refresh.
+//! Trust anchors, negative trust anchors (RFC 7646), and the schedule for refreshing an anchor's
+//! keys (RFC 5011 §2.3).
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
@@ -18,25 +19,31 @@ use super::signature::{Verifier, ZoneKeys};
 use crate::lookup::LookupResult;
 use crate::{Clock, Failure, Settings};
 
+/// The fewest seconds between refreshes, and the delay after a failed one (RFC 5011 §2.3).
 const MIN_REFRESH: u64 = 3_600;
 
+/// The most seconds between refreshes (RFC 5011 §2.3).
 const MAX_REFRESH: u64 = 15 * 86_400;
 
-/// How often the wall clock is looked at, since it may jump or the machine may sleep.
+/// How often to check whether a refresh is due. One long timer would not do, because the wall clock
+/// may jump and the machine may sleep.
 const REFRESH_CHECK: Duration = Duration::from_secs(600);
 
 pub(crate) struct TrustAnchors {
     anchors: BTreeMap<Name, Anchor>,
+    /// The negative trust anchors.
     insecure: HashSet<Name>,
+    /// Signals that the rollover state needs saving.
     changed: Notify,
     clock: Arc<dyn Clock>,
 }
 
+/// One zone's configured DS and DNSKEY records, and the state of its key rollovers.
 struct Anchor {
     ds: Vec<Rdata>,
     keys: Vec<Rdata>,
     rollover: Mutex<Rollover>,
-    /// `None` until a question has needed the anchor.
+    /// The Unix time of the next refresh, or `None` until the anchor's keys have first validated.
     refresh_at: Mutex<Option<u64>>,
 }
 
@@ -48,12 +55,14 @@ impl Anchor {
         };
         let ds = Vec::from_iter(configured_data(Rtype::DS));
         let keys = Vec::from_iter(configured_data(Rtype::DNSKEY));
+        // The digest shows whether the operator has changed the anchor since the state was saved.
         let all: Vec<u8> = ds.iter().chain(&keys).flat_map(|data| data.iter().copied()).collect();
         let configured = HEXLOWER.encode(digest(&SHA256, &all).as_ref());
         let rollover = Mutex::new(Rollover::resume(zone.clone(), configured, saved));
         Self { ds, keys, rollover, refresh_at: Mutex::default() }
     }
 
+    /// Returns whether the configuration names `key`, directly or by a DS record.
     fn is_configured(&self, zone: &Name, key: &Dnskey<'_>) -> bool {
         let refers_to_key = |ds: Ds<'_>| {
             (ds.key_tag, ds.algorithm) == (key.tag(), key.algorithm)
@@ -63,6 +72,7 @@ impl Anchor {
             || self.ds.iter().filter_map(|data| Ds::parse(data)).any(refers_to_key)
     }
 
+    /// Returns whether the anchor could match a key of one of `algorithms`.
     fn is_usable(&self, algorithms: Algorithms) -> bool {
         let is_complete =
             |ds: &Ds<'_>| crypto::digest_length(ds.digest_type) == Some(ds.digest.len());
@@ -71,6 +81,8 @@ impl Anchor {
             || usable_ds(&self.ds, algorithms).is_ok_and(|ds| ds.iter().any(is_complete))
     }
 
+    /// Returns whether `key` is trusted. The rollover state overrides the configuration, so a
+    /// revoked key stays untrusted even while it is configured.
     fn trusts(&self, zone: &Name, key: &[u8]) -> bool {
         match self.rollover.lock().state_of(key) {
             Some(state) => state == KeyState::Valid,
@@ -92,13 +104,14 @@ impl TrustAnchors {
         }
     }
 
-    /// The anchor that a name is validated from. `None` if a negative one is as close (RFC 7646).
+    /// Returns the closest trust anchor at or above `name`. Returns `None` if there is none, or if
+    /// a negative trust anchor is at least as close (RFC 7646).
     pub(crate) fn above(&self, name: &Name) -> Option<Name> {
         let mut validated = name.ancestors().take_while(|zone| !self.insecure.contains(zone));
         validated.find(|zone| self.anchors.contains_key(zone))
     }
 
-    /// Whether the anchor would do, had the operator not switched its algorithm off.
+    /// Returns whether the anchor is unusable only because the operator turned its algorithm off.
     pub(super) fn uses_disabled_algorithm(&self, zone: &Name, algorithms: Algorithms) -> bool {
         let anchor = self.anchors.get(zone);
         anchor.is_some_and(|anchor| {
@@ -106,13 +119,17 @@ impl TrustAnchors {
         })
     }
 
+    /// Returns those of `keys` that the anchor for `zone` trusts.
     pub(super) fn trusted_keys(&self, zone: &Name, keys: &[Rdata]) -> ZoneKeys {
         let anchor = self.anchors.get(zone);
         ZoneKeys::new(zone, keys.iter().filter(|key| anchor.is_some_and(|a| a.trusts(zone, key))))
     }
 
-    /// A trusted key that signs the set with its revoke flag on is never trusted again. If it was
-    /// the last, the zone is bogus from then on: that calls for the operator, not for a downgrade.
+    /// Revokes each trusted key that has the REVOKE flag in `set` and has itself signed the set
+    /// (RFC 5011 §2.1).
+    ///
+    /// If the last trusted key is revoked, the zone is bogus until the operator configures a new
+    /// anchor. Treating it as insecure would be a silent downgrade.
     pub(super) async fn apply_revocations(
         &self,
         set: &Rrset,
@@ -123,6 +140,7 @@ impl TrustAnchors {
             let Some(key) = Dnskey::parse(data).filter(|key| key.has(Dnskey::REVOKED)) else {
                 continue;
             };
+            // Setting the flag changes the key's tag and digest, so look it up without the flag.
             let unrevoked = [&(key.flags & !Dnskey::REVOKED).to_be_bytes(), &data[2..]].concat();
             if !anchor.trusts(&set.name, &unrevoked) {
                 continue;
@@ -141,7 +159,8 @@ impl TrustAnchors {
         Ok(())
     }
 
-    /// Takes in an anchor's key set that has just validated.
+    /// Updates the rollover state from an anchor's DNSKEY RRset that has just validated, and
+    /// schedules the next refresh.
     pub(super) fn observe(&self, lookup: &LookupResult) {
         let Some(anchor) = self.anchors.get(&lookup.name) else { return };
         let Some(set) = lookup.rrset() else { return };
@@ -157,6 +176,7 @@ impl TrustAnchors {
         if *rollover != before {
             self.changed.notify_one();
         }
+        // Half the TTL or half the signature's remaining life, whichever is less (RFC 5011 §2.3).
         let interval =
             u64::from(set.ttl.min(lookup.signature_ttl) / 2).clamp(MIN_REFRESH, MAX_REFRESH);
         *anchor.refresh_at.lock() = Some(now + interval);
@@ -168,12 +188,14 @@ impl TrustAnchors {
         }
     }
 
-    /// Waits until an anchor's keys are due to be fetched, and meanwhile saves each change.
+    /// Waits until an anchor is due for a refresh, and returns its zone. Meanwhile, it passes each
+    /// changed state to `save`.
     pub(crate) async fn next_due(&self, save: &mut impl FnMut(AnchorState)) -> Name {
         loop {
             let now = self.clock.unix_time();
             for (zone, anchor) in &self.anchors {
                 if let Some(due) = anchor.refresh_at.lock().as_mut().filter(|due| **due <= now) {
+                    // Schedule a retry now. If the refresh succeeds, `observe` replaces it.
                     *due = now + MIN_REFRESH;
                     return zone.clone();
                 }

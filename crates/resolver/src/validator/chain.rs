@@ -1,4 +1,4 @@
-//! The chain of trust: from an anchor down through DS and DNSKEY records (RFC 4035 §5.2).
+//! Builds the chain of trust from an anchor down through DS and DNSKEY records (RFC 4035 §5.2).
 
 use std::fmt;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ use crate::lookup::{Content, LookupResult, Security, Unsupported};
 use crate::trace::{Step, Tracer};
 use crate::{Bogus, Clock, Failure, Settings, limits};
 
-/// The standing of a zone.
+/// The security status of a zone, with its keys if it is secure.
 #[derive(Clone)]
 pub(super) enum ZoneStatus {
     Secure(Arc<ZoneKeys>),
@@ -26,22 +26,26 @@ pub(super) enum ZoneStatus {
     Bogus(Bogus),
 }
 
-/// What is at one name on the way down.
+/// What the key cache knows about one name on the way down from an anchor.
 #[derive(Clone)]
 pub(super) enum KeyEntry {
+    /// A zone starts at the name.
     Zone(ZoneStatus),
+    /// The name belongs to the zone above it.
     NoCut,
-    /// Nor is there any below.
+    /// The name does not exist, so no zone starts at or below it.
     NxDomain,
 }
 
-/// What a parent says about a name's DS records.
+/// The validated answer of a parent zone to a DS query.
 enum DsOutcome {
+    /// The data of the DS records.
     Signed(Vec<Rdata>),
+    /// There are no DS records, and the proof shows what is at the name instead.
     NoDs(KeyEntry),
 }
 
-/// A result, and for how many seconds it holds.
+/// A value with the seconds for which it may be cached, or a failure.
 type WithTtl<T> = Result<(T, u32), Failure>;
 
 /// Builds chains of trust, and caches the validated keys of each zone along them.
@@ -75,7 +79,10 @@ impl ChainOfTrust {
         Verifier { algorithms: self.algorithms, now: self.clock.unix_time() as u32, budget }
     }
 
-    /// The standing of the zone that holds `target`, which lies within `anchor`.
+    /// Returns the status of the zone that contains `target`, which must lie within `anchor`.
+    ///
+    /// The walk starts at the deepest cached zone. It stops at the first insecure or bogus zone,
+    /// whose status applies to everything below.
     pub(super) async fn zone_status(
         &self,
         target: &Name,
@@ -97,6 +104,8 @@ impl ChainOfTrust {
                 }
             },
         };
+        // Each label that is not a zone cut costs a DS query, so their number is limited. Stopping
+        // early is safe: the data must then validate with the last secure zone's keys.
         let mut labels_walked = 0;
         while let ZoneStatus::Secure(keys) = &status
             && current != *target
@@ -123,7 +132,7 @@ impl ChainOfTrust {
         Ok(status)
     }
 
-    /// Fetches an anchor's keys anew. A failure leaves the cached ones in use.
+    /// Fetches a trust anchor's DNSKEY RRset again. A failure leaves the cached keys in use.
     pub(super) async fn refresh_anchor(
         &self,
         zone: &Name,
@@ -136,6 +145,8 @@ impl ChainOfTrust {
         }
     }
 
+    /// Caches an entry. A failure is cached as a bogus zone, unless it only reflects this
+    /// question's budget or an overload.
     fn store(&self, name: &Name, entry: WithTtl<KeyEntry>) -> Result<KeyEntry, Failure> {
         let bogus = |reason: Bogus| (KeyEntry::Zone(ZoneStatus::Bogus(reason)), reason.ttl());
         let (entry, ttl) = match entry {
@@ -155,6 +166,7 @@ impl ChainOfTrust {
         Ok(entry)
     }
 
+    /// Fetches the DNSKEY RRset at a trust anchor, and validates it with the anchor's trusted keys.
     async fn anchor_entry(
         &self,
         zone: &Name,
@@ -169,6 +181,7 @@ impl ChainOfTrust {
         loop {
             let mut lookup = refetcher.fetch().await?;
             let checked = async {
+                // Apply revocations first, so that a revoked key cannot validate this RRset.
                 if let Some(set) = lookup.rrset() {
                     self.anchors.apply_revocations(set, self.verifier(budget)).await?;
                 }
@@ -182,6 +195,10 @@ impl ChainOfTrust {
         }
     }
 
+    /// Finds out what is at `name`, below the secure zone of `parent`: validates its DS records or
+    /// their denial, then the DNSKEY RRset that they refer to.
+    ///
+    /// `referral` is a copy of the DS answer from a referral, which saves a query if it validates.
     async fn child_entry(
         &self,
         name: &Name,
@@ -205,6 +222,7 @@ impl ChainOfTrust {
             DsOutcome::Signed(ds) => ds,
             DsOutcome::NoDs(entry) => return Ok((entry, ds_ttl)),
         };
+        // A zone whose DS records are all unsupported is treated as unsigned (RFC 6840 §5.2).
         let ds = match usable_ds(&ds, self.algorithms) {
             Ok(ds) => ds,
             Err(reason) => return Ok((KeyEntry::Zone(ZoneStatus::Insecure(Some(reason))), ds_ttl)),
@@ -222,6 +240,7 @@ impl ChainOfTrust {
         }
     }
 
+    /// Validates the answer to a DS query with the parent zone's keys.
     async fn check_ds(
         &self,
         mut lookup: LookupResult,
@@ -235,7 +254,8 @@ impl ChainOfTrust {
                 let signed = DsOutcome::Signed(ds.data.clone());
                 return Ok((signed, lookup.ttl(self.ttl).min(valid_for)));
             }
-            // A zone cannot start at an alias, if the parent really has one there.
+            // A zone cannot start at an alias. The alias must validate, or forging one would hide a
+            // zone cut.
             Content::Cname(_) | Content::Dname(_) => {
                 verify::check(&mut lookup, parent, verifier).await?;
                 KeyEntry::NoCut
@@ -256,7 +276,8 @@ impl ChainOfTrust {
         Ok((DsOutcome::NoDs(entry), lookup.ttl(self.ttl)))
     }
 
-    /// One of the `trusted` keys must itself have signed the zone's key set.
+    /// Validates a zone's DNSKEY RRset. One of the `trusted` keys must have signed it: merely being
+    /// in the set is not enough (RFC 4035 §5.2).
     async fn check_keys(
         &self,
         lookup: &mut LookupResult,
@@ -271,6 +292,7 @@ impl ChainOfTrust {
         }
         lookup.signature_ttl = self.verifier(budget).verify_exact(set, trusted).await?;
         let keys = Arc::new(ZoneKeys::new(&set.name, &set.data));
+        // Unverified NSEC records that came with the keys must not affect the TTL.
         lookup.proofs.clear();
         Ok((KeyEntry::Zone(ZoneStatus::Secure(keys)), lookup.ttl(self.ttl)))
     }
@@ -280,8 +302,10 @@ fn key_data(lookup: &LookupResult) -> &[Rdata] {
     if let Content::Records(set) = &lookup.content { &set.data } else { &[] }
 }
 
-/// The next name whose DS records matter: a cut that the zone of `keys` has signed a referral to,
-/// or else the name one label further down.
+/// Returns the next name between `current` and `target` whose DS records are needed.
+///
+/// If the zone of `keys` has signed the DS answer in a cached referral, the walk can skip straight
+/// to that zone cut, and the answer is returned too. Otherwise the next name is one label longer.
 fn next_name(
     current: &Name,
     target: &Name,
@@ -299,7 +323,8 @@ fn next_name(
     }
 }
 
-/// Fetches one RRset from one server after another, while it is bogus and the budget allows.
+/// Fetches one RRset from one server after another, for as long as it is bogus and the budget
+/// allows.
 struct Refetcher<'a> {
     name: &'a Name,
     rtype: Rtype,
@@ -314,7 +339,8 @@ impl<'a> Refetcher<'a> {
         Self { name, rtype, source, budget, asked: Vec::new(), last_reason: None }
     }
 
-    /// When the servers run out, the failure is what was wrong with the last copy.
+    /// Fetches a copy from a server that has not been asked yet. If that fails after a bogus copy,
+    /// the error is the reason why that copy was bogus.
     async fn fetch(&mut self) -> Result<LookupResult, Failure> {
         let fetched = self.source.fetch(self.name, self.rtype, &self.asked).await;
         let lookup = fetched.map_err(|failure| match self.last_reason {
@@ -325,7 +351,7 @@ impl<'a> Refetcher<'a> {
         Ok(lookup)
     }
 
-    /// `None` means that another copy is worth fetching.
+    /// Passes on the result of checking a copy, or returns `Ok(None)` if another should be fetched.
     fn accept_or_retry<T>(&mut self, checked: Result<T, Failure>) -> Result<Option<T>, Failure> {
         match checked {
             Err(Failure::Bogus(reason)) if self.budget.try_charge_restart() => {

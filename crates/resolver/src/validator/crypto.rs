@@ -1,4 +1,4 @@
-//! DNSSEC's algorithm numbers, mapped to the libraries that implement them.
+//! Maps DNSSEC's algorithm and digest numbers to the libraries that implement them.
 
 use aws_lc_rs::digest;
 use aws_lc_rs::signature::{self as aws, RsaPublicKeyComponents, UnparsedPublicKey};
@@ -19,14 +19,17 @@ pub(super) const DIGEST_SHA1: u8 = 1;
 const DIGEST_SHA256: u8 = 2;
 const DIGEST_SHA384: u8 = 4;
 
-/// RFC 3110 §3 and RFC 5702 §2. The upper bound also caps what one check can cost.
+/// The allowed RSA modulus sizes (RFC 3110 §3, RFC 5702 §2). The upper bound also caps the cost of
+/// one check.
 const RSA_BITS: std::ops::RangeInclusive<usize> = 512..=4096;
-/// `aws-lc-rs` takes no smaller keys, and RSA/SHA-512 allows none.
+/// The smallest RSA modulus that `aws-lc-rs` accepts. Smaller keys go to the `rsa` crate, except
+/// for RSA/SHA-512, which does not allow them (RFC 5702 §2).
 const AWS_LC_MIN_RSA_BITS: usize = 1024;
 
-/// The signing algorithms in force.
+/// The set of signing algorithms that are validated.
 #[derive(Clone, Copy)]
 pub(super) struct Algorithms {
+    /// Whether algorithms 5 and 7 are included.
     pub(super) sha1: bool,
 }
 
@@ -42,10 +45,11 @@ impl Algorithms {
     }
 }
 
+/// Returns whether `signature` over `data` verifies with `key`.
 pub(super) fn verify(key: &Dnskey<'_>, data: &[u8], signature: &[u8]) -> bool {
     let check =
         |algorithm, key: &[u8]| UnparsedPublicKey::new(algorithm, key).verify(data, signature);
-    // DNSSEC leaves out the byte that marks an uncompressed point.
+    // DNSSEC omits the leading 4 that marks an uncompressed point (RFC 6605 §4).
     let point = || [&[4], key.public_key].concat();
     match key.algorithm {
         ECDSA_P256 => check(&aws::ECDSA_P256_SHA256_FIXED, &point()).is_ok(),
@@ -68,7 +72,7 @@ fn verify_rsa(key: &Dnskey<'_>, data: &[u8], signature: &[u8]) -> Option<()> {
     if !RSA_BITS.contains(&bits) {
         return None;
     }
-    // Some signers drop a signature's leading zeros.
+    // Some signers drop a signature's leading zeros, so pad it to the length of the modulus.
     let signature = [&vec![0; n.len().checked_sub(signature.len())?], signature].concat();
     if bits < AWS_LC_MIN_RSA_BITS {
         let number = BoxedUint::from_be_slice_vartime;
@@ -88,7 +92,7 @@ fn verify_rsa(key: &Dnskey<'_>, data: &[u8], signature: &[u8]) -> Option<()> {
     RsaPublicKeyComponents { n, e }.verify(parameters, data, &signature).ok()
 }
 
-/// The exponent and modulus, without leading zeros (RFC 3110 §2).
+/// Splits an RSA public key into its exponent and modulus (RFC 3110 §2), without leading zeros.
 fn split_rsa_key(key: &[u8]) -> Option<(&[u8], &[u8])> {
     fn trim(number: &[u8]) -> Option<&[u8]> {
         number.iter().position(|byte| *byte != 0).map(|first| &number[first..])
@@ -111,11 +115,12 @@ fn digest_algorithm(digest_type: u8) -> Option<&'static digest::Algorithm> {
     }
 }
 
-/// `None` for a DS digest type that we do not have.
+/// Returns the length of a DS digest type in bytes, or `None` if the type is unsupported.
 pub(crate) fn digest_length(digest_type: u8) -> Option<usize> {
     digest_algorithm(digest_type).map(digest::Algorithm::output_len)
 }
 
+/// Returns whether `ds` holds the digest of the zone's name and `key` (RFC 4034 §5.1.4).
 pub(super) fn digest_matches(ds: &Ds<'_>, zone: &Name, key: &[u8]) -> bool {
     digest_algorithm(ds.digest_type).is_some_and(|algorithm| {
         digest::digest(algorithm, &[zone.wire(), key].concat()).as_ref() == ds.digest

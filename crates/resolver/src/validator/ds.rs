@@ -8,8 +8,8 @@ use super::signature::ZoneKeys;
 use crate::lookup::Unsupported;
 use crate::{Bogus, limits};
 
-/// The DS records that we can follow (RFC 6840 §5.2). SHA-1 does not count beside a stronger
-/// digest (RFC 4509 §3).
+/// Returns the DS records whose algorithm and digest type are supported (RFC 6840 §5.2). SHA-1
+/// digests are ignored if there is a stronger one, to prevent a downgrade (RFC 4509 §3).
 pub(super) fn usable_ds(
     data: &[Rdata],
     algorithms: Algorithms,
@@ -25,6 +25,8 @@ pub(super) fn usable_ds(
     if ds.is_empty() { Err(reason) } else { Ok(ds) }
 }
 
+/// Returns the keys that the DS records refer to. Fails if too many keys share a record's key tag
+/// without matching its digest, as in the KeyTrap attack.
 pub(super) fn keys_for_ds(keys: &ZoneKeys, ds: &[Ds<'_>]) -> Result<ZoneKeys, Bogus> {
     let mut matched = Vec::new();
     for ds in ds {

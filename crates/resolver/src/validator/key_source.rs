@@ -8,9 +8,9 @@ use odoh_wire::{Name, Rtype};
 use crate::Failure;
 use crate::lookup::LookupResult;
 
-/// Where DS and DNSKEY records come from. Nothing that it gives is believed unchecked.
+/// A source of DS and DNSKEY records. The validator verifies everything that it returns.
 pub(crate) trait KeySource: Sync {
-    /// Fetches the records, from another server than those `rejected`.
+    /// Fetches the records from a server that is not in `rejected`.
     fn fetch<'a>(
         &'a self,
         name: &'a Name,
@@ -18,6 +18,6 @@ pub(crate) trait KeySource: Sync {
         rejected: &'a [SocketAddr],
     ) -> BoxFuture<'a, Result<LookupResult, Failure>>;
 
-    /// A zone's DS records or their denial, if they are at hand without a query.
+    /// Returns a zone's DS records or their denial, if a cached referral has them.
     fn referral(&self, zone: &Name) -> Option<LookupResult>;
 }

@@ -1,7 +1,10 @@
-//! DNSSEC validation (RFC 4035 §5). Sends nothing itself: keys come from a [`KeySource`].
+//! DNSSEC validation (RFC 4035 §5). The validator sends no queries itself: it gets DS and DNSKEY
+//! records from a [`KeySource`].
 //!
-//! `chain` walks from a trust anchor down to a zone's keys, `signature` checks one RRset with them,
-//! and `denial` holds the NSEC and NSEC3 proofs. `evidence` applies those two to a whole fact.
+//! - [`anchors`] holds the trust anchors, and [`rollover`] tracks changes to their keys.
+//! - [`chain`] builds the chain of trust from an anchor down to a zone's keys.
+//! - [`verify`] checks a lookup result with those keys, using [`signature`] for each RRset and
+//!   [`denial`] for NSEC and NSEC3 proofs.
 
 mod anchors;
 mod chain;
@@ -30,9 +33,11 @@ pub(crate) struct Validator {
     chain: ChainOfTrust,
 }
 
+/// The outcome of validating one lookup result.
 pub(crate) struct Verdict {
     pub(crate) security: Security,
-    /// The fact itself is bogus under good keys, so another server may have a better copy.
+    /// Whether the result is bogus although the zone's keys are valid, so that another server may
+    /// have a good copy.
     pub(crate) try_other_server: bool,
 }
 
@@ -59,8 +64,8 @@ impl Validator {
         self.chain.refresh_anchor(zone, source, budget).await;
     }
 
-    /// Judges a fact. One that passes is left with only the records that were checked, and with
-    /// TTLs that its signatures vouch for.
+    /// Determines the security status of a lookup result. A secure result keeps only the records
+    /// that were verified, with TTLs capped by their signatures.
     pub(crate) async fn validate(
         &self,
         lookup: &mut LookupResult,
@@ -68,13 +73,15 @@ impl Validator {
         budget: &Budget,
     ) -> Result<Verdict, Failure> {
         let final_verdict = |security| Ok(Verdict { security, try_other_server: false });
+        // The name whose zone must have signed the result.
         let subject = match &lookup.content {
-            // Signatures are not signed.
+            // RRSIG records are not themselves signed (RFC 4035 §2.2).
             Content::Records(set) if set.rtype == Rtype::RRSIG => {
                 return final_verdict(Security::Insecure(None));
             }
             Content::Dname(set) => {
-                // A name under an anchor of its own is not for a zone further up to redirect.
+                // A DNAME above a trust anchor must not redirect names below that anchor. Otherwise
+                // an unsigned parent zone could bypass it.
                 let own_anchor = self.anchors().above(&authority_name(&lookup.name, lookup.rtype));
                 if own_anchor.is_some_and(|anchor| anchor.is_below(&set.name)) {
                     return final_verdict(Security::Bogus(Bogus::WrongSigner));
@@ -86,7 +93,9 @@ impl Validator {
         let Some(anchor) = self.anchors().above(&subject) else {
             return final_verdict(verify::accept_unsigned(lookup, None));
         };
-        // Without a signer, it takes an unsigned delegation above the name to excuse the records.
+        // The signer names in the RRSIGs say which zones' keys to fetch. If there are none, follow
+        // the chain of trust to the name itself: only a proven unsigned delegation on the way makes
+        // unsigned data acceptable (RFC 4035 §5.2).
         let signers = verify::signers(lookup, &subject, &anchor);
         let is_signed = !signers.is_empty();
         let mut verdict =
@@ -99,6 +108,7 @@ impl Validator {
                     }
                     ZoneStatus::Bogus(reason) => (reason, false),
                     ZoneStatus::Secure(_) if !is_signed => (verify::unsigned_reason(lookup), true),
+                    // The claimed signer is not the apex of a zone.
                     ZoneStatus::Secure(keys) if keys.zone != zone => (Bogus::WrongSigner, true),
                     ZoneStatus::Secure(keys) => {
                         match verify::check(lookup, &keys, self.chain.verifier(budget)).await {

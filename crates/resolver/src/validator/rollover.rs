@@ -1,4 +1,4 @@
-//! The life of a trust anchor's keys (RFC 5011 §4), as a state machine that is handed the time.
+//! The state machine for a trust anchor's keys (RFC 5011 §4). It does no I/O and reads no clock.
 
 use data_encoding::BASE64;
 use odoh_wire::Name;
@@ -6,10 +6,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::limits::TRACKED_KEYS;
 
-/// Seconds for which a new key must be seen before it is trusted (§2.4.1).
+/// The seconds for which a new key must be published before it is trusted (RFC 5011 §2.4.1). This
+/// gives a zone's owner time to revoke a stolen key that was used to add it.
 const ADD_HOLD_DOWN: u64 = 30 * 86_400;
 
-/// What has been learnt about the trust anchors, to be kept between runs.
+/// The rollover state of all trust anchors (RFC 5011). Save it between runs, and pass it back in
+/// [`Settings::anchor_state`](crate::Settings::anchor_state).
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AnchorState {
     pub(super) zones: Vec<Rollover>,
@@ -26,23 +28,28 @@ pub(super) struct Rollover {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct TrackedKey {
-    /// The record data in Base64, without the revoke flag.
+    /// The DNSKEY record data in Base64, with the REVOKE flag clear.
     dnskey: String,
     #[serde(flatten)]
     state: KeyState,
 }
 
-/// A valid key that goes missing stays trusted, so §4's `Missing` needs no state of its own.
+/// The state of a tracked key. The `Missing` state of RFC 5011 §4 is not needed, because a valid
+/// key stays trusted while it is missing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "state", rename_all = "snake_case")]
 pub(super) enum KeyState {
-    Pending { trusted_from: u64 },
+    /// The key is in its hold-down period, which ends at the Unix time `trusted_from`.
+    Pending {
+        trusted_from: u64,
+    },
     Valid,
     Revoked,
 }
 
 impl Rollover {
-    /// If the operator has changed the anchors since `saved`, only its revocations still hold.
+    /// Restores a zone's state from `saved`. If the operator has since changed the zone's anchors,
+    /// only the revocations are kept.
     pub(super) fn resume(zone: Name, configured: String, saved: &AnchorState) -> Self {
         let mut keys = Vec::new();
         if let Some(saved) = saved.zones.iter().find(|saved| saved.zone == zone) {
@@ -59,7 +66,8 @@ impl Rollover {
         self.keys.iter().find(|key| key.dnskey == dnskey).map(|key| key.state)
     }
 
-    /// The revoked key may be what vouched for the pending ones, so their time starts again (§2.2).
+    /// Marks `key` as revoked. It may be the key that vouched for the pending ones, so their
+    /// hold-down starts again (RFC 5011 §2.2).
     pub(super) fn revoke(&mut self, key: &[u8]) {
         let dnskey = BASE64.encode(key);
         self.keys
@@ -67,7 +75,8 @@ impl Rollover {
         self.keys.push(TrackedKey { dnskey, state: KeyState::Revoked });
     }
 
-    /// Takes in the entry-point keys of a key set that has validated, less the configured ones.
+    /// Advances the state, given the secure entry point keys of a validated DNSKEY RRset.
+    /// `announced` must exclude the configured keys.
     pub(super) fn observe<'a>(
         &mut self,
         announced: impl Iterator<Item = &'a [u8]>,

@@ -1,4 +1,4 @@
-//! Checking one RRset against a zone's keys (RFC 4035 §5.3).
+//! Verifies the signatures of one RRset with a zone's keys (RFC 4035 §5.3).
 
 use odoh_wire::dnssec::{Dnskey, Rrsig};
 use odoh_wire::{Name, Rdata, Rrset};
@@ -10,20 +10,22 @@ use crate::{Bogus, Failure, limits};
 /// An estimate of the bytes that a cached key takes beyond its data.
 const KEY_OVERHEAD: usize = 64;
 
-/// Keys that may sign for a zone, each with its tag.
+/// The DNSKEYs that may sign for a zone, each with its key tag.
 pub(super) struct ZoneKeys {
     pub(super) zone: Name,
     keys: Vec<(u16, Rdata)>,
 }
 
 impl ZoneKeys {
-    /// Leaves out revoked keys, which sign nothing but their own revocation (RFC 5011 §2.1).
+    /// Collects `keys`, except revoked ones, which may sign only their own revocation
+    /// (RFC 5011 §2.1).
     pub(super) fn new<'a>(zone: &Name, keys: impl IntoIterator<Item = &'a Rdata>) -> Self {
         let usable =
             |data: &&Rdata| Dnskey::parse(data).is_some_and(|key| !key.has(Dnskey::REVOKED));
         Self::including_revoked(zone, keys.into_iter().filter(usable))
     }
 
+    /// Collects `keys`, except those whose protocol field is invalid (RFC 4034 §2.1.2).
     pub(super) fn including_revoked<'a>(
         zone: &Name,
         keys: impl IntoIterator<Item = &'a Rdata>,
@@ -35,7 +37,8 @@ impl ZoneKeys {
         Self { zone: zone.clone(), keys: keys.into_iter().filter_map(tagged).collect() }
     }
 
-    /// Tags collide, so there may be several.
+    /// Returns the keys with a given tag and algorithm. Tags are not unique, so each key must be
+    /// tried (RFC 4035 §5.3.1).
     pub(super) fn matching(
         &self,
         tag: u16,
@@ -59,25 +62,28 @@ impl ZoneKeys {
     }
 }
 
-/// What the signature that verified says.
+/// What a verified signature says about its RRset.
 pub(super) struct Verified {
-    /// Seconds until it expires.
+    /// The seconds until the signature expires.
     pub(super) valid_for: u32,
-    /// The wildcard that the records were made from.
+    /// The wildcard that the RRset was expanded from, if any.
     pub(super) wildcard: Option<Name>,
 }
 
+/// Verifies signatures at one moment in time, and charges the work to a budget.
 #[derive(Clone, Copy)]
 pub(super) struct Verifier<'a> {
     pub(super) algorithms: Algorithms,
-    /// Seconds since 1970, modulo 2³², as signatures count them.
+    /// The Unix time modulo 2³², as RRSIG records count it.
     pub(super) now: u32,
     pub(super) budget: &'a Budget,
 }
 
 impl Verifier<'_> {
-    /// One good signature suffices (RFC 6840 §5.4). It is moved to the front, and the set's TTL is
-    /// cut down to the one that was signed.
+    /// Verifies `set`, for which one good signature suffices (RFC 6840 §5.4).
+    ///
+    /// That signature is moved to the front, where the caches look for it. The TTL is capped at the
+    /// signed original TTL (RFC 4035 §5.3.3).
     pub(super) async fn verify(
         self,
         set: &mut Rrset,
@@ -124,7 +130,11 @@ impl Verifier<'_> {
         Err(reason.into())
     }
 
-    /// For the records that DNSSEC itself rests on, which no wildcard may stand in for.
+    /// Verifies `set` and rejects a wildcard expansion. Returns the seconds until the signature
+    /// expires.
+    ///
+    /// This is for SOA, DS, DNSKEY, NSEC and NSEC3 records. A wildcard's NSEC, for example, could
+    /// otherwise be replayed under any name that the wildcard matches.
     pub(super) async fn verify_exact(
         self,
         set: &mut Rrset,
@@ -137,7 +147,8 @@ impl Verifier<'_> {
     }
 }
 
-/// A signature that is merely irrelevant does not hide why a relevant one failed.
+/// Chooses the reason to report, so that an irrelevant signature does not hide why a relevant one
+/// failed.
 fn more_specific(earlier: Bogus, later: Bogus) -> Bogus {
     match earlier {
         Bogus::Unsigned | Bogus::WrongSigner | Bogus::NoKeyForSignature => later,
@@ -145,15 +156,19 @@ fn more_specific(earlier: Bogus, later: Bogus) -> Bogus {
     }
 }
 
-/// A zone signs only its own names, and has no wildcard above its apex.
+/// Returns whether a signature's signer and label count fit the RRset (RFC 4035 §5.3.1). A count
+/// below that of the apex would claim a wildcard outside the zone.
 fn could_sign(signature: &Rrsig<'_>, set: &Rrset, zone: &Name) -> bool {
     signature.signer == *zone
         && set.name.is_within(zone)
         && (zone.label_count()..=set.name.label_count()).contains(&signature.labels.into())
 }
 
-/// In serial arithmetic (RFC 4034 §3.1.5). A signer's clock may run ahead of ours, so a signature
-/// may be a little early. It may never be late, as that is what a replay is.
+/// Checks a signature's validity period in serial number arithmetic (RFC 4034 §3.1.5), and returns
+/// the seconds until it expires.
+///
+/// The inception may be slightly in the future, as the signer's clock may be ahead of ours.
+/// Expiration gets no such allowance, which would only help replay attacks.
 fn seconds_left(signature: &Rrsig<'_>, now: u32) -> Result<u32, Bogus> {
     let seconds_between =
         |earlier: u32, later: u32| u32::try_from(later.wrapping_sub(earlier) as i32).ok();

@@ -1,4 +1,4 @@
-//! Whether a fact follows from the signed records that came with it.
+//! Checks that a lookup result follows from the signed records that came with it.
 
 use std::mem::take;
 
@@ -11,7 +11,8 @@ use crate::budget::Budget;
 use crate::lookup::{Content, LookupResult, Security, Unsupported};
 use crate::{Bogus, Failure};
 
-/// Checks a fact under the keys of the zone that signed it. A bogus fact is left as it came.
+/// Validates a result with the keys of the zone that signed it. A bogus result is left unchanged,
+/// for clients that set CD.
 pub(super) async fn check(
     original: &mut LookupResult,
     keys: &ZoneKeys,
@@ -29,6 +30,7 @@ pub(super) async fn check(
                     lookup.proofs.clear();
                     Security::Secure
                 }
+                // A wildcard answer also needs proof that no closer name exists (RFC 4035 §5.3.4).
                 Some(encloser) => {
                     let bogus_reason = verify_proofs(&mut lookup, keys, verifier).await?;
                     let expansion = |denial: &mut DenialRecords<'_>| {
@@ -45,6 +47,7 @@ pub(super) async fn check(
     Ok(security)
 }
 
+/// Validates an NXDOMAIN or NODATA result (RFC 4035 §5.4).
 async fn check_denial(
     lookup: &mut LookupResult,
     keys: &ZoneKeys,
@@ -61,8 +64,8 @@ async fn check_denial(
         if name_error != Proof::Missing {
             return Ok((name_error, Content::NxDomain));
         }
-        // The response code is not signed, and some servers give NXDOMAIN for an empty
-        // non-terminal. If the proof shows that the name exists, the proof wins.
+        // The response code is not signed, and some servers return NXDOMAIN for an empty
+        // non-terminal. A secure proof of NODATA therefore overrides it.
         let no_data = denial.no_data(&lookup.name, lookup.rtype)?;
         let proof =
             if claims_nxdomain && no_data != Proof::Secure { Proof::Missing } else { no_data };
@@ -73,7 +76,8 @@ async fn check_denial(
     Ok(security(proof, bogus_reason)?)
 }
 
-/// Keeps the proofs that verify. Gives the reason to report should those not be enough.
+/// Drops the NSEC and NSEC3 RRsets that do not verify. Returns the reason to report if the
+/// remaining ones turn out to be insufficient.
 pub(super) async fn verify_proofs(
     lookup: &mut LookupResult,
     keys: &ZoneKeys,
@@ -86,6 +90,7 @@ pub(super) async fn verify_proofs(
                 lookup.signature_ttl = lookup.signature_ttl.min(valid_for);
                 lookup.proofs.push(set);
             }
+            // The proof may belong to another zone in the same alias chain.
             Err(Failure::Bogus(Bogus::WrongSigner)) => {}
             Err(Failure::Bogus(reason)) => bogus_reason = reason,
             Err(failure) => return Err(failure),
@@ -94,7 +99,8 @@ pub(super) async fn verify_proofs(
     Ok(bogus_reason)
 }
 
-/// Runs a proof to its end, pausing each time that it has used up its allowance of hashes.
+/// Runs `proof` to completion. Whenever it uses up its allowance of NSEC3 hashes, this yields and
+/// runs it again. The hasher remembers its results, so each run gets further.
 pub(super) async fn prove<T>(
     zone: &Name,
     sets: &[Rrset],
@@ -122,8 +128,8 @@ fn security(proof: Proof, bogus_reason: Bogus) -> Result<Security, Bogus> {
     }
 }
 
-/// Passes a fact from a zone that is not validated. A validator behind us may have an anchor for
-/// it, so the proofs stay wherever they could matter.
+/// Accepts a result from a zone that is not validated. Its proofs are kept wherever they could
+/// matter, because a downstream validator may have a trust anchor for the zone.
 pub(super) fn accept_unsigned(lookup: &mut LookupResult, reason: Option<Unsupported>) -> Security {
     if lookup.rrset().is_some_and(|set| set.signatures.is_empty()) {
         lookup.proofs.clear();
@@ -131,7 +137,7 @@ pub(super) fn accept_unsigned(lookup: &mut LookupResult, reason: Option<Unsuppor
     Security::Insecure(reason)
 }
 
-/// Why a fact that names no usable signer is bogus in a signed zone.
+/// Returns why a result from a signed zone is bogus when it has no plausible signer.
 pub(super) fn unsigned_reason(lookup: &LookupResult) -> Bogus {
     match lookup.rrsets().next() {
         None => Bogus::NoDenialProof,
@@ -140,8 +146,10 @@ pub(super) fn unsigned_reason(lookup: &LookupResult) -> Bogus {
     }
 }
 
-/// The zones that claim to have signed the fact and could hold it, the deepest first.
+/// Returns the signer names in the result's RRSIGs that lie between `anchor` and `subject`, deepest
+/// first. Other signers are ignored, or naming an unsigned zone would be a downgrade.
 pub(super) fn signers(lookup: &LookupResult, subject: &Name, anchor: &Name) -> Vec<Name> {
+    // For a positive result only the answer's signers count, not those of the proofs.
     let sets = lookup.rrsets().take(if lookup.rrset().is_some() { 1 } else { usize::MAX });
     let signatures = sets.flat_map(|set| &set.signatures).filter_map(|data| Rrsig::parse(data));
     let mut signers: Vec<_> = signatures.map(|signature| signature.signer).collect();

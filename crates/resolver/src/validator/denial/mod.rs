@@ -1,8 +1,8 @@
-//! Proofs that something does not exist (RFC 4035 §5.4, RFC 5155 §8), as pure functions over
-//! records whose signatures have been checked.
+//! Authenticated denial of existence (RFC 4035 §5.4, RFC 5155 §8). The proofs do no I/O, and assume
+//! that the records' signatures have been verified.
 //!
-//! NSEC and NSEC3 differ only in how they show that one name exists or does not. The proofs are
-//! built on those two questions, and so are written once.
+//! NSEC and NSEC3 differ only in how they show whether a name exists and what its closest encloser
+//! is. Every proof is built on those two questions, so it is written once for both.
 
 mod existence;
 mod nsec;
@@ -20,30 +20,36 @@ pub(crate) use nsec3::{HashLimitReached, Nsec3Hasher};
 /// What the denial of a name's DS records shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Cut {
-    /// An unsigned zone starts here, or may.
+    /// An unsigned zone starts at the name or, with opt-out or too many iterations, may start
+    /// there.
     Unsigned(Proof),
     /// The name lies in the parent's zone.
     None,
     /// The name does not exist, so no zone starts at or below it.
     Absent,
+    /// The records do not prove that there is no DS record.
     Unproved,
 }
 
-/// Some links of one zone's NSEC or NSEC3 chain.
+/// Verified records from one zone's NSEC or NSEC3 chain. If both kinds are present, NSEC is used.
 pub(crate) struct DenialRecords<'a> {
     zone: &'a Name,
     nsec: NsecChain<'a>,
     nsec3: Nsec3Chain<'a>,
 }
 
+/// Returns whether the type bitmap at `name` proves NODATA for `rtype`.
 fn lacks_type(types: Option<TypeBitmap<'_>>, name: &Name, rtype: Rtype) -> bool {
     let Some(types) = types else { return true };
     let can_deny_type = match rtype {
-        // The root has no parent to ask.
+        // A bitmap with SOA is from the child zone, which cannot deny its own DS records. The root
+        // is an exception, as it has no parent.
         Rtype::DS => !types.has(Rtype::SOA) || name.is_root(),
+        // NXNAME marks a nonexistent name in compact denial of existence (RFC 9824).
         Rtype::ANY => types.is_empty() || types.has(Rtype::NXNAME),
         _ => !is_delegation(types),
     };
+    // A CNAME would have answered the query, so its bit must be clear too (RFC 6840 §4.3).
     can_deny_type && !types.has(rtype) && !types.has(Rtype::CNAME)
 }
 
@@ -60,7 +66,7 @@ impl<'a> DenialRecords<'a> {
         }
     }
 
-    /// What to say when no proof was found.
+    /// Returns the outcome to report when no proof was found.
     fn missing_proof(&self) -> Proof {
         if self.nsec.is_empty() && self.nsec3.has_too_many_iterations() {
             Proof::TooManyIterations
@@ -69,7 +75,10 @@ impl<'a> DenialRecords<'a> {
         }
     }
 
-    /// The longest existing ancestor of a name that does not exist (RFC 5155 §8.3).
+    /// Proves that `name` does not exist, and returns its longest existing ancestor
+    /// (RFC 5155 §8.3).
+    ///
+    /// The [`Proof`] is that for the next closer name, which is one label longer than the ancestor.
     pub(crate) fn closest_encloser(
         &mut self,
         name: &Name,
@@ -93,7 +102,8 @@ impl<'a> DenialRecords<'a> {
         encloser.wildcard().map_or(Ok(Existence::Unknown), |wildcard| self.existence(&wildcard))
     }
 
-    /// NXDOMAIN: neither the name exists, nor a wildcard that would stand in for it.
+    /// Proves NXDOMAIN: neither the name nor a wildcard that would match it exists (RFC 4035 §5.4,
+    /// RFC 5155 §8.4).
     pub(crate) fn name_error(&mut self, name: &Name) -> Result<Proof, HashLimitReached> {
         let Some((encloser, proof)) = self.closest_encloser(name)? else {
             return Ok(self.missing_proof());
@@ -105,7 +115,8 @@ impl<'a> DenialRecords<'a> {
         })
     }
 
-    /// NODATA: the name, or the wildcard that stands in for it, exists without the type.
+    /// Proves NODATA: the name, or the wildcard that matches it, exists without `rtype`
+    /// (RFC 5155 §8.5 to §8.7).
     pub(crate) fn no_data(&mut self, name: &Name, rtype: Rtype) -> Result<Proof, HashLimitReached> {
         let if_lacking =
             |types, proof| if lacks_type(types, name, rtype) { proof } else { Proof::Missing };
@@ -119,13 +130,15 @@ impl<'a> DenialRecords<'a> {
             (Existence::Exists(types), _) if rtype != Rtype::DS || proof == Proof::Secure => {
                 if_lacking(types, proof)
             }
-            // An unsigned delegation, or an empty non-terminal above one (RFC 5155 §8.6).
+            // Opt-out omits unsigned delegations, and the empty non-terminals above them, from the
+            // chain (RFC 5155 §8.6).
             (_, Proof::OptOut) => Proof::OptOut,
             _ => Proof::Missing,
         })
     }
 
-    /// The wildcard at `encloser` was the closest match for the name (RFC 4035 §5.3.4).
+    /// Proves that the wildcard at `encloser` is the closest match for `name`, by showing that the
+    /// next closer name does not exist (RFC 4035 §5.3.4, RFC 5155 §8.8).
     pub(crate) fn wildcard_expansion(
         &mut self,
         name: &Name,
@@ -137,7 +150,8 @@ impl<'a> DenialRecords<'a> {
         })
     }
 
-    /// RFC 6840 §4.4.
+    /// Determines what a denial of DS records at `name` shows. An unsigned delegation needs the NS
+    /// bit, or any name in a signed zone could be passed off as one (RFC 6840 §4.4).
     pub(crate) fn cut(&mut self, name: &Name) -> Result<Cut, HashLimitReached> {
         Ok(match self.existence(name)? {
             Existence::Exists(Some(types)) if types.has(Rtype::DS) || types.has(Rtype::SOA) => {

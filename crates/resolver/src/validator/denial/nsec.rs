@@ -5,12 +5,13 @@ use odoh_wire::{Name, Rrset, Rtype};
 
 use super::existence::{Existence, Proof, hides_descendants};
 
-/// Each record with its owner.
+/// NSEC records of one zone, each with its owner.
 pub(super) struct NsecChain<'a> {
     links: Vec<(&'a Name, Nsec<'a>)>,
 }
 
 impl<'a> NsecChain<'a> {
+    /// Collects the NSEC records whose owner and next name both lie within `zone`.
     pub(super) fn new(zone: &Name, sets: &'a [Rrset]) -> Self {
         let link = |set: &'a Rrset| {
             let nsec = Nsec::parse(set.data.first()?)?;
@@ -24,10 +25,11 @@ impl<'a> NsecChain<'a> {
         self.links.is_empty()
     }
 
-    /// The record whose span has the name strictly inside.
+    /// Returns the record that covers `name`: the name sorts strictly between its owner and its
+    /// next name.
     fn covering(&self, name: &Name) -> Option<&(&'a Name, Nsec<'a>)> {
         self.links.iter().find(|(owner, nsec)| {
-            // The last record leads back to the apex.
+            // The last record of the chain has the apex as its next name (RFC 4034 §4.1.1).
             let is_last = owner.is_within(&nsec.next) && name.is_within(&nsec.next);
             *owner < name
                 && (*name < nsec.next || is_last)
@@ -40,13 +42,15 @@ impl<'a> NsecChain<'a> {
             return Existence::Exists(Some(nsec.types));
         }
         match self.covering(name) {
+            // A name with an existing descendant is an empty non-terminal, which has no NSEC.
             Some((_, nsec)) if nsec.next.is_below(name) => Existence::Exists(None),
             Some(_) => Existence::Absent(Proof::Secure),
             None => Existence::Unknown,
         }
     }
 
-    /// Both ends of a span exist, and so do all their ancestors.
+    /// Returns the longest existing ancestor of a nonexistent name. Both ends of the covering
+    /// record exist, as do their ancestors, so it is the longest ancestor shared with either end.
     pub(super) fn closest_encloser(&self, name: &Name) -> Option<Name> {
         if !matches!(self.existence(name), Existence::Absent(_)) {
             return None;

@@ -1,4 +1,4 @@
-//! What NSEC3 records show about a name (RFC 5155), for a bounded number of hashes.
+//! What NSEC3 records show about a name (RFC 5155), with a bound on the hashing that this takes.
 
 use std::collections::HashMap;
 
@@ -12,13 +12,15 @@ use crate::limits;
 
 type Hash = [u8; SHA1_OUTPUT_LEN];
 
-/// The proof can be run again after [`Hasher::renew`], and will get further.
+/// The error when a proof has used up its allowance of hashes. The proof can be run again after
+/// [`Nsec3Hasher::renew_allowance`], and will get further.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct HashLimitReached;
 
-/// Hashes names, each once, and a few at a time.
+/// Computes NSEC3 hashes and remembers them. It computes only a few for each allowance, because a
+/// hostile zone can make a proof need many expensive ones (CVE-2023-50868).
 pub(crate) struct Nsec3Hasher {
-    /// By name, iterations and salt.
+    /// The hashes computed so far, by name, iterations and salt.
     known: HashMap<(Name, u16, Vec<u8>), Hash>,
     computed: u32,
 }
@@ -28,7 +30,7 @@ impl Nsec3Hasher {
         Self { known: HashMap::new(), computed: 0 }
     }
 
-    /// Hashes made under the current allowance.
+    /// Returns the number of hashes computed under the current allowance.
     pub(crate) fn computed(&self) -> u32 {
         self.computed
     }
@@ -54,12 +56,14 @@ impl Nsec3Hasher {
             hash.copy_from_slice(context.finish().as_ref());
             hash
         };
+        // The iterations field counts the rounds after the first (RFC 5155 §5).
         let hash = (0..parameters.iterations).fold(round(name.wire()), |hash, _| round(&hash));
         self.known.insert(key, hash);
         Ok(hash)
     }
 
-    /// The owner that the name's NSEC3 record would have. `None` if it cannot have one.
+    /// Returns the owner that the NSEC3 record for `name` would have. Returns `None` if the zone
+    /// uses too many iterations, or if the owner would be too long.
     pub(crate) fn owner(
         &mut self,
         name: &Name,
@@ -74,13 +78,14 @@ impl Nsec3Hasher {
 }
 
 pub(super) struct Nsec3Chain<'a> {
-    /// Each record with its owner's hash. All have the same parameters.
+    /// The records, each with the hash in its owner name. All have the same iterations and salt.
     links: Vec<(Hash, Nsec3<'a>)>,
     hasher: &'a mut Nsec3Hasher,
 }
 
 impl<'a> Nsec3Chain<'a> {
-    /// Ignores records of an unknown algorithm or with unknown flags (RFC 5155 §8.1, §8.2).
+    /// Collects the zone's NSEC3 records, ignoring those with an unknown algorithm or unknown flags
+    /// (RFC 5155 §8.1, §8.2).
     pub(super) fn new(zone: &Name, sets: &'a [Rrset], hasher: &'a mut Nsec3Hasher) -> Self {
         let link = |set: &'a Rrset| {
             let nsec3 = Nsec3::parse(set.data.first()?)?;
@@ -93,6 +98,7 @@ impl<'a> Nsec3Chain<'a> {
         };
         let nsec3_sets = sets.iter().filter(|set| set.rtype == Rtype::NSEC3);
         let mut links: Vec<(Hash, _)> = nsec3_sets.filter_map(link).collect();
+        // Use only one set of parameters, or each name would need a hash for every record.
         if let Some(&(_, first)) = links.first() {
             links
                 .retain(|(_, link)| link.iterations == first.iterations && link.salt == first.salt);
