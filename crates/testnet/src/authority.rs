@@ -1,10 +1,11 @@
-//! What an honest name server replies (RFC 1034 §4.3.2, RFC 4035 §3.1).
+//! Builds the reply of a correct authoritative server (RFC 1034 §4.3.2, RFC 4035 §3.1).
 
 use odoh_wire::{Edns, Flags, Message, Name, Question, Rcode, Record, Rrset, Rtype};
 
 use crate::Zone;
 
-/// Replies from the deepest of `zones` that holds the name.
+/// Answers `query` from the deepest of `zones` that contains the name, or refuses it if none does.
+/// `now` is the Unix time for signing.
 pub(crate) fn reply<'a>(
     zones: impl Iterator<Item = &'a Zone>,
     query: &Message,
@@ -20,31 +21,35 @@ pub(crate) fn reply<'a>(
         ..Message::default()
     };
     let Some(question) = &query.question else { return message };
+    // DS records belong to the parent, so the child zone answers only if no zone above it is here.
     let is_child_side = |zone: &Zone| question.rtype == Rtype::DS && question.name == zone.apex;
-    let holders = zones.filter(|zone| question.name.is_within(&zone.apex));
-    let Some(zone) = holders.max_by_key(|zone| (!is_child_side(zone), zone.apex.label_count()))
+    let enclosing = zones.filter(|zone| question.name.is_within(&zone.apex));
+    let Some(zone) = enclosing.max_by_key(|zone| (!is_child_side(zone), zone.apex.label_count()))
     else {
         return message;
     };
     let message = Message { rcode: Rcode::NOERROR, ..message };
-    let mut draft = Draft { zone, dnssec: dnssec && zone.is_signed(), now, message };
-    draft.answer(question);
-    draft.message
+    let mut builder = ReplyBuilder { zone, dnssec: dnssec && zone.is_signed(), now, message };
+    builder.answer(question);
+    builder.message
 }
 
-struct Draft<'a> {
+struct ReplyBuilder<'a> {
     zone: &'a Zone,
+    /// Whether to include DNSSEC records: the query set DO and the zone is signed.
     dnssec: bool,
     now: u64,
     message: Message,
 }
 
-impl Draft<'_> {
+impl ReplyBuilder<'_> {
+    /// Returns the records of `set`, with signatures if DNSSEC records are wanted.
     fn signed(&self, set: Rrset) -> Vec<Record> {
         if self.dnssec { self.zone.sign(set, self.now) } else { set }.records().collect()
     }
 
-    fn prove(&mut self, sets: impl FnOnce(&Zone) -> Vec<Rrset>) {
+    /// Adds signed RRsets to the authority section, if DNSSEC records are wanted.
+    fn add_proof(&mut self, sets: impl FnOnce(&Zone) -> Vec<Rrset>) {
         if self.dnssec {
             for set in sets(self.zone) {
                 self.message.authority.extend(self.signed(set));
@@ -55,16 +60,17 @@ impl Draft<'_> {
     fn answer(&mut self, Question { name, rtype, .. }: &Question) {
         let zone = self.zone;
         if let Some(cut) = zone.cut_above(name).filter(|cut| cut != name || *rtype != Rtype::DS) {
-            return self.refer(&cut);
+            return self.add_referral(&cut);
         }
         self.message.flags = self.message.flags | Flags::AA;
         if let Some(dname) =
             name.ancestors().skip(1).find_map(|above| zone.get(&above, Rtype::DNAME))
         {
-            return self.redirect(name, dname);
+            return self.add_dname(name, dname);
         }
         let encloser =
             name.ancestors().find(|above| zone.has_name(above)).expect("the apex exists");
+        // The records come from the name itself, or else from the wildcard at its closest encloser.
         let source = if encloser == *name { Some(name.clone()) } else { encloser.wildcard() };
         let source = source.filter(|source| zone.has_name(source));
         let sets = source.as_ref().map(|source| self.sets_at(source, *rtype)).unwrap_or_default();
@@ -72,7 +78,7 @@ impl Draft<'_> {
             self.message.rcode = if source.is_some() { Rcode::NOERROR } else { Rcode::NXDOMAIN };
             self.message.authority =
                 zone.get(&zone.apex, Rtype::SOA).map_or(vec![], |soa| self.signed(soa));
-            return self.prove(|zone| zone.denial_of(name));
+            return self.add_proof(|zone| zone.denial_of(name));
         }
         for set in sets {
             self.add_glue(&set);
@@ -82,7 +88,7 @@ impl Draft<'_> {
                 .extend(records.map(|record| Record { name: name.clone(), ..record }));
         }
         if encloser != *name {
-            self.prove(|zone| vec![zone.denial_of_closer(name, &encloser)]);
+            self.add_proof(|zone| vec![zone.denial_of_next_closer(name, &encloser)]);
         }
     }
 
@@ -94,27 +100,30 @@ impl Draft<'_> {
         }
     }
 
-    fn refer(&mut self, cut: &Name) {
+    fn add_referral(&mut self, cut: &Name) {
         let ns = self.zone.get(cut, Rtype::NS).expect("a cut has NS records");
         self.message.authority.extend(ns.records());
         self.add_glue(&ns);
-        self.prove(|zone| {
+        self.add_proof(|zone| {
             zone.get(cut, Rtype::DS).map_or_else(|| zone.denial_of(cut), |ds| vec![ds])
         });
     }
 
+    /// Adds the addresses of the servers in an NS RRset. Does nothing for other types.
     fn add_glue(&mut self, ns: &Rrset) {
-        for server in ns.targets().filter(|_| ns.rtype == Rtype::NS) {
-            for set in [Rtype::A, Rtype::AAAA]
-                .into_iter()
-                .filter_map(|rtype| self.zone.get(&server, rtype))
-            {
+        if ns.rtype != Rtype::NS {
+            return;
+        }
+        for server in ns.targets() {
+            let sets = [Rtype::A, Rtype::AAAA].map(|rtype| self.zone.get(&server, rtype));
+            for set in sets.into_iter().flatten() {
                 self.message.additional.extend(set.records());
             }
         }
     }
 
-    fn redirect(&mut self, name: &Name, dname: Rrset) {
+    /// Answers with a DNAME and its synthesised CNAME, or YXDOMAIN if the new name is too long.
+    fn add_dname(&mut self, name: &Name, dname: Rrset) {
         let target =
             dname.targets().next().and_then(|target| name.replace_suffix(&dname.name, &target));
         let cname =

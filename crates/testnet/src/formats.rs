@@ -1,4 +1,4 @@
-//! Holds what is stored and what is documented against the types that read them.
+//! Checks sample state files and documented defaults against the types that read them.
 
 use std::fmt::Debug;
 
@@ -8,7 +8,7 @@ use serde_json::Value;
 
 const CONFIGURATION: &str = include_str!("../../../docs/configuration.md");
 
-/// Reads a sample of a state file, and checks that nothing of it would be lost on saving.
+/// Parses a sample state file, and asserts that saving it again would lose or change nothing.
 pub fn opens_whole<T: Serialize + DeserializeOwned>(sample: &str) -> T {
     let mut stored: Value = serde_json::from_str(sample).expect("JSON");
     stored.as_object_mut().and_then(|fields| fields.remove("version")).expect("a version");
@@ -17,7 +17,8 @@ pub fn opens_whole<T: Serialize + DeserializeOwned>(sample: &str) -> T {
     content
 }
 
-/// A section such as `cache`, with each default that `docs/configuration.md` gives as a value.
+/// Parses a configuration section, such as `cache`, from the default values that the tables in
+/// `docs/configuration.md` give for its keys.
 pub fn documented<T: DeserializeOwned>(section: &str) -> T {
     let start = format!("| `{section}.");
     let setting = |row: &str| {
@@ -30,6 +31,7 @@ pub fn documented<T: DeserializeOwned>(section: &str) -> T {
     toml::from_str(&text).expect("defaults that can be read")
 }
 
+/// Asserts that the documented defaults of a configuration section equal `T::default()`.
 pub fn assert_documented_defaults<T: Debug + Default + DeserializeOwned>(section: &str) {
     assert_eq!(format!("{:#?}", documented::<T>(section)), format!("{:#?}", T::default()));
 }

@@ -1,4 +1,4 @@
-//! Zones on servers, from a root down, and a record of every query sent to them.
+//! A simulated DNS hierarchy: zones on servers, from a root down, with a log of every query.
 
 use std::collections::HashMap;
 use std::future::pending;
@@ -9,24 +9,29 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use odoh_resolver::{Clock, Protocol, Settings, SystemClock, Transport};
-use odoh_wire::{MAX_MESSAGE_SIZE, Message, Name, Question, Record};
+use odoh_wire::{Edns, Flags, MAX_MESSAGE_SIZE, Message, Name, Question, Record, Rtype};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use crate::{Denial, Zone, authority, name};
 
-/// Servers get addresses from the range for benchmarks (RFC 2544), which is routed nowhere.
+/// The first server's address. Servers are numbered from the benchmarking range (RFC 2544), which
+/// is not routed on the Internet.
 const FIRST_SERVER: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 
-/// Turns the honest reply to a query into the one that is sent, or into silence.
+/// A function that turns the correct reply into the one to send, or into `None` to send nothing.
 type Tampering = Arc<dyn Fn(&Sent, Message) -> Option<Message> + Send + Sync>;
 
-/// A query that reached, or was aimed at, a server.
+/// A query that was sent on the simulated network, whether or not a server exists at its address.
 #[derive(Clone)]
 pub struct Sent {
+    /// The destination address.
     pub server: IpAddr,
+    /// The protocol that carried the query.
     pub protocol: Protocol,
+    /// The query's question.
     pub question: Question,
+    /// The whole query message.
     pub query: Message,
 }
 
@@ -43,37 +48,44 @@ struct State {
     servers: HashMap<IpAddr, Server>,
     first_servers: HashMap<Name, IpAddr>,
     sent: Vec<Sent>,
-    /// If it is set, this one server has every zone.
+    /// If set, the address of the one server that hosts every zone.
     only_server: Option<IpAddr>,
 }
 
-/// As a [`Transport`] it opens no socket, and an address without a server is silent. As a
-/// [`Clock`] it follows tokio's, so that pausing and advancing that moves signatures' time too.
+/// A simulated network of authoritative name servers.
+///
+/// As a [`Transport`] it opens no socket, and a query to an address without a server gets no reply.
+/// As a [`Clock`] it follows tokio's clock, so advancing that also ages signatures.
 pub struct Internet {
     state: Mutex<State>,
-    started: (Instant, u64),
+    started: Instant,
+    started_unix_time: u64,
 }
 
 impl Internet {
-    /// A signed root, with a signed `example.` under it.
+    /// Creates a network with a signed root and a signed `example.` zone, each on its own server.
     pub fn new() -> Arc<Self> {
         Self::with(State::default())
     }
 
-    /// The same, with every zone on one server.
+    /// Creates a network like [`Internet::new`], but with every zone on one server at `address`.
     pub fn at(address: IpAddr) -> Arc<Self> {
         Self::with(State { only_server: Some(address), ..State::default() })
     }
 
     fn with(state: State) -> Arc<Self> {
-        let started = (Instant::now(), SystemClock.unix_time());
-        let internet = Arc::new(Self { state: state.into(), started });
+        let internet = Arc::new(Self {
+            state: state.into(),
+            started: Instant::now(),
+            started_unix_time: SystemClock.unix_time(),
+        });
         internet.add(Zone::new(".", "").signed(Denial::Nsec));
         internet.add(Zone::new("example", "").signed(Denial::Nsec));
         internet
     }
 
-    /// Gives a zone a server, and a delegation with glue and DS records. Returns the address.
+    /// Hosts a zone on a server, and delegates to it from its parent with glue and DS records.
+    /// Returns the server's address.
     pub fn add(&self, zone: Zone) -> IpAddr {
         let apex = zone.apex.clone();
         let ds: Vec<_> = zone.keys.iter().map(|key| key.ds(&apex)).collect();
@@ -83,9 +95,10 @@ impl Internet {
         address
     }
 
-    /// Gives a zone a server that nothing refers to.
+    /// Hosts a zone on a server without delegating to it. Returns the server's address.
     pub fn host(&self, zone: Zone) -> IpAddr {
-        let (apex, address) = (zone.apex.clone(), self.new_server());
+        let apex = zone.apex.clone();
+        let address = self.new_server();
         self.serve_from(&apex.to_string(), address);
         let mut state = self.state.lock();
         state.first_servers.insert(apex.clone(), address);
@@ -93,19 +106,16 @@ impl Internet {
         address
     }
 
-    /// Gives a zone one more delegated server.
+    /// Adds another server to a zone and its delegation. Returns the server's address.
     pub fn add_server(&self, zone: &str) -> IpAddr {
         let address = self.new_server();
         self.serve_from(zone, address);
-        self.delegate(
-            &name(zone),
-            format!("ns{}", self.state.lock().servers.len()).as_bytes(),
-            address,
-        );
+        let label = format!("ns{}", self.state.lock().servers.len());
+        self.delegate(&name(zone), label.as_bytes(), address);
         address
     }
 
-    /// Makes the server at an address, new or not, answer for a zone.
+    /// Makes the server at `address` answer for a zone, creating the server if necessary.
     pub fn serve_from(&self, zone: &str, address: IpAddr) {
         self.state.lock().servers.entry(address).or_default().zones.push(name(zone));
     }
@@ -117,9 +127,10 @@ impl Internet {
         )
     }
 
+    /// Adds an NS record for `label.apex`, and its address, to both the zone and its parent.
     fn delegate(&self, apex: &Name, label: &[u8], address: IpAddr) {
         let server = apex.child(label).expect("a short apex");
-        let ns = Record::new(apex.clone(), odoh_wire::Rtype::NS, 3_600, server.wire());
+        let ns = Record::new(apex.clone(), Rtype::NS, 3_600, server.wire());
         let records = [ns, Record::address(server, 3_600, address)];
         self.edit(&apex.to_string(), |zone| zone.extend(records.clone()));
         self.edit_parent(apex, |parent| parent.extend(records));
@@ -133,11 +144,12 @@ impl Internet {
         }
     }
 
+    /// Runs `edit` on the zone whose apex is `zone`. Changes apply from the next query.
     pub fn edit<T>(&self, zone: &str, edit: impl FnOnce(&mut Zone) -> T) -> T {
         edit(self.state.lock().zones.get_mut(&name(zone)).expect("a zone that was added"))
     }
 
-    /// The first server that a zone was given.
+    /// Returns the address of a zone's first server.
     pub fn server_of(&self, zone: &str) -> IpAddr {
         self.state.lock().first_servers[&name(zone)]
     }
@@ -146,7 +158,8 @@ impl Internet {
         self.state.lock().servers.keys().copied().collect()
     }
 
-    /// Passes each of a server's replies through `tampering`, in place of any earlier one.
+    /// Passes each of a server's replies through `tampering`, which replaces any earlier function.
+    /// If it returns `None`, no reply is sent.
     pub fn tamper(
         &self,
         server: IpAddr,
@@ -155,49 +168,49 @@ impl Internet {
         self.state.lock().servers.entry(server).or_default().tampering = Some(Arc::new(tampering));
     }
 
+    /// Makes a server drop every query.
     pub fn silence(&self, server: IpAddr) {
         self.tamper(server, |_, _| None);
     }
 
-    pub fn mend(&self, server: IpAddr) {
+    /// Makes a server reply normally again after [`Internet::tamper`] or [`Internet::silence`].
+    pub fn restore(&self, server: IpAddr) {
         self.tamper(server, |_, reply| Some(reply));
     }
 
+    /// Delays each of a server's replies.
     pub fn delay(&self, server: IpAddr, delay: Duration) {
         self.state.lock().servers.entry(server).or_default().delay = delay;
     }
 
-    /// The queries since the last call.
+    /// Returns the queries sent since the previous call.
     pub fn take_sent(&self) -> Vec<Sent> {
         std::mem::take(&mut self.state.lock().sent)
     }
 
-    /// What a zone's honest server would reply to `NAME [TYPE]` with DO set.
+    /// Returns a zone's untampered reply to the question `NAME [TYPE]`, with DNSSEC records.
     pub fn honest_reply(&self, zone: &str, question: &str) -> Message {
-        let query = Message::query(
-            0,
-            Default::default(),
-            crate::question(question),
-            Some(odoh_wire::Edns::new(true)),
-        );
+        let query =
+            Message::query(0, Flags::NONE, crate::question(question), Some(Edns::new(true)));
         self.edit(zone, |zone| authority::reply([&*zone].into_iter(), &query, self.unix_time()))
     }
 
-    /// A zone's DS records, to use as a trust anchor.
+    /// Returns a zone's DS records, for use as a trust anchor.
     pub fn anchor(&self, zone: &str) -> Vec<Record> {
         self.edit(zone, |zone| zone.keys.iter().map(|key| key.ds(&zone.apex)).collect())
     }
 
-    /// Resolver settings with this root's hints and anchor, in place of the real ones.
+    /// Returns resolver settings with this network's root hints and trust anchor.
     pub fn settings(&self) -> Settings {
         let mut settings = Settings::default();
         settings.root_hints = vec![self.server_of(".")];
         settings.trust_anchors = self.anchor(".");
+        // The servers' addresses count as private.
         settings.addresses.private = true;
         settings
     }
 
-    /// The bytes that a server sends back, if it does.
+    /// Logs a query and returns the server's encoded reply, or `None` if it sends none.
     pub(crate) async fn respond(
         &self,
         server: IpAddr,
@@ -211,11 +224,8 @@ impl Internet {
             state.sent.push(sent.clone());
             let server = state.servers.get(&server)?;
             let zones = server.zones.iter().map(|apex| &state.zones[apex]);
-            (
-                authority::reply(zones, query, self.unix_time()),
-                server.tampering.clone(),
-                server.delay,
-            )
+            let honest = authority::reply(zones, query, self.unix_time());
+            (honest, server.tampering.clone(), server.delay)
         };
         let reply = match tampering {
             Some(tampering) => tampering(&sent, honest)?,
@@ -237,11 +247,8 @@ impl Transport for Internet {
         query: &'a Message,
     ) -> BoxFuture<'a, io::Result<Message>> {
         Box::pin(async move {
-            match self
-                .respond(server.ip(), protocol, query)
-                .await
-                .map(|bytes| Message::decode(&bytes))
-            {
+            let bytes = self.respond(server.ip(), protocol, query).await;
+            match bytes.map(|bytes| Message::decode(&bytes)) {
                 Some(Ok(reply)) if reply.replies_to(query) => Ok(reply),
                 Some(Err(error)) => Err(io::Error::new(io::ErrorKind::InvalidData, error)),
                 _ => pending().await,
@@ -252,6 +259,6 @@ impl Transport for Internet {
 
 impl Clock for Internet {
     fn unix_time(&self) -> u64 {
-        self.started.1 + self.started.0.elapsed().as_secs()
+        self.started_unix_time + self.started.elapsed().as_secs()
     }
 }

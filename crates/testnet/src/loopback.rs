@@ -1,7 +1,7 @@
-//! The test network's servers on real sockets.
+//! Serves the test network's zones from real sockets.
 //!
-//! Glue cannot carry a port, and port 53 needs rights. So each server listens on a free port of
-//! 127.0.0.1, and this transport sends there what is meant for the server's made-up address.
+//! Glue cannot carry a port, and binding port 53 needs privileges. So each server listens on a free
+//! port of 127.0.0.1, and the transport maps the server's simulated address to that port.
 
 use std::collections::HashMap;
 use std::io;
@@ -17,7 +17,8 @@ use tokio::net::{TcpListener, UdpSocket};
 
 use crate::Internet;
 
-/// The servers stop when this is dropped.
+/// The servers of an [`Internet`] on real sockets, and a [`Transport`] that reaches them. The
+/// servers stop when this is dropped.
 pub struct Loopback {
     servers: HashMap<IpAddr, SocketAddr>,
     sockets: Sockets,
@@ -26,20 +27,22 @@ pub struct Loopback {
 }
 
 impl Loopback {
-    /// Starts the servers that `internet` has now. Any other address is unreachable.
+    /// Starts the servers that `internet` has now. Every other address is unreachable.
     pub fn start(internet: &Arc<Internet>) -> io::Result<Self> {
         Self::start_on(internet, |_| (Ipv4Addr::LOCALHOST, 0).into())
     }
 
-    /// The same, with each server on the socket that `place` gives for its address.
+    /// Starts the servers like [`Loopback::start`], binding each to the socket address that
+    /// `socket_for` returns for its simulated address.
     pub fn start_on(
         internet: &Arc<Internet>,
-        place: impl Fn(IpAddr) -> SocketAddr,
+        socket_for: impl Fn(IpAddr) -> SocketAddr,
     ) -> io::Result<Self> {
-        let (mut servers, tasks) = (HashMap::new(), Tasks::default());
+        let mut servers = HashMap::new();
+        let tasks = Tasks::default();
         for address in internet.addresses() {
             let (socket, listener, bound) =
-                listen::udp_and_tcp(place(address)).map_err(|error| error.source)?;
+                listen::udp_and_tcp(socket_for(address)).map_err(|error| error.source)?;
             tasks.spawn(serve_udp(internet.clone(), address, socket.into()));
             tasks.spawn(serve_tcp(internet.clone(), address, listener));
             servers.insert(address, bound);
@@ -47,13 +50,13 @@ impl Loopback {
         Ok(Self { servers, sockets: Sockets::default(), reaches_internet: false, tasks })
     }
 
-    /// Lets queries for public addresses out to the real network.
+    /// Lets queries for public addresses go out to the real network.
     pub fn reaching_the_internet(mut self) -> Self {
         self.reaches_internet = true;
         self
     }
 
-    /// Where a server really listens.
+    /// Returns the real socket address of the server with a simulated address.
     pub fn socket_of(&self, server: IpAddr) -> SocketAddr {
         self.servers[&server]
     }
@@ -85,7 +88,8 @@ async fn serve_udp(internet: Arc<Internet>, server: IpAddr, socket: Arc<UdpSocke
     let mut buffer = [0; 512];
     while let Ok((length, peer)) = socket.recv_from(&mut buffer).await {
         let Ok(query) = Message::decode(&buffer[..length]) else { continue };
-        let (internet, socket) = (internet.clone(), socket.clone());
+        let internet = internet.clone();
+        let socket = socket.clone();
         tokio::spawn(async move {
             let reply = internet.respond(server, Protocol::Udp, &query).await?;
             socket.send_to(&reply, peer).await.ok()
@@ -95,7 +99,8 @@ async fn serve_udp(internet: Arc<Internet>, server: IpAddr, socket: Arc<UdpSocke
 
 async fn serve_tcp(internet: Arc<Internet>, server: IpAddr, listener: TcpListener) {
     loop {
-        let (internet, (mut stream, _)) = (internet.clone(), listen::accept(&listener).await);
+        let (mut stream, _) = listen::accept(&listener).await;
+        let internet = internet.clone();
         tokio::spawn(async move {
             let query = Message::decode(&read_framed(&mut stream).await.ok()?).ok()?;
             let reply = internet.respond(server, Protocol::Tcp, &query).await?;

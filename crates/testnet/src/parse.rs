@@ -2,7 +2,7 @@
 
 use odoh_wire::{Name, Question, Record, zone_text};
 
-/// Parses a name.
+/// Parses a domain name, and panics if it is invalid.
 pub fn name(text: &str) -> Name {
     text.parse().expect("a domain name")
 }

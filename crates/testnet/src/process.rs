@@ -1,11 +1,11 @@
-//! A daemon's real binary, under test.
+//! Runs a daemon's binary as a child process.
 
 use std::io::{BufRead, BufReader, Read};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::process::{Child, ChildStderr, Command, Output, Stdio};
 
-/// Killed when dropped, as by `kill -9`.
+/// A running daemon and its log. Dropping it kills the daemon, as `kill -9` would.
 pub struct Process {
     child: Child,
     stderr: BufReader<ChildStderr>,
@@ -13,7 +13,7 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts the daemon at its most verbose.
+    /// Starts `program` with a configuration file, at the most verbose log level.
     pub fn start(program: &str, config: &Path) -> Self {
         let mut command = Command::new(program);
         command.args(["--log-level", "trace", "--config"]).arg(config).stderr(Stdio::piped());
@@ -22,17 +22,16 @@ impl Process {
         Self { child, stderr, log: String::new() }
     }
 
-    /// Runs a command to its end. Gives the exit code, and all that it printed.
+    /// Runs a subcommand to completion. Returns its exit code, and its stdout followed by its
+    /// stderr.
     pub fn run(program: &str, config: &Path, arguments: &[&str]) -> (i32, String) {
         let output = Command::new(program).arg("--config").arg(config).args(arguments).output();
         let Output { status, stdout, stderr } = output.expect("the program was built");
-        (
-            status.code().expect("no signal"),
-            String::from_utf8_lossy(&[stdout, stderr].concat()).into(),
-        )
+        let printed = String::from_utf8_lossy(&[stdout, stderr].concat()).into();
+        (status.code().expect("no signal"), printed)
     }
 
-    /// Reads the log up to a line with `text`, and gives the rest of that line.
+    /// Reads the log up to the next line that contains `text`, and returns the rest of that line.
     pub fn wait_for(&mut self, text: &str) -> String {
         loop {
             let start = self.log.len();
@@ -44,18 +43,21 @@ impl Process {
         }
     }
 
-    /// The next address that it reports for `DNS`, `HTTPS`, `HTTP`, `DoT`, `DoQ` or `admin`, in that order.
+    /// Waits for the daemon to log a listener of `kind`, and returns its address.
+    ///
+    /// The log is read only forwards, so ask in the order that the daemon reports: `DNS`, `HTTPS`,
+    /// `HTTP`, `DoT`, `DoQ`, `admin`.
     pub fn listener(&mut self, kind: &str) -> SocketAddr {
         self.wait_for(&format!("listening for {kind} on ")).parse().expect("an address")
     }
 
-    /// Sends a signal, such as `TERM`.
+    /// Sends the daemon a signal, such as `TERM`.
     pub fn signal(&self, name: &str) {
         let kill = format!("kill -s {name} {}", self.child.id());
         assert!(Command::new("sh").args(["-c", &kill]).status().expect("a shell").success());
     }
 
-    /// Waits for the end. Gives the exit code and the whole log.
+    /// Waits for the daemon to exit. Returns its exit code and its whole log.
     pub fn finish(&mut self) -> (Option<i32>, String) {
         self.stderr.read_to_string(&mut self.log).expect("a readable log");
         (self.child.wait().expect("our own child").code(), self.log.clone())

@@ -1,4 +1,4 @@
-//! A resolver on loopback that says what a test tells it to, and remembers what it was asked.
+//! A mock recursive resolver on loopback.
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
@@ -15,15 +15,17 @@ struct Shared {
     seen: Vec<Message>,
 }
 
-/// Serves UDP and TCP until it is dropped.
+/// A mock resolver that replies as a test's script says, and records the queries. It serves UDP and
+/// TCP until it is dropped.
 pub struct ScriptedResolver {
+    /// The address that the resolver listens on, for both UDP and TCP.
     pub address: SocketAddr,
     shared: Arc<Mutex<Shared>>,
     tasks: Tasks,
 }
 
 impl ScriptedResolver {
-    /// Gives every name this address, with AD set and a TTL of 300.
+    /// Starts a resolver that answers every query with `address`, the AD bit and a TTL of 300.
     pub fn answering(address: &str) -> Self {
         let address = address.parse().expect("an address");
         Self::start(move |reply| {
@@ -32,12 +34,15 @@ impl ScriptedResolver {
         })
     }
 
-    /// `script` is given an empty reply to fill in. `None` is silence.
+    /// Starts a resolver that passes an empty reply to `script` to fill in. If the script returns
+    /// `None`, the query is not answered.
     pub fn start(script: impl Fn(Message) -> Option<Message> + Send + 'static) -> Self {
         let (socket, listener, address) =
             listen::udp_and_tcp((Ipv4Addr::LOCALHOST, 0).into()).expect("a free port");
         let shared = Arc::new(Mutex::new(Shared { script: Box::new(script), seen: Vec::new() }));
-        let (tasks, over_udp, over_tcp) = (Tasks::default(), shared.clone(), shared.clone());
+        let tasks = Tasks::default();
+        let over_udp = shared.clone();
+        let over_tcp = shared.clone();
         tasks.spawn(async move {
             let mut buffer = [0; 512];
             while let Ok((length, peer)) = socket.recv_from(&mut buffer).await {
@@ -56,14 +61,15 @@ impl ScriptedResolver {
         Self { address, shared, tasks }
     }
 
-    /// The queries since the last look.
+    /// Returns the queries received since the previous call.
     pub fn take_seen(&self) -> Vec<Message> {
         std::mem::take(&mut self.shared.lock().seen)
     }
 }
 
 impl Shared {
-    /// Silence is an empty packet, which no one takes for a reply.
+    /// Returns the encoded reply. If there is none, it returns an empty packet, which clients do
+    /// not accept as a reply.
     fn respond(&mut self, packet: &[u8], limit: usize) -> Vec<u8> {
         let Ok(query) = Message::decode(packet) else { return Vec::new() };
         self.seen.push(query.clone());

@@ -1,4 +1,4 @@
-//! HTTPS for tests: a folder with a CA in it, scripted servers, and a client.
+//! HTTP fixtures: a temporary folder with certificates, scripted HTTPS servers, and clients.
 
 use std::collections::HashMap;
 use std::fs;
@@ -15,7 +15,7 @@ use tempfile::TempDir;
 
 use crate::Ca;
 
-/// Finds every name at 127.0.0.1.
+/// A host name lookup that resolves every name to 127.0.0.1.
 pub struct AllOnLoopback;
 
 impl Lookup for AllOnLoopback {
@@ -24,7 +24,7 @@ impl Lookup for AllOnLoopback {
     }
 }
 
-/// A handler made from a closure.
+/// An HTTP handler made from a closure that takes the request and the peer's address.
 pub struct Respond<F>(pub F);
 
 impl<F, R> Handler for Respond<F>
@@ -33,42 +33,48 @@ where
     R: Future<Output = Response> + Send + 'static,
 {
     fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
-        Box::pin(self.0(request, peer))
+        let Self(respond) = self;
+        Box::pin(respond(request, peer))
     }
 }
 
-/// Its folder and its servers go when it is dropped.
+/// A CA, a temporary folder and any number of HTTPS servers for one test. Dropping it deletes the
+/// folder and stops the servers.
 pub struct Site {
+    /// The CA that issues the certificates in the folder and those of the servers.
     pub ca: Ca,
     folder: TempDir,
     tasks: Tasks,
 }
 
 impl Site {
-    /// The folder holds `ca.pem`, and `HOST.pem` and `HOST.key` for each host.
+    /// Creates a site whose folder holds `ca.pem`, and `HOST.pem` and `HOST.key` for each host.
     pub fn new(hosts: &[&str]) -> Self {
-        let (ca, folder) = (Ca::generate(), tempfile::tempdir().expect("a temporary folder"));
+        let ca = Ca::generate();
+        let folder = tempfile::tempdir().expect("a temporary folder");
         ca.write_to(folder.path(), hosts).expect("a writable folder");
         Self { ca, folder, tasks: Tasks::default() }
     }
 
+    /// Returns the path of a file in the temporary folder.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.folder.path().join(name)
     }
 
+    /// Writes a file in the temporary folder, and returns its path.
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> PathBuf {
         fs::write(self.path(name), content).expect("a writable folder");
         self.path(name)
     }
 
-    /// Serves HTTPS as `host` on a free port of 127.0.0.1, and gives `HOST:PORT`.
+    /// Serves HTTPS as `host` on a free port of 127.0.0.1, and returns `HOST:PORT`.
     pub fn serve(&self, host: &str, handler: impl Handler) -> String {
         let server = Server::new(Arc::new(handler), Rules::default(), &self.tasks);
         let bound = server.listen((Ipv4Addr::LOCALHOST, 0).into(), Some(self.ca.server_tls(host)));
         format!("{host}:{}", bound.expect("a free port").port())
     }
 
-    /// A client that trusts the CA, and can reach nothing but 127.0.0.1.
+    /// Returns an HTTPS client that trusts the CA and can connect only to loopback addresses.
     pub fn client(&self) -> Client {
         let dialer = Dialer::new(HashMap::new(), Arc::new(AllOnLoopback))
             .guarded(|address| address.is_loopback());
@@ -82,8 +88,9 @@ impl Drop for Site {
     }
 }
 
-/// One request over plain HTTP, such as `GET /metrics`. Gives the status and the body. `headers`
-/// are whole lines, and there is a `Host` unless they have one.
+/// Sends one plain HTTP request, such as `GET /metrics`, and returns the status and the body.
+///
+/// `headers` are whole lines. A `Host` header is added unless they include one.
 pub fn plain_http(
     server: SocketAddr,
     request: &str,

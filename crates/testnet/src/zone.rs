@@ -1,4 +1,4 @@
-//! A zone's content. It is signed as it is served, so a test can edit it at any time.
+//! A test zone's records and keys.
 
 use std::collections::BTreeMap;
 
@@ -8,35 +8,48 @@ use odoh_wire::{Name, Record, Rrset, Rtype};
 use crate::Key;
 use crate::parse::{name, question, records_in};
 
-/// How a signed zone denies what it does not have.
+/// The way in which a signed zone proves that a name or type does not exist.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Denial {
+    /// NSEC records (RFC 4034 §4).
     Nsec,
-    Nsec3 { iterations: u16, salt_length: u8, opt_out: bool },
+    /// NSEC3 records (RFC 5155).
+    Nsec3 {
+        /// The number of additional hash iterations.
+        iterations: u16,
+        /// The length of the salt, in bytes.
+        salt_length: u8,
+        /// Whether unsigned delegations are left out of the chain.
+        opt_out: bool,
+    },
 }
 
 impl Denial {
-    /// As RFC 9276 recommends.
+    /// NSEC3 with the parameters that RFC 9276 §3.1 recommends: no extra iterations and no salt.
     pub const NSEC3: Self = Self::Nsec3 { iterations: 0, salt_length: 0, opt_out: false };
+    /// NSEC3 with opt-out, no extra iterations and no salt.
     pub const OPT_OUT: Self = Self::Nsec3 { iterations: 0, salt_length: 0, opt_out: true };
 }
 
+/// A DNS zone. Records are signed as they are served, so a test can edit the zone at any time.
 #[derive(Clone)]
 pub struct Zone {
+    /// The name at the top of the zone.
     pub apex: Name,
     sets: BTreeMap<(Name, Rtype), Rrset>,
     pub(crate) denial: Denial,
-    /// Each signs the key set, and the first that is not revoked signs the rest. None: unsigned.
+    /// The signing keys. Each signs the DNSKEY RRset, and the first that is not revoked signs all
+    /// other records. A zone without keys is unsigned.
     pub keys: Vec<Key>,
-    /// Published, but signing nothing.
+    /// Keys that are published in the DNSKEY RRset but sign nothing.
     pub standby_keys: Vec<Key>,
-    /// When signatures begin and end, in seconds from now.
+    /// The inception and expiration of signatures, in seconds from the time of the query.
     pub validity: (i64, i64),
-    spoiled: Vec<Name>,
+    badly_signed: Vec<Name>,
 }
 
 impl Zone {
-    /// An unsigned zone with an SOA and these records, whose names are relative to the apex.
+    /// Creates an unsigned zone with an SOA and `records`, whose names are relative to the apex.
     pub fn new(apex: &str, records: &str) -> Self {
         let mut zone = Self {
             apex: name(apex),
@@ -45,27 +58,30 @@ impl Zone {
             keys: Vec::new(),
             standby_keys: Vec::new(),
             validity: (-3_600, 14 * 86_400),
-            spoiled: Vec::new(),
+            badly_signed: Vec::new(),
         };
         zone.add("@ SOA ns hostmaster 1 3600 600 86400 60");
         zone.add(records);
         zone
     }
 
+    /// Signs the zone with a new key, and sets its kind of denial records.
     pub fn signed(self, denial: Denial) -> Self {
         Self { denial, keys: vec![Key::generate()], ..self }
     }
 
-    /// Makes the signatures over one name's addresses wrong.
+    /// Makes the signature over the A records of the absolute name `owner` invalid.
     pub fn with_bad_signature(mut self, owner: &str) -> Self {
-        self.spoiled.push(name(owner));
+        self.badly_signed.push(name(owner));
         self
     }
 
+    /// Adds records in zone file syntax, with names relative to the apex.
     pub fn add(&mut self, records: &str) {
         self.extend(records_in(records, &self.apex));
     }
 
+    /// Adds parsed records. Each RRset takes the TTL of the record added last.
     pub fn extend(&mut self, records: impl IntoIterator<Item = Record>) {
         for Record { name, rtype, ttl, data, .. } in records {
             let empty = Rrset::new(name.clone(), rtype, ttl, Vec::new());
@@ -103,19 +119,19 @@ impl Zone {
         here.map(|((_, rtype), _)| *rtype).chain(keys).collect()
     }
 
-    /// Empty non-terminals exist too.
+    /// Returns whether `name` exists, which includes empty non-terminals.
     pub(crate) fn has_name(&self, name: &Name) -> bool {
         let next = self.sets.range((name.clone(), Rtype(0))..).next();
         next.is_some_and(|((owner, _), _)| owner.is_within(name))
     }
 
-    /// The highest delegation at or above a name.
+    /// Returns the highest delegation at or above `name`.
     pub(crate) fn cut_above(&self, name: &Name) -> Option<Name> {
         let below_apex = name.ancestors().take_while(|ancestor| ancestor.is_below(&self.apex));
         below_apex.filter(|ancestor| self.sets.contains_key(&(ancestor.clone(), Rtype::NS))).last()
     }
 
-    /// The names with records, in order, less the glue.
+    /// Returns the names that have records, in canonical order, except for glue below a delegation.
     pub(crate) fn owners(&self) -> Vec<Name> {
         let mut owners: Vec<_> = self.sets.keys().map(|(owner, _)| owner.clone()).collect();
         owners.dedup();
@@ -124,14 +140,16 @@ impl Zone {
     }
 
     pub(crate) fn sign(&self, mut set: Rrset, now: u64) -> Rrset {
-        let validity =
-            ((now as i64 + self.validity.0) as u32, (now as i64 + self.validity.1) as u32);
+        let (inception, expiration) = self.validity;
+        let unix_time = |offset: i64| (now as i64 + offset) as u32;
+        let validity = (unix_time(inception), unix_time(expiration));
         let signers: Vec<_> = match set.rtype {
             Rtype::DNSKEY => self.keys.iter().collect(),
             _ => self.keys.iter().filter(|key| key.flags & Dnskey::REVOKED == 0).take(1).collect(),
         };
         let mut signed = set.clone();
-        if set.rtype == Rtype::A && self.spoiled.contains(&set.name) {
+        if set.rtype == Rtype::A && self.badly_signed.contains(&set.name) {
+            // Sign other data than is served, so that the signature is well formed but wrong.
             signed.data.clear();
         }
         set.signatures =

@@ -1,4 +1,4 @@
-//! Hostile zones, and what they can make the resolver spend.
+//! Hostile zones: cache poisoning, amplification and CPU exhaustion.
 
 use std::time::Duration;
 
@@ -10,13 +10,13 @@ use odoh_wire::{Class, Message, Rcode, Record, Rtype};
 
 use crate::fixture::{Fixture, WWW, lines, sleep_secs, summary};
 
-/// `a.example` is the attacker's, and `bank.example` the victim.
-fn with_victim_zone(attackers: &str) -> Fixture {
-    Fixture::with([Zone::new("a.example", attackers), Zone::new("bank.example", WWW)])
+/// Creates a fixture with the attacker's zone `a.example` and the victim's zone `bank.example`.
+fn with_victim_zone(attacker_records: &str) -> Fixture {
+    Fixture::with([Zone::new("a.example", attacker_records), Zone::new("bank.example", WWW)])
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_hundred_askers_cause_one_send_whichever_server_each_picks() {
+async fn a_hundred_identical_questions_cause_one_query_whichever_server_each_picks() {
     let fixture = Fixture::unsigned(WWW);
     let servers = [
         fixture.server(),
@@ -40,8 +40,10 @@ async fn records_from_outside_the_zone_or_of_another_class_are_dropped() {
             "www.bank.example. A 203.0.113.66\nbank.example. NS ns.a.example.\nexample. DNAME evil.",
         );
         reply.answer.extend(planted.clone());
-        reply.answer.push(Record { class: Class(3), ..records("www.a.example. A 203.0.113.66").remove(0) });
-        (reply.authority, reply.additional) = (planted.clone(), planted);
+        let chaos = Record { class: Class(3), ..records("www.a.example. A 203.0.113.66").remove(0) };
+reply.answer.push(chaos);
+reply.authority = planted.clone();
+reply.additional = planted;
     });
     assert_eq!(fixture.ask("www.a.example").await, "NOERROR www.bank.example. 192.0.2.1");
     assert_eq!(fixture.ask("www.bank.example").await, "NOERROR 192.0.2.1");
@@ -51,18 +53,19 @@ async fn records_from_outside_the_zone_or_of_another_class_are_dropped() {
 #[tokio::test(start_paused = true)]
 async fn a_referral_must_lead_towards_the_name_and_brings_no_foreign_glue() {
     let fixture = with_victim_zone("sub NS ns.bank.example.");
-    let trap = "198.18.9.9".parse().unwrap();
+    let attacker_server = "198.18.9.9".parse().unwrap();
     fixture.tamper_with("sub.a.example", |reply| {
         reply.additional = records("ns.bank.example. A 198.18.9.9")
     });
     fixture.ask("www.sub.a.example").await;
     fixture.tamper_with("x.a.example", |reply| {
-        (reply.rcode, reply.flags) = (Rcode::NOERROR, odoh_wire::Flags::QR);
+        reply.rcode = Rcode::NOERROR;
+        reply.flags = odoh_wire::Flags::QR;
         reply.authority = records("y.a.example. NS ns.y.a.example.");
         reply.additional = records("ns.y.a.example. A 198.18.9.9");
     });
     assert_eq!(fixture.ask("x.a.example").await, "SERVFAIL EDE 22");
-    assert!(fixture.take_questions_to(trap).is_empty());
+    assert!(fixture.take_questions_to(attacker_server).is_empty());
 }
 
 #[tokio::test(start_paused = true)]
@@ -95,7 +98,7 @@ async fn yxdomain_needs_a_dname() {
 async fn a_revoked_zone_and_its_children_end_with_the_parents_ttl() {
     let mut fixture =
         Fixture::with([Zone::new("a.example", ""), Zone::new("sub.a.example", "* 1 A 192.0.2.1")]);
-    // Validation would end the ghost sooner.
+    // Turn validation off, as it would notice the revoked delegation before the TTL ends.
     fixture.restart(|settings| settings.trust_anchors.clear());
     fixture.net.edit("a.example", |zone| {
         zone.add("@ 86400 NS ns\nsub 86400 NS ns.sub\nns.sub 86400 A 198.18.0.4")
@@ -114,7 +117,7 @@ async fn a_revoked_zone_and_its_children_end_with_the_parents_ttl() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_hundred_absent_servers_cost_their_victim_five_queries() {
+async fn a_hundred_nonexistent_servers_cost_the_nxns_victim_five_queries() {
     let fixture = with_victim_zone(&lines(100, |n| format!("sub NS x{n}.bank.example.")));
     assert_eq!(fixture.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
     assert_eq!(fixture.take_questions_to(fixture.net.server_of("bank.example")).len(), 5);
@@ -174,7 +177,7 @@ async fn a_zone_of_failing_servers_gets_thirty_two_queries() {
         format!("sub NS n{0}.sub\nn{0}.sub A 198.19.0.{n}", n / 4)
     }));
     for last in 0..80 {
-        fixture.net.mend([198, 19, 0, last].into());
+        fixture.net.restore([198, 19, 0, last].into());
     }
     assert_eq!(fixture.ask("sub.a.example").await, "SERVFAIL EDE 0");
     let sent = fixture.net.take_sent();
@@ -191,8 +194,8 @@ async fn a_flood_for_a_silent_zone_holds_a_bounded_number_of_sockets() {
     fixture.net.take_sent();
     fixture.net.silence(fixture.server());
     for number in 0..2_000 {
-        let (resolver, asked) =
-            (fixture.resolver.clone(), question(&format!("n{number}.a.example")));
+        let resolver = fixture.resolver.clone();
+        let asked = question(&format!("n{number}.a.example"));
         tokio::spawn(async move { resolver.resolve(&asked, Options::default()).await });
     }
     tokio::time::sleep(Duration::from_millis(10)).await;
@@ -210,14 +213,16 @@ async fn zones_that_host_each_others_servers_fail_once_and_then_send_nothing() {
     assert_eq!(fixture.resolve("other.a.example").await.cost.sends, 0);
 }
 
-/// Keys with the same tag as `key`: each moves some amount from one word to another.
+/// Returns DNSKEY records with the same tag as `key`. The tag is a sum of 16-bit words, so moving
+/// an amount from one word to another preserves it.
 fn colliding_keys(key: &Key, count: u8) -> Vec<Record> {
     let collide = |amount: u8| {
         let mut data = key.dnskey().to_vec();
         let mut even = (4..data.len()).step_by(2);
         let to = even.clone().min_by_key(|at| data[*at]).unwrap();
         let from = even.find(|at| *at != to && data[*at] >= amount).unwrap();
-        (data[from], data[to]) = (data[from] - amount, data[to] + amount);
+        data[from] -= amount;
+        data[to] += amount;
         assert_eq!(Dnskey::parse(&data).unwrap().tag(), key.tag());
         Record::new(name("a.example"), Rtype::DNSKEY, 300, data)
     };
@@ -237,8 +242,11 @@ async fn keytrap_costs_eight_signature_checks() {
             Record { data: data.into(), ..good.clone() }
         }));
     });
-    let trapped = fixture.resolve("www.a.example").await;
-    assert_eq!((trapped.cost.signature_checks, summary(trapped).as_str()), (8, "SERVFAIL EDE 6"));
+    let resolution = fixture.resolve("www.a.example").await;
+    assert_eq!(
+        (resolution.cost.signature_checks, summary(resolution).as_str()),
+        (8, "SERVFAIL EDE 6")
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -332,7 +340,7 @@ async fn aliases_times_glueless_servers_times_bogus_data_share_one_budget() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn no_query_goes_to_a_guarded_address() {
+async fn no_query_goes_to_an_address_that_the_policy_forbids() {
     let v4 = ["127.0.0.1", "0.0.0.0", "10.0.0.1", "169.254.0.1", "224.0.0.1", "255.255.255.255"];
     let v6 =
         ["::1", "::", "::ffff:127.0.0.1", "64:ff9b::10.0.0.1", "fe80::1", "fd00::1", "ff02::1"];
@@ -345,7 +353,8 @@ async fn no_query_goes_to_a_guarded_address() {
             servers: vec![(fixture.server(), 53).into()],
         };
         fixture.restart(|settings| {
-            (settings.stub_zones, settings.addresses.private) = (vec![stub], false)
+            settings.stub_zones = vec![stub];
+            settings.addresses.private = false;
         });
         assert_eq!(fixture.ask("www.sub.a.example").await, "SERVFAIL EDE 22");
         assert!(
@@ -363,23 +372,24 @@ async fn nested_glueless_delegations_get_sixty_four_address_lookups_in_all() {
     });
     fixture.net.edit("bank.example", |zone| zone.add("* TXT no-address"));
     assert_eq!(fixture.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
-    // Each of the four look-ups under `a.example` sets off sixteen more, until the budget ends.
+    // Each of four lookups under `a.example` causes up to sixteen more, until the budget runs out.
     assert_eq!(fixture.take_questions_to(fixture.net.server_of("bank.example")).len(), 64 - 4);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_question_follows_130_referrals() {
     let mut fixture = Fixture::unsigned("");
-    let (server, depths) =
-        (fixture.server(), std::sync::Mutex::new(std::collections::HashMap::new()));
+    let server = fixture.server();
+    let depths = std::sync::Mutex::new(std::collections::HashMap::new());
     // Each of two long names is delegated again at every label, and the first is an alias.
     let [first, second] = ["x.", "y."].map(|label| label.repeat(70) + "a.example.");
     let alias = records(&format!("{first} CNAME {second}"));
     fixture.net.tamper(server, move |sent, reply| {
-        let (name, mut depths) = (&sent.question.name, depths.lock().unwrap());
+        let name = &sent.question.name;
+        let mut depths = depths.lock().unwrap();
         let depth = *depths.entry(name.clone()).and_modify(|depth| *depth += 1).or_insert(3);
-        let (cut, reply) =
-            (name.suffix(depth), Message { rcode: Rcode::NOERROR, authority: vec![], ..reply });
+        let cut = name.suffix(depth);
+        let reply = Message { rcode: Rcode::NOERROR, authority: vec![], ..reply };
         Some(match depth < name.label_count() {
             true => Message {
                 authority: records(&format!("{cut} NS ns.{cut}")),
@@ -390,7 +400,8 @@ async fn a_question_follows_130_referrals() {
         })
     });
     fixture.restart(|settings| {
-        (settings.qname_minimisation, settings.trust_anchors) = (false, vec![])
+        settings.qname_minimisation = false;
+        settings.trust_anchors.clear();
     });
     let resolution = fixture.resolve(&first).await;
     assert_eq!(

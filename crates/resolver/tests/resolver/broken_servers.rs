@@ -1,4 +1,4 @@
-//! Servers that are slow, dead or wrong.
+//! Name servers that are slow, unreachable or misconfigured.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -57,7 +57,7 @@ async fn a_silent_server_gets_three_tries_all_with_edns() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_server_that_is_down_gets_one_probe_at_a_time_and_is_taken_back() {
+async fn a_server_that_is_down_gets_one_probe_at_a_time_and_is_used_again_once_up() {
     let fixture = Fixture::unsigned(WILDCARD);
     fixture.net.silence(fixture.server());
     for number in 0..4 {
@@ -68,13 +68,13 @@ async fn a_server_that_is_down_gets_one_probe_at_a_time_and_is_taken_back() {
     let names: Vec<_> = (0..20).map(|number| format!("n{number}.a.example")).collect();
     futures_util::future::join_all(names.iter().map(|name| fixture.ask(name))).await;
     assert_eq!(fixture.take_questions_to(fixture.server()).len(), 1);
-    fixture.net.mend(fixture.server());
+    fixture.net.restore(fixture.server());
     sleep_secs(120).await;
     assert_eq!(fixture.ask("back.a.example").await, FOUND);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_reply_after_the_time_out_is_still_taken() {
+async fn a_reply_after_the_time_out_is_still_accepted() {
     let fixture = Fixture::unsigned(WILDCARD);
     fixture.ask("quick.a.example").await;
     fixture.net.delay(fixture.server(), Duration::from_millis(1_500));
@@ -82,7 +82,7 @@ async fn a_reply_after_the_time_out_is_still_taken() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_slow_server_is_left_for_a_quick_one() {
+async fn a_fast_server_is_preferred_to_a_slow_one() {
     let fixture = Fixture::unsigned(WILDCARD);
     fixture.net.add_server("a.example");
     fixture.net.delay(fixture.server(), Duration::from_millis(300));
@@ -107,13 +107,8 @@ async fn any_failure_on_a_minimised_name_leads_to_the_full_name() {
 async fn an_alias_at_a_minimised_name_is_not_followed() {
     let fixture = Fixture::unsigned("deep CNAME elsewhere.example.\nwww.deep A 192.0.2.1");
     assert_eq!(fixture.ask("www.deep.a.example").await, FOUND);
-    assert!(
-        fixture.net.take_sent().iter().all(|sent| !sent
-            .question
-            .name
-            .to_string()
-            .contains("elsewhere"))
-    );
+    let sent = fixture.net.take_sent();
+    assert!(sent.iter().all(|sent| !sent.question.name.to_string().contains("elsewhere")));
 }
 
 #[tokio::test(start_paused = true)]
@@ -170,7 +165,7 @@ async fn truncation_without_tcp_moves_on_to_the_next_server() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_empty_reply_is_doubted_twice_then_is_nodata_for_five_seconds() {
+async fn an_empty_reply_is_retried_twice_then_is_nodata_for_five_seconds() {
     let fixture = Fixture::unsigned(WWW);
     fixture.tamper_with("www.a.example MX", |reply| {
         reply.authority = records("b.example. SOA a. b. 1 2 3 4 900")
@@ -210,14 +205,15 @@ async fn a_broken_address_family_is_soon_tried_last_in_new_zones_too() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn ipv6_alone_will_do() {
+async fn resolution_works_over_ipv6_alone() {
     let mut fixture = Fixture::unsigned(WWW);
     let address = "2001:db8::53".parse().unwrap();
     [".", "example", "a.example"]
         .into_iter()
         .for_each(|zone| fixture.net.serve_from(zone, address));
     fixture.restart(|settings| {
-        (settings.root_hints, settings.addresses.ipv4) = (vec![address], false)
+        settings.root_hints = vec![address];
+        settings.addresses.ipv4 = false;
     });
     assert_eq!(fixture.ask("www.a.example").await, FOUND);
     assert!(fixture.net.take_sent().iter().all(|sent| sent.server.is_ipv6()));
@@ -250,7 +246,7 @@ async fn a_glueless_server_in_a_dead_zone_does_not_hold_up_a_live_one() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn silent_glue_is_checked_with_its_own_zone() {
+async fn a_server_whose_glue_does_not_respond_is_looked_up_in_its_own_zone() {
     let fixture = Fixture::with([]);
     let address = fixture.net.host(Zone::new("a.example", WWW));
     fixture.net.add(Zone::new("host.example", &format!("dns A {address}")));
@@ -267,7 +263,7 @@ async fn nxdomain_for_a_servers_aaaa_leaves_its_a_record_alone() {
     fixture.tamper_with("dns.a.example AAAA", |reply| reply.rcode = Rcode::NXDOMAIN);
     fixture.net.silence(address);
     fixture.ask("lost.b.example").await;
-    fixture.net.mend(address);
+    fixture.net.restore(address);
     assert_eq!(fixture.ask("www.b.example").await, FOUND);
 }
 
@@ -285,8 +281,10 @@ async fn what_was_learnt_about_a_server_is_forgotten_after_900_seconds() {
     }
 }
 
-/// A machine with no IPv6 route.
-struct Ipv4Only(Arc<Internet>);
+/// The transport of a host without IPv6 connectivity.
+struct Ipv4Only {
+    net: Arc<Internet>,
+}
 
 impl Transport for Ipv4Only {
     fn exchange<'a>(
@@ -296,14 +294,14 @@ impl Transport for Ipv4Only {
         query: &'a Message,
     ) -> BoxFuture<'a, io::Result<Message>> {
         match server.is_ipv4() {
-            true => self.0.exchange(server, protocol, query),
+            true => self.net.exchange(server, protocol, query),
             false => Box::pin(async { Err(io::ErrorKind::NetworkUnreachable.into()) }),
         }
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn addresses_without_a_route_do_not_end_minimisation() {
+async fn unreachable_addresses_do_not_end_minimisation() {
     for _ in 0..20 {
         let mut fixture = Fixture::with([Zone::new("a.example", WWW)]);
         fixture
@@ -311,7 +309,7 @@ async fn addresses_without_a_route_do_not_end_minimisation() {
             .edit(".", |root| root.add(&lines(4, |n| format!("ns.example. AAAA 2001:db8::{n}"))));
         fixture.resolver = Resolver::new(
             &fixture.net.settings(),
-            Arc::new(Ipv4Only(fixture.net.clone())),
+            Arc::new(Ipv4Only { net: fixture.net.clone() }),
             fixture.net.clone(),
         )
         .into();
@@ -323,7 +321,7 @@ async fn addresses_without_a_route_do_not_end_minimisation() {
     }
 }
 
-/// A firewall that refuses all that is sent to port 53.
+/// The transport of a host whose firewall rejects every query.
 struct Firewall;
 
 impl Transport for Firewall {

@@ -1,4 +1,4 @@
-//! What is remembered, and for how long.
+//! What the resolver caches, and for how long.
 
 use odoh_resolver::Options;
 use odoh_testnet::{Denial, Zone, question};
@@ -6,7 +6,7 @@ use odoh_wire::Rcode;
 
 use crate::fixture::{Fixture, WWW, sleep_secs};
 
-/// The answer's TTL, and the queries that `a.example` got for it.
+/// Resolves a question. Returns the answer's TTL and the number of queries sent to `a.example`.
 async fn ttl_and_sends(fixture: &Fixture, asked: &str) -> (u32, usize) {
     fixture.net.take_sent();
     let answer = fixture.resolve(asked).await.outcome.unwrap();
@@ -39,12 +39,13 @@ async fn ttls_have_a_floor_and_two_ceilings() {
     for (asked, ttl) in
         [("short.a.example", 30), ("long.a.example", 86_400), ("no.a.example", 3_600)]
     {
-        assert_eq!(ttl_and_sends(&fixture, asked).await.0, ttl);
+        let (actual, _) = ttl_and_sends(&fixture, asked).await;
+        assert_eq!(actual, ttl);
     }
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_prefetch_gets_past_the_cache() {
+async fn a_prefetch_bypasses_the_cache() {
     let fixture = Fixture::unsigned(WWW);
     fixture.ask("www.a.example").await;
     sleep_secs(280).await;
@@ -121,7 +122,7 @@ async fn a_failure_is_cached_for_five_seconds_then_for_longer() {
         assert_eq!(fixture.ask("www.a.example").await, "SERVFAIL EDE 13");
         sleep_secs(1).await;
     }
-    fixture.net.mend(fixture.server());
+    fixture.net.restore(fixture.server());
     assert_eq!(fixture.ask("www.a.example").await, "NOERROR 192.0.2.1");
 }
 

@@ -1,4 +1,5 @@
-//! Proofs of absence: honest ones, and honest ones replayed for the wrong question.
+//! Denial of existence: valid NSEC and NSEC3 proofs, and valid ones replayed for the wrong
+//! question.
 
 use odoh_testnet::{Denial, name, records};
 use odoh_wire::{Message, Rcode, Record, Rrset, Rtype};
@@ -54,6 +55,9 @@ async fn no_signed_record_of_the_zone_denies_what_exists() {
             "www",
         ];
         let at = |label: &str| format!("{label}.a.example").replace("@.", "");
+        // Collect the zone's whole chain, as an attacker could, by asking for a missing type at
+        // each name. `alias` would answer with its CNAME, so its record comes from the span after
+        // it.
         let mut whole_chain: Vec<Record> = Vec::new();
         for label in near.into_iter().filter(|label| *label != "alias").chain(["aliaz"]) {
             let authority =
@@ -75,7 +79,9 @@ async fn no_signed_record_of_the_zone_denies_what_exists() {
         ] {
             let authority = whole_chain.clone();
             fixture.tamper_with(asked, move |reply| {
-                (reply.rcode, reply.answer, reply.authority) = (rcode, vec![], authority.clone())
+                reply.rcode = rcode;
+                reply.answer.clear();
+                reply.authority = authority.clone();
             });
             fixture.restart(|settings| settings.qname_minimisation = false);
             assert_eq!(fixture.ask(asked).await, "SERVFAIL EDE 12", "{asked} {rcode} {denial:?}");

@@ -11,6 +11,7 @@ use crate::fixture::{Fixture, WWW, sleep_secs, summary};
 
 const SECURE: &str = "NOERROR AD 192.0.2.1";
 
+/// Replaces the DS record of `a.example` with the records that `change` makes from its data.
 fn replace_ds(fixture: &Fixture, change: impl Fn(Vec<u8>) -> Vec<Vec<u8>>) {
     let good = fixture.net.anchor("a.example").remove(0);
     fixture.net.edit("example", |zone| {
@@ -57,7 +58,8 @@ async fn each_fault_has_its_extended_error() {
             |fixture| {
                 let denial = fixture.net.honest_reply("a.example", "www.a.example MX").authority;
                 fixture.tamper_with("www.a.example", move |reply| {
-                    (reply.answer, reply.authority) = (vec![], denial.clone())
+                    reply.answer.clear();
+                    reply.authority = denial.clone();
                 });
             },
             12,
@@ -86,7 +88,7 @@ async fn cd_gets_bogus_data_without_ad_and_others_still_get_servfail() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_upstreams_ad_flag_counts_for_nothing() {
+async fn an_upstream_ad_flag_is_ignored() {
     let fixture = Fixture::unsigned(WWW);
     fixture.tamper_with("www.a.example", |reply| reply.flags = reply.flags | Flags::AD);
     assert_eq!(fixture.ask("www.a.example").await, "NOERROR 192.0.2.1");
@@ -127,8 +129,8 @@ fn resign(fixture: &Fixture, sign: impl Fn(&Rrset, (u32, u32)) -> Vec<odoh_wire:
 #[tokio::test(start_paused = true)]
 async fn one_good_signature_among_bad_ones_suffices() {
     let fixture = Fixture::signed(Denial::Nsec, WWW);
-    let (key, apex) =
-        (fixture.net.edit("a.example", |zone| zone.keys[0].clone()), name("a.example"));
+    let key = fixture.net.edit("a.example", |zone| zone.keys[0].clone());
+    let apex = name("a.example");
     resign(&fixture, |set, times| {
         vec![
             Key::generate().sign(set, &apex, times),
@@ -184,6 +186,7 @@ async fn only_unsupported_ds_records_make_a_zone_insecure() {
         [&ds[..at], &[to], &ds[at + 1..]].concat()
     }
     type Change = fn(Vec<u8>) -> Vec<Vec<u8>>;
+    // Byte 2 of a DS record is its algorithm, where 3 is DSA. Byte 3 is its digest type.
     let cases: [(Change, &str); 3] = [
         (|ds| vec![changed(&ds, 2, 3)], "NOERROR 192.0.2.1 EDE 1"),
         (|ds| vec![changed(&ds, 3, 99)], "NOERROR 192.0.2.1 EDE 2"),
@@ -256,13 +259,13 @@ async fn a_ttl_is_capped_by_the_signed_one_and_by_the_expiry_even_under_a_floor(
         reply.answer.iter_mut().for_each(|record| record.ttl = 9_000)
     });
     assert_eq!(ttl(&fixture).await, 300);
-    fixture.net.edit("a.example", |zone| zone.validity.1 = 40);
+    fixture.net.edit("a.example", |zone| zone.validity = (-3_600, 40));
     fixture.restart(|settings| settings.ttl.min = 600);
     assert_eq!(ttl(&fixture).await, 40);
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_cname_under_a_dname_is_derived_anew() {
+async fn the_cname_under_a_dname_is_synthesised_again() {
     let fixture =
         Fixture::signed(Denial::Nsec, "old DNAME new\nwww.new A 192.0.2.1\nevil A 203.0.113.66");
     fixture.tamper_with("www.old.a.example", |reply| {
@@ -290,7 +293,7 @@ async fn a_negative_anchor_ends_validation_until_a_deeper_anchor() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn cuts_that_one_server_hides_are_found() {
+async fn zone_cuts_are_found_when_one_server_hosts_parent_and_child() {
     let fixture = Fixture::signed(Denial::NSEC3, "");
     fixture.net.add(Zone::new("b.deep.a.example", WWW).signed(Denial::Nsec));
     fixture.net.add(Zone::new("c.b.deep.a.example", WWW));

@@ -8,15 +8,17 @@ use odoh_resolver::{Failure, Options, Resolution, Resolver, Settings};
 use odoh_testnet::{Denial, Internet, Zone, question};
 use odoh_wire::{Answer, Message, Rcode, Rtype};
 
+/// Zone text for the address record that most tests look up.
 pub(crate) const WWW: &str = "www A 192.0.2.1";
 
-/// An internet, and a resolver in it.
+/// A simulated network, and a resolver that uses it.
 pub(crate) struct Fixture {
     pub(crate) net: Arc<Internet>,
     pub(crate) resolver: Arc<Resolver>,
 }
 
 impl Fixture {
+    /// Creates a fixture with `zones` delegated below the signed root and `example.` zones.
     pub(crate) fn with(zones: impl IntoIterator<Item = Zone>) -> Self {
         let net = Internet::new();
         zones.into_iter().for_each(|zone| _ = net.add(zone));
@@ -24,29 +26,29 @@ impl Fixture {
         Self { net, resolver }
     }
 
-    /// With the unsigned zone `a.example`.
+    /// Creates a fixture with `records` in the unsigned zone `a.example`.
     pub(crate) fn unsigned(records: &str) -> Self {
         Self::with([Zone::new("a.example", records)])
     }
 
-    /// With the signed zone `a.example`.
+    /// Creates a fixture with `records` in the signed zone `a.example`.
     pub(crate) fn signed(denial: Denial, records: &str) -> Self {
         Self::with([Zone::new("a.example", records).signed(denial)])
     }
 
-    /// Starts the resolver anew, with a cold cache.
+    /// Replaces the resolver with one that has empty caches and changed settings.
     pub(crate) fn restart(&mut self, change: impl FnOnce(&mut Settings)) {
         let mut settings = self.net.settings();
         change(&mut settings);
         self.resolver = Resolver::new(&settings, self.net.clone(), self.net.clone()).into();
     }
 
-    /// The first server of `a.example`.
+    /// Returns the address of the first server of `a.example`.
     pub(crate) fn server(&self) -> IpAddr {
         self.net.server_of("a.example")
     }
 
-    /// Changes that server's replies to one `NAME TYPE`.
+    /// Changes the replies of the first server of `a.example` to the question `NAME [TYPE]`.
     pub(crate) fn tamper_with(
         &self,
         asked: &str,
@@ -65,12 +67,12 @@ impl Fixture {
         self.resolver.resolve(&question(asked), Options::default()).await
     }
 
-    /// The outcome in a line: the code, `AD`, the data of the records, and any extended error.
+    /// Resolves `NAME [TYPE]`, and returns the outcome as [`describe`] formats it.
     pub(crate) async fn ask(&self, asked: &str) -> String {
         summary(self.resolve(asked).await)
     }
 
-    /// The questions that one server has been sent since the last look at any.
+    /// Returns the questions sent to `server`, and clears the query log of all servers.
     pub(crate) fn take_questions_to(&self, server: IpAddr) -> Vec<String> {
         let sent = self.net.take_sent().into_iter().filter(|sent| sent.server == server);
         sent.map(|sent| format!("{} {}", sent.question.name, sent.question.rtype)).collect()
@@ -82,6 +84,8 @@ pub(crate) fn summary(resolution: Resolution) -> String {
     describe(resolution.outcome.unwrap_or_else(failed))
 }
 
+/// Formats an answer as one line: the response code, `AD` if it is authentic, the data of its
+/// records, and any extended error.
 pub(crate) fn describe(answer: Answer) -> String {
     let mut words = vec![answer.rcode.to_string()];
     words.extend(answer.authentic.then(|| "AD".into()));
@@ -94,6 +98,7 @@ pub(crate) async fn sleep_secs(seconds: u64) {
     tokio::time::sleep(Duration::from_secs(seconds)).await;
 }
 
+/// Builds zone text with `count` lines, each made from its number.
 pub(crate) fn lines(count: usize, line: impl Fn(usize) -> String) -> String {
     (0..count).map(|number| line(number) + "\n").collect()
 }

@@ -1,4 +1,4 @@
-//! Finding the way down.
+//! Iterative resolution: referrals, QNAME minimisation, aliases and stub zones.
 
 use std::sync::{Arc, Mutex};
 
@@ -20,9 +20,9 @@ async fn nothing_is_sent_until_asked_and_each_zone_sees_one_more_label() {
     let sent = fixture.net.take_sent();
     let asked: Vec<_> =
         sent.iter().map(|s| format!("{} {}", s.question.name, s.question.rtype)).collect();
-    let descent =
+    let iteration =
         [". NS", "example. A", "a.example. A", "deep.a.example. A", "www.deep.a.example. MX"];
-    assert_eq!(asked, [&descent[..], &[". DNSKEY", "example. DNSKEY"]].concat());
+    assert_eq!(asked, [&iteration[..], &[". DNSKEY", "example. DNSKEY"]].concat());
     for query in sent.into_iter().map(|sent| sent.query) {
         let edns = query.edns.unwrap();
         assert_eq!((query.flags, edns.udp_size, edns.dnssec_ok), (Flags::CD, 1232, true));
@@ -95,7 +95,7 @@ async fn a_large_answer_comes_over_tcp() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn unknown_types_pass_whole_and_any_gets_one_set() {
+async fn unknown_types_pass_unchanged_and_any_gets_one_rrset() {
     let fixture =
         Fixture::signed(Denial::Nsec, "www A 192.0.2.1\nwww TXT hi\nwww TYPE65280 \\# 3 c00c41");
     assert_eq!(fixture.ask("www.a.example TYPE65280").await, "NOERROR AD \\# 3 c0 0c 41");
@@ -123,11 +123,11 @@ async fn the_parent_of_a_ds_record_is_found_when_the_grandparent_serves_the_chil
         fixture.net.add(Zone::new(apex, WWW).signed(Denial::Nsec));
     }
     fixture.net.serve_from("b.a.example", fixture.net.server_of("example"));
-    // As older servers do, it answers from the deepest zone that it has.
+    // Like older servers, this one answers from the deepest zone that it hosts.
     let from_child = fixture.net.honest_reply("b.a.example", "b.a.example DS");
     fixture.net.tamper(fixture.net.server_of("example"), move |sent, reply| {
-        let is_it = sent.question == question("b.a.example DS");
-        Some(if is_it { Message { id: reply.id, ..from_child.clone() } } else { reply })
+        let is_ds_query = sent.question == question("b.a.example DS");
+        Some(if is_ds_query { Message { id: reply.id, ..from_child.clone() } } else { reply })
     });
     fixture.restart(|settings| settings.qname_minimisation = false);
     assert!(fixture.ask("b.a.example DS").await.starts_with("NOERROR AD "));

@@ -1,4 +1,4 @@
-//! Short stories over a simulated network and clock.
+//! Tests of the resolver's public interface, nearly all on a simulated network and clock.
 
 #![cfg(test)]
 

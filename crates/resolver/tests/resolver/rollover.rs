@@ -1,4 +1,4 @@
-//! RFC 5011, over months of the injected clock.
+//! Trust anchor rollovers (RFC 5011), over months of simulated time.
 
 use std::sync::{Arc, Mutex};
 
@@ -11,9 +11,10 @@ use crate::fixture::{Fixture, WWW, sleep_secs};
 
 const DAY: u64 = 86_400;
 const VALID: &str = "NOERROR AD 192.0.2.1";
-const BROKEN: &str = "SERVFAIL EDE 9";
+const BOGUS: &str = "SERVFAIL EDE 9";
 
-/// A resolver that is configured with the root's first key for ever, and has a state file.
+/// A resolver whose configuration always names the root's first key, and whose rollover state
+/// survives restarts.
 struct RolloverFixture {
     fixture: Fixture,
     first_key: Key,
@@ -25,8 +26,8 @@ struct RolloverFixture {
 impl RolloverFixture {
     async fn new() -> Self {
         let fixture = Fixture::signed(Denial::Nsec, WWW);
-        let (first_key, configured) =
-            (fixture.net.edit(".", |root| root.keys[0].clone()), fixture.net.anchor("."));
+        let first_key = fixture.net.edit(".", |root| root.keys[0].clone());
+        let configured = fixture.net.anchor(".");
         let saved = Arc::new(Mutex::new(serde_json::to_string(&AnchorState::default()).unwrap()));
         let mut rollover = Self { fixture, first_key, configured, saved, follower: None };
         assert_eq!(rollover.restart_and_ask().await, VALID);
@@ -39,17 +40,20 @@ impl RolloverFixture {
             settings.trust_anchors = self.configured.clone();
             settings.anchor_state = serde_json::from_str(&self.saved.lock().unwrap()).unwrap();
         });
-        let (resolver, saved) = (self.fixture.resolver.clone(), self.saved.clone());
+        let resolver = self.fixture.resolver.clone();
+        let saved = self.saved.clone();
         let save = move |state| *saved.lock().unwrap() = serde_json::to_string(&state).unwrap();
         self.follower = Some(tokio::spawn(async move { resolver.follow_anchors(save).await }));
         self.fixture.ask("www.a.example").await
     }
 
+    /// Replaces the root's keys, then lets `days` pass.
     async fn publish_root_keys(&self, signing: &[&Key], standby: &[&Key], days: u64) {
         let owned = |keys: &[&Key]| keys.iter().copied().cloned().collect();
-        self.fixture
-            .net
-            .edit(".", |root| (root.keys, root.standby_keys) = (owned(signing), owned(standby)));
+        self.fixture.net.edit(".", |root| {
+            root.keys = owned(signing);
+            root.standby_keys = owned(standby);
+        });
         sleep_secs(days * DAY).await;
     }
 }
@@ -57,7 +61,8 @@ impl RolloverFixture {
 #[tokio::test(start_paused = true)]
 async fn a_whole_rollover_is_followed_with_no_question_asked() {
     let mut rollover = RolloverFixture::new().await;
-    let (old, new) = (rollover.first_key.clone(), Key::generate());
+    let old = rollover.first_key.clone();
+    let new = Key::generate();
     rollover.publish_root_keys(&[&old], &[&new], 15).await;
     assert_eq!(rollover.restart_and_ask().await, VALID);
     rollover.publish_root_keys(&[&old], &[&new], 16).await;
@@ -67,30 +72,32 @@ async fn a_whole_rollover_is_followed_with_no_question_asked() {
     rollover.publish_root_keys(&[&new], &[], 1).await;
     assert_eq!(rollover.restart_and_ask().await, VALID);
 
-    // A thief of the old key gets nowhere, although the configuration still names it.
+    // A stolen copy of the revoked key is useless, although the configuration still names it.
     rollover.publish_root_keys(&[&old], &[], 0).await;
-    assert_eq!(rollover.restart_and_ask().await, BROKEN);
+    assert_eq!(rollover.restart_and_ask().await, BOGUS);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_new_key_must_be_seen_for_thirty_days_on_end() {
+async fn a_new_key_must_be_seen_for_thirty_consecutive_days() {
     let mut rollover = RolloverFixture::new().await;
-    let (old, new) = (rollover.first_key.clone(), Key::generate());
+    let old = rollover.first_key.clone();
+    let new = Key::generate();
     rollover.publish_root_keys(&[&old], &[&new], 5).await;
     rollover.publish_root_keys(&[&old], &[], 1).await;
     rollover.publish_root_keys(&[&old], &[&new], 29).await;
     rollover.publish_root_keys(&[&new], &[&old], 0).await;
-    assert_eq!(rollover.restart_and_ask().await, BROKEN);
+    assert_eq!(rollover.restart_and_ask().await, BOGUS);
 }
 
 #[tokio::test(start_paused = true)]
-async fn only_a_key_itself_can_revoke_it_and_losing_the_last_is_no_downgrade() {
+async fn a_revocation_must_be_self_signed_and_revoking_the_last_key_fails_closed() {
     let mut rollover = RolloverFixture::new().await;
-    let (old, attacker_key) = (rollover.first_key.clone(), Key::generate());
+    let old = rollover.first_key.clone();
+    let attacker_key = Key::generate();
     rollover.publish_root_keys(&[&attacker_key], &[&old.revoked()], 1).await;
     rollover.publish_root_keys(&[&old], &[], 0).await;
     assert_eq!(rollover.restart_and_ask().await, VALID);
     rollover.publish_root_keys(&[&attacker_key, &old.revoked()], &[], 1).await;
     rollover.publish_root_keys(&[&old], &[], 0).await;
-    assert_eq!(rollover.restart_and_ask().await, BROKEN);
+    assert_eq!(rollover.restart_and_ask().await, BOGUS);
 }

@@ -1,4 +1,4 @@
-//! Hints and anchors, as the usual tools write them.
+//! Parsing of root hints and trust anchors, in the forms that common tools write.
 
 use odoh_resolver::root;
 
@@ -27,7 +27,7 @@ fn hints_need_no_class() {
 }
 
 #[test]
-fn a_bad_line_is_named() {
+fn an_error_gives_the_line_number() {
     for (line, problem) in [
         (". DS 20326 8 2 E06D", "line 3: expected a digest of 32 bytes"),
         (". A 192.0.2.1", "line 3: expected a DS or DNSKEY record"),

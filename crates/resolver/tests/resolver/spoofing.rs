@@ -1,4 +1,4 @@
-//! Forged replies, on real loopback sockets.
+//! Defences against forged replies, mostly tested on real loopback sockets.
 
 use std::collections::HashSet;
 
@@ -12,20 +12,22 @@ use crate::fixture::Fixture;
 #[tokio::test]
 async fn a_reply_with_any_one_field_wrong_loses_to_the_true_one() {
     let server = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-    let (sockets, mut ports) = (Sockets::default(), HashSet::new());
+    let sockets = Sockets::default();
+    let mut ports = HashSet::new();
     for id in 0..50 {
         let query = Message::query(id, Flags::NONE, question("www.a.example"), None);
-        let truth = Message {
+        let genuine = Message {
             flags: Flags::QR,
             answer: records("www.a.example. A 192.0.2.1"),
             ..query.clone()
         };
-        let forged = Message { answer: records("www.a.example. A 203.0.113.66"), ..truth.clone() };
+        let forged =
+            Message { answer: records("www.a.example. A 203.0.113.66"), ..genuine.clone() };
         let serve = async {
             let (_, client) = server.recv_from(&mut [0; 512]).await.unwrap();
             let other_port = UdpSocket::bind("127.0.0.1:0").await.unwrap();
             other_port.send_to(&forged.encode(512), client).await.unwrap();
-            // Only Linux has all of 127/8 without being asked.
+            // Only Linux can bind any address in 127/8 without configuration.
             if let Ok(other_address) =
                 UdpSocket::bind(("127.0.0.2", server.local_addr().unwrap().port())).await
             {
@@ -41,7 +43,7 @@ async fn a_reply_with_any_one_field_wrong_loses_to_the_true_one() {
                 server.send_to(&wrong.encode(512), client).await.unwrap();
             }
             // A server may change the name's case.
-            let mut reply = truth.encode(512);
+            let mut reply = genuine.encode(512);
             reply[13..16].copy_from_slice(b"WwW");
             server.send_to(&reply, client).await.unwrap();
             ports.insert(client.port());
@@ -50,7 +52,7 @@ async fn a_reply_with_any_one_field_wrong_loses_to_the_true_one() {
             sockets.exchange(server.local_addr().unwrap(), Protocol::Udp, &query),
             serve
         );
-        assert_eq!(reply.unwrap(), truth);
+        assert_eq!(reply.unwrap(), genuine);
     }
     assert_eq!(sockets.unwanted_replies(), 50 * 5);
     assert!(ports.len() >= 45 && ports.iter().any(|port| *port < 32_768));
@@ -68,7 +70,7 @@ async fn query_ids_are_random() {
 }
 
 #[tokio::test]
-async fn a_query_takes_99_stray_packets_and_no_more() {
+async fn a_query_tolerates_99_stray_packets_and_no_more() {
     let server = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let query = Message::query(1, Flags::NONE, question("www.a.example"), None);
     for (strays, is_answered) in [(99, true), (100, false), (5_000, false)] {

@@ -1,4 +1,4 @@
-//! Checking another resolver, which may lie.
+//! Validation of another resolver's answers, which may be forged.
 
 use futures_util::future::BoxFuture;
 use odoh_resolver::{Forwarder, Options, StubValidator};
@@ -11,17 +11,22 @@ const ZONE: &str = "www A 192.0.2.1\nalias CNAME www\nout CNAME www.plain.exampl
 
 type Tamper<'a> = &'a (dyn Fn(&mut Answer) + Sync);
 
-/// A real resolver, whose answer to one question is changed on its way.
-struct TamperingForwarder<'a>(&'a Fixture, Question, Tamper<'a>);
+/// A real resolver whose answer to one question is altered in transit. It always claims AD.
+struct TamperingForwarder<'a> {
+    fixture: &'a Fixture,
+    altered: Question,
+    tamper: Tamper<'a>,
+}
 
 impl Forwarder for TamperingForwarder<'_> {
     fn ask<'a>(&'a self, question: Question, _: &'a Name) -> BoxFuture<'a, Answer> {
         Box::pin(async move {
             let options = Options { checking_disabled: true, min_ttl_left: 0 };
-            let mut answer = self.0.resolver.resolve(&question, options).await.outcome.unwrap();
+            let mut answer =
+                self.fixture.resolver.resolve(&question, options).await.outcome.unwrap();
             answer.authentic = true;
-            if question == self.1 {
-                self.2(&mut answer);
+            if question == self.altered {
+                (self.tamper)(&mut answer);
             }
             answer
         })
@@ -32,9 +37,10 @@ fn fixture(denial: Denial) -> Fixture {
     Fixture::with([Zone::new("a.example", ZONE).signed(denial), Zone::new("plain.example", WWW)])
 }
 
+/// Validates the answer to `asked`, while `tamper` changes the forwarder's answer to `altered`.
 async fn check(fixture: &Fixture, asked: &str, altered: &str, tamper: Tamper<'_>) -> String {
     let validator = StubValidator::new(&fixture.net.settings(), fixture.net.clone());
-    let forwarder = TamperingForwarder(fixture, question(altered), tamper);
+    let forwarder = TamperingForwarder { fixture, altered: question(altered), tamper };
     describe(validator.resolve(&question(asked), Options::default(), &forwarder).await)
 }
 
@@ -65,10 +71,12 @@ async fn an_honest_resolver_gets_our_own_verdicts_whatever_its_ad_flag() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn no_lie_about_a_signed_zone_gets_through() {
-    let (fixture, www) = (fixture(Denial::NSEC3), "www.a.example");
+async fn no_forged_answer_about_a_signed_zone_is_accepted() {
+    let fixture = fixture(Denial::NSEC3);
+    let www = "www.a.example";
     let resolve = async |asked| fixture.resolve(asked).await.outcome.unwrap();
-    let (denial, unsigned) = (resolve("no.a.example").await, resolve("plain.example DS").await);
+    let denial = resolve("no.a.example").await;
+    let unsigned = resolve("plain.example DS").await;
     let forged = || records("www.a.example. A 203.0.113.66");
     let tamperings: [(&str, Tamper<'_>); 6] = [
         (www, &|answer| answer.records[0] = forged().remove(0)),
@@ -80,12 +88,13 @@ async fn no_lie_about_a_signed_zone_gets_through() {
     ];
     for (index, (altered, tamper)) in tamperings.into_iter().enumerate() {
         let verdict = check(&fixture, www, altered, tamper).await;
-        assert!(verdict.starts_with("SERVFAIL EDE "), "lie {index}: {verdict}");
+        assert!(verdict.starts_with("SERVFAIL EDE "), "forgery {index}: {verdict}");
     }
     let padded =
         |answer: &mut Answer| answer.records.extend(records("other.a.example. A 203.0.113.66"));
     assert_eq!(check(&fixture, www, www, &padded).await, "NOERROR AD 192.0.2.1");
-    // What follows an alias is asked for again, and comes whole.
+    // A forged alias target makes the validator ask for the target itself, and that answer is
+    // intact.
     let cut = |answer: &mut Answer| answer.records.splice(2.., forged()).for_each(drop);
     assert_eq!(
         check(&fixture, "alias.a.example", "alias.a.example", &cut).await,
@@ -94,8 +103,9 @@ async fn no_lie_about_a_signed_zone_gets_through() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_outage_keeps_its_own_reason() {
-    let (fixture, reason) = (fixture(Denial::Nsec), ErrorCode::NETWORK_ERROR.because(""));
+async fn an_outage_keeps_the_forwarders_extended_error() {
+    let fixture = fixture(Denial::Nsec);
+    let reason = ErrorCode::NETWORK_ERROR.because("");
     let fail = |answer: &mut Answer| *answer = Answer::error(Rcode::SERVFAIL, reason.clone());
     for altered in ["www.a.example", ". DNSKEY"] {
         assert_eq!(check(&fixture, "www.a.example", altered, &fail).await, "SERVFAIL EDE 23");
