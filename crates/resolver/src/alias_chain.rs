@@ -8,16 +8,9 @@ use crate::{Failure, Limit, Options, limits};
 /// The validated lookup results found so far for one question, in the order followed.
 pub(crate) struct AliasChain {
     links: Vec<Validated>,
+    current_name: Name,
     follows_aliases: bool,
     accepts_bogus: bool,
-}
-
-/// What to do after adding a link to an [`AliasChain`].
-pub(crate) enum Next {
-    /// Look up this alias target.
-    Name(Name),
-    /// The chain is complete.
-    Done(Answer),
 }
 
 impl AliasChain {
@@ -25,12 +18,22 @@ impl AliasChain {
         // A CNAME record matches both of these types, so it ends the lookup (RFC 1034 §4.3.2). That
         // also holds for a CNAME synthesised from a DNAME.
         let follows_aliases = !matches!(question.rtype, Rtype::CNAME | Rtype::ANY);
-        Self { links: Vec::new(), follows_aliases, accepts_bogus: options.checking_disabled }
+        Self {
+            links: Vec::new(),
+            current_name: question.name.clone(),
+            follows_aliases,
+            accepts_bogus: options.checking_disabled,
+        }
     }
 
-    /// Adds the result for the current name. Fails on bogus data (unless the client set CD), on a
-    /// loop, and on a chain that is too long.
-    pub(crate) fn push(&mut self, link: Validated) -> Result<Next, Failure> {
+    /// Returns the name to look up next: the question's name, or the target of the last alias.
+    pub(crate) fn current_name(&self) -> &Name {
+        &self.current_name
+    }
+
+    /// Adds the result for the current name, and returns the answer if that completes the chain.
+    /// Fails on bogus data (unless the client set CD), on a loop, and on a chain that is too long.
+    pub(crate) fn push(&mut self, link: Validated) -> Result<Option<Answer>, Failure> {
         if let Security::Bogus(reason) = link.security
             && !self.accepts_bogus
         {
@@ -39,12 +42,15 @@ impl AliasChain {
         let target = if self.follows_aliases { link.lookup.alias_target() } else { None };
         self.links.push(link);
         match target {
-            None => Ok(Next::Done(assemble(&self.links))),
+            None => Ok(Some(assemble(&self.links))),
             Some(target) if self.links.iter().any(|link| link.lookup.name == target) => {
                 Err(Failure::AliasLoop)
             }
             Some(_) if self.links.len() > limits::ALIASES => Err(Limit::Aliases.into()),
-            Some(target) => Ok(Next::Name(target)),
+            Some(target) => {
+                self.current_name = target;
+                Ok(None)
+            }
         }
     }
 }

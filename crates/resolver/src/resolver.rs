@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use odoh_wire::{Answer, Name, Question, Rtype, TtlBounds};
 
-use crate::alias_chain::{AliasChain, Next};
+use crate::alias_chain::AliasChain;
 use crate::budget::Budget;
 use crate::cache::{FailureCache, NsecCache, RecordCache, Share};
 use crate::iterator::{Iteration, IterativeResolver, Progress, Reply};
@@ -137,18 +137,18 @@ impl Resolver {
         budget: &Budget,
     ) -> Result<Answer, Failure> {
         let rtype = question.rtype;
-        let mut name = question.name.clone();
         let mut chain = AliasChain::new(question, options);
         let mut last_reply = None;
         loop {
-            let cached = self.lookup_cached(&name, rtype, budget);
+            let name = chain.current_name();
+            let cached = self.lookup_cached(name, rtype, budget);
             let link = match cached.filter(|link| link.ttl >= options.min_ttl_left) {
                 Some(link) => link,
                 // The failure cache comes second, so that a failed prefetch does not hide records
                 // that are still fresh.
                 None => match self.failures.get(question) {
                     Some(failure) => return Err(failure),
-                    None => self.lookup_upstream(&name, rtype, &mut last_reply, budget).await?,
+                    None => self.lookup_upstream(name, rtype, &mut last_reply, budget).await?,
                 },
             };
             let security = link.security;
@@ -157,9 +157,8 @@ impl Resolver {
                 rtype,
                 security: security.to_string(),
             });
-            match chain.push(link)? {
-                Next::Name(target) => name = target,
-                Next::Done(answer) => return Ok(answer),
+            if let Some(answer) = chain.push(link)? {
+                return Ok(answer);
             }
         }
     }

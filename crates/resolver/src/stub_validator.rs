@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use odoh_wire::{Answer, Name, Question, Rcode, Rtype, TtlBounds};
 use parking_lot::Mutex;
 
-use crate::alias_chain::{AliasChain, Next};
+use crate::alias_chain::AliasChain;
 use crate::budget::Budget;
 use crate::iterator::Reply;
 use crate::lookup::{LookupResult, Security, Validated, authority_name};
@@ -97,14 +97,14 @@ impl StubValidator {
         source: &ForwarderSource<'_>,
     ) -> Result<Answer, Failure> {
         let rtype = question.rtype;
-        let mut name = question.name.clone();
         let mut chain = AliasChain::new(question, options);
         let mut previous_reply = None;
         loop {
+            let name = chain.current_name();
             // A recursive answer usually holds the whole alias chain. The forwarder is asked again
             // only for a link that is missing from it or bogus.
             let known = previous_reply.as_ref().and_then(|answer| {
-                Reply::forwarded(answer, &name, rtype).explicit_result(&name, rtype)
+                Reply::forwarded(answer, name, rtype).explicit_result(name, rtype)
             });
             let link = match known {
                 Some(lookup) => Some(self.validate_lookup(lookup, source).await?),
@@ -113,14 +113,13 @@ impl StubValidator {
             let link = match link.filter(|link| !matches!(link.security, Security::Bogus(_))) {
                 Some(link) => link,
                 None => {
-                    let answer = previous_reply.insert(source.ask(&name, rtype).await?);
-                    let lookup = Reply::forwarded(answer, &name, rtype).result_for(&name, rtype);
+                    let answer = previous_reply.insert(source.ask(name, rtype).await?);
+                    let lookup = Reply::forwarded(answer, name, rtype).result_for(name, rtype);
                     self.validate_lookup(lookup, source).await?
                 }
             };
-            match chain.push(link)? {
-                Next::Name(target) => name = target,
-                Next::Done(answer) => return Ok(answer),
+            if let Some(answer) = chain.push(link)? {
+                return Ok(answer);
             }
         }
     }

@@ -112,8 +112,8 @@ impl<'a> AddressSearch<'a> {
         };
         match fetched {
             Ok(addresses) => self.add_fetched(&query, &addresses),
-            // These end the whole question. Other limits still allow the known addresses to be
-            // used.
+            // No query can be sent after these two failures. After any other limit, the known
+            // addresses can still be used.
             Err(failure @ (Failure::Limit(Limit::Sends) | Failure::Overloaded)) => {
                 return Err(failure);
             }
