@@ -1,4 +1,4 @@
-//! Trust anchors: those that a configuration names, and their rollovers in the state folder.
+//! DNSSEC trust anchors: loading the configured ones, and saving their RFC 5011 rollover state.
 
 use std::path::PathBuf;
 
@@ -6,6 +6,9 @@ use odoh_daemon::{ConfigError, ConfigFile, StateDir, StateError, StateFile};
 use odoh_resolver::{AnchorState, Settings, root};
 use odoh_wire::Record;
 use serde::{Deserialize, Serialize};
+
+#[allow(deprecated)]
+pub use crate::deprecated::warn_of_surprises;
 
 #[derive(Default, Serialize, Deserialize)]
 #[serde(transparent)]
@@ -16,7 +19,8 @@ impl StateFile for AnchorFile {
     const VERSION: u32 = 1;
 }
 
-/// The records in the files that `key` names, or else the root's.
+/// Loads the trust anchors from the files at `paths`, or returns the built-in root anchors if
+/// `paths` is `None`. Errors are reported under the configuration key `key`.
 pub fn load(
     file: &ConfigFile,
     key: &str,
@@ -29,7 +33,8 @@ pub fn load(
     Ok(paths.iter().enumerate().map(load).collect::<Result<Vec<_>, _>>()?.concat())
 }
 
-pub fn warn_of_surprises(settings: &Settings) {
+/// Logs a warning if there is no trust anchor, and one for each zone whose anchor cannot be used.
+pub fn warn_if_unusable(settings: &Settings) {
     if settings.trust_anchors.is_empty() {
         tracing::warn!("trust_anchors is empty, so nothing is validated");
     }
@@ -40,10 +45,13 @@ pub fn warn_of_surprises(settings: &Settings) {
     }
 }
 
+/// Loads the rollover state from `trust-anchors.json`. A missing file gives the empty state.
 pub fn load_state(state: &StateDir) -> Result<AnchorState, StateError> {
     Ok(state.load::<AnchorFile>()?.unwrap_or_default().0)
 }
 
+/// Saves the rollover state to `trust-anchors.json`. A failure is only logged, because the state in
+/// memory stays valid.
 pub fn save_state(state: &StateDir, anchors: AnchorState) {
     match state.save(&AnchorFile(anchors)) {
         Ok(()) => tracing::info!("a trust anchor's keys have changed, and are saved"),

@@ -1,15 +1,16 @@
-//! The ways in to private parsers, for `fuzz/`. They may change in any release.
+//! Entry points to private parsers, for the targets in `fuzz/`. Any release may change them.
 
 use crate::lists::file as list_file;
 
-/// How many answers a saved cache gives. `content` is the file without its checksum.
+/// Parses a saved cache and returns the number of answers in it. `content` is the file without its
+/// checksum, which is added here so that the fuzzer gets past that check.
 pub fn saved_answers(content: &[u8]) -> Option<usize> {
     crate::cache::file::count_answers(
         &[content, &list_file::checksum(content).to_be_bytes()].concat(),
     )
 }
 
-/// How many entries a list gives, packed or not.
+/// Parses a block list, plain or gzipped, and returns the number of entries in it.
 pub fn list_entries(bytes: &[u8]) -> Option<usize> {
     let text = list_file::to_text(bytes).ok()?;
     Some(list_file::parse("", &text).ok()?.report().entries)

@@ -1,18 +1,32 @@
-//! What client and target share: the path from a query to its reply, and the DNS listeners.
+//! The answer pipeline and the DNS listeners that the ODoH client and target share.
+//!
+//! This is a supporting crate of those daemons. The crates meant for applications are `odoh` and
+//! `odoh-client`.
 //!
 //! ```text
-//! parse → access → local names → block list → answer cache, else upstream → check aliases → encode
+//! parse → access → local names → block lists → answer cache, else upstream → check aliases → encode
 //! ```
 //!
-//! `listen` hands each query to the `service`. What is `in_force` decides it, `dispatch` asks for
-//! what the `cache` lacks, and `replier` words the reply. Only the [`Upstream`] differs between the
-//! roles: an oblivious route in the client, recursion in the target. A route may `forward` a name
-//! instead.
+//! A [`Service`] takes each query through these steps. Only its [`Upstream`] differs between the
+//! daemons: an oblivious path in the client, and recursion in the target. A [`ForwardingRule`]
+//! sends some names to other resolvers instead.
+//!
+//! | Folder | Holds |
+//! |---|---|
+//! | `listen` | the UDP, TCP, DoT, DoQ and DoH listeners |
+//! | `answer` | the pipeline: deciding a query, fetching its answer and building the reply |
+//! | `cache` | the answer cache, and the file that keeps it across restarts |
+//! | `forward` | forwarding rules and their resolvers |
+//! | `lists` | block lists and allow lists, from files and URLs |
+//! | `inspect` | metrics, recent queries, explanations and the dashboard's controls |
+//! | [`config`] | the configuration sections from which [`Settings`] are built |
 
 pub mod anchors;
 mod answer;
 mod cache;
+mod clock;
 pub mod config;
+mod deprecated;
 mod forward;
 #[doc(hidden)]
 pub mod fuzzing;
@@ -23,11 +37,13 @@ mod protocol;
 mod settings;
 
 pub use answer::service::Service;
-pub use answer::upstream::{Lookup, Outreach, Upstream};
+pub use answer::upstream::{Egress, Lookup, Upstream};
 pub use cache::file::CacheFile;
-pub use forward::Route;
+#[allow(deprecated)]
+pub use deprecated::{Encrypted, Outreach, Route};
+pub use forward::ForwardingRule;
 pub use inspect::controls::ListStatus;
 pub use inspect::explain::{Explanation, Outcome};
 pub use inspect::recent::RecentQuery;
-pub use listen::{Doh, Encrypted, serve_dns};
+pub use listen::{Doh, EncryptedListeners, serve_dns};
 pub use settings::{Sections, Settings};

@@ -1,4 +1,4 @@
-//! What the answer path is told by its configuration.
+//! The checked settings of the answer pipeline, built from the sections of a configuration.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -8,54 +8,70 @@ use odoh_policy::{Lists, LocalNames, NameList, RouteTable, SpecialUse};
 use odoh_wire::{Name, TtlBounds};
 
 use crate::config::{self, BlockedAnswer};
-use crate::forward::{Group, Network, Route, Server};
+use crate::forward::{ForwardingRule, Network, Server, ServerGroup};
 use crate::lists::file as list_file;
 use crate::lists::subscription::Subscription;
 
-/// The keys here that have a say in what is cached.
-const SHAPING_KEYS: &[&str] = &["routes", "network", "filter.rebind_exceptions"];
+/// The configuration keys whose values affect the content of cached answers.
+const CACHE_AFFECTING_KEYS: &[&str] = &["routes", "network", "filter.rebind_exceptions"];
 
-/// The parts of a configuration that bear on it.
+/// The parsed configuration sections from which [`Settings`] are built.
 #[derive(Clone, Copy)]
 pub struct Sections<'a> {
+    /// The `[cache]` section.
     pub cache: config::Cache,
+    /// The `[filter]` section.
     pub filter: &'a config::Filter,
+    /// The plain DNS part of the `[access]` section.
     pub access: &'a config::Access,
+    /// The `[local]` section.
     pub local: &'a config::Local,
-    pub routes: &'a [config::RouteSection],
+    /// The forwarding rules: the entries of `[[routes]]`, in order.
+    pub routes: &'a [config::ForwardingRuleSection],
+    /// The `[network]` section.
     pub network: &'a config::NetworkSection,
-    /// Where the daemon serves plain DNS, so that nothing is forwarded there.
+    /// The addresses on which the daemon serves plain DNS. Forwarding to them would loop, and is
+    /// refused.
     pub listeners: &'a [SocketAddr],
 }
 
+/// The checked settings of a [`Service`](crate::Service), with the files that they name loaded.
 #[non_exhaustive]
 pub struct Settings {
+    /// The size and behaviour of the answer cache.
     pub cache: config::Cache,
+    /// The networks that may send plain DNS queries.
     pub access: config::Access,
-    /// Those that are files.
+    /// The block and allow lists that were read from files. Downloaded lists are not included.
     pub lists: Lists,
+    /// The special-use zones (RFC 6761), which are answered locally.
     pub special_use: SpecialUse,
+    /// Whether private addresses are removed from the answers for public names.
     pub rebind_protection: bool,
     pub(crate) rebind_exceptions: NameList,
+    /// The block and allow lists that are downloaded.
     pub(crate) subscriptions: Vec<Subscription>,
     pub(crate) refresh_every: Duration,
     pub(crate) blocked_answer: BlockedAnswer,
     pub(crate) local: LocalNames,
-    pub(crate) routes: RouteTable<Route>,
+    pub(crate) forwarding_rules: RouteTable<ForwardingRule>,
     pub(crate) network: Network,
-    /// Where names go while the portal is open.
-    pub(crate) portal: Group,
+    /// The resolvers that names go to in captive portal mode.
+    pub(crate) captive_portal: ServerGroup,
+    /// The bounds on the TTLs of forwarded answers. The upstream applies its own.
     pub(crate) ttl: TtlBounds,
-    /// All here that has a say in what is cached. Answers do not outlive a change to it.
-    pub(crate) provenance: String,
+    /// Text that changes with every setting that affects cached answers. When it changes, the cache
+    /// is emptied.
+    pub(crate) cache_fingerprint: String,
 }
 
-// Its locks guard only caches and pools, which a panic cannot leave half changed.
+// The locks in `Settings` guard only caches and pools, which a panic cannot leave half changed.
 impl std::panic::UnwindSafe for Settings {}
 impl std::panic::RefUnwindSafe for Settings {}
 
 impl Settings {
-    /// With no local names, no routes and no lists to download.
+    /// Builds settings without local names or forwarding rules. Fails if `filter` names a list by
+    /// URL.
     pub fn load(
         file: &ConfigFile,
         cache: config::Cache,
@@ -64,15 +80,19 @@ impl Settings {
         special_use: SpecialUse,
     ) -> Result<Self, ConfigError> {
         filter.refuse_urls(file)?;
-        let (access, local, network) = (&access, &Default::default(), &Default::default());
-        Self::new(
-            file,
-            Sections { cache, filter, access, local, routes: &[], network, listeners: &[] },
-            special_use,
-        )
+        let sections = Sections {
+            cache,
+            filter,
+            access: &access,
+            local: &config::Local::default(),
+            routes: &[],
+            network: &config::NetworkSection::default(),
+            listeners: &[],
+        };
+        Self::new(file, sections, special_use)
     }
 
-    /// Reads the files that the sections name, and downloads nothing.
+    /// Checks the sections and reads the files that they name. Nothing is downloaded yet.
     pub fn new(
         file: &ConfigFile,
         sections: Sections<'_>,
@@ -83,14 +103,15 @@ impl Settings {
             special_use.deny_firefox_canary();
         }
         let network = sections.network.load(file, sections.listeners.into());
-        let mut provenance = format!("{}{}", filter.rebind_protection, file.summary(SHAPING_KEYS));
-        let (mut routes, mut rebind_exceptions) = (RouteTable::default(), NameList::default());
+        let mut cache_fingerprint =
+            format!("{}{}", filter.rebind_protection, file.summary(CACHE_AFFECTING_KEYS));
+        let mut forwarding_rules = RouteTable::default();
         for (index, section) in sections.routes.iter().enumerate() {
-            let (names, route, files) =
-                section.load(file, &format!("routes[{index}]"), &network)?;
-            routes.push(names, route);
-            provenance += &files;
+            let loaded = section.load(file, &format!("routes[{index}]"), &network)?;
+            forwarding_rules.push(loaded.names, loaded.rule);
+            cache_fingerprint += &loaded.file_checksums;
         }
+        let mut rebind_exceptions = NameList::default();
         rebind_exceptions.push(
             list_file::inline(file, "filter.rebind_exceptions", &filter.rebind_exceptions)?.into(),
         );
@@ -106,38 +127,41 @@ impl Settings {
             refresh_every: filter.refresh_every.0,
             blocked_answer: filter.blocked_answer,
             local: sections.local.load(file)?,
-            routes,
+            forwarding_rules,
             network,
-            portal: Group::new(vec![Server::Network], Group::DEFAULT_TIMEOUT),
+            captive_portal: ServerGroup::new(vec![Server::Network], ServerGroup::DEFAULT_TIMEOUT),
             ttl: cache.ttl_bounds(file)?,
-            provenance,
+            cache_fingerprint,
         })
     }
 
-    /// Whether the answers that were cached under `other` hold under these too.
-    pub(crate) fn caches_like(&self, other: &Self) -> bool {
-        self.provenance == other.provenance && self.rebind_protection == other.rebind_protection
+    /// Returns whether answers that were cached under `other` are valid under these settings too.
+    pub(crate) fn is_cache_compatible(&self, other: &Self) -> bool {
+        self.cache_fingerprint == other.cache_fingerprint
+            && self.rebind_protection == other.rebind_protection
     }
 
-    pub fn routes(&self) -> impl Iterator<Item = &Route> {
-        self.routes.iter()
+    /// Returns the forwarding rules, in the order of the configuration.
+    pub fn forwarding_rules(&self) -> impl Iterator<Item = &ForwardingRule> {
+        self.forwarding_rules.iter()
     }
 
-    /// Whether a query to `resolver` would come back to this daemon.
+    /// Returns whether a query to `resolver` would come back to this daemon.
     pub fn is_own(&self, resolver: SocketAddr) -> bool {
         self.network.is_own(resolver)
     }
 
-    /// The resolvers that DHCP or a VPN has supplied for names in general.
+    /// Returns the default resolvers that DHCP or a VPN has supplied.
     pub fn network_resolvers(&self) -> Vec<SocketAddr> {
         self.network.resolvers(&Name::root())
     }
 
-    /// Whether private addresses are to be dropped from the answers for a name.
+    /// Returns whether private addresses must be removed from the answers for `name`. Stub zones
+    /// and names with their own forwarding rule are exempt, because they are usually private zones.
     pub(crate) fn guards_against_rebinding(&self, name: &Name) -> bool {
         self.rebind_protection
             && !self.special_use.is_delegated(name)
             && self.rebind_exceptions.find(name).is_none()
-            && self.routes.find(name).is_none_or(|(_, rule)| rule.is_catch_all())
+            && self.forwarding_rules.find(name).is_none_or(|(_, matched)| matched.is_catch_all())
     }
 }

@@ -16,7 +16,7 @@ async fn start_up_doctor_and_explain_each_show_a_route() {
     assert_eq!(Process::start(PROGRAM, &config).wait_for("not oblivious: "), shown);
     for (arguments, expected) in [
         (&["doctor"][..], shown),
-        (&["explain", "www.corp.example"], "is forwarded by a route"),
+        (&["explain", "www.corp.example"], "is forwarded to another resolver"),
         (&["explain", "www.example"], "It goes through a relay to a target, sealed."),
         (&["explain", "printer"], "is answered on this machine"),
     ] {

@@ -1,4 +1,4 @@
-//! The step out: to the upstream, over a route or through the portal, validated where it should be.
+//! Sends a look-up to its destination, and validates the answer where that is configured.
 
 use std::sync::Arc;
 
@@ -7,57 +7,63 @@ use odoh_resolver::{Forwarder, Options};
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Rtype, Subnet, TtlBounds};
 
 use crate::answer::service::Service;
-use crate::answer::snapshot::{InForce, Way};
-use crate::answer::upstream::{Lookup, Outreach, Upstream};
+use crate::answer::snapshot::{Destination, Snapshot};
+use crate::answer::upstream::{Egress, Lookup, Upstream};
 use crate::cache::memory::Key;
-use crate::forward::Group;
+use crate::forward::ServerGroup;
 
-/// A portal's answers are lies that must not outlast it, in the apps' caches either.
-const PORTAL_TTL: TtlBounds = TtlBounds { min: 0, max: 0, max_negative: 0 };
+/// A captive portal forges its answers, so they must not stay in any cache, including those of
+/// applications.
+const CAPTIVE_PORTAL_TTL: TtlBounds = TtlBounds { min: 0, max: 0, max_negative: 0 };
 
 impl<U: Upstream> Service<U> {
+    /// Fetches the answer for `key`, bypassing the answer cache.
     pub(crate) async fn resolve(
         self: &Arc<Self>,
         key: &Key,
-        in_force: &InForce,
+        snapshot: &Snapshot,
         min_ttl_left: u32,
     ) -> Answer {
-        let (lookup, subnet) = (&key.lookup, key.subnet());
-        let way = if key.is_for_portal() {
-            Way::Portal
+        let lookup = &key.lookup;
+        let subnet = key.subnet();
+        let destination = if key.is_for_captive_portal() {
+            Destination::CaptivePortal
         } else {
-            in_force.settled_way(&lookup.question.name)
+            snapshot.configured_destination(&lookup.question.name)
         };
-        let checker = self.outreach.as_ref().filter(|outreach| match way {
-            Way::Usual => outreach.checks_upstream,
-            Way::Route(route) => route.validates,
-            Way::Portal => false,
+        let checker = self.egress.as_ref().filter(|egress| match destination {
+            Destination::Upstream => egress.checks_upstream,
+            Destination::Rule(rule) => rule.validates,
+            Destination::CaptivePortal => false,
         });
-        let Some(Outreach { checker, .. }) = checker else {
-            return self.ask(way, lookup, subnet, in_force, min_ttl_left).await;
+        let Some(Egress { checker, .. }) = checker else {
+            return self.ask(destination, lookup, subnet, snapshot, min_ttl_left).await;
         };
         let options = Options { checking_disabled: lookup.checking_disabled, min_ttl_left };
-        let source = Unchecked { service: self.clone(), subnet, min_ttl_left };
+        let source = UnvalidatedSource { service: self.clone(), subnet, min_ttl_left };
+        // Boxed, so that look-ups without validation do not carry the validator's large future.
         let mut answer = Box::pin(checker.resolve(&lookup.question, options, &source)).await;
-        if let (Way::Route(_), Some(error)) =
-            (way, answer.error.as_mut().filter(|e| e.code.is_bogus()))
+        if matches!(destination, Destination::Rule(_))
+            && let Some(error) = &mut answer.error
+            && error.code.is_bogus()
         {
-            *error.text.to_mut() += "; a route to a private zone needs validate = false";
+            *error.text.to_mut() += "; a forwarding rule for a private zone needs validate = false";
         }
         answer
     }
 
+    /// Sends one look-up to `destination`, and does not validate the answer.
     async fn ask(
         &self,
-        way: Way<'_>,
+        destination: Destination<'_>,
         lookup: &Lookup,
         subnet: Option<Subnet>,
-        in_force: &InForce,
+        snapshot: &Snapshot,
         min_ttl_left: u32,
     ) -> Answer {
-        let settings = &in_force.settings;
-        let forward = async |group: &Group, subnet, ttl| {
-            let Some(Outreach { client, .. }) = &self.outreach else {
+        let settings = &snapshot.settings;
+        let forward = async |group: &ServerGroup, subnet, ttl| {
+            let Some(Egress { client, .. }) = &self.egress else {
                 return Answer::error(
                     Rcode::SERVFAIL,
                     ErrorCode::OTHER.because("this service cannot forward"),
@@ -67,68 +73,69 @@ impl<U: Upstream> Service<U> {
             answer.clamp_ttls(ttl);
             answer
         };
-        match way {
-            // It is not handed the subnet, so none can enter an oblivious query.
-            Way::Usual => self.upstream.resolve(lookup, min_ttl_left).await,
-            Way::Route(route) => {
+        match destination {
+            // The upstream is not given the subnet, so no subnet can enter an oblivious query.
+            Destination::Upstream => self.upstream.resolve(lookup, min_ttl_left).await,
+            Destination::Rule(rule) => {
                 forward(
-                    &route.group,
-                    subnet.and_then(|subnet| route.subnets.apply(subnet)),
+                    &rule.group,
+                    subnet.and_then(|subnet| rule.subnets.apply(subnet)),
                     settings.ttl,
                 )
                 .await
             }
-            Way::Portal => {
-                let answer = forward(&settings.portal, None, PORTAL_TTL).await;
+            Destination::CaptivePortal => {
+                let answer = forward(&settings.captive_portal, None, CAPTIVE_PORTAL_TTL).await;
                 let warning = ErrorCode::OTHER
-                    .because("the portal is open: not oblivious, and not validated");
+                    .because("captive portal mode: not oblivious, and not validated");
                 Answer { error: answer.error.clone().or(Some(warning)), ..answer }
             }
         }
     }
 
-    /// Asks for a name wherever it would go, and checks nothing. For following trust anchors.
+    /// Returns a [`Forwarder`] that sends each question where the forwarding rules say, and
+    /// validates nothing. The daemons use it to follow trust anchor rollovers.
     pub fn forwarder(self: &Arc<Self>) -> impl Forwarder + use<U> {
-        Unchecked { service: self.clone(), subnet: None, min_ttl_left: 0 }
+        UnvalidatedSource { service: self.clone(), subnet: None, min_ttl_left: 0 }
     }
 
-    /// Whether a route takes the name.
-    pub fn is_routed(&self, name: &Name) -> bool {
-        self.settings().routes.find(name).is_some()
+    /// Returns whether a forwarding rule matches `name`.
+    pub fn is_forwarded(&self, name: &Name) -> bool {
+        self.settings().forwarding_rules.find(name).is_some()
     }
 }
 
-/// Gets the validator each name from where that name would go. So a route to an office needs no
-/// keys of the root from there.
-struct Unchecked<U> {
+/// The validator's source of records. Each name is fetched from its own destination, so the
+/// resolver of an office's forwarding rule is never asked for the root's keys.
+struct UnvalidatedSource<U> {
     service: Arc<Service<U>>,
     subnet: Option<Subnet>,
     min_ttl_left: u32,
 }
 
-impl<U: Upstream> Forwarder for Unchecked<U> {
+impl<U: Upstream> Forwarder for UnvalidatedSource<U> {
     fn ask<'a>(&'a self, question: Question, holder: &'a Name) -> BoxFuture<'a, Answer> {
         let is_for_keys = matches!(question.rtype, Rtype::DS | Rtype::DNSKEY);
-        let (subnet, min_ttl_left) =
-            if is_for_keys { (None, 0) } else { (self.subnet, self.min_ttl_left) };
+        // Keys are shared by all clients, and are not part of a prefetch.
+        let subnet = if is_for_keys { None } else { self.subnet };
+        let min_ttl_left = if is_for_keys { 0 } else { self.min_ttl_left };
         let lookup =
             Lookup { question: question.clone(), dnssec_ok: true, checking_disabled: true };
-        let (service, holder) = (self.service.clone(), holder.clone());
+        let service = self.service.clone();
+        let holder = holder.clone();
         let work = async move {
-            let in_force = service.in_force();
-            // An upstream's alias may lead to a name that is not to leave the machine.
-            if let Some(answer) =
-                in_force.special_answer(&lookup.question, true).filter(|_| !is_for_keys)
-            {
+            let snapshot = service.snapshot();
+            // An alias from the upstream may lead to a special-use name, which must stay local.
+            if !is_for_keys && let Some(answer) = snapshot.special_answer(&lookup.question, true) {
                 return answer;
             }
-            let way = in_force.way_to_holder(&lookup.question.name, &holder);
-            service.ask(way, &lookup, subnet, &in_force, min_ttl_left).await
+            let destination = snapshot.destination_for_zone(&lookup.question.name, &holder);
+            service.ask(destination, &lookup, subnet, &snapshot, min_ttl_left).await
         };
         if !is_for_keys {
             return Box::pin(work);
         }
-        // Every question that comes to a cold validator needs the same few keys.
+        // While the validator's cache is cold, every question needs the same few keys. Merge them.
         let ticket = self.service.key_fetches.join(question, || work);
         Box::pin(async {
             let fetched = async { ticket?.wait().await }.await;

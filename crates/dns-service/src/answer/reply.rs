@@ -1,16 +1,17 @@
-//! The replies that one query can get, and the policy that is applied on the way out.
+//! Builds the reply to a query, and applies the block lists to the aliases in its answer.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use odoh_wire::{Answer, Class, EncodedAnswer, ErrorCode, Message, Query, Rcode, Record, Rtype};
 
-use crate::answer::snapshot::{Detour, InForce};
+use crate::answer::snapshot::{LocalAliasChain, Snapshot};
 use crate::cache::memory::Entry;
 use crate::config::BlockedAnswer;
 
 /// The TTL of a stale answer (RFC 8767 §4).
 const STALE_TTL: u32 = 30;
-/// The TTL of a null address: short, so that a name that is allowed soon works again.
+/// The TTL of a blocked name's null address. It is short, so that the name works soon after the
+/// user allows it.
 const BLOCKED_TTL: u32 = 10;
 
 /// Where a reply came from.
@@ -21,10 +22,12 @@ pub(crate) enum Source {
     Cache,
     Stale,
     Upstream,
-    /// The packet was no query that we can answer.
+    /// The packet was malformed or unsupported, and got an error reply.
     Rejected,
 }
 
+/// The values of the `source` metric label, in the order of [`Source`]. Rejected packets count as
+/// local.
 pub(crate) const SOURCES: [&str; 6] = ["local", "blocked", "cache", "stale", "upstream", "local"];
 
 impl Source {
@@ -33,30 +36,44 @@ impl Source {
     }
 }
 
-/// The one error that has zero in the header's four bits is BADVERS.
-pub(crate) fn rcode_of(reply: &[u8], source: Source) -> Rcode {
-    match (reply.get(3).map_or(0, |flags| flags & 0xf), source) {
-        (0, Source::Rejected) => Rcode::BADVERS,
-        (rcode, _) => Rcode(rcode.into()),
+/// An encoded reply, and where it came from.
+pub(crate) struct Reply {
+    pub(crate) source: Source,
+    pub(crate) message: Vec<u8>,
+}
+
+impl Reply {
+    pub(crate) fn new(source: Source, message: Vec<u8>) -> Self {
+        Self { source, message }
+    }
+
+    /// Reads the response code from the header, without parsing the message.
+    pub(crate) fn rcode(&self) -> Rcode {
+        match (self.message.get(3).map_or(0, |flags| flags & 0xf), self.source) {
+            // BADVERS is the only rejection whose low four bits, which the header holds, are zero.
+            (0, Source::Rejected) => Rcode::BADVERS,
+            (rcode, _) => Rcode(rcode.into()),
+        }
     }
 }
 
-pub(crate) type Reply = (Source, Vec<u8>);
-
-pub(crate) struct Replier<'a> {
+/// Builds the reply to one query.
+pub(crate) struct ReplyBuilder<'a> {
     pub(crate) query: &'a Query,
     /// The most bytes that the reply may have.
     pub(crate) limit: usize,
-    pub(crate) in_force: &'a InForce,
-    /// If there is one, the answers that are handed in are to its question.
-    pub(crate) detour: Option<&'a Detour>,
+    pub(crate) snapshot: &'a Snapshot,
+    /// The local aliases that were followed. If set, the answers passed in are for the question at
+    /// the end of the chain.
+    pub(crate) alias_chain: Option<&'a LocalAliasChain>,
 }
 
-/// The reply to a query that is not to be answered. `client` is the sender of a plain DNS query.
-pub(crate) fn refusal(query: &Query, client: Option<IpAddr>, in_force: &InForce) -> Option<Reply> {
+/// Returns an error reply if the query must not be answered. `client` is the sender of a plain DNS
+/// query.
+pub(crate) fn refusal(query: &Query, client: Option<IpAddr>, snapshot: &Snapshot) -> Option<Reply> {
     let rtype = query.question.rtype;
     let (rcode, code, text) =
-        if client.is_some_and(|client| !in_force.settings.access.allows_dns(client)) {
+        if client.is_some_and(|client| !snapshot.settings.access.allows_dns(client)) {
             // Without text, so that the reply to a forged source is hardly larger than the query.
             (Rcode::REFUSED, ErrorCode::PROHIBITED, "")
         } else if query.question.class != Class::IN {
@@ -68,20 +85,22 @@ pub(crate) fn refusal(query: &Query, client: Option<IpAddr>, in_force: &InForce)
         } else {
             return None;
         };
-    Some((Source::Local, query.error(rcode, Some(&code.because(text)))))
+    Some(Reply::new(Source::Local, query.error(rcode, Some(&code.because(text)))))
 }
 
-impl Replier<'_> {
+impl ReplyBuilder<'_> {
     pub(crate) fn local(&self, answer: Answer) -> Reply {
-        (Source::Local, self.encode_whole(self.after_detour(answer)))
+        Reply::new(Source::Local, self.encode_whole(self.prepend_local_aliases(answer)))
     }
 
+    /// Replies with an unexpired answer, whose TTLs are reduced by `age` seconds.
     pub(crate) fn fresh(&self, source: Source, entry: &Entry, age: u32) -> Reply {
-        self.blocked_alias(entry)
-            .unwrap_or_else(|| (source, self.encode(&entry.answer, |ttl| ttl.saturating_sub(age))))
+        self.blocked_alias(entry).unwrap_or_else(|| {
+            Reply::new(source, self.encode(&entry.answer, |ttl| ttl.saturating_sub(age)))
+        })
     }
 
-    /// Without AD, as the signatures may have expired too.
+    /// Replies with an expired answer. AD is cleared, because the signatures may have expired too.
     pub(crate) fn stale(&self, entry: &Entry) -> Reply {
         let mut answer = entry.answer.clone();
         let code = if answer.rcode == Rcode::NXDOMAIN {
@@ -89,24 +108,25 @@ impl Replier<'_> {
         } else {
             ErrorCode::STALE_ANSWER
         };
-        (answer.authentic, answer.error) =
-            (false, Some(code.because("no fresh answer could be had")));
+        answer.authentic = false;
+        answer.error = Some(code.because("no fresh answer could be had"));
         self.blocked_alias(entry)
-            .unwrap_or_else(|| (Source::Stale, self.encode(&answer, |_| STALE_TTL)))
+            .unwrap_or_else(|| Reply::new(Source::Stale, self.encode(&answer, |_| STALE_TTL)))
     }
 
     pub(crate) fn overloaded(&self) -> Reply {
-        (Source::Local, self.failure("too many queries in flight"))
+        Reply::new(Source::Local, self.failure("too many queries in flight"))
     }
 
     fn blocked_alias(&self, entry: &Entry) -> Option<Reply> {
-        let blocked = self.in_force.blocked_alias(&self.query.question.name, &entry.aliases);
+        let blocked = self.snapshot.blocked_alias(&self.query.question.name, &entry.aliases);
         blocked.map(|_| self.blocked("it leads to a name on a block list"))
     }
 
     pub(crate) fn blocked(&self, reason: &'static str) -> Reply {
-        let (question, reason) = (&self.query.question, ErrorCode::BLOCKED.because(reason));
-        let reply = match self.in_force.settings.blocked_answer {
+        let question = &self.query.question;
+        let reason = ErrorCode::BLOCKED.because(reason);
+        let reply = match self.snapshot.settings.blocked_answer {
             BlockedAnswer::Nxdomain => self.query.error(Rcode::NXDOMAIN, Some(&reason)),
             BlockedAnswer::Refused => self.query.error(Rcode::REFUSED, Some(&reason)),
             BlockedAnswer::Null => {
@@ -118,24 +138,27 @@ impl Replier<'_> {
                 self.encode_whole(Answer { records, ..Answer::error(Rcode::NOERROR, reason) })
             }
         };
-        (Source::Blocked, reply)
+        Reply::new(Source::Blocked, reply)
     }
 
-    /// No one has signed a local alias, so what it leads to is not authentic as a whole.
-    fn after_detour(&self, answer: Answer) -> Answer {
-        match self.detour.filter(|_| answer.rcode.is_answer()) {
-            None => answer,
-            Some(Detour { aliases, .. }) => Answer {
+    /// Puts the local aliases in front of the answer. They are unsigned, so the result is not
+    /// authentic.
+    fn prepend_local_aliases(&self, answer: Answer) -> Answer {
+        match self.alias_chain {
+            Some(LocalAliasChain { aliases, .. }) if answer.rcode.is_answer() => Answer {
                 records: [&aliases[..], &answer.records].concat(),
                 authentic: false,
                 ..answer
             },
+            _ => answer,
         }
     }
 
+    /// Encodes the reply from a cached answer, with `age` applied to each TTL. Only an answer
+    /// behind local aliases has to be parsed and encoded again.
     fn encode(&self, answer: &EncodedAnswer, age: impl Fn(u32) -> u32) -> Vec<u8> {
-        let Some(detour) = self.detour else { return self.patch(answer, age) };
-        let Ok(reply) = Message::decode(&answer.to_reply(&detour.question)) else {
+        let Some(alias_chain) = self.alias_chain else { return self.patch(answer, age) };
+        let Ok(reply) = Message::decode(&answer.to_reply(&alias_chain.question)) else {
             return self.failure("the answer cannot be read");
         };
         let mut answer = Answer::from_reply(reply);
@@ -144,7 +167,7 @@ impl Replier<'_> {
             .iter_mut()
             .chain(&mut answer.authority)
             .for_each(|record| record.ttl = age(record.ttl));
-        self.encode_whole(self.after_detour(answer))
+        self.encode_whole(self.prepend_local_aliases(answer))
     }
 
     fn encode_whole(&self, answer: Answer) -> Vec<u8> {
@@ -152,7 +175,8 @@ impl Replier<'_> {
         encoded.map_or_else(|| self.too_large(), |encoded| self.patch(&encoded, |ttl| ttl))
     }
 
-    /// Beyond UDP's sizes there is nothing for TC to send the asker to.
+    /// Adapts an encoded answer to the query. An answer that is too large for UDP is truncated.
+    /// Other transports have nothing larger to retry over, so there it becomes SERVFAIL.
     fn patch(&self, answer: &EncodedAnswer, age: impl Fn(u32) -> u32) -> Vec<u8> {
         if self.limit > self.query.udp_limit() && !self.query.has_room_for(answer, self.limit) {
             return self.too_large();

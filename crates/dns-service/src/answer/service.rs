@@ -1,4 +1,4 @@
-//! The path from a query to its reply.
+//! [`Service`], which takes a query through the pipeline to its reply.
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -14,18 +14,20 @@ use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use crate::answer::reply::{self as replier, Replier, Reply, Source};
-use crate::answer::snapshot::{Detour, InForce, Step, Way};
-use crate::answer::upstream::{Lookup, Outreach, Upstream};
+use crate::answer::reply::{Reply, ReplyBuilder, Source, refusal};
+use crate::answer::snapshot::{Decision, Destination, LocalAliasChain, Snapshot};
+use crate::answer::upstream::{Egress, Lookup, Upstream};
 use crate::answer::via::Via;
-use crate::cache::memory::{AnswerCache, Entry, Freshness, Key, Moment, Scope};
+use crate::cache::memory::{AnswerCache, Entry, Freshness, Key, Scope};
+use crate::clock::Timestamp;
 use crate::inspect::metrics::Metrics;
-use crate::inspect::recent::Recent;
+use crate::inspect::recent::RecentQueries;
 use crate::lists::download::saved::saved_lists;
 use crate::settings::Settings;
 
-/// A target sees only relays, so waiters cannot be capped by address. These caps keep a held-back
-/// answer from releasing an unbounded burst (DNSBomb, CVE-2024-33655).
+/// The limits on look-ups in flight. A target sees only relays, so waiters cannot be capped by
+/// address. These caps keep a delayed answer from releasing an unbounded burst of replies (DNSBomb,
+/// CVE-2024-33655).
 const IN_FLIGHT: Limits = Limits {
     running: 4_096,
     waiters_each: 1_000,
@@ -36,71 +38,89 @@ const IN_FLIGHT: Limits = Limits {
 /// How long a fresh answer is awaited when there is a stale one (RFC 8767 §5).
 const STALE_AFTER: Duration = Duration::from_millis(1_800);
 
+/// Seconds by which a prefetched answer must outlive the cached one. TTLs are rounded to whole
+/// seconds, so with less the upstream's own cache could return the same answer again.
+const PREFETCH_MARGIN: u32 = 2;
+
+/// Answers DNS queries from local names, block lists, a cache, forwarding rules and an
+/// [`Upstream`]. All of a daemon's listeners share one service.
 pub struct Service<U> {
     pub(crate) upstream: U,
-    pub(crate) outreach: Option<Outreach>,
-    in_force: RwLock<Arc<InForce>>,
+    pub(crate) egress: Option<Egress>,
+    snapshot: RwLock<Arc<Snapshot>>,
+    /// Wakes the task that downloads lists.
     pub(crate) reloaded: Notify,
-    /// Where downloaded lists are kept, once they are.
-    pub(crate) list_copies: OnceLock<StateDir>,
+    /// The folder of the saved copies of downloaded lists. Set when downloads start.
+    pub(crate) saved_list_dir: OnceLock<StateDir>,
     metrics: Metrics,
-    pub(crate) recent: Recent,
+    pub(crate) recent: RecentQueries,
     pub(crate) cache: Arc<AnswerCache>,
+    /// The look-ups in flight. Equal ones are merged.
     in_flight: Merger<Key, Arc<Entry>>,
+    /// The validator's DS and DNSKEY look-ups in flight.
     pub(crate) key_fetches: Merger<Question, Answer>,
 }
 
-/// How far a query gets without waiting.
-pub(crate) enum Begun {
+/// The outcome of the part of the pipeline that never waits. Most queries end there, which spares
+/// the UDP listener a task for each.
+pub(crate) enum Progress {
+    /// The encoded reply, or `None` if the packet gets no reply.
     Done(Option<Vec<u8>>),
     Waiting(Waiting),
 }
 
+/// A query that waits for the upstream or for a forwarding rule's resolvers.
 pub(crate) struct Waiting {
     query: Query,
-    detour: Option<Box<Detour>>,
+    alias_chain: Option<Box<LocalAliasChain>>,
     via: Via,
     arrived: Instant,
     ticket: Result<Ticket<Arc<Entry>>, Overloaded>,
+    /// The expired answer to fall back on.
     stale: Option<Arc<Entry>>,
 }
 
 impl<U: Upstream> Service<U> {
-    /// One that asks no one but its upstream: it can follow no route and download no list.
+    /// Creates a service that asks only `upstream`. Names that match a forwarding rule get
+    /// SERVFAIL, and no list is downloaded.
     pub fn new(upstream: U, settings: Settings) -> Arc<Self> {
         Self::build(upstream, settings, None)
     }
 
-    pub fn reaching_out(upstream: U, settings: Settings, outreach: Outreach) -> Arc<Self> {
-        Self::build(upstream, settings, Some(outreach))
+    /// Creates a service that can also forward names, download lists and validate answers.
+    pub fn with_egress(upstream: U, settings: Settings, egress: Egress) -> Arc<Self> {
+        Self::build(upstream, settings, Some(egress))
     }
 
-    fn build(upstream: U, settings: Settings, outreach: Option<Outreach>) -> Arc<Self> {
+    fn build(upstream: U, settings: Settings, egress: Option<Egress>) -> Arc<Self> {
         Arc::new(Self {
             upstream,
-            outreach,
+            egress,
             cache: AnswerCache::new(settings.cache.size.0).into(),
-            in_force: RwLock::new(InForce::new(settings).into()),
+            snapshot: RwLock::new(Snapshot::new(settings).into()),
             reloaded: Notify::new(),
-            list_copies: OnceLock::new(),
+            saved_list_dir: OnceLock::new(),
             metrics: Metrics::default(),
-            recent: Recent::default(),
+            recent: RecentQueries::default(),
             in_flight: Merger::new(IN_FLIGHT),
             key_fetches: Merger::new(IN_FLIGHT),
         })
     }
 
-    /// Takes over all but the cache's size. Lists hold at once, for cached answers too.
+    /// Replaces the settings in one step. New lists apply at once, to cached answers too. The cache
+    /// keeps its size, and is emptied if its answers are not valid under the new settings.
     pub fn reload(&self, settings: Settings) {
-        let keeps_cache = settings.caches_like(&self.settings());
-        let held = &self.in_force().downloaded;
+        let keeps_cache = settings.is_cache_compatible(&self.settings());
+        // Load the saved copies of newly named lists first, so that they take effect together with
+        // the settings.
+        let held = &self.snapshot().downloaded;
         let saved = self
-            .list_copies
+            .saved_list_dir
             .get()
             .map(|state| saved_lists(&settings, state, |url| !held.contains_key(url)));
-        self.change(|in_force| {
-            in_force.settings = settings.into();
-            in_force.downloaded.extend(saved.into_iter().flatten());
+        self.change(|snapshot| {
+            snapshot.settings = settings.into();
+            snapshot.downloaded.extend(saved.into_iter().flatten());
         });
         if !keeps_cache {
             self.cache.clear();
@@ -108,13 +128,15 @@ impl<U: Upstream> Service<U> {
         self.reloaded.notify_one();
     }
 
-    /// Gives what was in force before, so that large lists are freed outside the lock.
-    pub(crate) fn change(&self, change: impl FnOnce(&mut InForce)) -> Arc<InForce> {
-        let mut in_force = self.in_force.write();
-        let changed = in_force.changed(change).into();
-        std::mem::replace(&mut in_force, changed)
+    /// Replaces the snapshot with a changed copy. Returns the old one, so that large lists are
+    /// freed outside the lock.
+    pub(crate) fn change(&self, change: impl FnOnce(&mut Snapshot)) -> Arc<Snapshot> {
+        let mut snapshot = self.snapshot.write();
+        let changed = snapshot.changed(change).into();
+        std::mem::replace(&mut snapshot, changed)
     }
 
+    /// Adds the service's `odoh_dns_*` metrics to `registry`.
     pub fn register_metrics(&self, registry: &mut Registry) {
         self.metrics.register(registry);
         let cache = self.cache.clone();
@@ -122,34 +144,39 @@ impl<U: Upstream> Service<U> {
         registry.register("odoh_dns_cache_bytes", "Memory that cached answers take", bytes);
     }
 
-    pub(crate) fn in_force(&self) -> Arc<InForce> {
-        self.in_force.read().clone()
+    pub(crate) fn snapshot(&self) -> Arc<Snapshot> {
+        self.snapshot.read().clone()
     }
 
+    /// Returns the current settings.
     pub fn settings(&self) -> Arc<Settings> {
-        self.in_force.read().settings.clone()
+        self.snapshot.read().settings.clone()
     }
 
-    /// Answers a query in at most `limit` bytes. `None` if the packet is to be met with silence.
+    /// Answers the DNS query that was sealed in an ODoH message, in at most `limit` bytes. Returns
+    /// `None` if the packet gets no reply, as when it is too short or is itself a reply.
     pub async fn answer(self: &Arc<Self>, packet: &[u8], limit: usize) -> Option<Vec<u8>> {
         self.complete(self.begin(packet, Via::Oblivious(limit))).await
     }
 
-    pub(crate) async fn complete(&self, begun: Begun) -> Option<Vec<u8>> {
-        match begun {
-            Begun::Done(reply) => reply,
-            Begun::Waiting(waiting) => Some(self.finish(waiting).await),
+    /// Returns the reply to a query that [`begin`](Self::begin) has taken, and waits for it if
+    /// necessary.
+    pub(crate) async fn complete(&self, progress: Progress) -> Option<Vec<u8>> {
+        match progress {
+            Progress::Done(reply) => reply,
+            Progress::Waiting(waiting) => Some(self.finish(waiting).await),
         }
     }
 
-    /// Answers within a server's limits. The permit is to be held until the reply is written.
-    pub(crate) async fn answer_guest(
+    /// Answers a DoT or DoQ query within the server's limits. The caller must hold the permit until
+    /// the reply is written.
+    pub(crate) async fn answer_within_limits(
         self: &Arc<Self>,
         packet: Vec<u8>,
         via: Via,
         guest: &Guest,
     ) -> Option<(Vec<u8>, Permit)> {
-        let refused = |refusal| Some((self.turn_away(&packet, via, refusal)?, Permit::default()));
+        let refused = |refusal| Some((self.refuse(&packet, via, refusal)?, Permit::default()));
         let mut permit = match guest.permit() {
             Ok(permit) => permit,
             Err(refusal) => return refused(refusal),
@@ -158,62 +185,68 @@ impl<U: Upstream> Service<U> {
         guest.hold(&mut permit, reply.len()).map_or_else(refused, |()| Some((reply, permit)))
     }
 
-    fn turn_away(&self, packet: &[u8], via: Via, refusal: Refusal) -> Option<Vec<u8>> {
+    fn refuse(&self, packet: &[u8], via: Via, refusal: Refusal) -> Option<Vec<u8>> {
         let reason = match refusal {
             Refusal::Unauthenticated | Refusal::Forbidden => ErrorCode::PROHIBITED.because(""),
             _ => ErrorCode::OTHER.because("too many queries"),
         };
         let reply = via.decode(packet).ok()?.error(Rcode::REFUSED, Some(&reason));
-        Some(self.metrics.count((Source::Local, reply), via, Instant::now()))
+        Some(self.metrics.count(Reply::new(Source::Local, reply), via, Instant::now()))
     }
 
-    fn conclude(&self, query: &Query, reply: Reply, via: Via, arrived: Instant) -> Vec<u8> {
+    /// Records a reply in the recent queries and the metrics, and returns its bytes.
+    fn record(&self, query: &Query, reply: Reply, via: Via, arrived: Instant) -> Vec<u8> {
         self.recent.note(&query.question, &reply, arrived);
         self.metrics.count(reply, via, arrived)
     }
 
-    pub(crate) fn begin(self: &Arc<Self>, packet: &[u8], via: Via) -> Begun {
-        let (arrived, in_force) = (Instant::now(), self.in_force());
+    /// Takes a query as far as it gets without waiting, and starts a look-up if one is needed.
+    pub(crate) fn begin(self: &Arc<Self>, packet: &[u8], via: Via) -> Progress {
+        let arrived = Instant::now();
+        let snapshot = self.snapshot();
         let mut query = match via.decode(packet) {
             Ok(query) => query,
-            Err(Rejected::Ignore) => return Begun::Done(None),
+            Err(Rejected::Ignore) => return Progress::Done(None),
             Err(Rejected::Reply(error)) => {
-                return Begun::Done(Some(self.metrics.count(
-                    (Source::Rejected, error),
-                    via,
-                    arrived,
-                )));
+                let reply = Reply::new(Source::Rejected, error);
+                return Progress::Done(Some(self.metrics.count(reply, via, arrived)));
             }
         };
-        if let Some(reply) = replier::refusal(&query, via.plain_client(), &in_force) {
-            return Begun::Done(Some(self.conclude(&query, reply, via, arrived)));
+        if let Some(reply) = refusal(&query, via.plain_client(), &snapshot) {
+            return Progress::Done(Some(self.record(&query, reply, via, arrived)));
         }
-        let (step, detour) = in_force.decide(&query.question, query.dnssec_ok());
-        let scope = match step {
-            Step::Ask(way) => scope_of(&mut query, via, way, &in_force),
-            Step::Answer(_) | Step::Block => None,
+        let (decision, alias_chain) = snapshot.decide(&query.question, query.dnssec_ok());
+        let scope = match decision {
+            Decision::Resolve(destination) => scope_of(&mut query, via, destination, &snapshot),
+            Decision::Answer(_) | Decision::Block => None,
         };
-        let replier = Replier {
+        let builder = ReplyBuilder {
             query: &query,
             limit: via.limit(&query),
-            in_force: &in_force,
-            detour: detour.as_deref(),
+            snapshot: &snapshot,
+            alias_chain: alias_chain.as_deref(),
         };
-        let reply = match step {
-            Step::Answer(answer) => replier.local(answer),
-            Step::Block => replier.blocked("the name is on a block list"),
-            Step::Ask(_) => {
-                let question =
-                    detour.as_ref().map_or(&query.question, |detour| &detour.question).clone();
-                let (dnssec_ok, checking_disabled) = (query.dnssec_ok(), query.checking_disabled());
-                let key = Key { lookup: Lookup { question, dnssec_ok, checking_disabled }, scope };
-                match self.recall(&key, &replier) {
+        let reply = match decision {
+            Decision::Answer(answer) => builder.local(answer),
+            Decision::Block => builder.blocked("the name is on a block list"),
+            Decision::Resolve(_) => {
+                let question = alias_chain
+                    .as_ref()
+                    .map_or(&query.question, |alias_chain| &alias_chain.question)
+                    .clone();
+                let lookup = Lookup {
+                    question,
+                    dnssec_ok: query.dnssec_ok(),
+                    checking_disabled: query.checking_disabled(),
+                };
+                let key = Key { lookup, scope };
+                match self.reply_from_cache(&key, &builder) {
                     Ok(reply) => reply,
                     Err(stale) => {
                         let ticket = self.fetch(key, 0);
-                        return Begun::Waiting(Waiting {
+                        return Progress::Waiting(Waiting {
                             query,
-                            detour,
+                            alias_chain,
                             via,
                             arrived,
                             ticket,
@@ -223,57 +256,63 @@ impl<U: Upstream> Service<U> {
                 }
             }
         };
-        Begun::Done(Some(self.conclude(&query, reply, via, arrived)))
+        Progress::Done(Some(self.record(&query, reply, via, arrived)))
     }
 
-    /// The reply from the cache, or else the stale answer to fall back on.
-    fn recall(
+    /// Returns the reply from the cache. On a miss, the error holds the stale answer to fall back
+    /// on, if there is one.
+    fn reply_from_cache(
         self: &Arc<Self>,
         key: &Key,
-        replier: &Replier<'_>,
+        builder: &ReplyBuilder<'_>,
     ) -> Result<Reply, Option<Arc<Entry>>> {
-        let (entry, settings) =
-            (self.cache.get(key).ok_or(None)?, &replier.in_force.settings.cache);
-        match entry.freshness(Moment::now()).ok_or(None)? {
+        let entry = self.cache.get(key).ok_or(None)?;
+        let settings = &builder.snapshot.settings.cache;
+        match entry.freshness(Timestamp::now()).ok_or(None)? {
             Freshness::Fresh { age } => {
-                if let Some(left) = entry.claim_prefetch(age).filter(|_| settings.prefetch) {
-                    drop(self.fetch(key.clone(), left + 2));
+                if settings.prefetch
+                    && let Some(left) = entry.claim_prefetch(age)
+                {
+                    // The look-up goes on without a waiter, and updates the cache.
+                    drop(self.fetch(key.clone(), left + PREFETCH_MARGIN));
                 }
-                Ok(replier.fresh(Source::Cache, &entry, age))
+                Ok(builder.fresh(Source::Cache, &entry, age))
             }
             Freshness::Stale { .. } if !settings.serve_stale => Err(None),
             Freshness::Stale { refresh_due: true } => Err(Some(entry)),
-            Freshness::Stale { refresh_due: false } => Ok(replier.stale(&entry)),
+            Freshness::Stale { refresh_due: false } => Ok(builder.stale(&entry)),
         }
     }
 
+    /// Waits for a pending query's answer, and builds the reply under the settings of that moment.
     pub(crate) async fn finish(&self, waiting: Waiting) -> Vec<u8> {
-        let Waiting { query, detour, via, arrived, ticket, stale } = waiting;
+        let Waiting { query, alias_chain, via, arrived, ticket, stale } = waiting;
         let fetched = async { ticket?.wait().await };
         let fetched = match stale {
             None => fetched.await,
             Some(_) => timeout(STALE_AFTER, fetched).await.unwrap_or(Err(Overloaded)),
         };
-        let in_force = &self.in_force();
-        let replier = Replier {
+        let snapshot = &self.snapshot();
+        let builder = ReplyBuilder {
             query: &query,
             limit: via.limit(&query),
-            in_force,
-            detour: detour.as_deref(),
+            snapshot,
+            alias_chain: alias_chain.as_deref(),
         };
         let reply = match (fetched, stale) {
             (Ok(entry), stale) if stale.is_none() || !entry.is_outage() => {
-                replier.fresh(Source::Upstream, &entry, 0)
+                builder.fresh(Source::Upstream, &entry, 0)
             }
             (_, Some(stale)) => {
-                stale.note_failed_refresh(Moment::now());
-                replier.stale(&stale)
+                stale.note_failed_refresh(Timestamp::now());
+                builder.stale(&stale)
             }
-            (_, None) => replier.overloaded(),
+            (_, None) => builder.overloaded(),
         };
-        self.conclude(&query, reply, via, arrived)
+        self.record(&query, reply, via, arrived)
     }
 
+    /// Starts a look-up that caches its answer, or joins an equal one that is in flight.
     fn fetch(
         self: &Arc<Self>,
         key: Key,
@@ -281,21 +320,22 @@ impl<U: Upstream> Service<U> {
     ) -> Result<Ticket<Arc<Entry>>, Overloaded> {
         let service = self.clone();
         self.in_flight.join(key.clone(), || async move {
-            let (in_force, lookup) = (service.in_force(), &key.lookup);
-            let mut answer = service.resolve(&key, &in_force, min_ttl_left).await;
+            let snapshot = service.snapshot();
+            let lookup = &key.lookup;
+            let mut answer = service.resolve(&key, &snapshot, min_ttl_left).await;
             service.metrics.count_verdict(&answer);
             if !lookup.dnssec_ok {
                 answer.strip_dnssec(lookup.question.rtype);
             }
-            // A portal's page is at a private address.
-            if !key.is_for_portal()
-                && in_force.settings.guards_against_rebinding(&lookup.question.name)
+            // A captive portal's log-in page usually has a private address.
+            if !key.is_for_captive_portal()
+                && snapshot.settings.guards_against_rebinding(&lookup.question.name)
             {
                 drop_private_addresses(&mut answer);
             }
-            let entry = Arc::new(Entry::new(lookup, &answer, Moment::now()));
-            // A reload may have emptied the cache of such answers since.
-            if service.settings().caches_like(&in_force.settings) {
+            let entry = Arc::new(Entry::new(lookup, &answer, Timestamp::now()));
+            // A reload during the look-up may have emptied the cache of answers like this one.
+            if service.settings().is_cache_compatible(&snapshot.settings) {
                 service.cache.update(key, &entry);
             }
             entry
@@ -303,12 +343,18 @@ impl<U: Upstream> Service<U> {
     }
 }
 
-/// What the answer will hold for, if not for everyone. The reply says so too.
-fn scope_of(query: &mut Query, via: Via, way: Way<'_>, in_force: &InForce) -> Option<Box<Scope>> {
-    // Whoever seals a query does not mean to be placed.
-    let subnet = query.subnet().filter(|_| !matches!(via, Via::Oblivious(_)));
-    let scope = in_force.scope(way, subnet)?;
-    if let Scope::Only(Some(subnet), _) = *scope {
+/// Returns the cache scope of the query's answer, or `None` if the answer is valid for everyone.
+/// Also sets the scope prefix length that the reply will carry (RFC 7871).
+fn scope_of(
+    query: &mut Query,
+    via: Via,
+    destination: Destination<'_>,
+    snapshot: &Snapshot,
+) -> Option<Box<Scope>> {
+    // Ignore the EDNS Client Subnet of a sealed query, which would give the client's network away.
+    let subnet = if matches!(via, Via::Oblivious(_)) { None } else { query.subnet() };
+    let scope = snapshot.scope(destination, subnet)?;
+    if let Scope::Limited { subnet: Some(subnet), .. } = *scope {
         query.set_scope(subnet.prefix());
     }
     Some(scope)

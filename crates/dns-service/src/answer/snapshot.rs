@@ -1,77 +1,70 @@
-//! All that decides a query, as one value. A change replaces it whole, so no query sees half of one.
+//! Everything that decides a query, as one immutable value. A change replaces the whole snapshot,
+//! so no query sees half of a reload.
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use odoh_policy::{List, Lists, LocalAnswer, Match};
 use odoh_transport::Url;
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Record, Subnet};
 
-use crate::cache::memory::{Moment, Scope};
-use crate::forward::Route;
+use crate::cache::memory::Scope;
+use crate::clock::Countdown;
+use crate::forward::ForwardingRule;
 use crate::settings::Settings;
 
+/// The settings, together with the state that changes while the daemon runs.
 #[derive(Clone)]
-pub(crate) struct InForce {
+pub(crate) struct Snapshot {
     pub(crate) settings: Arc<Settings>,
     pub(crate) downloaded: HashMap<Url, Arc<List>>,
-    /// What the user has allowed while the daemon runs.
+    /// The names that the user has allowed while the daemon runs.
     pub(crate) allowed: Option<Arc<List>>,
-    pub(crate) pause: Option<Spell>,
-    pub(crate) portal: Option<Spell>,
-    /// The files, the downloads and the user's own, together.
+    /// The time for which blocking is paused.
+    pub(crate) pause: Option<Countdown>,
+    /// The time for which captive portal mode is on.
+    pub(crate) captive_portal: Option<Countdown>,
+    /// The lists from files, the downloaded lists and `allowed`, merged.
     lists: Lists,
 }
 
-/// A time that runs out by itself, also while the machine sleeps.
-#[derive(Clone, Copy)]
-pub(crate) struct Spell(Moment, Duration);
-
-impl Spell {
-    /// `None` for no time.
-    pub(crate) fn new(length: Duration) -> Option<Self> {
-        (!length.is_zero()).then(|| Self(Moment::now(), length))
-    }
-
-    pub(crate) fn left(self) -> Option<Duration> {
-        self.1.checked_sub(Moment::now().since(self.0))
-    }
-}
-
-/// What is to be done about a question.
-pub(crate) enum Step<'a> {
+/// What the service does with a question.
+pub(crate) enum Decision<'a> {
     Answer(Answer),
     Block,
-    Ask(Way<'a>),
+    Resolve(Destination<'a>),
 }
 
+/// Where a question is sent.
 #[derive(Clone, Copy)]
-pub(crate) enum Way<'a> {
-    Usual,
-    Route(&'a Route),
-    Portal,
+pub(crate) enum Destination<'a> {
+    /// The service's [`Upstream`](crate::Upstream).
+    Upstream,
+    /// The resolvers of a forwarding rule.
+    Rule(&'a ForwardingRule),
+    /// The network's resolvers, in captive portal mode.
+    CaptivePortal,
 }
 
-/// Local aliases, and the question at their end.
-pub(crate) struct Detour {
+/// Local CNAME records that lead to a name that is not local, and the question for that name.
+pub(crate) struct LocalAliasChain {
     pub(crate) aliases: Vec<Record>,
     pub(crate) question: Question,
 }
 
-impl InForce {
+impl Snapshot {
     pub(crate) fn new(settings: Settings) -> Self {
-        let (downloaded, allowed, pause, portal) = Default::default();
         Self {
             lists: settings.lists.clone(),
             settings: settings.into(),
-            downloaded,
-            allowed,
-            pause,
-            portal,
+            downloaded: HashMap::new(),
+            allowed: None,
+            pause: None,
+            captive_portal: None,
         }
     }
 
+    /// Returns a copy with `change` applied, and the merged lists rebuilt.
     pub(crate) fn changed(&self, change: impl FnOnce(&mut Self)) -> Self {
         let mut next = self.clone();
         change(&mut next);
@@ -92,53 +85,67 @@ impl InForce {
     }
 
     pub(crate) fn is_paused(&self) -> bool {
-        self.pause.and_then(Spell::left).is_some()
+        self.pause.and_then(Countdown::left).is_some()
     }
 
     pub(crate) fn blocks(&self, name: &Name) -> bool {
         self.lists.blocks(name) && !self.is_paused()
     }
 
-    /// The first of the names that `asked` leads to that is blocked. An allowed name stays allowed
-    /// wherever it leads.
+    /// Returns the first blocked name among the `aliases` that `asked` leads to. An allowed name
+    /// stays allowed wherever it leads.
     pub(crate) fn blocked_alias<'a>(&self, asked: &Name, aliases: &'a [Name]) -> Option<&'a Name> {
-        aliases.iter().find(|alias| self.blocks(alias)).filter(|_| !self.lists.allows(asked))
+        let blocked = aliases.iter().find(|alias| self.blocks(alias))?;
+        (!self.lists.allows(asked)).then_some(blocked)
     }
 
-    pub(crate) fn way(&self, name: &Name) -> (Way<'_>, Option<Match<'_>>) {
-        let route = self.settings.routes.find(name);
-        let is_named = route.as_ref().is_some_and(|(_, rule)| !rule.is_catch_all());
-        match route {
-            _ if !is_named && self.portal.and_then(Spell::left).is_some() => (Way::Portal, None),
-            Some((route, rule)) => (Way::Route(route), Some(rule)),
-            None => (Way::Usual, None),
+    /// Returns where `name` is sent, and the pattern that matched if a forwarding rule takes it.
+    /// Captive portal mode overrides a rule for `.`, but no rule that is more specific.
+    pub(crate) fn destination(&self, name: &Name) -> (Destination<'_>, Option<Match<'_>>) {
+        let found = self.settings.forwarding_rules.find(name);
+        let is_specific = found.as_ref().is_some_and(|(_, matched)| !matched.is_catch_all());
+        match found {
+            _ if !is_specific && self.captive_portal.and_then(Countdown::left).is_some() => {
+                (Destination::CaptivePortal, None)
+            }
+            Some((rule, matched)) => (Destination::Rule(rule), Some(matched)),
+            None => (Destination::Upstream, None),
         }
     }
 
-    /// The way that a name goes when the portal is closed.
-    pub(crate) fn settled_way(&self, name: &Name) -> Way<'_> {
-        self.settings.routes.find(name).map_or(Way::Usual, |(route, _)| Way::Route(route))
+    /// Returns where `name` is sent outside captive portal mode.
+    pub(crate) fn configured_destination(&self, name: &Name) -> Destination<'_> {
+        self.settings
+            .forwarding_rules
+            .find(name)
+            .map_or(Destination::Upstream, |(rule, _)| Destination::Rule(rule))
     }
 
-    /// What an answer that comes this way holds for, if not for everyone.
-    pub(crate) fn scope(&self, way: Way<'_>, subnet: Option<Subnet>) -> Option<Box<Scope>> {
-        let route = match way {
-            Way::Usual => return None,
-            Way::Portal => return Some(Scope::Portal.into()),
-            Way::Route(route) => route,
+    /// Returns the cache scope of an answer from `destination`, or `None` if the answer is valid
+    /// for everyone.
+    pub(crate) fn scope(
+        &self,
+        destination: Destination<'_>,
+        subnet: Option<Subnet>,
+    ) -> Option<Box<Scope>> {
+        let rule = match destination {
+            Destination::Upstream => return None,
+            Destination::CaptivePortal => return Some(Scope::CaptivePortal.into()),
+            Destination::Rule(rule) => rule,
         };
-        let subnet = subnet.and_then(|subnet| route.subnets.apply(subnet));
-        let network = route.group.uses_network().then(|| self.settings.network.identity());
-        (subnet.is_some() || network.is_some()).then(|| Scope::Only(subnet, network).into())
+        let subnet = subnet.and_then(|subnet| rule.subnets.apply(subnet));
+        let network = rule.group.uses_network().then(|| self.settings.network.identity());
+        (subnet.is_some() || network.is_some()).then(|| Scope::Limited { subnet, network }.into())
     }
 
-    /// Local names, then special-use names, then the lists, then the way out.
+    /// Applies, in order, the local names, the special-use names, the block lists and the
+    /// forwarding rules. If local aliases lead to another name, the decision is about that name.
     pub(crate) fn decide(
         &self,
         question: &Question,
         dnssec_ok: bool,
-    ) -> (Step<'_>, Option<Box<Detour>>) {
-        let answer = |answer| (Step::Answer(answer), None);
+    ) -> (Decision<'_>, Option<Box<LocalAliasChain>>) {
+        let answer = |answer| (Decision::Answer(answer), None);
         match self.settings.local.answer(question) {
             None => (self.decide_beyond_local(question, &question.name, dnssec_ok), None),
             Some(LocalAnswer::Records(records)) => answer(Answer { records, ..Answer::default() }),
@@ -147,40 +154,52 @@ impl InForce {
                 ErrorCode::OTHER.because("the local aliases form a loop"),
             )),
             Some(LocalAnswer::LeadsTo(aliases, name)) => {
-                let (asked, question) = (&question.name, Question { name, ..question.clone() });
-                (
-                    self.decide_beyond_local(&question, asked, dnssec_ok),
-                    Some(Detour { aliases, question }.into()),
-                )
+                let target = Question { name, ..question.clone() };
+                let decision = self.decide_beyond_local(&target, &question.name, dnssec_ok);
+                (decision, Some(LocalAliasChain { aliases, question: target }.into()))
             }
         }
     }
 
-    /// `asked` is the name that has led to the question.
-    fn decide_beyond_local(&self, question: &Question, asked: &Name, dnssec_ok: bool) -> Step<'_> {
+    /// Decides a question that has no local records. `asked` is the name in the query, which
+    /// differs from the question's if local aliases were followed.
+    fn decide_beyond_local(
+        &self,
+        question: &Question,
+        asked: &Name,
+        dnssec_ok: bool,
+    ) -> Decision<'_> {
         match self.special_answer(question, dnssec_ok) {
-            Some(answer) => Step::Answer(answer),
+            Some(answer) => Decision::Answer(answer),
             None if self.blocked_alias(asked, std::slice::from_ref(&question.name)).is_some() => {
-                Step::Block
+                Decision::Block
             }
-            None => Step::Ask(self.way(&question.name).0),
+            None => {
+                let (destination, _) = self.destination(&question.name);
+                Decision::Resolve(destination)
+            }
         }
     }
 
-    /// For a special-use name that no route takes over.
+    /// Returns the local answer for a special-use name, unless a forwarding rule overrides it.
     pub(crate) fn special_answer(&self, question: &Question, dnssec_ok: bool) -> Option<Answer> {
-        let (Settings { special_use, local, routes, .. }, name) = (&*self.settings, &question.name);
+        let Settings { special_use, local, forwarding_rules, .. } = &*self.settings;
+        let name = &question.name;
         let answer = special_use.answer(question, dnssec_ok)?;
-        let is_taken = routes.find(name).is_some_and(|(_, rule)| rule.overrides(special_use, name));
+        let is_taken = forwarding_rules
+            .find(name)
+            .is_some_and(|(_, matched)| matched.overrides(special_use, name));
+        // A name with local names below it exists, and NXDOMAIN would deny them too (RFC 8020).
         let rcode = if local.has_below(name) { Rcode::NOERROR } else { answer.rcode };
         (!is_taken).then_some(Answer { rcode, ..answer })
     }
 
-    /// The way to the records of `name` that the zone of `holder` has. They differ for DS. A route that
-    /// names only the parent does not get to see the child.
-    pub(crate) fn way_to_holder(&self, name: &Name, holder: &Name) -> Way<'_> {
-        let is_named =
-            self.settings.routes.find(holder).is_some_and(|(_, rule)| !rule.is_catch_all());
-        self.settled_way(if is_named { name } else { holder })
+    /// Returns where the validator's question about `name` is sent, when the records are in the
+    /// zone of `holder`. The two differ for DS records, which the parent zone holds. A forwarding
+    /// rule that matches only the parent must not see the child's name.
+    pub(crate) fn destination_for_zone(&self, name: &Name, holder: &Name) -> Destination<'_> {
+        let found = self.settings.forwarding_rules.find(holder);
+        let is_specific = found.is_some_and(|(_, matched)| !matched.is_catch_all());
+        self.configured_destination(if is_specific { name } else { holder })
     }
 }

@@ -1,4 +1,4 @@
-//! Where the answers come from.
+//! The sources of answers that a daemon hands to its service.
 
 use std::sync::Arc;
 
@@ -6,27 +6,36 @@ use odoh_resolver::Checker;
 use odoh_transport::client::Client;
 use odoh_wire::{Answer, Question};
 
-/// All of a query that bears on its answer. Equal look-ups share a cache entry and an upstream call.
+/// The parts of a query that affect its answer. Equal look-ups share a cache entry and an upstream
+/// call.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Lookup {
+    /// The name, type and class that are asked for.
     pub question: Question,
+    /// The DO bit: whether the answer should include DNSSEC records.
     pub dnssec_ok: bool,
+    /// The CD bit: whether the asker also accepts data that fails validation.
     pub checking_disabled: bool,
 }
 
-/// What a service needs to reach others than its upstream, and to check what they say.
-pub struct Outreach {
-    /// For lists and for resolvers. It must not find their hosts through the service itself.
+/// The means by which a [`Service`](crate::Service) forwards names, downloads lists and validates
+/// answers.
+pub struct Egress {
+    /// The client for list downloads and for DoT and DoH resolvers. It must not resolve their host
+    /// names through the service itself, which would be circular.
     pub client: Arc<Client>,
+    /// The DNSSEC validator, for the forwarding rules that ask for validation.
     pub checker: Checker,
-    /// Whether the upstream's answers are validated too, rather than believed.
+    /// Whether the answers of the [`Upstream`] are validated too, rather than trusted.
     pub checks_upstream: bool,
 }
 
+/// The default source of answers: an oblivious path in the client, and recursion in the target.
 pub trait Upstream: Send + Sync + 'static {
-    /// Gives an answer within 10 s, with its TTLs in bounds. A failure is a SERVFAIL with its reason.
+    /// Returns an answer within 10 s, with its TTLs in bounds. A failure is a SERVFAIL with an
+    /// extended error.
     ///
-    /// When an answer is being prefetched, `min_ttl_left` is more than the cached one has left: an
-    /// upstream with a cache of its own should not give that one again.
+    /// For a prefetch, `min_ttl_left` exceeds the seconds that the cached answer has left. An
+    /// upstream with its own cache should not return an answer that has less. Otherwise it is zero.
     fn resolve(&self, lookup: &Lookup, min_ttl_left: u32) -> impl Future<Output = Answer> + Send;
 }

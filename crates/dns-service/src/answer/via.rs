@@ -1,9 +1,10 @@
-//! How a query arrived.
+//! The transport by which a query arrived, and what follows from it.
 
 use std::net::IpAddr;
 
 use odoh_wire::{MAX_MESSAGE_SIZE, Query, Rejected};
 
+/// The transport by which a query arrived. Plain DNS also carries the sender's address.
 #[derive(Clone, Copy)]
 pub(crate) enum Via {
     Udp(IpAddr),
@@ -11,12 +12,13 @@ pub(crate) enum Via {
     Tls,
     Quic,
     Https,
-    /// Sealed, with room for a reply of this many bytes. The seal has its own padding.
+    /// Oblivious DoH, with room for a reply of this many bytes. ODoH pads the sealed message, so
+    /// the reply gets no EDNS padding.
     Oblivious(usize),
 }
 
 impl Via {
-    /// As metrics name them, by [`index`](Self::index).
+    /// The values of the `transport` metric label, in the order of [`index`](Self::index).
     pub(crate) const NAMES: [&str; 6] = ["udp", "tcp", "dot", "doq", "doh", "odoh"];
 
     pub(crate) fn index(self) -> usize {
@@ -30,6 +32,7 @@ impl Via {
         }
     }
 
+    /// Parses a query. A reply over DoT, DoQ or DoH may be padded (RFC 8467).
     pub(crate) fn decode(self, packet: &[u8]) -> Result<Query, Rejected> {
         match self {
             Self::Tls | Self::Quic | Self::Https => Query::decode_encrypted(packet),
@@ -37,7 +40,7 @@ impl Via {
         }
     }
 
-    /// The most bytes that a reply may have.
+    /// Returns the most bytes that the reply to `query` may have.
     pub(crate) fn limit(self, query: &Query) -> usize {
         match self {
             Self::Udp(_) => query.udp_limit(),
@@ -46,7 +49,8 @@ impl Via {
         }
     }
 
-    /// The sender of a plain DNS query. The other listeners have let theirs in already.
+    /// Returns the sender of a plain DNS query, whose access is still to be checked. The encrypted
+    /// listeners check access before they read a query.
     pub(crate) fn plain_client(self) -> Option<IpAddr> {
         match self {
             Self::Udp(client) | Self::Tcp(client) => Some(client),

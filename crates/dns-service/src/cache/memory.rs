@@ -1,67 +1,57 @@
-//! Whole answers, encoded once and bounded in bytes.
+//! The answer cache in memory. It holds whole answers, encoded once, and is bounded in bytes.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
 
 use odoh_wire::{Answer, EncodedAnswer, ErrorCode, Name, Rcode, Subnet};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
-use tokio::time::Instant;
 
 use crate::answer::upstream::Lookup;
+use crate::clock::Timestamp;
 
 /// Seconds past its TTL for which an answer may still be served (RFC 8767 §5).
 const MAX_STALE: u32 = 86_400;
 /// Seconds after a failed refresh during which the stale answer is served at once.
 const STALE_RECHECK: u32 = 5;
-/// Answers that live for fewer seconds are not prefetched: there would be no end to it.
+/// Answers with a shorter TTL are not prefetched, because they would be refetched constantly.
 const MIN_PREFETCH_TTL: u32 = 10;
-/// The cache's own bookkeeping for an entry, and the allocator's.
+/// The bytes that the cache and the allocator add to each entry.
 const ENTRY_OVERHEAD: usize = 192;
-/// A guess, which only sizes the cache's tables.
+/// The bytes of a typical entry. A guess, which only sizes the cache's tables.
 const TYPICAL_ENTRY: u64 = 512;
 
-/// Both clocks: the monotonic one stands still while a laptop sleeps, and the other may be set back.
-#[derive(Clone, Copy)]
-pub(crate) struct Moment(Instant, SystemTime);
-
-impl Moment {
-    pub(crate) fn now() -> Self {
-        Self(Instant::now(), SystemTime::now())
-    }
-
-    pub(crate) fn since(self, earlier: Self) -> Duration {
-        self.1.duration_since(earlier.1).unwrap_or(Duration::ZERO).max(self.0 - earlier.0)
-    }
-}
-
-/// Questions with equal keys share an entry and an upstream call.
+/// The key of a cache entry. Queries with equal keys also share an upstream call.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Key {
     pub(crate) lookup: Lookup,
-    /// `None` for an answer that holds everywhere, as nearly all do.
+    /// `None` for an answer that is valid for everyone, as nearly all are.
     pub(crate) scope: Option<Box<Scope>>,
 }
 
+/// The clients for which an answer is valid, when it is not valid for all.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Scope {
-    /// For one subnet, or on one network, or both.
-    Only(Option<Subnet>, Option<u64>),
-    /// Never cached.
-    Portal,
+    /// An answer for one client subnet, or from one network's resolvers, or both.
+    Limited {
+        subnet: Option<Subnet>,
+        /// A hash that identifies the network.
+        network: Option<u64>,
+    },
+    /// An answer from captive portal mode, which is never cached.
+    CaptivePortal,
 }
 
 impl Key {
     pub(crate) fn subnet(&self) -> Option<Subnet> {
         match self.scope.as_deref()? {
-            Scope::Only(subnet, _) => *subnet,
-            Scope::Portal => None,
+            Scope::Limited { subnet, .. } => *subnet,
+            Scope::CaptivePortal => None,
         }
     }
 
-    pub(crate) fn is_for_portal(&self) -> bool {
-        self.scope.as_deref() == Some(&Scope::Portal)
+    pub(crate) fn is_for_captive_portal(&self) -> bool {
+        self.scope.as_deref() == Some(&Scope::CaptivePortal)
     }
 }
 
@@ -74,14 +64,14 @@ impl From<Lookup> for Key {
 /// An upstream's answer, ready to be served.
 pub(crate) struct Entry {
     pub(crate) answer: EncodedAnswer,
-    /// The names that it leads to, which the block list may hold.
+    /// The names that the answer leads to. Each hit checks them against the block lists.
     pub(crate) aliases: Box<[Name]>,
-    received: Moment,
-    /// How old it was by then, if it came from a file.
+    received: Timestamp,
+    /// The answer's age at `received`. It is zero unless the answer was loaded from a file.
     earlier_age: u32,
     ttl: u32,
-    /// The age from which a hit sets off a prefetch. It is random, so that a zone cannot know a
-    /// client again by the rhythm that a chosen TTL would give it.
+    /// The age from which a hit starts a prefetch. It is random, so that a zone cannot recognise a
+    /// client by the rhythm that a chosen TTL would give its queries.
     prefetch_age: u32,
     prefetched: AtomicBool,
     /// The age until which no refresh is tried.
@@ -94,21 +84,23 @@ pub(crate) enum Freshness {
 }
 
 impl Entry {
-    pub(crate) fn new(lookup: &Lookup, answer: &Answer, now: Moment) -> Self {
+    pub(crate) fn new(lookup: &Lookup, answer: &Answer, now: Timestamp) -> Self {
         let Some(encoded) = answer.encode(&lookup.question) else {
             let reason = ErrorCode::OTHER.because("the answer is too large for a DNS message");
             return Self::new(lookup, &Answer::error(Rcode::SERVFAIL, reason), now);
         };
         let ttl = answer.ttl(lookup.question.rtype);
         let aliases = answer.records.iter().filter(|record| record.rtype.is_alias());
-        let ahead = if ttl < MIN_PREFETCH_TTL { 0 } else { rand::random_range(ttl / 10..=ttl / 5) };
+        // Prefetch in the last 10 to 20% of the TTL.
+        let lead_time =
+            if ttl < MIN_PREFETCH_TTL { 0 } else { rand::random_range(ttl / 10..=ttl / 5) };
         Self {
             answer: encoded,
             aliases: aliases.filter_map(|record| record.data.target(record.rtype)).collect(),
             received: now,
             earlier_age: 0,
             ttl,
-            prefetch_age: ttl - ahead,
+            prefetch_age: ttl - lead_time,
             prefetched: AtomicBool::new(false),
             recheck_age: AtomicU32::new(0),
         }
@@ -118,19 +110,21 @@ impl Entry {
         Self { earlier_age, ..self }
     }
 
-    pub(crate) fn age(&self, now: Moment) -> u32 {
+    /// Returns the answer's age in seconds.
+    pub(crate) fn age(&self, now: Timestamp) -> u32 {
         let held = u32::try_from(now.since(self.received).as_secs()).unwrap_or(u32::MAX);
         held.saturating_add(self.earlier_age)
     }
 
-    /// Whether the upstream failed to learn anything. Bogus data is news, and ends the old answer.
+    /// Returns whether the look-up failed without learning anything. A bogus answer is no outage:
+    /// it must evict the old answer rather than let it be served stale.
     pub(crate) fn is_outage(&self) -> bool {
         let is_bogus = self.answer.error.as_ref().is_some_and(|error| error.code.is_bogus());
         !self.answer.rcode.is_answer() && !is_bogus
     }
 
-    /// `None` once it is too old even to be stale.
-    pub(crate) fn freshness(&self, now: Moment) -> Option<Freshness> {
+    /// Returns `None` once the answer is too old even to be served stale.
+    pub(crate) fn freshness(&self, now: Timestamp) -> Option<Freshness> {
         match self.age(now) {
             age if age < self.ttl => Some(Freshness::Fresh { age }),
             age if age - self.ttl < MAX_STALE => {
@@ -140,12 +134,13 @@ impl Entry {
         }
     }
 
-    /// The seconds left, for the one hit that should set off a prefetch.
+    /// Returns the seconds of TTL left if this hit should start a prefetch. Only one hit on each
+    /// entry does.
     pub(crate) fn claim_prefetch(&self, age: u32) -> Option<u32> {
         (age >= self.prefetch_age && !self.prefetched.swap(true, Relaxed)).then(|| self.ttl - age)
     }
 
-    pub(crate) fn note_failed_refresh(&self, now: Moment) {
+    pub(crate) fn note_failed_refresh(&self, now: Timestamp) {
         self.recheck_age.store(self.age(now).saturating_add(STALE_RECHECK), Relaxed);
     }
 }
@@ -164,8 +159,9 @@ impl Weighter<Key, Arc<Entry>> for ByBytes {
 }
 
 pub(crate) struct AnswerCache {
-    /// `None` if it is switched off.
+    /// `None` if the cache is turned off.
     entries: Option<Cache<Key, Arc<Entry>, ByBytes>>,
+    /// Whether there is something new to save to the cache file.
     has_changed: AtomicBool,
 }
 
@@ -189,10 +185,11 @@ impl AnswerCache {
         self.note_change();
     }
 
-    /// An outage leaves the old answer in place, to be served stale.
+    /// Stores a fetched answer. One that cannot be cached evicts the old answer, except that an
+    /// outage leaves it in place to be served stale.
     pub(crate) fn update(&self, key: Key, entry: &Arc<Entry>) {
         match &self.entries {
-            _ if key.is_for_portal() => return,
+            _ if key.is_for_captive_portal() => return,
             Some(cache) if entry.ttl > 0 => cache.insert(key, entry.clone()),
             Some(cache) if !entry.is_outage() => drop(cache.remove(&key)),
             _ => return,
@@ -200,13 +197,16 @@ impl AnswerCache {
         self.note_change();
     }
 
-    /// Adds an old answer, unless a newer one is there.
+    /// Adds an answer from the cache file, unless a newer one is already cached.
     pub(crate) fn restore(&self, lookup: Lookup, entry: Entry) {
-        let Some(cache) = self.entries.as_ref().filter(|_| entry.ttl > 0) else { return };
-        let _ = cache.get_or_insert_with(&Key::from(lookup), || Ok::<_, ()>(entry.into()));
+        if let Some(cache) = &self.entries
+            && entry.ttl > 0
+        {
+            let _ = cache.get_or_insert_with(&Key::from(lookup), || Ok::<_, ()>(entry.into()));
+        }
     }
 
-    /// The answers that hold everywhere. No lock is held between items.
+    /// Returns the answers that are valid for everyone. No lock is held between items.
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Lookup, Arc<Entry>)> {
         let all = self.entries.iter().flat_map(Cache::iter);
         all.filter(|(key, _)| key.scope.is_none()).map(|(key, entry)| (key.lookup, entry))
@@ -216,7 +216,7 @@ impl AnswerCache {
         self.has_changed.store(true, Relaxed);
     }
 
-    /// Whether it has changed since this was last asked.
+    /// Returns whether the cache has changed since the last call.
     pub(crate) fn take_change(&self) -> bool {
         self.has_changed.swap(false, Relaxed)
     }

@@ -1,4 +1,4 @@
-//! `[access]`, as far as plain DNS goes.
+//! The plain DNS part of the `[access]` section.
 
 use std::net::IpAddr;
 
@@ -7,12 +7,12 @@ use odoh_formats::{AddressClass, Network};
 use odoh_transport::server::{Admission, Refusal};
 use serde::Deserialize;
 
-/// `[access]`
+/// The plain DNS part of the `[access]` section: which networks may send queries.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Access {
-    /// Who may use plain DNS. If unset, loopback, private and link-local addresses, so that no default makes an
-    /// open resolver.
+    /// The networks that may use plain DNS. The default is loopback, private and link-local
+    /// addresses, so that no daemon is an open resolver by default.
     dns_networks: Option<Vec<Network>>,
 }
 
@@ -23,7 +23,8 @@ impl Admission for Access {
 }
 
 impl Access {
-    /// For a role whose `[access]` has further keys.
+    /// Creates the section from its one key, for a daemon whose `[access]` has further keys. `None`
+    /// selects the default networks.
     pub fn new(dns_networks: Option<Vec<Network>>) -> Self {
         Self { dns_networks }
     }
@@ -34,7 +35,7 @@ impl Access {
             None => match client.to_canonical() {
                 IpAddr::V4(client) if client.is_link_local() => true,
                 IpAddr::V6(client) if client.is_unicast_link_local() => true,
-                // A Teredo or NAT64 address is special, and may stand for anyone.
+                // Other special addresses are refused: a Teredo or NAT64 address can be anyone's.
                 client => matches!(
                     AddressClass::of(client),
                     AddressClass::Loopback | AddressClass::Private
@@ -49,7 +50,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn by_default_no_address_that_the_internet_can_have_is_served() {
+    fn by_default_only_local_addresses_are_served() {
         let served = |addresses: &str| {
             addresses
                 .split(' ')

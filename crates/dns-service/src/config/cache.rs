@@ -1,19 +1,22 @@
-//! `[cache]`.
+//! The `[cache]` section.
 
 use odoh_daemon::{ConfigError, ConfigFile};
 use odoh_formats::{Period, Size};
 use odoh_wire::TtlBounds;
 use serde::Deserialize;
 
-/// `[cache]`
+/// The `[cache]` section: the size and behaviour of the answer cache.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Cache {
+    /// The most memory that cached answers may take. Zero turns the cache off.
     pub size: Size,
+    /// Whether a hit near the end of an answer's TTL refreshes it in the background.
     pub prefetch: bool,
+    /// Whether an expired answer is served when no fresh one can be fetched (RFC 8767).
     pub serve_stale: bool,
-    /// Whether answers are kept on disk. Each role has its own default.
+    /// Whether answers are kept on disk. The client and the target have different defaults.
     pub(crate) persist: Option<bool>,
     pub(crate) save_every: Period,
     min_ttl: Period,
@@ -40,6 +43,7 @@ impl Default for Cache {
 }
 
 impl Cache {
+    /// Returns the configured bounds on TTLs. Fails if `min_ttl` exceeds `max_ttl`.
     pub fn ttl_bounds(&self, file: &ConfigFile) -> Result<TtlBounds, ConfigError> {
         let [min, max, max_negative] = [self.min_ttl, self.max_ttl, self.max_negative_ttl]
             .map(|period| period.0.as_secs() as u32);

@@ -1,4 +1,4 @@
-//! `[filter]`.
+//! The `[filter]` section.
 
 use std::path::{Path, PathBuf};
 
@@ -10,7 +10,7 @@ use serde::Deserialize;
 use crate::lists::file as list_file;
 use crate::lists::subscription::{Purpose, Subscription};
 
-/// Lists that can be named in one word.
+/// Published block lists that a configuration can name in one word, with their URLs.
 const WELL_KNOWN: [(&str, &str); 7] = [
     ("hagezi", "https://raw.githubusercontent.com/hagezi/dns-blocklists/main/adblock/multi.txt"),
     (
@@ -24,7 +24,7 @@ const WELL_KNOWN: [(&str, &str); 7] = [
     ("oisd-small", "https://small.oisd.nl/"),
 ];
 
-/// `[filter]`
+/// The `[filter]` section: block lists, allow lists and protection against DNS rebinding.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
@@ -33,8 +33,11 @@ pub struct Filter {
     allow: Vec<PathBuf>,
     pub(crate) refresh_every: Period,
     pub(crate) blocked_answer: BlockedAnswer,
+    /// Whether private addresses are removed from the answers for public names.
     pub rebind_protection: bool,
     pub(crate) rebind_exceptions: Vec<String>,
+    /// Whether `use-application-dns.net` gets NXDOMAIN, which tells Firefox to use this resolver
+    /// instead of its own DoH provider.
     pub disable_firefox_doh: bool,
 }
 
@@ -52,29 +55,25 @@ impl Default for Filter {
     }
 }
 
+/// The reply that a blocked name gets.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum BlockedAnswer {
     #[serde(alias = "NXDOMAIN")]
     Nxdomain,
-    /// `0.0.0.0` or `::`.
+    /// The unspecified address, `0.0.0.0` or `::`.
     Null,
     #[serde(alias = "REFUSED")]
     Refused,
 }
 
 impl Filter {
+    /// Returns whether there is neither a block list nor rebinding protection.
     pub fn blocks_nothing(&self) -> bool {
         self.block.is_empty() && !self.rebind_protection
     }
 
-    /// They must all be files.
-    pub fn load_lists(&self, file: &ConfigFile) -> Result<Lists, ConfigError> {
-        self.refuse_urls(file)?;
-        Ok(self.load(file)?.0)
-    }
-
-    /// For a caller that would never download them.
+    /// Fails if a list is named by URL, for callers that would never download it.
     pub(crate) fn refuse_urls(&self, file: &ConfigFile) -> Result<(), ConfigError> {
         match self.block.iter().chain(&self.allow).any(|source| url_of(source, file).is_some()) {
             true => Err(file.invalid("filter", "expected files, as no list is downloaded here")),
@@ -82,11 +81,13 @@ impl Filter {
         }
     }
 
+    /// Reads the lists that are files, and returns the others as subscriptions to download.
     pub(crate) fn load(
         &self,
         file: &ConfigFile,
     ) -> Result<(Lists, Vec<Subscription>), ConfigError> {
-        let (mut lists, mut subscriptions) = (Lists::default(), Vec::new());
+        let mut lists = Lists::default();
+        let mut subscriptions = Vec::new();
         for (purpose, key, sources) in
             [(Purpose::Block, "block", &self.block), (Purpose::Allow, "allow", &self.allow)]
         {
@@ -96,7 +97,8 @@ impl Filter {
                     Some(Ok(url)) => subscriptions.push(Subscription { url, purpose }),
                     Some(Err(error)) => return Err(file.invalid(&key, error)),
                     None => {
-                        purpose.of(&mut lists).push(list_file::load(file, &key, source)?.0.into())
+                        let (list, _checksum) = list_file::load(file, &key, source)?;
+                        purpose.of(&mut lists).push(list.into());
                     }
                 }
             }
@@ -105,12 +107,15 @@ impl Filter {
     }
 }
 
-/// A file of that name wins over a well-known list.
+/// Returns the URL that `source` stands for, or `None` if it is a file. An existing file wins over
+/// a well-known list of the same name.
 fn url_of<'a>(source: &'a Path, file: &ConfigFile) -> Option<&'a str> {
     let text = source.to_str()?.trim();
     let known = WELL_KNOWN.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
-    let known = known.filter(|_| !file.locate(source).exists()).map(|(_, url)| *url);
-    known.or(text.contains("://").then_some(text))
+    match known {
+        Some((_, url)) if !file.locate(source).exists() => Some(url),
+        _ => text.contains("://").then_some(text),
+    }
 }
 
 #[cfg(test)]

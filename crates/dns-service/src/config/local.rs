@@ -1,4 +1,4 @@
-//! `[local]`.
+//! The `[local]` section.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,29 +15,34 @@ use crate::lists::file as list_file;
 /// most likely a block list.
 const MAX_HOSTS_BYTES: u64 = 4 << 20;
 
-/// `[local]`
+/// The `[local]` section: records that the daemon answers itself.
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Local {
-    /// Lines of a zone file.
+    /// Records in zone file syntax, one in each string.
     records: Vec<String>,
     record_files: Vec<PathBuf>,
     hosts_files: Vec<PathBuf>,
-    /// For the records that give none.
+    /// The TTL of the records that do not state one.
     ttl: Period,
 }
 
 impl Default for Local {
     fn default() -> Self {
-        let (records, record_files, hosts_files) = Default::default();
-        Self { records, record_files, hosts_files, ttl: Period::seconds(60) }
+        Self {
+            records: Vec::new(),
+            record_files: Vec::new(),
+            hosts_files: Vec::new(),
+            ttl: Period::seconds(60),
+        }
     }
 }
 
 impl Local {
     pub(crate) fn load(&self, file: &ConfigFile) -> Result<LocalNames, ConfigError> {
-        let (mut names, ttl) = (LocalNames::default(), self.ttl.0.as_secs() as u32);
-        // The directive takes a line, which the file's own numbers do not count.
+        let mut names = LocalNames::default();
+        let ttl = self.ttl.0.as_secs() as u32;
+        // The `$TTL` directive adds a line, which is subtracted from the line numbers below.
         let parse = |text: &str| zone_text::parse(&format!("$TTL {ttl}\n{text}"), &Name::root());
 
         let origin: Arc<str> = file.to_string().into();

@@ -1,18 +1,20 @@
-//! The sections of a configuration that client and target share.
+//! The configuration sections that the client and the target share.
 
 mod access;
 mod cache;
 mod filter;
+mod forwarding;
 mod local;
-mod routes;
 
 pub use access::Access;
 pub use cache::Cache;
 pub(crate) use filter::BlockedAnswer;
 pub use filter::Filter;
+pub use forwarding::{ForwardingRuleSection, NetworkSection};
 pub use local::Local;
-pub use routes::{NetworkSection, RouteSection};
 
+#[allow(deprecated)]
+pub use crate::deprecated::RouteSection;
 pub use crate::forward::ServerAddress;
 
 #[cfg(test)]
@@ -22,6 +24,6 @@ mod tests {
         odoh_testnet::assert_documented_defaults::<super::Cache>("cache");
         odoh_testnet::assert_documented_defaults::<super::Filter>("filter");
         odoh_testnet::assert_documented_defaults::<super::Local>("local");
-        odoh_testnet::assert_documented_defaults::<super::RouteSection>("routes[]");
+        odoh_testnet::assert_documented_defaults::<super::ForwardingRuleSection>("routes[]");
     }
 }

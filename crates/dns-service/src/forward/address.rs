@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::Deserialize;
 
-/// A DNS server's address, with port 53 unless another is given.
+/// A DNS server's socket address in a configuration. The port is 53 unless another is given.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub struct ServerAddress(pub SocketAddr);

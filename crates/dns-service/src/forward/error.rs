@@ -5,11 +5,11 @@ use std::io;
 use odoh_transport::client::FetchError;
 use odoh_wire::{ExtendedError, Rcode};
 
-/// The resolver's fault, or the network's. None of these holds a name.
+/// The reason why an exchange with a resolver failed. No variant holds a query name.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(super) enum ExchangeError {
     #[error("no reply in time")]
-    Silent,
+    Timeout,
     #[error("the network has supplied no resolver")]
     NoResolver,
     #[error("{0}")]

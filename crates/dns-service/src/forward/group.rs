@@ -1,4 +1,4 @@
-//! Several resolvers that stand in for each other.
+//! The resolvers of one forwarding rule, and failover between them.
 
 use std::fmt;
 use std::time::Duration;
@@ -10,35 +10,44 @@ use odoh_wire::{Answer, Edns, ErrorCode, Flags, Message, Name, Rcode, Subnet};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
-use super::error::Failure;
+use super::error::ExchangeError;
 use super::network::Network;
 use super::server::Server;
 use crate::answer::upstream::Lookup;
 
-/// The most head start that one server has over the next.
-const LONGEST_GAP: Duration = Duration::from_secs(1);
-/// For how long a server that has stood in is asked first. Then the listed order has its turn again.
-const STAND_IN_TIME: Duration = Duration::from_secs(30);
+/// The longest wait for one server before the next is tried as well.
+const MAX_STAGGER: Duration = Duration::from_secs(1);
+/// How long a fallback server that has answered is asked first. Then the configured order applies
+/// again.
+const FALLBACK_TIME: Duration = Duration::from_secs(30);
 
-pub(crate) struct Group {
+/// Resolvers that are tried in order until one answers.
+pub(crate) struct ServerGroup {
     servers: Vec<Server>,
     timeout: Duration,
-    /// The place of the one that stands in, and since when.
-    stand_in: Mutex<Option<(usize, Instant)>>,
+    fallback: Mutex<Option<Fallback>>,
 }
 
-impl Group {
-    /// Apps give up after 5 s.
+/// A server that has answered when the one before it did not.
+#[derive(Clone, Copy)]
+struct Fallback {
+    index: usize,
+    since: Instant,
+}
+
+impl ServerGroup {
+    /// The default time for the whole group. Applications usually give up after 5 s.
     pub(crate) const DEFAULT_TIMEOUT: Duration = Duration::from_secs(4);
 
     pub(crate) fn new(servers: Vec<Server>, timeout: Duration) -> Self {
-        Self { servers, timeout, stand_in: Mutex::default() }
+        Self { servers, timeout, fallback: Mutex::default() }
     }
 
     pub(crate) fn uses_network(&self) -> bool {
         self.servers.iter().any(|server| matches!(server, Server::Network))
     }
 
+    /// Returns the servers, with `network` replaced by the network's resolvers for `name`.
     fn servers_for(&self, name: &Name, network: &Network) -> Vec<Server> {
         let expand = |server: &Server| match server {
             Server::Network => network.resolvers(name).into_iter().map(Server::Udp).collect(),
@@ -47,7 +56,8 @@ impl Group {
         self.servers.iter().flat_map(expand).collect()
     }
 
-    /// The answer is never marked as authentic. A failure is a SERVFAIL with its reason.
+    /// Resolves a look-up. The resolver's AD bit is not trusted, so the answer is never marked as
+    /// authentic. A failure is a SERVFAIL with an extended error.
     pub(crate) async fn ask(
         &self,
         lookup: &Lookup,
@@ -58,65 +68,70 @@ impl Group {
         let flags = Flags::RD | Flags::CD.when(lookup.checking_disabled);
         let edns = Edns::new(lookup.dnssec_ok).with_subnet(subnet, 0);
         let query = Message::query(0, flags, lookup.question.clone(), Some(edns));
-        let (servers, mut failure) =
-            (self.servers_for(&lookup.question.name, network), Failure::Silent);
-        if servers.is_empty() {
-            failure = Failure::NoResolver;
-        }
+        let servers = self.servers_for(&lookup.question.name, network);
+        let mut failure =
+            if servers.is_empty() { ExchangeError::NoResolver } else { ExchangeError::Timeout };
         match timeout(self.timeout, self.race(&servers, &query, client, &mut failure)).await {
             Ok(Some(reply)) => Answer { authentic: false, ..Answer::from_reply(reply) },
             Ok(None) | Err(_) => Answer::error(
                 Rcode::SERVFAIL,
                 match failure {
-                    Failure::Declined(_, Some(theirs)) if theirs.code.is_bogus() => theirs,
-                    failure => ErrorCode::NETWORK_ERROR
-                        .because(format!("the route has no answer: {failure}")),
+                    ExchangeError::Declined(_, Some(reported)) if reported.code.is_bogus() => {
+                        reported
+                    }
+                    failure => {
+                        ErrorCode::NETWORK_ERROR.because(format!("forwarding failed: {failure}"))
+                    }
                 },
             ),
         }
     }
 
-    /// Starts one server after another, and takes the first answer. UDP gets a second round, as a
-    /// packet may be lost.
+    /// Starts one server after another, and returns the first answer. UDP servers get a second try,
+    /// because a packet may be lost. The latest error is left in `failure`, where it survives the
+    /// caller's timeout.
     async fn race(
         &self,
         servers: &[Server],
         query: &Message,
         client: &Client,
-        failure: &mut Failure,
+        failure: &mut ExchangeError,
     ) -> Option<Message> {
-        let stand_in = self.stand_in.lock().filter(|(_, since)| since.elapsed() < STAND_IN_TIME);
-        let (first, count) = (stand_in.map_or(0, |(place, _)| place), servers.len());
-        let round = (0..count).map(|step| (first + step) % count);
+        let fallback =
+            self.fallback.lock().filter(|fallback| fallback.since.elapsed() < FALLBACK_TIME);
+        let first = fallback.map_or(0, |fallback| fallback.index);
+        let count = servers.len();
+        let round = (0..count).map(|offset| (first + offset) % count);
         let mut order =
-            round.clone().chain(round.filter(|place| matches!(servers[*place], Server::Udp(_))));
-        let gap = (self.timeout / (count as u32 + 1)).min(LONGEST_GAP);
-        let (mut tries, mut failed) = (FuturesUnordered::new(), Vec::new());
+            round.clone().chain(round.filter(|index| matches!(servers[*index], Server::Udp(_))));
+        let stagger = (self.timeout / (count as u32 + 1)).min(MAX_STAGGER);
+        let mut tries = FuturesUnordered::new();
+        let mut failed = Vec::new();
         loop {
-            let next = order.find(|place| !failed.contains(place));
+            let next = order.find(|index| !failed.contains(index));
             tries.extend(
                 next.map(
-                    |place| async move { (place, servers[place].exchange(query, client).await) },
+                    |index| async move { (index, servers[index].exchange(query, client).await) },
                 ),
             );
-            let Ok(finished) = timeout(gap, tries.next()).await else { continue };
+            let Ok(finished) = timeout(stagger, tries.next()).await else { continue };
             match finished? {
-                (place, Ok(reply)) => {
-                    if place != first {
-                        *self.stand_in.lock() = Some((place, Instant::now()));
+                (index, Ok(reply)) => {
+                    if index != first {
+                        *self.fallback.lock() = Some(Fallback { index, since: Instant::now() });
                     }
                     return Some(reply);
                 }
-                (place, Err(error)) => {
+                (index, Err(error)) => {
                     *failure = error;
-                    failed.push(place);
+                    failed.push(index);
                 }
             }
         }
     }
 }
 
-impl fmt::Display for Group {
+impl fmt::Display for ServerGroup {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.servers.iter().map(Server::to_string).collect::<Vec<_>>().join(", "))
     }

@@ -1,5 +1,5 @@
-//! Sending names to other resolvers. A `Route` has a `group` of `server`s, which may stand for
-//! those that the `network` has supplied.
+//! Forwarding names to other resolvers. A `rule` has a `group` of `server`s, one of which may stand
+//! for the resolvers that the `network` has supplied.
 
 mod address;
 mod error;
@@ -10,8 +10,8 @@ mod rule;
 mod server;
 
 pub use address::ServerAddress;
-pub(crate) use group::Group;
+pub(crate) use group::ServerGroup;
 pub(crate) use network::Network;
-pub use rule::Route;
+pub use rule::ForwardingRule;
 pub(crate) use rule::SubnetPolicy;
 pub(crate) use server::Server;

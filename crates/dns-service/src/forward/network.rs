@@ -13,8 +13,8 @@ use tokio::time::Instant;
 
 use super::address::ServerAddress;
 
-/// In order of trust. Those of a network's manager come first, as `/etc/resolv.conf` most often
-/// names this daemon. A folder stands for its files.
+/// The files that list resolvers, best first. Network managers' files come first, because
+/// `/etc/resolv.conf` usually names this daemon. A folder stands for its files.
 const SYSTEM_FILES: [&str; 9] = [
     "/run/systemd/resolve/resolv.conf",
     "/run/systemd/resolve/netif",
@@ -24,30 +24,38 @@ const SYSTEM_FILES: [&str; 9] = [
     "/run/resolvconf/interface",
     "/var/run/resolv.conf",
     "/etc/resolv.conf",
-    // Where `odoh-client service install` keeps the one that it has replaced.
+    // `odoh-client service install` moves the original `resolv.conf` here.
     "/etc/resolv.conf.before-odoh",
 ];
 
-/// How soon a change of network is noticed.
+/// How long the files' content is reused, and so how soon a change of network is noticed.
 const REREAD_AFTER: Duration = Duration::from_secs(1);
-/// For one file and one folder: more than any machine has.
+/// The most resolvers taken from one file: three for each address family, which is ample.
 const MAX_RESOLVERS: usize = 6;
+/// The most files read from one folder, which has one for each network interface.
 const MAX_FILES: usize = 64;
 
+/// Finds the network's resolvers in the system's files.
 pub(crate) struct Network {
     paths: Vec<PathBuf>,
-    /// Where this daemon serves plain DNS.
+    /// The addresses on which this daemon serves plain DNS.
     own: Vec<SocketAddr>,
-    known: Mutex<Option<(Instant, Arc<[Link]>)>>,
+    known: Mutex<Option<CachedLinks>>,
 }
 
-/// What one file says.
+struct CachedLinks {
+    read_at: Instant,
+    links: Arc<[Link]>,
+}
+
+/// The DNS configuration of one network link, as one file gives it.
 #[derive(Hash)]
 struct Link {
     resolvers: Vec<SocketAddr>,
     /// The zones that these resolvers are for, as with a VPN that takes only some names.
     domains: Vec<Name>,
-    /// Two networks may give their resolvers the same address.
+    /// The file's modification time, which tells apart two networks whose resolvers have the same
+    /// address.
     written: Option<SystemTime>,
 }
 
@@ -57,10 +65,10 @@ impl Network {
         Self { paths, own, known: Mutex::default() }
     }
 
-    /// Whether a query to `resolver` would come back to this daemon.
+    /// Returns whether a query to `resolver` would come back to this daemon.
     pub(crate) fn is_own(&self, resolver: SocketAddr) -> bool {
         self.own.iter().any(|own| {
-            // Only an address of this machine can be bound.
+            // Binding succeeds only for an address of this machine. No packet is sent.
             let is_here =
                 || resolver.ip().is_loopback() || UdpSocket::bind((resolver.ip(), 0)).is_ok();
             own.port() == resolver.port()
@@ -68,12 +76,14 @@ impl Network {
         })
     }
 
-    /// Those of the link whose domain is closest to the name, else those of the first that has any.
+    /// Returns the resolvers of the link whose domain matches `name` most closely, or else those of
+    /// the first link.
     pub(crate) fn resolvers(&self, name: &Name) -> Vec<SocketAddr> {
         let links = self.links();
         let closeness = |link: &&Link| {
             link.domains.iter().filter(|zone| name.is_within(zone)).map(Name::label_count).max()
         };
+        // Reversed, because `max_by_key` returns the last of several equal links.
         links
             .iter()
             .rev()
@@ -82,7 +92,7 @@ impl Network {
             .unwrap_or_default()
     }
 
-    /// A number that changes with the network.
+    /// Returns a hash that changes when the machine joins another network.
     pub(crate) fn identity(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.links().hash(&mut hasher);
@@ -91,14 +101,18 @@ impl Network {
 
     fn links(&self) -> Arc<[Link]> {
         let mut known = self.known.lock();
-        known.take_if(|(read, _)| read.elapsed() >= REREAD_AFTER);
+        known.take_if(|cached| cached.read_at.elapsed() >= REREAD_AFTER);
         let read = || {
             self.paths.iter().flat_map(|path| files_at(path)).filter_map(|path| self.read(&path))
         };
-        known.get_or_insert_with(|| (Instant::now(), read().collect())).1.clone()
+        known
+            .get_or_insert_with(|| CachedLinks { read_at: Instant::now(), links: read().collect() })
+            .links
+            .clone()
     }
 
-    /// Takes the form of `resolv.conf`, and that of systemd's files for each link.
+    /// Parses a `resolv.conf`, or one of systemd's per-link files. Returns `None` if it lists no
+    /// usable resolver.
     fn read(&self, path: &Path) -> Option<Link> {
         let written = path.metadata().ok().filter(fs::Metadata::is_file)?.modified().ok();
         let mut link = Link { resolvers: Vec::new(), domains: Vec::new(), written };
@@ -132,7 +146,8 @@ fn files_at(path: &Path) -> Vec<PathBuf> {
     files
 }
 
-/// Also `fe80::1%wlan0`, and systemd's `192.0.2.1#dns.example`.
+/// Parses a resolver's address, including the forms `fe80::1%wlan0` and systemd's
+/// `192.0.2.1#dns.example`.
 fn address(word: &str) -> Option<SocketAddr> {
     let word = word.split('#').next()?;
     let Some((address, interface)) = word.split_once('%') else {

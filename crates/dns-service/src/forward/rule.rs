@@ -5,13 +5,14 @@ use std::fmt;
 use odoh_wire::Subnet;
 use serde::Deserialize;
 
-use super::group::Group;
+use super::group::ServerGroup;
 
-/// `Display` says which names go where, and how.
-pub struct Route {
-    /// In words.
+/// A forwarding rule: the resolvers that some names go to, unsealed, instead of the
+/// [`Upstream`](crate::Upstream). Its `Display` form says which names go where, and how.
+pub struct ForwardingRule {
+    /// A description of the names that the rule matches.
     pub(crate) names: String,
-    pub(crate) group: Group,
+    pub(crate) group: ServerGroup,
     pub(crate) validates: bool,
     pub(crate) subnets: SubnetPolicy,
 }
@@ -36,21 +37,21 @@ impl SubnetPolicy {
     }
 }
 
-impl Route {
-    /// Where it leads, and how.
-    pub(crate) fn way(&self) -> String {
+impl ForwardingRule {
+    /// Describes the rule's resolvers, and whether it validates and passes on the client's subnet.
+    pub(crate) fn describe_resolvers(&self) -> String {
         let checked = if self.validates { "validated" } else { "not validated" };
         let subnet = match self.subnets {
             SubnetPolicy::Strip => "",
-            SubnetPolicy::Truncate => "; with the client's subnet, cut short",
+            SubnetPolicy::Truncate => "; with the client's subnet, truncated",
             SubnetPolicy::Forward => "; with the client's subnet",
         };
         format!("{} ({checked}{subnet})", self.group)
     }
 }
 
-impl fmt::Display for Route {
+impl fmt::Display for ForwardingRule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} -> {}", self.names, self.way())
+        write!(f, "{} -> {}", self.names, self.describe_resolvers())
     }
 }

@@ -1,4 +1,4 @@
-//! One other resolver, and one exchange with it.
+//! A resolver that names are forwarded to, and a single exchange with it.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -11,20 +11,21 @@ use odoh_wire::{Edns, Flags, MAX_MESSAGE_SIZE, Message, Rcode};
 use serde::Deserialize;
 
 use super::address::ServerAddress;
-use super::error::Failure;
+use super::error::ExchangeError;
 use super::pool::TlsPool;
 use crate::protocol::DOH_MEDIA_TYPE;
 
 const DOT_PORT: u16 = 853;
-/// Encrypted queries are a multiple of this many bytes (RFC 8467 §4.1).
+/// Encrypted queries are padded to a multiple of this many bytes (RFC 8467 §4.1).
 const QUERY_BLOCK: usize = 128;
 
+/// An entry of a forwarding rule's `upstreams`.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
 pub(crate) enum Server {
-    /// Stands for the resolvers that DHCP or a VPN has supplied.
+    /// A placeholder for the resolvers that DHCP or a VPN has supplied.
     Network,
-    /// And TCP, for a reply that does not fit.
+    /// UDP, with a retry over TCP if the reply is truncated.
     Udp(SocketAddr),
     Tcp(SocketAddr),
     Tls(Arc<TlsPool>),
@@ -65,7 +66,7 @@ impl fmt::Display for Server {
             Self::Udp(address) => write!(f, "udp://{address}"),
             Self::Tcp(address) => write!(f, "tcp://{address}"),
             Self::Tls(pool) => write!(f, "tls://{}:{}", pool.server.host, pool.server.port),
-            // The path may hold an account's ID.
+            // Leave out the URL's path, which may hold an account ID.
             Self::Https(url) => write!(f, "https://{}", url.authority),
         }
     }
@@ -85,14 +86,15 @@ impl Server {
         }
     }
 
-    /// Gives only a reply that says something about the name.
+    /// Sends `query`, and returns the reply if it is a complete answer or denial. Errors, referrals
+    /// and truncated replies are failures.
     pub(super) async fn exchange(
         &self,
         query: &Message,
         client: &Client,
-    ) -> Result<Message, Failure> {
+    ) -> Result<Message, ExchangeError> {
         let mut reply = self.send(query.clone(), client).await?;
-        // Some home routers know no EDNS.
+        // Some home routers do not support EDNS, so retry without it.
         if reply.rcode == Rcode::FORMERR && reply.edns.is_none() {
             reply = self.send(Message { edns: None, ..query.clone() }, client).await?;
         }
@@ -100,26 +102,30 @@ impl Server {
             [query, &reply].map(|message| message.edns.as_ref().and_then(Edns::subnet));
         let is_referral = !reply.flags.has(Flags::AA | Flags::RA) && reply.answer.is_empty();
         match reply.rcode {
-            rcode if !rcode.is_answer() => {
-                Err(Failure::Declined(rcode, reply.edns.and_then(|edns| edns.extended_error())))
+            rcode if !rcode.is_answer() => Err(ExchangeError::Declined(
+                rcode,
+                reply.edns.and_then(|edns| edns.extended_error()),
+            )),
+            // A reply for another subnet must be dropped (RFC 7871 §7.3).
+            _ if sent.is_some() && echoed.is_some() && sent != echoed => {
+                Err(ExchangeError::BadReply)
             }
-            // RFC 7871 §7.3.
-            _ if sent.is_some() && echoed.is_some() && sent != echoed => Err(Failure::BadReply),
-            Rcode::NOERROR if is_referral => Err(Failure::BadReply),
-            _ if reply.flags.has(Flags::TC) => Err(Failure::BadReply),
+            Rcode::NOERROR if is_referral => Err(ExchangeError::BadReply),
+            _ if reply.flags.has(Flags::TC) => Err(ExchangeError::BadReply),
             _ => Ok(reply),
         }
     }
 
-    async fn send(&self, mut query: Message, client: &Client) -> Result<Message, Failure> {
-        // RFC 8484 §4.1.
+    async fn send(&self, mut query: Message, client: &Client) -> Result<Message, ExchangeError> {
+        // DoH uses ID zero, so that HTTP caches can match equal queries (RFC 8484 §4.1).
         query.id = if matches!(self, Self::Https(_)) { 0 } else { rand::random() };
-        let (sockets, mut age) = (Sockets::default(), 0);
+        let sockets = Sockets::default();
+        let mut age = 0;
         let reply = match self {
-            Self::Network => return Err(Failure::NoResolver),
+            Self::Network => return Err(ExchangeError::NoResolver),
             Self::Udp(address) => {
                 return Ok(match sockets.exchange(*address, Protocol::Udp, &query).await? {
-                    cut if cut.flags.has(Flags::TC) => {
+                    truncated if truncated.flags.has(Flags::TC) => {
                         sockets.exchange(*address, Protocol::Tcp, &query).await?
                     }
                     whole => whole,
@@ -134,16 +140,16 @@ impl Server {
                     .fetch(&Fetch::post(url.clone(), DOH_MEDIA_TYPE, padded(&query).into()))
                     .await?;
                 if !response.status().is_success() {
-                    return Err(Failure::Status(response.status()));
+                    return Err(ExchangeError::Status(response.status()));
                 }
-                let said = response.headers().get(http::header::AGE);
-                age = said.and_then(|age| age.to_str().ok()?.parse().ok()).unwrap_or(0);
+                let header = response.headers().get(http::header::AGE);
+                age = header.and_then(|age| age.to_str().ok()?.parse().ok()).unwrap_or(0);
                 response.into_body().into()
             }
         };
         let reply = Message::decode(&reply).ok().filter(|reply| reply.replies_to(&query));
-        let mut reply = reply.ok_or(Failure::BadReply)?;
-        // It has been in an HTTP cache for that long (RFC 8484 §5.1).
+        let mut reply = reply.ok_or(ExchangeError::BadReply)?;
+        // Subtract the time that the reply has spent in an HTTP cache (RFC 8484 §5.1).
         for record in reply.answer.iter_mut().chain(&mut reply.authority) {
             record.ttl = record.ttl.saturating_sub(age);
         }

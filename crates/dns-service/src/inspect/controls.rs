@@ -1,4 +1,4 @@
-//! What a user can change while the service runs.
+//! The controls behind the client's dashboard, which act on a running service.
 
 use std::time::Duration;
 
@@ -6,72 +6,80 @@ use odoh_policy::List;
 use serde::Serialize;
 
 use crate::answer::service::Service;
-use crate::answer::snapshot::Spell;
 use crate::answer::upstream::Upstream;
+use crate::clock::Countdown;
 use crate::inspect::recent::RecentQuery;
 use crate::lists::subscription::origin_of;
 
+/// The state of one block list or allow list, serialised for the dashboard.
 #[derive(Serialize)]
 pub struct ListStatus {
     source: String,
-    /// `None` while it has not been downloaded.
+    /// The number of entries, or `None` until the list has been downloaded.
     entries: Option<usize>,
     bad_lines: usize,
 }
 
 impl<U: Upstream> Service<U> {
-    /// Lets blocked names through for so long. Zero ends a pause.
+    /// Stops blocking names for `length`. Zero ends a pause.
     pub fn pause_blocking(&self, length: Duration) {
-        self.change(|in_force| in_force.pause = Spell::new(length));
+        self.change(|snapshot| snapshot.pause = Countdown::new(length));
     }
 
+    /// Returns the time for which blocking stays paused, or `None` if it is not paused.
     pub fn pause_left(&self) -> Option<Duration> {
-        self.in_force().pause?.left()
+        self.snapshot().pause?.left()
     }
 
-    /// For so long, sends names to the network's resolvers, past the upstream and the cache. Zero
-    /// closes it.
-    pub fn open_portal(&self, length: Duration) {
-        self.change(|in_force| in_force.portal = Spell::new(length));
+    /// Turns captive portal mode on for `length`, so that a Wi-Fi log-in page can load. Zero turns
+    /// it off.
+    ///
+    /// In this mode, names go to the network's resolvers in the clear, bypassing the upstream and
+    /// the cache.
+    pub fn set_captive_portal_mode(&self, length: Duration) {
+        self.change(|snapshot| snapshot.captive_portal = Countdown::new(length));
     }
 
-    pub fn portal_left(&self) -> Option<Duration> {
-        self.in_force().portal?.left()
+    /// Returns the time for which captive portal mode stays on, or `None` if it is off.
+    pub fn captive_portal_left(&self) -> Option<Duration> {
+        self.snapshot().captive_portal?.left()
     }
 
-    /// An allow list beside those of the configuration. It outlasts a reload.
+    /// Sets the user's own allow list, which applies beside the configured ones and survives a
+    /// reload.
     pub fn set_allowed(&self, list: List) {
-        self.change(|in_force| in_force.allowed = Some(list.into()));
+        self.change(|snapshot| snapshot.allowed = Some(list.into()));
     }
 
+    /// Empties the answer cache.
     pub fn flush_cache(&self) {
         self.cache.clear();
     }
 
-    /// Switching it off forgets them.
+    /// Turns the record of recent queries on or off. Turning it off erases the record.
     pub fn keep_recent_queries(&self, on: bool) {
         self.recent.switch(on);
     }
 
-    /// The newest first. `None` while they are not kept.
+    /// Returns the recent queries, newest first, or `None` while they are not recorded.
     pub fn recent_queries(&self) -> Option<Vec<RecentQuery>> {
         self.recent.list()
     }
 
-    /// The lists of the configuration.
+    /// Returns the state of each configured block list and allow list.
     pub fn list_status(&self) -> Vec<ListStatus> {
-        let in_force = self.in_force();
+        let snapshot = self.snapshot();
         let status = |source: &str, list: Option<&List>| ListStatus {
             source: source.into(),
             entries: list.map(|list| list.report().entries),
             bad_lines: list.map_or(0, |list| list.report().bad_lines),
         };
         let files =
-            in_force.settings.lists.block.iter().chain(in_force.settings.lists.allow.iter());
-        let downloads = in_force.settings.subscriptions.iter().map(|subscription| {
+            snapshot.settings.lists.block.iter().chain(snapshot.settings.lists.allow.iter());
+        let downloads = snapshot.settings.subscriptions.iter().map(|subscription| {
             status(
                 &origin_of(&subscription.url),
-                in_force.downloaded.get(&subscription.url).map(|list| &**list),
+                snapshot.downloaded.get(&subscription.url).map(|list| &**list),
             )
         });
         files.map(|list| status(list.origin(), Some(list))).chain(downloads).collect()

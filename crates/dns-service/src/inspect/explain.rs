@@ -1,4 +1,4 @@
-//! Which rule decides a name, and which way it goes.
+//! Explains which rule decides a name, and where the name is sent.
 
 use std::fmt;
 
@@ -8,32 +8,42 @@ use odoh_wire::{Name, Question, Rtype};
 use serde::Serialize;
 
 use crate::answer::service::Service;
-use crate::answer::snapshot::{InForce, Step, Way};
+use crate::answer::snapshot::{Decision, Destination, Snapshot};
 use crate::answer::upstream::{Lookup, Upstream};
 use crate::cache::memory::{AnswerCache, Key, Scope};
 use crate::lists::download::saved::saved_lists;
 use crate::lists::subscription::origin_of;
 use crate::settings::Settings;
 
+/// What a service does with a name, as an [`Explanation`] reports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum Outcome {
+    /// The name is answered from local records, or is a special-use name.
     Local,
+    /// The name, or an alias that it leads to, is on a block list.
     Blocked,
+    /// A forwarding rule sends the name to another resolver.
     Routed,
+    /// The name goes to the network's resolvers, because captive portal mode is on.
     Portal,
+    /// The name goes to the service's [`Upstream`].
     Upstream,
 }
 
+/// What a service does with a name, and why. Its `Display` form is the output of the `explain`
+/// command.
 #[derive(Serialize)]
 #[non_exhaustive]
 pub struct Explanation {
+    /// The name that was asked about.
     pub name: Name,
+    /// What happens to the name.
     pub outcome: Outcome,
-    /// The same in a sentence.
+    /// The name and its outcome, as one sentence.
     pub summary: String,
-    /// Sentences, in the order in which the rules apply.
+    /// A sentence for each rule that applies, in the order of the rules.
     pub reasons: Vec<String>,
 }
 
@@ -42,8 +52,8 @@ impl Explanation {
         let verdict = match outcome {
             Outcome::Local => "is answered on this machine",
             Outcome::Blocked => "is blocked",
-            Outcome::Routed => "is forwarded by a route",
-            Outcome::Portal => "goes through the portal",
+            Outcome::Routed => "is forwarded to another resolver",
+            Outcome::Portal => "goes to the network's resolvers, for a captive portal",
             Outcome::Upstream => "is resolved as usual",
         };
         Self { name: name.clone(), outcome, summary: format!("{name} {verdict}"), reasons }
@@ -58,22 +68,28 @@ impl fmt::Display for Explanation {
 }
 
 impl Settings {
-    /// As a daemon would decide that has just started with these, with the saved copies of its
-    /// lists and the user's `allowed` names. `usual` says what the upstream does.
+    /// Explains how a daemon that has just started with these settings would treat `question`.
+    /// Sends nothing.
+    ///
+    /// Downloaded lists are read from their copies in `state`, and `allowed` is the user's own
+    /// allow list. `upstream_description` completes the sentence "It goes …" for a name that goes
+    /// to the upstream.
     pub fn explain(
         self,
         question: &Question,
         state: &StateDir,
         allowed: Option<List>,
-        usual: &str,
+        upstream_description: &str,
     ) -> Explanation {
         let saved = saved_lists(&self, state, |_| true);
-        let in_force = InForce::new(self)
-            .changed(|next| (next.downloaded, next.allowed) = (saved, allowed.map(Into::into)));
-        let mut explanation = in_force.explain(question, None, usual);
+        let snapshot = Snapshot::new(self).changed(|next| {
+            next.downloaded = saved;
+            next.allowed = allowed.map(Into::into);
+        });
+        let mut explanation = snapshot.explain(question, None, upstream_description);
         if explanation.outcome != Outcome::Local
             && explanation.outcome != Outcome::Blocked
-            && in_force.lists().block.iter().next().is_some()
+            && snapshot.lists().block.iter().next().is_some()
         {
             explanation.reasons.push(
                 "Its aliases were not looked up. One that is listed would block it too.".into(),
@@ -84,50 +100,59 @@ impl Settings {
 }
 
 impl<U: Upstream> Service<U> {
-    /// Also looks at the aliases in the answers that are cached for the name. Asks no one.
-    pub fn explain(&self, question: &Question, usual: &str) -> Explanation {
-        self.in_force().explain(question, Some(&self.cache), usual)
+    /// Explains how the running service treats `question`, including the aliases in its cached
+    /// answers. Sends nothing.
+    ///
+    /// `upstream_description` completes the sentence "It goes …" for a name that goes to the
+    /// upstream.
+    pub fn explain(&self, question: &Question, upstream_description: &str) -> Explanation {
+        self.snapshot().explain(question, Some(&self.cache), upstream_description)
     }
 }
 
-impl InForce {
+impl Snapshot {
     fn explain(
         &self,
         question: &Question,
         cache: Option<&AnswerCache>,
-        usual: &str,
+        upstream_description: &str,
     ) -> Explanation {
-        let (step, detour) = self.decide(question, false);
+        let (decision, alias_chain) = self.decide(question, false);
         let local = self.settings.local.source(&question.name);
         let mut reasons = Vec::from_iter(
             local.map(|(origin, line)| format!("It is a local name, from {origin}, line {line}.")),
         );
         reasons.extend(
-            detour.as_ref().map(|detour| format!("That is an alias of {}", detour.question.name)),
+            alias_chain
+                .as_ref()
+                .map(|alias_chain| format!("That is an alias of {}", alias_chain.question.name)),
         );
-        let asked = detour.as_ref().map_or(question, |detour| &detour.question);
-        let outcome = match step {
-            Step::Answer(_) => {
-                if local.is_none() || detour.is_some() {
-                    reasons.push(
-                        "It is a special-use name or a single label, and no route names it.".into(),
-                    );
+        let asked = alias_chain.as_ref().map_or(question, |alias_chain| &alias_chain.question);
+        let outcome = match decision {
+            Decision::Answer(_) => {
+                if local.is_none() || alias_chain.is_some() {
+                    let reason = "It is a special-use name or a single label, \
+                                  and no forwarding rule names it.";
+                    reasons.push(reason.into());
                 }
                 Outcome::Local
             }
-            Step::Block | Step::Ask(_) => {
-                let scope = self.scope(self.way(&asked.name).0, None);
+            Decision::Block | Decision::Resolve(_) => {
+                let (destination, _) = self.destination(&asked.name);
+                let scope = self.scope(destination, None);
                 let aliases =
                     cache.map(|cache| cached_aliases(cache, asked, scope)).unwrap_or_default();
-                let alias = self
-                    .blocked_alias(&question.name, &aliases)
-                    .filter(|_| !matches!(step, Step::Block));
+                let alias = match decision {
+                    Decision::Block => None,
+                    _ => self.blocked_alias(&question.name, &aliases),
+                };
                 reasons.extend(alias.map(|alias| format!("It leads to {alias}")));
-                reasons.extend(self.about_lists(alias.unwrap_or(&asked.name)));
-                let is_blocked = matches!(step, Step::Block) || alias.is_some();
-                let (outcome, way) = self.about_way(&asked.name, usual);
+                reasons.extend(self.describe_lists(alias.unwrap_or(&asked.name)));
+                let is_blocked = matches!(decision, Decision::Block) || alias.is_some();
+                let (outcome, destination) =
+                    self.describe_destination(&asked.name, upstream_description);
                 reasons.push(format!(
-                    "{} {way}.",
+                    "{} {destination}.",
                     if is_blocked { "Otherwise it would go" } else { "It goes" }
                 ));
                 if is_blocked { Outcome::Blocked } else { outcome }
@@ -136,7 +161,7 @@ impl InForce {
         Explanation::new(&question.name, outcome, reasons)
     }
 
-    fn about_lists(&self, name: &Name) -> Vec<String> {
+    fn describe_lists(&self, name: &Name) -> Vec<String> {
         let mut reasons = match self.lists().verdict(name) {
             Verdict::Unlisted => vec!["No list has it.".into()],
             Verdict::Blocked(rule) if self.is_paused() => {
@@ -159,20 +184,21 @@ impl InForce {
         reasons
     }
 
-    fn about_way(&self, name: &Name, usual: &str) -> (Outcome, String) {
-        match self.way(name) {
-            (Way::Route(route), Some(rule)) => {
-                (Outcome::Routed, format!("to {}, by {rule}", route.way()))
+    fn describe_destination(&self, name: &Name, upstream_description: &str) -> (Outcome, String) {
+        match self.destination(name) {
+            (Destination::Rule(rule), Some(matched)) => {
+                (Outcome::Routed, format!("to {}, by {matched}", rule.describe_resolvers()))
             }
-            (Way::Portal, _) => {
-                (Outcome::Portal, "to the network's resolvers, as the portal is open".into())
+            (Destination::CaptivePortal, _) => {
+                (Outcome::Portal, "to the network's resolvers, as captive portal mode is on".into())
             }
-            _ => (Outcome::Upstream, usual.into()),
+            _ => (Outcome::Upstream, upstream_description.into()),
         }
     }
 }
 
-/// For the type asked for, and for those that a browser asks for.
+/// Returns the aliases in the cached answers for a name, for the type in `asked` and for the types
+/// that a browser asks for.
 fn cached_aliases(cache: &AnswerCache, asked: &Question, scope: Option<Box<Scope>>) -> Vec<Name> {
     let types = [asked.rtype, Rtype::A, Rtype::AAAA, Rtype::HTTPS];
     let keys = types.into_iter().flat_map(|rtype| {

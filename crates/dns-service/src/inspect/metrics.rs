@@ -1,4 +1,4 @@
-//! Totals of replies. No label holds a name or an address.
+//! The service's metrics. No label holds a name or an address.
 
 use odoh_transport::Latency;
 use odoh_wire::Answer;
@@ -7,9 +7,10 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 use tokio::time::Instant;
 
-use crate::answer::reply::{Reply, SOURCES, rcode_of};
+use crate::answer::reply::{Reply, SOURCES};
 use crate::answer::via::Via;
 
+/// The values of the `rcode` label, indexed by response code. The last stands for all higher codes.
 const RCODES: [&str; 7] =
     ["NOERROR", "FORMERR", "SERVFAIL", "NXDOMAIN", "NOTIMP", "REFUSED", "other"];
 
@@ -39,13 +40,17 @@ pub(crate) struct Metrics {
 
 impl Default for Metrics {
     fn default() -> Self {
-        let (verdicts, latency) = (Family::<_, Counter>::default(), Latency::default());
+        let verdicts = Family::<_, Counter>::default();
+        // Create each series now, so that it is exported as zero before its first event.
         for verdict in ["secure", "insecure", "bogus"] {
             verdicts.get_or_create_owned(&[("verdict", verdict)]);
         }
-        let (replies, queries) =
-            (ByRcode::new("source", SOURCES), ByRcode::new("transport", Via::NAMES));
-        Self { replies, queries, verdicts, latency }
+        Self {
+            replies: ByRcode::new("source", SOURCES),
+            queries: ByRcode::new("transport", Via::NAMES),
+            verdicts,
+            latency: Latency::default(),
+        }
     }
 }
 
@@ -67,12 +72,13 @@ impl Metrics {
         registry.register("response_seconds", "Time from a query to its reply", latency.clone());
     }
 
-    pub(crate) fn count(&self, (source, reply): Reply, via: Via, arrived: Instant) -> Vec<u8> {
-        let rcode = usize::from(rcode_of(&reply, source).0).min(RCODES.len() - 1);
-        self.replies.members[source as usize][rcode].inc();
+    /// Counts a reply, and returns its bytes.
+    pub(crate) fn count(&self, reply: Reply, via: Via, arrived: Instant) -> Vec<u8> {
+        let rcode = usize::from(reply.rcode().0).min(RCODES.len() - 1);
+        self.replies.members[reply.source as usize][rcode].inc();
         self.queries.members[via.index()][rcode].inc();
         self.latency.observe(arrived.elapsed());
-        reply
+        reply.message
     }
 
     pub(crate) fn count_verdict(&self, answer: &Answer) {

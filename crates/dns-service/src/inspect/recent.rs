@@ -1,4 +1,5 @@
-//! The last queries, for a user who asks what broke a site. Off unless asked for, and in memory only.
+//! A record of recent queries, for a user who wants to know what broke a site. It is off by
+//! default, and kept only in memory.
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -10,12 +11,11 @@ use serde::Serialize;
 use tokio::time::Instant;
 
 use crate::answer::reply::Reply;
-use crate::answer::reply::rcode_of;
 
-/// Enough for a page load or two.
-const KEPT: usize = 200;
+/// The number of queries that are kept: enough for a page load or two.
+const MAX_QUERIES: usize = 200;
 
-/// It does not say who asked.
+/// A recent query and its outcome, serialised for the dashboard. The sender is not recorded.
 #[derive(Clone, Serialize)]
 pub struct RecentQuery {
     /// Seconds since 1970.
@@ -29,14 +29,14 @@ pub struct RecentQuery {
 }
 
 #[derive(Default)]
-pub(crate) struct Recent {
-    /// Spares each query the lock.
+pub(crate) struct RecentQueries {
+    /// Whether `queries` is `Some`. While the record is off, this spares each query the lock.
     is_on: AtomicBool,
-    /// The newest first.
+    /// The queries, newest first.
     queries: Mutex<Option<VecDeque<RecentQuery>>>,
 }
 
-impl Recent {
+impl RecentQueries {
     pub(crate) fn switch(&self, on: bool) {
         let mut queries = self.queries.lock();
         *queries = on.then(|| queries.take().unwrap_or_default());
@@ -47,17 +47,17 @@ impl Recent {
         self.queries.lock().clone().map(Vec::from)
     }
 
-    pub(crate) fn note(&self, question: &Question, (source, reply): &Reply, arrived: Instant) {
+    pub(crate) fn note(&self, question: &Question, reply: &Reply, arrived: Instant) {
         if self.is_on.load(Relaxed)
             && let Some(queries) = &mut *self.queries.lock()
         {
-            queries.truncate(KEPT - 1);
+            queries.truncate(MAX_QUERIES - 1);
             queries.push_front(RecentQuery {
                 time: SystemClock.unix_time(),
                 name: question.name.clone(),
                 rtype: question.rtype.to_string(),
-                source: source.name(),
-                rcode: rcode_of(reply, *source).to_string(),
+                source: reply.source.name(),
+                rcode: reply.rcode().to_string(),
                 milliseconds: arrived.elapsed().as_micros() as f64 / 1_000.0,
             });
         }

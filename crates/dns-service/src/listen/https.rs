@@ -20,18 +20,18 @@ use crate::protocol::DOH_MEDIA_TYPE as MEDIA_TYPE;
 pub(super) const QUERY_PATH: &str = "/dns-query";
 const JSON_PATH: &str = "/resolve";
 
-/// Serves `/dns-query` and `/resolve`.
+/// An HTTP handler that serves DNS over HTTPS at `/dns-query`, and the JSON API at `/resolve`.
 pub struct Doh<U>(pub Arc<Service<U>>);
 
-/// The client's.
-enum Fault {
+/// A mistake in the client's HTTP request.
+enum RequestError {
     NoSuchPath,
     WrongMethod { allowed: &'static str },
     WrongMediaType,
     Malformed(&'static str),
 }
 
-impl Fault {
+impl RequestError {
     fn response(self) -> Response {
         let (status, text) = match self {
             Self::NoSuchPath => (StatusCode::NOT_FOUND, "try /dns-query or /resolve"),
@@ -51,28 +51,30 @@ impl Fault {
 
 impl<U: Upstream> Handler for Doh<U> {
     fn handle(&self, request: Request, _: SocketAddr) -> BoxFuture<'_, Response> {
-        Box::pin(async move { self.answer(&request).await.unwrap_or_else(Fault::response) })
+        Box::pin(async move { self.answer(&request).await.unwrap_or_else(RequestError::response) })
     }
 }
 
 impl<U: Upstream> Doh<U> {
-    async fn answer(&self, request: &Request) -> Result<Response, Fault> {
+    async fn answer(&self, request: &Request) -> Result<Response, RequestError> {
         let parameters = Parameters::of(request.uri().query().unwrap_or_default());
         let (query, came_as_text) = query_of(request, &parameters)?;
-        let reply = self.0.complete(self.0.begin(&query, Via::Https)).await;
-        let reply = reply.ok_or(Fault::Malformed("expected a DNS query"))?;
+        let Self(service) = self;
+        let reply = service.complete(service.begin(&query, Via::Https)).await;
+        let reply = reply.ok_or(RequestError::Malformed("expected a DNS query"))?;
         let message = Message::decode(&reply).unwrap_or_default();
 
         let wants = |media_type| {
             accepts(request.headers(), media_type) || parameters.get("ct") == Some(media_type)
         };
+        // Reply in the format of the request, unless the client asks only for the other one.
         let response = match (wants(json::MEDIA_TYPE), wants(MEDIA_TYPE), came_as_text) {
             (true, false, _) | (true, _, true) | (_, false, true) => {
                 response(StatusCode::OK, Some(json::MEDIA_TYPE), json::encode(&message).into())
             }
             _ => response(StatusCode::OK, Some(MEDIA_TYPE), reply.into()),
         };
-        // RFC 8484 §5.1.
+        // HTTP caches may keep the response for the answer's TTL (RFC 8484 §5.1).
         let asked = message.question.as_ref().map(|question| question.rtype);
         let ttl = asked.map_or(0, |asked| Answer::from_reply(message).ttl(asked));
         let mut response = cacheable(response, ttl.into());
@@ -81,23 +83,30 @@ impl<U: Upstream> Doh<U> {
     }
 }
 
-/// The DNS query in a request, and whether it came as a name and a type.
-fn query_of(request: &Request, parameters: &Parameters<'_>) -> Result<(Vec<u8>, bool), Fault> {
-    let from_text = || json::query(parameters).map(|query| (query, true)).map_err(Fault::Malformed);
+/// Returns the DNS query in a request, and whether it came as the JSON API's `name` and `type`
+/// parameters.
+fn query_of(
+    request: &Request,
+    parameters: &Parameters<'_>,
+) -> Result<(Vec<u8>, bool), RequestError> {
+    let from_text =
+        || json::query(parameters).map(|query| (query, true)).map_err(RequestError::Malformed);
     match (request.uri().path(), request.method(), parameters.get("dns")) {
         (JSON_PATH, &Method::GET, _) => from_text(),
-        (JSON_PATH, ..) => Err(Fault::WrongMethod { allowed: "GET" }),
+        (JSON_PATH, ..) => Err(RequestError::WrongMethod { allowed: "GET" }),
         (QUERY_PATH, &Method::GET, Some(encoded)) => BASE64URL_NOPAD
             .decode(encoded.trim_end_matches('=').as_bytes())
             .map(|query| (query, false))
-            .map_err(|_| Fault::Malformed("dns: expected base64url")),
+            .map_err(|_| RequestError::Malformed("dns: expected base64url")),
         (QUERY_PATH, &Method::GET, None) if parameters.get("name").is_some() => from_text(),
-        (QUERY_PATH, &Method::GET, None) => Err(Fault::Malformed("expected ?dns= or ?name=")),
+        (QUERY_PATH, &Method::GET, None) => {
+            Err(RequestError::Malformed("expected ?dns= or ?name="))
+        }
         (QUERY_PATH, &Method::POST, _) if has_media_type(request.headers(), MEDIA_TYPE) => {
             Ok((request.body().to_vec(), false))
         }
-        (QUERY_PATH, &Method::POST, _) => Err(Fault::WrongMediaType),
-        (QUERY_PATH, ..) => Err(Fault::WrongMethod { allowed: "GET, POST" }),
-        _ => Err(Fault::NoSuchPath),
+        (QUERY_PATH, &Method::POST, _) => Err(RequestError::WrongMediaType),
+        (QUERY_PATH, ..) => Err(RequestError::WrongMethod { allowed: "GET, POST" }),
+        _ => Err(RequestError::NoSuchPath),
     }
 }

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 pub(super) const MEDIA_TYPE: &str = "application/dns-json";
 
-/// A URL's query string.
+/// The decoded parameters of a URL's query string.
 pub(super) struct Parameters<'a>(Vec<(Cow<'a, str>, Cow<'a, str>)>);
 
 impl<'a> Parameters<'a> {
@@ -28,6 +28,7 @@ impl<'a> Parameters<'a> {
     }
 }
 
+/// Builds a DNS query from the parameters `name`, `type`, `cd` and `do`.
 pub(super) fn query(parameters: &Parameters<'_>) -> Result<Vec<u8>, &'static str> {
     let name = parameters.get("name").and_then(|name| name.parse().ok());
     let name = name.ok_or("name: expected a domain name")?;
@@ -38,11 +39,15 @@ pub(super) fn query(parameters: &Parameters<'_>) -> Result<Vec<u8>, &'static str
     Ok(Message::query(0, flags, Question::new(name, rtype), edns).encode(MAX_MESSAGE_SIZE))
 }
 
-/// Spaces at the end do what EDNS padding does for the wire format.
+/// Encodes a reply as JSON. Trailing spaces hide its length, as EDNS padding does in the wire
+/// format.
 pub(super) fn encode(reply: &Message) -> Vec<u8> {
     let flag = |flag| reply.flags.has(flag);
     let question = |asked: &Question| json!({ "name": asked.name, "type": asked.rtype.0 });
-    let record = |record @ Record { name, rtype, ttl, .. }: &Record| json!({ "name": name, "type": rtype.0, "TTL": ttl, "data": record.data_text() });
+    let record = |record: &Record| {
+        let Record { name, rtype, ttl, .. } = record;
+        json!({ "name": name, "type": rtype.0, "TTL": ttl, "data": record.data_text() })
+    };
     let mut document = json!({
         "Status": reply.rcode.0,
         "TC": flag(Flags::TC), "RD": flag(Flags::RD), "RA": flag(Flags::RA),

@@ -1,6 +1,6 @@
-//! The ways in: plain DNS over UDP and TCP, and DNS over TLS, QUIC and HTTPS.
+//! The listeners: plain DNS over UDP and TCP, and DNS over TLS, QUIC and HTTPS.
 //!
-//! The encrypted ones share one certificate, one set of limits and one rule of access.
+//! The encrypted listeners share one certificate, one set of limits and one access policy.
 
 mod https;
 mod json;
@@ -22,7 +22,7 @@ use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 pub use https::Doh;
 
-/// Serves plain DNS on each address until the daemon stops.
+/// Serves plain DNS over UDP and TCP on each address until the daemon stops.
 pub fn serve_dns<U: Upstream>(
     service: &Arc<Service<U>>,
     addresses: &[SocketAddr],
@@ -38,33 +38,36 @@ pub fn serve_dns<U: Upstream>(
     Ok(())
 }
 
-/// The addresses for DNS over TLS and over QUIC.
-pub struct Encrypted {
+/// The listeners for DNS over TLS and DNS over QUIC, before they are bound.
+pub struct EncryptedListeners {
     dot: Vec<SocketAddr>,
     doq: Vec<SocketAddr>,
 }
 
-impl Encrypted {
-    /// They take their certificate from `web`.
+impl EncryptedListeners {
+    /// Takes the addresses to listen on. Fails if there are any and `web` has no certificate for
+    /// them.
     pub fn new(
         file: &ConfigFile,
         dot: Vec<SocketAddr>,
         doq: Vec<SocketAddr>,
         web: &Web,
     ) -> Result<Self, ConfigError> {
-        let (key, listeners) =
-            (if dot.is_empty() { "listen.doq" } else { "listen.dot" }, Self { dot, doq });
+        let key = if dot.is_empty() { "listen.doq" } else { "listen.dot" };
+        let listeners = Self { dot, doq };
         if listeners.is_on() && !web.has_certificate() {
             return Err(file.invalid(key, "expected a [tls] section with `cert` and `key`"));
         }
         Ok(listeners)
     }
 
+    /// Returns whether there is any DoT or DoQ address.
     pub fn is_on(&self) -> bool {
         !self.dot.is_empty() || !self.doq.is_empty()
     }
 
-    /// Serves until the daemon stops. Logs the stamps, with `properties`, and that of DoH too.
+    /// Binds the listeners and serves until the daemon stops, with the certificate and limits of
+    /// `web`. Logs the DNS stamps for DoH, DoT and DoQ, with `properties` as their property bits.
     pub fn serve<U: Upstream>(
         self,
         service: &Arc<Service<U>>,
@@ -80,17 +83,17 @@ impl Encrypted {
         }
         let at = |bound: &[SocketAddr]| Some(format!("{}:{}", web.host()?, bound.first()?.port()));
         let has_http = !running.listeners.https.is_empty() || !running.listeners.http.is_empty();
-        let ways = [
-            (
-                "DoH",
-                Direct::Https { path: https::QUERY_PATH },
-                web.public_host().filter(|_| has_http).map(ToString::to_string),
-            ),
+        let doh_authority =
+            if has_http { web.public_host().map(ToString::to_string) } else { None };
+        let transports = [
+            ("DoH", Direct::Https { path: https::QUERY_PATH }, doh_authority),
             ("DoT", Direct::Tls, at(&running.listeners.dot)),
             ("DoQ", Direct::Quic, at(&running.listeners.doq)),
         ];
-        for (name, way, authority) in ways {
-            if let Some(stamp) = authority.and_then(|authority| way.stamp(properties, &authority)) {
+        for (name, transport, authority) in transports {
+            if let Some(stamp) =
+                authority.and_then(|authority| transport.stamp(properties, &authority))
+            {
                 tracing::info!("{name}, which is not oblivious: {stamp}");
             }
         }

@@ -26,54 +26,67 @@ use crate::answer::via::Via;
 
 const ALPN: &[u8] = b"doq";
 
-// RFC 9250 §4.3.
+// The error codes of RFC 9250 §4.3.
 const NO_ERROR: VarInt = VarInt::from_u32(0);
 const PROTOCOL_ERROR: VarInt = VarInt::from_u32(2);
 const REQUEST_CANCELLED: VarInt = VarInt::from_u32(3);
 
-/// What a peer may send ahead on one connection, which bounds what it can make us hold.
+/// The bytes that a peer may send ahead on one connection, which bounds the memory that it can make
+/// us hold.
 const CONNECTION_WINDOW: u32 = 64 << 10;
-/// On one connection, as each takes memory before its query is whole. RFC 9114 advises as many.
+/// The most open streams on one connection. Each takes memory before its query is complete. RFC
+/// 9114 advises the same number for HTTP/3.
 const MAX_STREAMS: u32 = 100;
-/// Queries that are read at once. The other streams wait inside the window.
+/// The most queries that are read at once. The other streams wait inside the connection's window.
 const MAX_READING: usize = 4;
-/// First packets that wait for the accept loop, and the bytes that may follow each meanwhile.
+/// The most new connections that wait for the accept loop. Their addresses may be forged.
 const MAX_INCOMING: usize = 1_024;
+/// The most bytes that are buffered for each connection that waits for the accept loop.
 const INCOMING_BYTES: u64 = 16 << 10;
 
-/// The peer has broken RFC 9250, which ends the connection (§4.3.3).
-struct Violation(&'static str);
+/// A breach of RFC 9250 by the peer, which closes the connection (§4.3.3).
+struct ProtocolViolation(&'static str);
 
-/// Gives the address that was bound.
+/// Serves DoQ on `address` until the daemon stops, and returns the address that was bound.
 pub(super) fn listen<U: Upstream>(
     address: SocketAddr,
     service: &Arc<Service<U>>,
     web: &Serving,
     tasks: &Tasks,
 ) -> Result<SocketAddr, Error> {
-    let ((socket, bound), server) = (listen::udp(address)?, web.server().clone());
+    let (socket, bound) = listen::udp(address)?;
+    let server = web.server().clone();
     let tls = QuicServerConfig::try_from(web.tls().for_protocol(ALPN).config());
     let tls = Arc::new(tls.map_err(io::Error::other)?);
     let mut config = ServerConfig::with_crypto(tls);
-    // Limits and access go by the address, and a connection that moved would link two of them.
+    // No migration: limits and access go by the address, and a move would link two addresses.
     config.migration(false).max_incoming(MAX_INCOMING).incoming_buffer_size(INCOMING_BYTES);
-    let (common, runtime) = (EndpointConfig::default(), Arc::new(TokioRuntime));
-    let endpoint = Endpoint::new(common, Some(config.clone()), socket.into_std()?, runtime)?;
-    let (service, its_tasks) = (service.clone(), tasks.clone());
+    let runtime = Arc::new(TokioRuntime);
+    let endpoint = Endpoint::new(
+        EndpointConfig::default(),
+        Some(config.clone()),
+        socket.into_std()?,
+        runtime,
+    )?;
+    let service = service.clone();
+    let task_set = tasks.clone();
     tasks.spawn_draining(async move {
-        while let Some(incoming) = until_stopping(&its_tasks, endpoint.accept()).await {
+        while let Some(incoming) = until_stopping(&task_set, endpoint.accept()).await {
             let Some(incoming) = incoming else {
                 return tracing::error!("the DoQ socket on {bound} has failed, and serves no more");
             };
             let peer = incoming.remote_address();
-            // So that a forged address gets no place, evicts no one and costs no signature.
+            // Validate the address first, so that a forged one takes no connection slot, evicts no
+            // one and costs no signature.
             if !incoming.remote_address_validated() {
                 drop(incoming.retry());
             } else if let Some(guest) =
                 server.admits(peer.ip()).then(|| server.seat(peer)).flatten()
             {
-                let (service, tasks, config) = (service.clone(), its_tasks.clone(), config.clone());
-                its_tasks.spawn_draining(async move {
+                let service = service.clone();
+                let tasks = task_set.clone();
+                let config = config.clone();
+                task_set.spawn_draining(async move {
                     guest.unless_evicted(serve(&service, &guest, incoming, config, &tasks)).await;
                 });
             } else {
@@ -81,7 +94,7 @@ pub(super) fn listen<U: Upstream>(
             }
         }
         endpoint.set_server_config(None);
-        // Peers hear of the end only if the endpoint is still there to send it.
+        // Keep the endpoint until it has told its peers that their connections are closed.
         endpoint.wait_idle().await;
     });
     Ok(bound)
@@ -117,21 +130,24 @@ async fn serve<U: Upstream>(
     let Ok(connecting) = incoming.accept_with(config.into()) else { return };
     let handshake = until_stopping(tasks, timeout(limits.read_timeout, connecting));
     let Some(Ok(Ok(connection))) = handshake.await else { return };
-    match converse(service, guest, &connection, tasks).await {
+    match answer_queries(service, guest, &connection, tasks).await {
         Ok(()) => connection.close(NO_ERROR, b""),
-        Err(Violation(reason)) => connection.close(PROTOCOL_ERROR, reason.as_bytes()),
+        Err(ProtocolViolation(reason)) => connection.close(PROTOCOL_ERROR, reason.as_bytes()),
     }
 }
 
-/// Only streams count as activity, so pings keep no connection open.
-async fn converse<U: Upstream>(
+/// Answers a connection's queries until it is idle or the daemon stops. Only streams count as
+/// activity, so pings do not keep it open.
+async fn answer_queries<U: Upstream>(
     service: &Arc<Service<U>>,
     guest: &Guest,
     connection: &Connection,
     tasks: &Tasks,
-) -> Result<(), Violation> {
-    let (limits, mut is_open) = (guest.limits(), true);
-    let (mut reading, mut answering) = (FuturesUnordered::new(), FuturesUnordered::new());
+) -> Result<(), ProtocolViolation> {
+    let limits = guest.limits();
+    let mut is_open = true;
+    let mut reading = FuturesUnordered::new();
+    let mut answering = FuturesUnordered::new();
     let mut idle = pin!(sleep(limits.read_timeout));
     while is_open || !answering.is_empty() {
         tokio::select! {
@@ -155,16 +171,16 @@ async fn converse<U: Upstream>(
     Ok(())
 }
 
-/// `None` if the peer has cancelled it.
+/// Reads the query from a stream. Returns `None` if the peer has cancelled it.
 async fn read_query(
     (mut send, mut receive): (SendStream, RecvStream),
     limits: Limits,
-) -> Result<Option<(Vec<u8>, SendStream)>, Violation> {
+) -> Result<Option<(Vec<u8>, SendStream)>, ProtocolViolation> {
     let whole = receive.read_to_end(size_of::<u16>() + limits.body_bytes);
     match timeout(limits.read_timeout, whole).await {
         Ok(Ok(bytes)) => Ok(Some((unframe(&bytes)?.into(), send))),
-        Ok(Err(ReadToEndError::TooLong)) => Err(Violation("the query is too large")),
-        Err(_) => Err(Violation("the stream was not ended")),
+        Ok(Err(ReadToEndError::TooLong)) => Err(ProtocolViolation("the query is too large")),
+        Err(_) => Err(ProtocolViolation("the stream was not ended")),
         Ok(Err(ReadToEndError::Read(_))) => {
             let _ = send.reset(REQUEST_CANCELLED);
             Ok(None)
@@ -177,10 +193,10 @@ async fn answer<U: Upstream>(
     guest: &Guest,
     query: Vec<u8>,
     mut send: SendStream,
-) -> Result<(), Violation> {
-    let answered = service.answer_guest(query, Via::Quic, guest).await;
-    let (reply, _permit) = answered.ok_or(Violation("the message is no query"))?;
-    // The reply keeps its place until the peer has it all.
+) -> Result<(), ProtocolViolation> {
+    let answered = service.answer_within_limits(query, Via::Quic, guest).await;
+    let (reply, _permit) = answered.ok_or(ProtocolViolation("the message is no query"))?;
+    // The reply counts against the server's limits until the peer has received all of it.
     let deliver = async {
         write_framed(&mut send, &reply).await.ok()?;
         send.finish().ok()?;
@@ -192,15 +208,18 @@ async fn answer<U: Upstream>(
     Ok(())
 }
 
-fn unframe(stream: &[u8]) -> Result<&[u8], Violation> {
+/// Returns the one query in a stream's bytes, and enforces the rules of RFC 9250 on it.
+fn unframe(stream: &[u8]) -> Result<&[u8], ProtocolViolation> {
     let framed = stream.split_first_chunk();
     let (_, query) = framed
         .filter(|(length, query)| usize::from(u16::from_be_bytes(**length)) == query.len())
-        .ok_or(Violation("a stream must hold exactly one message"))?;
+        .ok_or(ProtocolViolation("a stream must hold exactly one message"))?;
     let edns = Message::decode(query).ok().and_then(|message| message.edns);
     match query {
-        _ if edns.is_some_and(|edns| edns.asks_keepalive()) => Err(Violation("edns-tcp-keepalive")),
+        _ if edns.is_some_and(|edns| edns.asks_keepalive()) => {
+            Err(ProtocolViolation("edns-tcp-keepalive"))
+        }
         [0, 0, ..] => Ok(query),
-        _ => Err(Violation("the message ID must be zero")),
+        _ => Err(ProtocolViolation("the message ID must be zero")),
     }
 }

@@ -11,32 +11,40 @@ use odoh_transport::Tasks;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{sleep, timeout};
 
-/// Queries in flight on one connection. Beyond that, it is not read until one is answered.
+/// The most queries in flight on one connection. At the limit, the connection is not read until one
+/// is answered.
 const MAX_PIPELINED: usize = 128;
 
+/// The timeouts and the size limit of one connection.
 #[derive(Clone, Copy)]
-pub(super) struct Patience {
+pub(super) struct StreamLimits {
+    /// The time for the first query to arrive.
     pub(super) first_query: Duration,
+    /// The time for another query to arrive, once every reply is written.
     pub(super) next_query: Duration,
-    /// For the peer to take a reply.
+    /// The time for the peer to accept a reply.
     pub(super) reply: Duration,
+    /// The size of the largest query.
     pub(super) query_bytes: usize,
 }
 
-/// `answer` gives a reply, and whatever is to be held until that is written. If it gives none, the
-/// peer is not speaking DNS.
-pub(super) async fn converse<Held, Answering>(
+/// Answers a connection's queries until it is closed or idle, or the daemon stops.
+///
+/// `answer` returns a reply, and a guard that is held until the reply is written. If it returns
+/// `None`, the peer is not speaking DNS, and the connection is closed.
+pub(super) async fn answer_queries<Held, Answering>(
     (reader, mut writer): (impl AsyncRead + Unpin, impl AsyncWrite + Unpin),
-    patience: Patience,
+    limits: StreamLimits,
     tasks: &Tasks,
     answer: impl Fn(Vec<u8>) -> Answering,
 ) where
     Answering: Future<Output = Option<(Vec<u8>, Held)>>,
 {
-    let next = |reader| Box::pin(next_query(reader, patience.query_bytes));
-    let (mut reading, mut pending) = (Some(next(reader)), FuturesUnordered::new());
+    let next = |reader| Box::pin(next_query(reader, limits.query_bytes));
+    let mut reading = Some(next(reader));
+    let mut pending = FuturesUnordered::new();
     // A connection is idle only once every reply is out (RFC 7766 §3).
-    let mut idle = pin!(sleep(patience.first_query));
+    let mut idle = pin!(sleep(limits.first_query));
     while reading.is_some() || !pending.is_empty() {
         let may_read = reading.is_some() && pending.len() < MAX_PIPELINED;
         tokio::select! {
@@ -44,10 +52,10 @@ pub(super) async fn converse<Held, Answering>(
             Some(answered) = pending.next() => {
                 let Some((reply, _held)): Option<(Vec<u8>, Held)> = answered else { return };
                 let write = async { write_framed(&mut writer, &reply).await?; writer.flush().await };
-                if !matches!(timeout(patience.reply, write).await, Ok(Ok(()))) {
+                if !matches!(timeout(limits.reply, write).await, Ok(Ok(()))) {
                     return;
                 }
-                idle.set(sleep(patience.next_query));
+                idle.set(sleep(limits.next_query));
             }
             () = &mut idle, if pending.is_empty() => break,
             () = tasks.stopping(), if reading.is_some() => reading = None,
@@ -59,10 +67,11 @@ pub(super) async fn converse<Held, Answering>(
             }
         }
     }
-    let _ = timeout(patience.reply, writer.shutdown()).await;
+    let _ = timeout(limits.reply, writer.shutdown()).await;
 }
 
-/// Owns the reader, so that a half-read query outlasts the writing of a reply.
+/// Reads one query. The future owns the reader, so that a half-read query survives while a reply is
+/// written.
 async fn next_query<R: AsyncRead + Unpin>(mut reader: R, limit: usize) -> Option<(Vec<u8>, R)> {
     let mut bounded = (&mut reader).take((size_of::<u16>() + limit) as u64);
     Some((read_framed(&mut bounded).await.ok()?, reader))

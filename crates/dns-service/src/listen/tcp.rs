@@ -9,19 +9,20 @@ use tokio::io::BufReader;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
-use super::stream::{Patience, converse};
+use super::stream::{StreamLimits, answer_queries};
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::answer::via::Via;
 
-/// Connections on one listener. Each can hold a message of 64 KiB.
+/// The most connections on one listener. Each can hold a message of 64 KiB.
 const MAX_CONNECTIONS: usize = 512;
-/// Those from outside `dns_networks`, which only wait for a REFUSED, have places of their own.
-const MAX_STRANGERS: usize = 16;
-/// For a whole query to arrive, and for a reply to be taken.
+/// The most connections from outside `dns_networks`. They only get REFUSED, and are counted apart
+/// so that they cannot crowd out allowed clients.
+const MAX_REFUSED_CONNECTIONS: usize = 16;
+/// The time for a whole query to arrive, and for the peer to accept a reply.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(15);
 
-const PATIENCE: Patience = Patience {
+const LIMITS: StreamLimits = StreamLimits {
     first_query: IDLE_TIMEOUT,
     next_query: IDLE_TIMEOUT,
     reply: IDLE_TIMEOUT,
@@ -33,22 +34,24 @@ pub(super) async fn serve<U: Upstream>(
     listener: TcpListener,
     tasks: Tasks,
 ) {
-    let [allowed, strangers] =
-        [MAX_CONNECTIONS, MAX_STRANGERS].map(|n| Arc::new(Semaphore::new(n)));
+    let [allowed, refused] =
+        [MAX_CONNECTIONS, MAX_REFUSED_CONNECTIONS].map(|n| Arc::new(Semaphore::new(n)));
     loop {
         let (stream, peer) = listen::accept(&listener).await;
-        let places =
-            if service.settings().access.allows_dns(peer.ip()) { &allowed } else { &strangers };
-        let Ok(place) = places.clone().try_acquire_owned() else { continue };
-        let (service, its_tasks) = (service.clone(), tasks.clone());
+        let slots =
+            if service.settings().access.allows_dns(peer.ip()) { &allowed } else { &refused };
+        let Ok(slot) = slots.clone().try_acquire_owned() else { continue };
+        let service = service.clone();
+        let task_set = tasks.clone();
         tasks.spawn_draining(async move {
-            let ((reader, writer), service) = (stream.into_split(), &service);
+            let (reader, writer) = stream.into_split();
+            let service = &service;
             let answer = |packet: Vec<u8>| {
-                let begun = service.begin(&packet, Via::Tcp(peer.ip()));
-                async move { Some((service.complete(begun).await?, ())) }
+                let progress = service.begin(&packet, Via::Tcp(peer.ip()));
+                async move { Some((service.complete(progress).await?, ())) }
             };
-            converse((BufReader::new(reader), writer), PATIENCE, &its_tasks, answer).await;
-            drop(place);
+            answer_queries((BufReader::new(reader), writer), LIMITS, &task_set, answer).await;
+            drop(slot);
         });
     }
 }

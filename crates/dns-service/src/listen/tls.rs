@@ -5,18 +5,26 @@ use std::sync::Arc;
 
 use odoh_daemon::Error;
 use odoh_daemon::web::Serving;
-use odoh_transport::server::Guest;
+use odoh_transport::server::{Guest, Server};
 use odoh_transport::tls::ServerTls;
 use odoh_transport::{Tasks, listen};
 use tokio::net::TcpStream;
 
-use super::stream::{Patience, converse};
+use super::stream::{StreamLimits, answer_queries};
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::answer::via::Via;
 use crate::protocol::DOT_ALPN as ALPN;
 
-/// Gives the address that was bound.
+/// The state that a listener's connections share.
+struct Shared<U> {
+    service: Arc<Service<U>>,
+    server: Arc<Server>,
+    tls: ServerTls,
+    tasks: Tasks,
+}
+
+/// Serves DoT on `address` until the daemon stops, and returns the address that was bound.
 pub(super) fn listen<U: Upstream>(
     address: SocketAddr,
     service: &Arc<Service<U>>,
@@ -24,16 +32,22 @@ pub(super) fn listen<U: Upstream>(
     tasks: &Tasks,
 ) -> Result<SocketAddr, Error> {
     let (listener, bound) = listen::tcp(address)?;
-    let shared =
-        (service.clone(), web.server().clone(), web.tls().for_protocol(ALPN), tasks.clone());
+    let shared = Arc::new(Shared {
+        service: service.clone(),
+        server: web.server().clone(),
+        tls: web.tls().for_protocol(ALPN),
+        tasks: tasks.clone(),
+    });
     tasks.spawn(async move {
         loop {
             let (mut stream, peer) = listen::accept(&listener).await;
-            let (service, server, tls, tasks) = shared.clone();
-            shared.3.spawn_draining(async move {
-                let guest = server.seat_stream(&mut stream, peer).await;
-                if let Some(guest) = guest.filter(|guest| server.admits(guest.address())) {
-                    guest.unless_evicted(serve(&service, &guest, stream, &tls, &tasks)).await;
+            let for_connection = shared.clone();
+            shared.tasks.spawn_draining(async move {
+                let Shared { service, server, tls, tasks } = &*for_connection;
+                if let Some(guest) = server.seat_stream(&mut stream, peer).await
+                    && server.admits(guest.address())
+                {
+                    guest.unless_evicted(serve(service, &guest, stream, tls, tasks)).await;
                 }
             });
         }
@@ -48,15 +62,14 @@ async fn serve<U: Upstream>(
     tls: &ServerTls,
     tasks: &Tasks,
 ) {
-    let (Some(stream), limits) = (guest.accept_tls(stream, tls).await, guest.limits()) else {
-        return;
-    };
-    let patience = Patience {
+    let Some(stream) = guest.accept_tls(stream, tls).await else { return };
+    let limits = guest.limits();
+    let stream_limits = StreamLimits {
         first_query: limits.read_timeout,
         next_query: limits.idle_timeout,
         reply: limits.read_timeout,
         query_bytes: limits.body_bytes,
     };
-    let answer = |packet| service.answer_guest(packet, Via::Tls, guest);
-    converse(tokio::io::split(stream), patience, tasks, answer).await;
+    let answer = |packet| service.answer_within_limits(packet, Via::Tls, guest);
+    answer_queries(tokio::io::split(stream), stream_limits, tasks, answer).await;
 }

@@ -1,4 +1,4 @@
-//! From the bytes of a list, in a file or a download, to its rules.
+//! Parses a block list or allow list from a file, a download or the configuration.
 
 use std::io::Read;
 use std::path::Path;
@@ -9,14 +9,15 @@ use odoh_daemon::{ConfigError, ConfigFile, read_bounded};
 use odoh_formats::text;
 use odoh_policy::{List, ListReport};
 
-/// For one list, also once it is unpacked: about five times the largest published ones.
+/// The size limit for one list, compressed or not: about five times the largest published lists.
 pub(crate) const MAX_BYTES: u64 = 256 << 20;
 
+/// The first bytes of gzip data.
 const GZIP: [u8; 2] = [0x1f, 0x8b];
 
-/// The publisher's fault, or the user's.
+/// The reason why a list is refused as a whole.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Unreadable {
+pub(crate) enum ListError {
     #[error("larger than the limit of {} MiB", MAX_BYTES >> 20)]
     TooLarge,
     #[error("more than the limit of {} entries", List::MAX_ENTRIES)]
@@ -25,22 +26,23 @@ pub(crate) enum Unreadable {
     Gzip,
 }
 
-pub(crate) fn to_text(bytes: &[u8]) -> Result<String, Unreadable> {
+/// Decodes a list's bytes, and decompresses them first if they are gzipped.
+pub(crate) fn to_text(bytes: &[u8]) -> Result<String, ListError> {
     if !bytes.starts_with(&GZIP) {
         return Ok(text::decode(bytes));
     }
     let mut unpacked = Vec::new();
     match MultiGzDecoder::new(bytes).take(MAX_BYTES + 1).read_to_end(&mut unpacked) {
-        Ok(length) if length as u64 > MAX_BYTES => Err(Unreadable::TooLarge),
+        Ok(length) if length as u64 > MAX_BYTES => Err(ListError::TooLarge),
         Ok(_) => Ok(text::decode(&unpacked)),
-        Err(_) => Err(Unreadable::Gzip),
+        Err(_) => Err(ListError::Gzip),
     }
 }
 
-pub(crate) fn parse(origin: &str, text: &str) -> Result<List, Unreadable> {
-    Some(List::parse(origin, text))
-        .filter(|list| !list.report().is_too_long)
-        .ok_or(Unreadable::TooLong)
+/// Parses a list's text. `origin` is the file or URL that messages name.
+pub(crate) fn parse(origin: &str, text: &str) -> Result<List, ListError> {
+    let list = List::parse(origin, text);
+    if list.report().is_too_long { Err(ListError::TooLong) } else { Ok(list) }
 }
 
 pub(crate) fn checksum(bytes: &[u8]) -> u32 {
@@ -49,7 +51,8 @@ pub(crate) fn checksum(bytes: &[u8]) -> u32 {
     crc.sum()
 }
 
-/// Reads the file that `key` names. Also gives a checksum of it.
+/// Reads the list file that the configuration names under `key`. Returns the list and a checksum of
+/// its text.
 pub(crate) fn load(file: &ConfigFile, key: &str, path: &Path) -> Result<(List, u32), ConfigError> {
     let path = file.locate(path);
     let origin = path.display().to_string();
@@ -62,6 +65,7 @@ pub(crate) fn load(file: &ConfigFile, key: &str, path: &Path) -> Result<(List, u
     Ok((list, checksum(text.as_bytes())))
 }
 
+/// Logs how many entries a list has, and which lines were skipped.
 pub(crate) fn log(origin: &str, report: &ListReport) {
     match report.browser_rules {
         0 => tracing::info!("{origin}: {} entries", report.entries),
@@ -81,7 +85,7 @@ pub(crate) fn log(origin: &str, report: &ListReport) {
     }
 }
 
-/// Rules that stand in the configuration itself, under `key`.
+/// Parses the rules that are written in the configuration itself, under `key`.
 pub(crate) fn inline(file: &ConfigFile, key: &str, rules: &[String]) -> Result<List, ConfigError> {
     let numbered: Vec<_> = file.lines_of(key).zip(rules.iter().map(String::as_str)).collect();
     List::of_rules(&file.to_string(), &numbered).map_err(|index| {

@@ -3,6 +3,7 @@
 use odoh_policy::{Lists, NameList};
 use odoh_transport::Url;
 
+/// Whether a list blocks or allows its names.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
     Block,
@@ -10,6 +11,7 @@ pub(crate) enum Purpose {
 }
 
 impl Purpose {
+    /// Returns the part of `lists` that has this purpose.
     pub(crate) fn of(self, lists: &mut Lists) -> &mut NameList {
         match self {
             Self::Block => &mut lists.block,
@@ -18,14 +20,14 @@ impl Purpose {
     }
 }
 
-/// A list that is downloaded.
+/// A block list or allow list that is downloaded from a URL.
 #[derive(Clone)]
 pub(crate) struct Subscription {
     pub(crate) url: Url,
     pub(crate) purpose: Purpose,
 }
 
-/// Without the query, which may hold a token.
+/// Returns a list's URL as messages show it: without the query string, which may hold a token.
 pub(crate) fn origin_of(url: &Url) -> String {
     format!("https://{}{}", url.authority, url.path.path())
 }

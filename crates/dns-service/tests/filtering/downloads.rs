@@ -1,4 +1,4 @@
-//! Lists from URLs.
+//! Block lists that are downloaded from URLs.
 
 use std::fs;
 use std::io::Write;
@@ -19,7 +19,12 @@ struct Published {
     requests: Vec<HeaderMap>,
 }
 
-struct Publisher(Arc<Mutex<Published>>, String);
+/// A web server that publishes one block list.
+struct Publisher {
+    published: Arc<Mutex<Published>>,
+    /// A configuration line that subscribes to the list.
+    config: String,
+}
 
 impl Publisher {
     /// `/moved` redirects to the list, whose entity tag is its length.
@@ -32,7 +37,7 @@ impl Publisher {
             Respond(move |request: Request, _| {
                 let mut published = shared.lock();
                 let tag = format!("\"{}\"", published.body.len());
-                let (status, header) = match request.headers().get("if-none-match") {
+                let (status, (header, value)) = match request.headers().get("if-none-match") {
                     _ if request.uri().path() == "/moved" => {
                         (StatusCode::FOUND, ("location", "list"))
                     }
@@ -45,23 +50,25 @@ impl Publisher {
                 let body =
                     if status.is_redirection() { Bytes::new() } else { published.body.clone() };
                 let mut response = response(status, None, body);
-                response.headers_mut().insert(header.0, header.1.parse().unwrap());
+                response.headers_mut().insert(header, value.parse().unwrap());
                 async { response }
             }),
         );
-        Self(published, format!("filter.block = ['https://{host}/moved']\n"))
+        Self { published, config: format!("filter.block = ['https://{host}/moved']\n") }
     }
 
-    /// Returns once `rig` has dealt with it, which its next request shows.
-    async fn publish(&self, status: u16, body: &[u8], rig: &Rig, site: &Site) {
-        *self.0.lock() = Published {
+    /// Publishes a new response, and waits until `rig` has processed it, which its next request
+    /// shows.
+    async fn publish(&self, status: u16, body: &[u8], fixture: &Fixture, site: &Site) {
+        *self.published.lock() = Published {
             status: status.try_into().unwrap(),
             body: body.to_vec().into(),
             requests: vec![],
         };
-        rig.service
-            .reload(settings(site, &(self.1.clone() + "filter.refresh_every = '1s'")).unwrap());
-        eventually(async || self.0.lock().requests.len() >= 2).await;
+        fixture.service.reload(
+            settings(site, &(self.config.clone() + "filter.refresh_every = '1s'")).unwrap(),
+        );
+        eventually(async || self.published.lock().requests.len() >= 2).await;
     }
 }
 
@@ -79,29 +86,30 @@ fn saved_copy(site: &Site) -> std::path::PathBuf {
 async fn a_list_is_refreshed_by_conditional_requests() {
     let site = Site::new(&[]);
     let publisher = Publisher::start(&site, &gzip(b"||ads.example^"));
-    let rig = Rig::start(&site, &(publisher.1.clone() + "filter.refresh_every = '1s'"));
-    eventually(async || publisher.0.lock().requests.len() > 1).await;
-    let requests = publisher.0.lock().requests.clone();
+    let fixture =
+        Fixture::start(&site, &(publisher.config.clone() + "filter.refresh_every = '1s'"));
+    eventually(async || publisher.published.lock().requests.len() > 1).await;
+    let requests = publisher.published.lock().requests.clone();
     assert_eq!(
         (&requests[0]["accept-encoding"], requests[0].get("if-none-match")),
         (&"gzip".parse().unwrap(), None)
     );
     assert!(requests[1].contains_key("if-none-match"));
-    assert_eq!(rig.ask("ads.example").await, BLOCKED);
-    assert!(rig.explain("ads.example").contains("/moved, line 1: "));
+    assert_eq!(fixture.ask("ads.example").await, BLOCKED);
+    assert!(fixture.explain("ads.example").contains("/moved, line 1: "));
 
-    publisher.0.lock().body = "0.0.0.0 new.example".into();
-    eventually(async || rig.ask("new.example").await == BLOCKED).await;
-    assert_eq!(rig.ask("ads.example").await, USUAL);
+    publisher.published.lock().body = "0.0.0.0 new.example".into();
+    eventually(async || fixture.ask("new.example").await == BLOCKED).await;
+    assert_eq!(fixture.ask("ads.example").await, FROM_UPSTREAM);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn what_is_no_list_leaves_the_last_good_copy_which_holds_from_the_first_answer() {
+async fn a_bad_download_keeps_the_last_good_copy_which_applies_from_the_first_query() {
     let site = Site::new(&[]);
-    let (publisher, whole) =
-        (Publisher::start(&site, b"ads.example"), gzip("new.example\n".repeat(999).as_bytes()));
-    let rig = Rig::start(&site, &publisher.1);
-    eventually(async || rig.ask("ads.example").await == BLOCKED).await;
+    let publisher = Publisher::start(&site, b"ads.example");
+    let whole = gzip("new.example\n".repeat(999).as_bytes());
+    let fixture = Fixture::start(&site, &publisher.config);
+    eventually(async || fixture.ask("ads.example").await == BLOCKED).await;
     let good = fs::read(saved_copy(&site)).unwrap();
     for (status, body) in [
         (503, &b"new.example\n\n"[..]),
@@ -113,23 +121,23 @@ async fn what_is_no_list_leaves_the_last_good_copy_which_holds_from_the_first_an
         (200, b"Error 429\nToo many requests, see\nnew.example"),
         (200, &whole[..whole.len() - 9]),
     ] {
-        publisher.publish(status, body, &rig, &site).await;
+        publisher.publish(status, body, &fixture, &site).await;
         assert_eq!(
-            [rig.ask("ads.example").await, rig.ask("new.example").await],
-            [BLOCKED, USUAL],
+            [fixture.ask("ads.example").await, fixture.ask("new.example").await],
+            [BLOCKED, FROM_UPSTREAM],
             "{body:?}"
         );
         assert_eq!(fs::read(saved_copy(&site)).unwrap(), good);
     }
-    rig.service.reload(settings(&site, "").unwrap());
-    rig.service.reload(settings(&site, &publisher.1).unwrap());
+    fixture.service.reload(settings(&site, "").unwrap());
+    fixture.service.reload(settings(&site, &publisher.config).unwrap());
     assert!(
-        rig.explain("ads.example").contains("is blocked"),
-        "a reload takes the copy up with it"
+        fixture.explain("ads.example").contains("is blocked"),
+        "a reload applies the saved copy at once"
     );
-    drop(rig);
-    assert_eq!(Rig::start(&site, &publisher.1).ask("ads.example").await, BLOCKED);
-    let explained = settings(&site, &publisher.1).unwrap().explain(
+    drop(fixture);
+    assert_eq!(Fixture::start(&site, &publisher.config).ask("ads.example").await, BLOCKED);
+    let explained = settings(&site, &publisher.config).unwrap().explain(
         &question("ads.example"),
         &state(&site),
         None,
@@ -143,11 +151,12 @@ async fn a_damaged_copy_is_fetched_anew_and_a_newer_releases_is_left_alone() {
     let site = Site::new(&[]);
     let publisher = Publisher::start(&site, b"ads.example\nb.example");
     let start = async || {
-        let rig = Rig::start(&site, &publisher.1);
-        eventually(async || rig.ask("b.example").await == BLOCKED).await;
+        let fixture = Fixture::start(&site, &publisher.config);
+        eventually(async || fixture.ask("b.example").await == BLOCKED).await;
     };
     start().await;
-    let (path, good) = (saved_copy(&site), fs::read(saved_copy(&site)).unwrap());
+    let path = saved_copy(&site);
+    let good = fs::read(&path).unwrap();
     for (content, afterwards) in
         [(&good[..good.len() - 3], &good[..]), (b"{\"version\":2}\n", b"{\"version\":2}\n")]
     {
@@ -162,8 +171,8 @@ async fn a_copy_of_version_1_opens() {
     let site = Site::new(&[]);
     fs::create_dir(site.path("state")).unwrap();
     site.write("state/list-aa2d724e.bin", include_bytes!("../state-v1/list-aa2d724e.bin"));
-    let rig = Rig::start(&site, "filter.block = ['https://lists.example:1/ads']");
-    assert_eq!(rig.ask("ads.example").await, BLOCKED);
+    let fixture = Fixture::start(&site, "filter.block = ['https://lists.example:1/ads']");
+    assert_eq!(fixture.ask("ads.example").await, BLOCKED);
 }
 
 #[test]
@@ -173,7 +182,7 @@ fn a_list_beyond_the_size_limit_is_refused_packed_or_not() {
     fs::File::create(site.path("plain")).unwrap().set_len((256 << 20) + 1).unwrap();
     for name in ["packed", "plain"] {
         assert!(
-            mistake(&site, &format!("filter.block = ['{name}']"))
+            config_error(&site, &format!("filter.block = ['{name}']"))
                 .ends_with("larger than the limit of 256 MiB")
         );
     }

@@ -1,4 +1,4 @@
-//! What is answered without asking anyone: blocks and local names.
+//! Replies that need no other server: blocked names and local names.
 
 use std::time::Duration;
 
@@ -16,11 +16,11 @@ async fn the_blocked_answer_is_as_configured_also_through_an_alias() {
         ("null", "ads.example HTTPS", "NOERROR EDE 15"),
         ("null", "www.cloak", "NOERROR 0.0.0.0 EDE 15"),
     ] {
-        let rig = Rig::start(
+        let fixture = Fixture::start(
             &site,
             &format!("filter = {{ block = ['ads'], blocked_answer = '{answer}' }}"),
         );
-        assert_eq!(rig.ask(asked).await, expected, "{answer} {asked}");
+        assert_eq!(fixture.ask(asked).await, expected, "{answer} {asked}");
     }
 }
 
@@ -28,18 +28,19 @@ async fn the_blocked_answer_is_as_configured_also_through_an_alias() {
 async fn a_pause_lets_names_through_and_ends_by_itself() {
     let site = Site::new(&[]);
     site.write("ads", "# ads\nads.example");
-    let rig = Rig::start(&site, "filter.block = ['ads']");
-    rig.service.pause_blocking(Duration::from_secs(600));
+    let fixture = Fixture::start(&site, "filter.block = ['ads']");
+    fixture.service.pause_blocking(Duration::from_secs(600));
     assert_eq!(
-        [rig.ask("ads.example").await, rig.ask("www.cloak").await],
-        [USUAL, "NOERROR AD ads.example. 198.41.0.1"]
+        [fixture.ask("ads.example").await, fixture.ask("www.cloak").await],
+        [FROM_UPSTREAM, "NOERROR AD ads.example. 198.41.0.1"]
     );
-    assert!(rig.explain("ads.example").contains("paused"));
-    rig.service.pause_blocking(Duration::from_millis(50));
-    odoh_testnet::eventually(async || rig.ask("www.cloak").await == BLOCKED).await;
-    let said = rig.explain("www.cloak");
+    assert!(fixture.explain("ads.example").contains("paused"));
+    fixture.service.pause_blocking(Duration::from_millis(50));
+    odoh_testnet::eventually(async || fixture.ask("www.cloak").await == BLOCKED).await;
+    let explanation = fixture.explain("www.cloak");
     assert!(
-        said.contains("is blocked\n  It leads to ads.example.") && said.contains("ads, line 2: "),
+        explanation.contains("is blocked\n  It leads to ads.example.")
+            && explanation.contains("ads, line 2: "),
         "{said}"
     );
 }
@@ -49,11 +50,9 @@ async fn a_reload_drops_no_query_and_shows_no_gap() {
     let site = Site::new(&[]);
     site.write("one", "ads.example\none.example");
     site.write("two", "two.example\nads.example");
-    let rig = Rig::start(&site, "filter.block = ['one']");
-    let (service, fresh) = (
-        rig.service.clone(),
-        (0..200).map(|n| format!("filter.block = ['{}']", ["one", "two"][n % 2])),
-    );
+    let fixture = Fixture::start(&site, "filter.block = ['one']");
+    let service = fixture.service.clone();
+    let fresh = (0..200).map(|n| format!("filter.block = ['{}']", ["one", "two"][n % 2]));
     let fresh: Vec<_> = fresh.map(|config| settings(&site, &config).unwrap()).collect();
     let reloads = std::thread::spawn(move || {
         for settings in fresh {
@@ -62,21 +61,27 @@ async fn a_reload_drops_no_query_and_shows_no_gap() {
         }
     });
     while !reloads.is_finished() {
-        assert_eq!([rig.ask("ads.example").await, rig.ask("www.example").await], [BLOCKED, USUAL]);
+        assert_eq!(
+            [fixture.ask("ads.example").await, fixture.ask("www.example").await],
+            [BLOCKED, FROM_UPSTREAM]
+        );
     }
-    assert_eq!([rig.ask("one.example").await, rig.ask("two.example").await], [USUAL, BLOCKED]);
+    assert_eq!(
+        [fixture.ask("one.example").await, fixture.ask("two.example").await],
+        [FROM_UPSTREAM, BLOCKED]
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn rebinding_protection_has_exceptions() {
     let config = "filter = { rebind_protection = true, rebind_exceptions = ['plex.private'] }";
-    let rig = Rig::start(&Site::new(&[]), config);
-    assert_eq!(rig.ask("evil.private").await, "NOERROR EDE 15");
-    assert_eq!(rig.ask("a.plex.private").await, "NOERROR AD 10.0.0.1");
+    let fixture = Fixture::start(&Site::new(&[]), config);
+    assert_eq!(fixture.ask("evil.private").await, "NOERROR EDE 15");
+    assert_eq!(fixture.ask("a.plex.private").await, "NOERROR AD 10.0.0.1");
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn local_names_come_before_all_else_and_an_alias_leads_out() {
+async fn local_names_come_first_and_a_local_alias_can_lead_to_a_public_name() {
     let site = Site::new(&[]);
     site.write("ads", "ads.example\nmine.example");
     site.write("hosts", b"\xef\xbb\xbf192.168.1.5\tNAS.home.arpa. # caf\xe9\r\n");
@@ -95,7 +100,7 @@ async fn local_names_come_before_all_else_and_an_alias_leads_out() {
             "ok.lan CNAME ads.example",
             "*.Bücher.lan TXT \"a.b\"",
         ]"#;
-    let rig = Rig::start(&site, config);
+    let fixture = Fixture::start(&site, config);
     for (asked, expected) in [
         ("nas.home.arpa", "NOERROR 192.168.1.5"),
         ("nas.home.arpa AAAA", "NOERROR"),
@@ -112,19 +117,19 @@ async fn local_names_come_before_all_else_and_an_alias_leads_out() {
         ("a.xn--bcher-kva.lan TXT", "NOERROR \"a.b\""),
         ("out.lan", "NOERROR www.example. 198.41.0.1"),
         ("out.lan", "NOERROR www.example. 198.41.0.1"),
-        ("www.example", USUAL),
+        ("www.example", FROM_UPSTREAM),
     ] {
-        assert_eq!(rig.ask(asked).await, expected, "{asked}");
+        assert_eq!(fixture.ask(asked).await, expected, "{asked}");
     }
-    assert_eq!(rig.sent_upstream(), ["ads.example.", "www.example."]);
-    assert_eq!(rig.send(&query("x.a.b.internal TXT")).await.answer[0].ttl, 5);
-    assert_eq!(rig.send(&query("out.lan")).await.answer[0].ttl, 60);
+    assert_eq!(fixture.sent_upstream(), ["ads.example.", "www.example."]);
+    assert_eq!(fixture.send(&query("x.a.b.internal TXT")).await.answer[0].ttl, 5);
+    assert_eq!(fixture.send(&query("out.lan")).await.answer[0].ttl, 60);
     for (name, source) in [
         ("mine.example", "test.toml, line 6."),
         ("svc.lan", "zone, line 2."),
         ("nas.home.arpa", "hosts, line 1."),
     ] {
-        assert!(rig.explain(name).ends_with(source), "{}", rig.explain(name));
+        assert!(fixture.explain(name).ends_with(source), "{}", fixture.explain(name));
     }
 }
 
@@ -145,6 +150,6 @@ fn a_bad_record_or_rule_is_an_error_with_its_line() {
         ),
         ("filter.block = ['http://a.example/list']", "expected a URL that starts with https://"),
     ] {
-        assert!(mistake(&site, config).contains(expected), "{}", mistake(&site, config));
+        assert!(config_error(&site, config).contains(expected), "{}", config_error(&site, config));
     }
 }

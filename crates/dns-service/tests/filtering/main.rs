@@ -1,30 +1,35 @@
-//! Lists, local names and routes, with real files and servers around the answer path.
+//! Block lists, local names and forwarding rules, with real files and servers around the answer
+//! pipeline.
 
 #![cfg(test)]
 
 mod downloads;
+mod forwarding;
 mod local;
-mod routes;
 
 use std::sync::Arc;
 
 use odoh_daemon::{ConfigError, ConfigFile, Running, StateDir};
-use odoh_dns_service::config::{Cache, Filter, Local, NetworkSection, RouteSection};
-use odoh_dns_service::{Lookup, Outreach, Sections, Service, Settings, Upstream, serve_dns};
+use odoh_dns_service::config::{Cache, Filter, ForwardingRuleSection, Local, NetworkSection};
+use odoh_dns_service::{Egress, Lookup, Sections, Service, Settings, Upstream, serve_dns};
 use odoh_policy::SpecialUse;
 use odoh_resolver::{Checker, Protocol, Sockets, SystemClock, Transport};
 use odoh_testnet::{Site, question, records};
 use odoh_wire::{Answer, Edns, Flags, Message, Record};
 use parking_lot::Mutex;
 
-const USUAL: &str = "NOERROR AD 198.41.0.1";
+/// The summary of a reply from [`FakeUpstream`].
+const FROM_UPSTREAM: &str = "NOERROR AD 198.41.0.1";
 const BLOCKED: &str = "NXDOMAIN EDE 15";
 
-/// Gives every name an address. Those under `private.` get a private one, and `cloak.` an alias.
+/// An upstream that gives every name an address. Names under `private.` get a private address, and
+/// names under `cloak.` an alias to `ads.example`.
 #[derive(Clone, Default)]
-struct Usual(Arc<Mutex<Vec<String>>>);
+struct FakeUpstream {
+    asked: Arc<Mutex<Vec<String>>>,
+}
 
-impl Upstream for Usual {
+impl Upstream for FakeUpstream {
     async fn resolve(&self, lookup: &Lookup, _: u32) -> Answer {
         let name = lookup.question.name.to_string();
         let text = match &name {
@@ -34,7 +39,7 @@ impl Upstream for Usual {
             }
             name => format!("{name} A 198.41.0.1"),
         };
-        self.0.lock().push(name);
+        self.asked.lock().push(name);
         Answer { authentic: true, records: records(&text), ..Answer::default() }
     }
 }
@@ -45,14 +50,15 @@ struct Config {
     cache: Cache,
     filter: Filter,
     local: Local,
-    routes: Vec<RouteSection>,
+    routes: Vec<ForwardingRuleSection>,
     network: NetworkSection,
 }
 
 fn settings(site: &Site, config: &str) -> Result<Settings, ConfigError> {
     let file = ConfigFile::new(&site.path("test.toml"), config);
     let Config { cache, filter, local, routes, network } = &file.parse()?;
-    let (access, listeners) = (&Default::default(), &["127.0.0.1:53".parse().unwrap()]);
+    let access = &Default::default();
+    let listeners = &["127.0.0.1:53".parse().unwrap()];
     Settings::new(
         &file,
         Sections { cache: *cache, filter, access, local, routes, network, listeners },
@@ -64,13 +70,13 @@ fn state(site: &Site) -> StateDir {
     StateDir::new(&ConfigFile::default(), Some(&site.path("state")), "")
 }
 
-fn mistake(site: &Site, config: &str) -> String {
+fn config_error(site: &Site, config: &str) -> String {
     settings(site, config).err().unwrap().to_string()
 }
 
-struct Rig {
-    service: Arc<Service<Usual>>,
-    usual: Usual,
+struct Fixture {
+    service: Arc<Service<FakeUpstream>>,
+    upstream: FakeUpstream,
     running: Running,
 }
 
@@ -94,16 +100,17 @@ fn summary(reply: &Message) -> String {
         .join(" ")
 }
 
-impl Rig {
+impl Fixture {
     fn start(site: &Site, config: &str) -> Self {
         let checker = Checker::new(&Default::default(), Arc::new(SystemClock));
-        let outreach = Outreach { client: site.client().into(), checker, checks_upstream: false };
-        let (usual, mut running) = (Usual::default(), Running::default());
+        let egress = Egress { client: site.client().into(), checker, checks_upstream: false };
+        let upstream = FakeUpstream::default();
+        let mut running = Running::default();
         let service =
-            Service::reaching_out(usual.clone(), settings(site, config).unwrap(), outreach);
-        service.keep_lists(&state(site), &running);
+            Service::with_egress(upstream.clone(), settings(site, config).unwrap(), egress);
+        service.start_list_downloads(&state(site), &running);
         serve_dns(&service, &["127.0.0.1:0".parse().unwrap()], &mut running).unwrap();
-        Self { service, usual, running }
+        Self { service, upstream, running }
     }
 
     async fn send(&self, query: &Message) -> Message {
@@ -118,11 +125,11 @@ impl Rig {
     }
 
     fn explain(&self, asked: &str) -> String {
-        self.service.explain(&question(asked), "the usual way").to_string()
+        self.service.explain(&question(asked), "to the upstream").to_string()
     }
 
-    /// The names that the upstream has been asked for since the last look.
+    /// Returns the names that the upstream has been asked for since the last call.
     fn sent_upstream(&self) -> Vec<String> {
-        std::mem::take(&mut self.usual.0.lock())
+        std::mem::take(&mut self.upstream.asked.lock())
     }
 }

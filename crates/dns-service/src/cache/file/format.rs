@@ -1,7 +1,8 @@
-//! `cache.bin`. Numbers are big-endian. Every version starts and ends as this one does.
+//! The format of `cache.bin`. Numbers are big-endian. Every future version must keep the magic and
+//! the version at the start, and the checksum at the end.
 //!
 //! ```text
-//! "ODOHCACH"  version: u32  provenance: u32  saved at: u64
+//! "ODOHCACH"  version: u32  settings checksum: u32  saved at: u64
 //! each answer:  age: u32  DO: u8  CD: u8  length: u32  a DNS reply
 //! a CRC-32 of all before it: u32
 //! ```
@@ -13,25 +14,28 @@ use flate2::{CrcReader, CrcWriter};
 use odoh_wire::{Answer, MAX_MESSAGE_SIZE, Message};
 
 use crate::answer::upstream::Lookup;
-use crate::cache::memory::{Entry, Moment};
+use crate::cache::memory::Entry;
+use crate::clock::Timestamp;
 
 const MAGIC: [u8; 8] = *b"ODOHCACH";
 const VERSION: u32 = 1;
-pub(super) const STAMP_OFFSET: usize = MAGIC.len() + size_of_val(&VERSION);
+pub(super) const HEADER_OFFSET: usize = MAGIC.len() + size_of_val(&VERSION);
 const CHECKSUM_BYTES: u64 = 4;
-/// The largest answer, and its OPT record.
+/// The largest DNS message, plus room for its OPT record.
 const MAX_REPLY_BYTES: usize = MAX_MESSAGE_SIZE + 1_024;
 
+/// The header fields that decide whether a file's answers can be used, and how old they are.
 #[derive(Clone, Copy)]
-pub(super) struct Stamp {
+pub(super) struct Header {
     /// A checksum of the settings under which the answers were fetched.
-    pub(super) provenance: u32,
+    pub(super) settings_checksum: u32,
     /// Seconds since 1970.
     pub(super) time: u64,
 }
 
+/// The reason why a cache file is not loaded.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Unusable {
+pub(super) enum LoadError {
     #[error("it is damaged")]
     Damaged,
     #[error("it has format version {0}, from a newer release, and is left as it is")]
@@ -44,23 +48,26 @@ pub(super) enum Unusable {
     Io(io::Error),
 }
 
-impl From<io::Error> for Unusable {
+impl From<io::Error> for LoadError {
     fn from(error: io::Error) -> Self {
         if error.kind() == io::ErrorKind::UnexpectedEof { Self::Damaged } else { Self::Io(error) }
     }
 }
 
+/// Writes a cache file with the entries that are fresh or may still be served stale.
 pub(super) fn write(
     out: &mut dyn Write,
-    (stamp, now): (Stamp, Moment),
+    header: Header,
+    now: Timestamp,
     entries: impl Iterator<Item = (Lookup, Arc<Entry>)>,
 ) -> io::Result<()> {
     let mut out = CrcWriter::new(out);
-    let (provenance, time) = (stamp.provenance.to_be_bytes(), stamp.time.to_be_bytes());
+    let provenance = header.settings_checksum.to_be_bytes();
+    let time = header.time.to_be_bytes();
     out.write_all(&[&MAGIC[..], &VERSION.to_be_bytes(), &provenance, &time].concat())?;
     for (lookup, entry) in entries.filter(|(_, entry)| entry.freshness(now).is_some()) {
         let reply = entry.answer.to_reply(&lookup.question);
-        // Rounded up, so that no restart gives an answer a second more.
+        // Round the age up, so that a restart never extends a TTL.
         out.write_all(&entry.age(now).saturating_add(1).to_be_bytes())?;
         out.write_all(&[lookup.dnssec_ok.into(), lookup.checking_disabled.into()])?;
         out.write_all(&(reply.len() as u32).to_be_bytes())?;
@@ -70,24 +77,27 @@ pub(super) fn write(
     out.write_all(&checksum.to_be_bytes())
 }
 
-/// Hands each answer to `take`, but none before the whole file has been checked. Gives their number.
+/// Verifies the checksum, then passes each usable answer to `take`, and returns their number.
+/// `header` holds the current settings and time, which are compared with the file's.
 pub(super) fn read(
     file: impl Read + Seek,
-    (stamp, now): (Stamp, Moment),
+    header: Header,
+    now: Timestamp,
     mut take: impl FnMut(Lookup, Entry),
-) -> Result<usize, Unusable> {
-    let mut input = BufReader::new(checked(file)?);
+) -> Result<usize, LoadError> {
+    let mut input = BufReader::new(verify_checksum(file)?);
     match (field(&mut input)?, u32::from_be_bytes(field(&mut input)?)) {
         (MAGIC, VERSION) => {}
-        (MAGIC, newer @ VERSION..) => return Err(Unusable::TooNew(newer)),
-        _ => return Err(Unusable::Damaged),
+        (MAGIC, newer @ VERSION..) => return Err(LoadError::TooNew(newer)),
+        _ => return Err(LoadError::Damaged),
     }
-    if u32::from_be_bytes(field(&mut input)?) != stamp.provenance {
-        return Err(Unusable::OtherSettings);
+    if u32::from_be_bytes(field(&mut input)?) != header.settings_checksum {
+        return Err(LoadError::OtherSettings);
     }
     let saved = u64::from_be_bytes(field(&mut input)?);
-    let downtime = stamp.time.checked_sub(saved).ok_or(Unusable::FromTheFuture)?;
-    let (downtime, mut count) = (u32::try_from(downtime).unwrap_or(u32::MAX), 0);
+    let downtime = header.time.checked_sub(saved).ok_or(LoadError::FromTheFuture)?;
+    let downtime = u32::try_from(downtime).unwrap_or(u32::MAX);
+    let mut count = 0;
     while !input.fill_buf()?.is_empty() {
         let age = u32::from_be_bytes(field(&mut input)?).saturating_add(downtime);
         let (lookup, answer) = read_answer(&mut input)?;
@@ -100,27 +110,29 @@ pub(super) fn read(
     Ok(count)
 }
 
-/// The file from its start and without its checksum, if that is right.
-fn checked(mut file: impl Read + Seek) -> Result<impl Read, Unusable> {
+/// Verifies the file's checksum, and returns a reader of everything before it.
+fn verify_checksum(mut file: impl Read + Seek) -> Result<impl Read, LoadError> {
     let length = file.seek(io::SeekFrom::End(0))?.saturating_sub(CHECKSUM_BYTES);
     file.rewind()?;
     let mut content = CrcReader::new((&mut file).take(length));
     io::copy(&mut content, &mut io::sink())?;
     if content.crc().sum() != u32::from_be_bytes(field(&mut file)?) {
-        return Err(Unusable::Damaged);
+        return Err(LoadError::Damaged);
     }
     file.rewind()?;
     Ok(file.take(length))
 }
 
-fn read_answer(input: &mut impl Read) -> Result<(Lookup, Answer), Unusable> {
+fn read_answer(input: &mut impl Read) -> Result<(Lookup, Answer), LoadError> {
     let [dnssec_ok, checking_disabled] = field(input)?.map(|flag| flag != 0);
     let length = u32::from_be_bytes(field(input)?) as usize;
-    let mut reply =
-        vec![0; Some(length).filter(|n| *n <= MAX_REPLY_BYTES).ok_or(Unusable::Damaged)?];
+    if length > MAX_REPLY_BYTES {
+        return Err(LoadError::Damaged);
+    }
+    let mut reply = vec![0; length];
     input.read_exact(&mut reply)?;
-    let reply = Message::decode(&reply).map_err(|_| Unusable::Damaged)?;
-    let question = reply.question.clone().ok_or(Unusable::Damaged)?;
+    let reply = Message::decode(&reply).map_err(|_| LoadError::Damaged)?;
+    let question = reply.question.clone().ok_or(LoadError::Damaged)?;
     Ok((Lookup { question, dnssec_ok, checking_disabled }, Answer::from_reply(reply)))
 }
 
@@ -138,7 +150,7 @@ mod tests {
 
     /// One answer with a TTL of 300, saved when it was 10 s old.
     const VERSION_1: &[u8] = include_bytes!("../../../tests/state-v1/cache.bin");
-    const SAVED: Stamp = Stamp { provenance: 7, time: 1_800_000_000 };
+    const SAVED: Header = Header { settings_checksum: 7, time: 1_800_000_000 };
 
     fn answer() -> (Lookup, Entry) {
         let lookup =
@@ -148,15 +160,17 @@ mod tests {
             records: records("a.example. 300 A 192.0.2.1"),
             ..Answer::default()
         };
-        let entry = Entry::new(&lookup, &answer, Moment::now());
+        let entry = Entry::new(&lookup, &answer, Timestamp::now());
         (lookup, entry)
     }
 
-    /// What the answer is good for, after so many seconds on disk.
-    fn after(downtime: i64) -> Result<Vec<String>, Unusable> {
-        let stamp = Stamp { time: SAVED.time.strict_add_signed(downtime), ..SAVED };
-        let ((lookup, original), now, mut found) = (answer(), Moment::now(), Vec::new());
-        read(io::Cursor::new(VERSION_1), (stamp, now), |key, entry| {
+    /// Describes the sample's answers when it is loaded `downtime` seconds after it was saved.
+    fn after(downtime: i64) -> Result<Vec<String>, LoadError> {
+        let header = Header { time: SAVED.time.strict_add_signed(downtime), ..SAVED };
+        let (lookup, original) = answer();
+        let now = Timestamp::now();
+        let mut found = Vec::new();
+        read(io::Cursor::new(VERSION_1), header, now, |key, entry| {
             let replies = [&entry, &original].map(|entry| entry.answer.to_reply(&lookup.question));
             assert!(key == lookup && replies[0] == replies[1]);
             found.push(match entry.freshness(now).unwrap() {
@@ -172,13 +186,15 @@ mod tests {
         assert_eq!(after(100).unwrap(), ["111 s old"]);
         assert_eq!(after(289).unwrap(), ["stale"]);
         assert_eq!(after(100_000).unwrap(), [""; 0]);
-        assert!(matches!(after(-1), Err(Unusable::FromTheFuture)));
+        assert!(matches!(after(-1), Err(LoadError::FromTheFuture)));
     }
 
     #[test]
     fn version_1_is_what_is_written() {
-        let (now, (lookup, entry), mut file) = (Moment::now(), answer(), Vec::new());
-        write(&mut file, (SAVED, now), [(lookup, entry.aged_by(10).into())].into_iter()).unwrap();
+        let now = Timestamp::now();
+        let (lookup, entry) = answer();
+        let mut file = Vec::new();
+        write(&mut file, SAVED, now, [(lookup, entry.aged_by(10).into())].into_iter()).unwrap();
         assert_eq!(file, VERSION_1);
     }
 }

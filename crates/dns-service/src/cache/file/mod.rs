@@ -1,5 +1,5 @@
-//! Keeps the answer cache across restarts. The file is read and written beside the queries, on a
-//! thread of its own.
+//! Keeps the answer cache across restarts. The file is read and written on a blocking thread, while
+//! queries are served.
 
 mod format;
 
@@ -15,29 +15,30 @@ use tokio::time::timeout;
 
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
-use crate::cache::memory::Moment;
+use crate::clock::Timestamp;
 use crate::lists::file::checksum;
-use format::{Stamp, Unusable};
+use format::{Header, LoadError};
 
 const NAME: &str = "cache.bin";
 
-/// So that a `save_every` of zero does not keep a core busy.
+/// The shortest time between saves, so that a `save_every` of zero does not keep a core busy.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Where the cache is kept, and what its answers depend on.
+/// The file that keeps a [`Service`]'s answer cache across restarts.
 pub struct CacheFile {
+    /// The state folder that holds the file.
     pub state: StateDir,
-    /// If `cache.persist` is not set.
+    /// Whether the cache is saved when `cache.persist` is not set.
     pub on_by_default: bool,
-    /// All that the upstream's answers depend on, such as its trust anchors. A file that was saved
-    /// under other text is not loaded.
+    /// Text that describes everything that the upstream's answers depend on, such as its trust
+    /// anchors. A file that was saved with different text is not loaded.
     pub provenance: String,
 }
 
 impl CacheFile {
-    /// Loads the file, and saves it at intervals and when the daemon stops. If it is switched off,
-    /// removes the one that an earlier run has left.
-    pub fn keep<U: Upstream>(self, service: &Arc<Service<U>>, running: &Running) {
+    /// Starts a task that loads the file, then saves it at intervals and when the daemon stops. If
+    /// saving is turned off, deletes the file that an earlier run has left instead.
+    pub fn start<U: Upstream>(self, service: &Arc<Service<U>>, running: &Running) {
         let cache = service.settings().cache;
         if !cache.persist.unwrap_or(self.on_by_default) {
             return match self.state.remove(NAME) {
@@ -46,52 +47,67 @@ impl CacheFile {
                 Err(error) => tracing::debug!("{error}"),
             };
         }
-        let (file, tasks) = (Arc::new((self, service.clone())), running.tasks().clone());
+        let persister = Arc::new(Persister { file: self, service: service.clone() });
+        let interval = cache.save_every.0.max(MIN_INTERVAL);
+        let tasks = running.tasks().clone();
         running.tasks().spawn_draining(async move {
-            let loaded = file.clone();
-            let mut goes_on =
-                spawn_blocking(move || loaded.0.load(&loaded.1)).await.unwrap_or(false);
-            while goes_on {
-                goes_on =
-                    timeout(cache.save_every.0.max(MIN_INTERVAL), tasks.stopping()).await.is_err();
-                let file = file.clone();
-                let _ = spawn_blocking(move || file.0.save(&file.1)).await;
+            let loader = persister.clone();
+            let mut keeps_saving = spawn_blocking(move || loader.load()).await.unwrap_or(false);
+            while keeps_saving {
+                // When the daemon stops, the wait ends early and one last save follows.
+                keeps_saving = timeout(interval, tasks.stopping()).await.is_err();
+                let saver = persister.clone();
+                let _ = spawn_blocking(move || saver.save()).await;
             }
         });
     }
+}
 
-    fn now<U: Upstream>(&self, service: &Service<U>) -> (Stamp, Moment) {
-        let provenance =
-            checksum((self.provenance.clone() + &service.settings().provenance).as_bytes());
-        (Stamp { provenance, time: SystemClock.unix_time() }, Moment::now())
+/// Copies answers between a service's cache and its file.
+struct Persister<U> {
+    file: CacheFile,
+    service: Arc<Service<U>>,
+}
+
+impl<U: Upstream> Persister<U> {
+    /// Returns the header that a file saved now would have.
+    fn header(&self) -> Header {
+        let settings = self.file.provenance.clone() + &self.service.settings().cache_fingerprint;
+        Header { settings_checksum: checksum(settings.as_bytes()), time: SystemClock.unix_time() }
     }
 
-    /// Gives whether the file may be replaced.
-    fn load<U: Upstream>(&self, service: &Service<U>) -> bool {
-        let (path, settings) = (self.state.path(NAME), service.settings());
+    /// Loads the file, and returns whether it may be overwritten. A newer release's file may not.
+    fn load(&self) -> bool {
+        let service = &self.service;
+        let path = self.file.state.path(NAME);
+        let settings = service.settings();
         let restore = |lookup, entry| {
-            // A reload may have emptied the cache since.
-            if service.settings().caches_like(&settings) {
+            // A reload during the load may have made the file's answers invalid.
+            if service.settings().is_cache_compatible(&settings) {
                 service.cache.restore(lookup, entry);
             }
         };
-        let opened = File::open(&path).map_err(Unusable::Io);
-        match opened.and_then(|file| format::read(file, self.now(service), restore)) {
+        let opened = File::open(&path).map_err(LoadError::Io);
+        match opened.and_then(|file| format::read(file, self.header(), Timestamp::now(), restore)) {
             Ok(count) => tracing::info!("loaded {count} cached answers"),
-            Err(Unusable::Io(error)) if error.kind() == ErrorKind::NotFound => {}
+            Err(LoadError::Io(error)) if error.kind() == ErrorKind::NotFound => {}
             Err(problem) => {
                 tracing::warn!("{} is not loaded: {problem}", path.display());
-                return !matches!(problem, Unusable::TooNew(_));
+                return !matches!(problem, LoadError::TooNew(_));
             }
         }
         true
     }
 
-    fn save<U: Upstream>(&self, service: &Service<U>) {
-        let (cache, now) = (&service.cache, self.now(service));
+    fn save(&self) {
+        let cache = &self.service.cache;
+        let header = self.header();
+        let now = Timestamp::now();
         if cache.take_change()
-            && let Err(error) =
-                self.state.save_stream(NAME, |out| format::write(out, now, cache.iter()))
+            && let Err(error) = self
+                .file
+                .state
+                .save_stream(NAME, |out| format::write(out, header, now, cache.iter()))
         {
             tracing::warn!("the cache is not saved: {error}");
             cache.note_change();
@@ -99,12 +115,13 @@ impl CacheFile {
     }
 }
 
-/// Reads a file as if under the settings, and at the time, that its head names.
+/// Counts a file's answers for the fuzzer. The settings and the time are taken from the file's own
+/// header, so those checks always pass.
 pub(crate) fn count_answers(file: &[u8]) -> Option<usize> {
-    let (provenance, rest) = file.get(format::STAMP_OFFSET..)?.split_first_chunk()?;
-    let stamp = Stamp {
-        provenance: u32::from_be_bytes(*provenance),
+    let (settings_checksum, rest) = file.get(format::HEADER_OFFSET..)?.split_first_chunk()?;
+    let header = Header {
+        settings_checksum: u32::from_be_bytes(*settings_checksum),
         time: u64::from_be_bytes(*rest.first_chunk()?),
     };
-    format::read(std::io::Cursor::new(file), (stamp, Moment::now()), |_, _| {}).ok()
+    format::read(std::io::Cursor::new(file), header, Timestamp::now(), |_, _| {}).ok()
 }

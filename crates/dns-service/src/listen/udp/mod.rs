@@ -1,5 +1,5 @@
-//! DNS over UDP. One reader serves a socket, as that is cheapest. When it falls behind, it calls in
-//! others, up to one for each core.
+//! DNS over UDP. One task reads a socket, because that is cheapest. When it falls behind, it wakes
+//! further readers, up to one for each core.
 
 mod socket;
 
@@ -11,19 +11,19 @@ use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
-use crate::answer::service::Begun;
-use crate::answer::service::Service;
+use crate::answer::service::{Progress, Service};
 use crate::answer::upstream::Upstream;
 use crate::answer::via::Via;
 use socket::{Batch, Socket};
 
-/// Full batches in a row that show a backlog, and not just a burst.
+/// The number of full batches in a row that shows a backlog rather than a burst.
 const BACKLOG: usize = 4;
 
 struct Listener<U> {
     service: Arc<Service<U>>,
     socket: Socket,
-    help_wanted: Notify,
+    /// Wakes one more reader.
+    wake_reader: Notify,
     tasks: Tasks,
 }
 
@@ -32,15 +32,16 @@ pub(super) fn serve<U: Upstream>(
     socket: UdpSocket,
     tasks: &Tasks,
 ) -> io::Result<()> {
-    let (socket, help_wanted) = (Socket::new(socket)?, Notify::new());
-    let listener = Arc::new(Listener { service, socket, help_wanted, tasks: tasks.clone() });
+    let socket = Socket::new(socket)?;
+    let listener =
+        Arc::new(Listener { service, socket, wake_reader: Notify::new(), tasks: tasks.clone() });
     for reader in 0..Handle::current().metrics().num_workers() {
         let listener = listener.clone();
         tasks.spawn(async move {
             let mut batch = None;
             loop {
                 if reader > 0 {
-                    listener.help_wanted.notified().await;
+                    listener.wake_reader.notified().await;
                 }
                 listener.catch_up(batch.get_or_insert_with(Batch::new)).await;
             }
@@ -59,9 +60,9 @@ impl<U: Upstream> Listener<U> {
                 return;
             }
             if round.is_multiple_of(BACKLOG) {
-                self.help_wanted.notify_one();
-                // Only a task that gives way has the runtime put another core to work.
-                give_way().await;
+                self.wake_reader.notify_one();
+                // The runtime wakes another core only when this task is rescheduled.
+                reschedule().await;
             }
         }
     }
@@ -70,8 +71,8 @@ impl<U: Upstream> Listener<U> {
         let mut replies = Vec::new();
         for (origin, packet) in batch.packets() {
             match self.service.begin(packet, Via::Udp(origin.addr.ip())) {
-                Begun::Done(reply) => replies.extend(reply.map(|reply| (origin, reply))),
-                Begun::Waiting(waiting) => {
+                Progress::Done(reply) => replies.extend(reply.map(|reply| (origin, reply))),
+                Progress::Waiting(waiting) => {
                     let listener = self.clone();
                     self.tasks.spawn_draining(async move {
                         listener.socket.reply(&origin, &listener.service.finish(waiting).await)
@@ -83,8 +84,9 @@ impl<U: Upstream> Listener<U> {
     }
 }
 
-/// Goes to the back of the queue, from where an idle core can take it. `yield_now` would wait for this one.
-async fn give_way() {
+/// Moves this task to the back of the run queue, from which an idle core can steal it. With
+/// `yield_now`, the task would wait for its current core.
+async fn reschedule() {
     let mut has_waited = false;
     std::future::poll_fn(|cx| match std::mem::replace(&mut has_waited, true) {
         true => std::task::Poll::Ready(()),

@@ -1,5 +1,5 @@
-//! Datagrams in and out, many to a system call. A reply leaves from the address that was asked, also
-//! on a wildcard socket.
+//! A UDP socket that receives and sends many datagrams in one system call. A reply leaves from the
+//! address that the query was sent to, even on a wildcard socket.
 
 use std::io::{self, IoSliceMut};
 
@@ -8,22 +8,26 @@ use socket2::SockRef;
 use tokio::io::Interest;
 use tokio::net::UdpSocket;
 
-/// Datagrams read in one system call.
+/// The most datagrams that are read in one system call.
 const BATCH: usize = 32;
-/// The kernel may hand over several datagrams of one sender as one. Untouched pages cost nothing.
+/// The bytes of each receive buffer. The kernel may coalesce several datagrams from one sender
+/// (GRO). Untouched pages cost no memory.
 const BUFFER: usize = 64 << 10;
-/// Room for a burst of a few thousand queries, if the system allows as much.
+/// The socket's receive buffer: room for a burst of a few thousand queries, if the system allows
+/// it.
 const KERNEL_BUFFER: usize = 2 << 20;
 
 pub(super) struct Socket {
     socket: UdpSocket,
-    /// It takes options that some systems refuse. So it is set up only where it brings something:
-    /// batches on Linux, and the address that was asked on a wildcard socket.
+    /// The state of `quinn-udp`, which sets socket options that some systems refuse. It is used
+    /// only where it helps: for batches on Linux, and for the destination address on a wildcard
+    /// socket.
     state: Option<UdpSocketState>,
     #[cfg(target_os = "linux")]
     is_wildcard: bool,
 }
 
+/// The datagrams of one receive call, in reusable buffers.
 pub(super) struct Batch {
     buffers: Vec<u8>,
     origins: Box<[RecvMeta]>,
@@ -79,14 +83,20 @@ impl Socket {
                 1
             }),
         };
-        // An error here belongs to some earlier datagram.
+        // A receive error reports on an earlier datagram, such as by ICMP, and can be ignored.
         *count = received.unwrap_or(0);
     }
 
-    /// A reply that cannot be sent at once is lost, as it could be anywhere on its way.
+    /// Sends a reply, or drops it if the socket is not ready. UDP clients retry.
     pub(super) fn reply(&self, origin: &RecvMeta, contents: &[u8]) {
-        let (destination, src_ip) = (origin.addr, origin.dst_ip);
-        let transmit = Transmit { destination, ecn: None, contents, segment_size: None, src_ip };
+        let destination = origin.addr;
+        let transmit = Transmit {
+            destination,
+            ecn: None,
+            contents,
+            segment_size: None,
+            src_ip: origin.dst_ip,
+        };
         let _ = match &self.state {
             Some(state) => state.try_send(UdpSockRef::from(&self.socket), &transmit),
             None => SockRef::from(&self.socket).send_to(contents, &destination.into()).map(drop),
@@ -94,13 +104,14 @@ impl Socket {
     }
 
     pub(super) fn reply_to_all(&self, replies: &[(RecvMeta, Vec<u8>)]) {
-        let rest = replies.iter().skip(self.send_together(replies));
+        let rest = replies.iter().skip(self.send_batch(replies));
         rest.for_each(|(origin, reply)| self.reply(origin, reply));
     }
 
-    /// Gives how many have gone. `rustix` cannot name a source address, which a wildcard socket needs.
+    /// Sends replies with one `sendmmsg`, and returns how many were sent. A wildcard socket sends
+    /// none this way, because `rustix` cannot set the source address.
     #[cfg(target_os = "linux")]
-    fn send_together(&self, replies: &[(RecvMeta, Vec<u8>)]) -> usize {
+    fn send_batch(&self, replies: &[(RecvMeta, Vec<u8>)]) -> usize {
         use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, SocketAddrAny, sendmmsg};
 
         if self.is_wildcard || replies.len() < 2 {
@@ -124,7 +135,7 @@ impl Socket {
     }
 
     #[cfg(not(target_os = "linux"))]
-    fn send_together(&self, _: &[(RecvMeta, Vec<u8>)]) -> usize {
+    fn send_batch(&self, _: &[(RecvMeta, Vec<u8>)]) -> usize {
         0
     }
 }

@@ -1,4 +1,4 @@
-//! One download of a list, and whether what came is one.
+//! Downloads a list, and checks that the response really is a list.
 
 use std::time::Duration;
 
@@ -12,22 +12,24 @@ use odoh_transport::Url;
 use odoh_transport::client::{Client, Fetch, FetchError};
 
 use super::saved::Validators;
-use crate::lists::file::{self as list_file, Unreadable};
+use crate::lists::file::{self as list_file, ListError};
 use crate::lists::subscription::origin_of;
 
-/// For a large list on a slow line.
+/// The time for one request: enough for a large list on a slow line.
 const TIMEOUT: Duration = Duration::from_secs(300);
+/// The most redirects to follow: enough for a short link and a mirror, and an end to any loop.
 const MAX_REDIRECTS: usize = 4;
-/// Text with more bad lines than this for each entry is prose in which a name happens to stand.
+/// Text with more bad lines than this for each entry is prose that happens to contain a name.
 const BAD_LINES_PER_ENTRY: usize = 3;
-/// A list that has bad lines and is this many times shorter than before is no list any more.
-const COLLAPSE: usize = 100;
-/// Fewer entries than this, all of one label, are words such as `Forbidden` and not top-level domains.
-const FEWEST_LONE_LABELS: usize = 10;
+/// A response is refused if it has bad lines and is this many times shorter than the previous copy.
+const MAX_SHRINK_FACTOR: usize = 100;
+/// The fewest entries in a list of single labels only. Fewer are taken for words such as
+/// `Forbidden`, rather than top-level domains.
+const MIN_SINGLE_LABEL_ENTRIES: usize = 10;
 
-/// The server's fault, or the network's.
+/// The reason why a download gave no usable list.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Failure {
+pub(super) enum DownloadError {
     #[error(transparent)]
     Fetch(FetchError),
     #[error("the server answered {0}")]
@@ -35,20 +37,21 @@ pub(super) enum Failure {
     #[error("a redirect leads to no https URL, or there are too many")]
     Redirect,
     #[error(transparent)]
-    Unreadable(#[from] Unreadable),
+    ListError(#[from] ListError),
     #[error("what came is empty, or a web page, and not a list")]
-    NoList,
+    NotAList,
 }
 
-/// `None` if it has not changed.
+/// Downloads `url` with a conditional request, following redirects. Returns `None` if the list has
+/// not changed.
 pub(super) async fn download(
     client: &Client,
     url: &Url,
     known: &Validators,
-) -> Result<Option<(Bytes, Validators)>, Failure> {
+) -> Result<Option<(Bytes, Validators)>, DownloadError> {
     let headers = [
         (ACCEPT_ENCODING, Some("gzip")),
-        // Some hosts refuse a request without one. This tells them nothing.
+        // Some hosts refuse a request without a user agent. This one identifies nothing.
         (USER_AGENT, Some("Mozilla/5.0")),
         (IF_NONE_MATCH, known.etag.as_deref()),
         (IF_MODIFIED_SINCE, known.last_modified.as_deref()),
@@ -60,10 +63,11 @@ pub(super) async fn download(
     for _ in 0..=MAX_REDIRECTS {
         let mut fetch = Fetch::get(url.clone());
         fetch.headers.extend(headers.clone());
-        (fetch.max_response, fetch.timeout) = (list_file::MAX_BYTES as usize, TIMEOUT);
+        fetch.max_response = list_file::MAX_BYTES as usize;
+        fetch.timeout = TIMEOUT;
         let response = client.fetch(&fetch).await.map_err(|error| match error {
-            FetchError::ResponseTooLarge => Unreadable::TooLarge.into(),
-            error => Failure::Fetch(error),
+            FetchError::ResponseTooLarge => ListError::TooLarge.into(),
+            error => DownloadError::Fetch(error),
         })?;
         let header = |name| Some(response.headers().get(name)?.to_str().ok()?.to_owned());
         match response.status() {
@@ -78,14 +82,15 @@ pub(super) async fn download(
             status if status.is_redirection() => {
                 url = header(LOCATION)
                     .and_then(|location| follow(&url, &location))
-                    .ok_or(Failure::Redirect)?;
+                    .ok_or(DownloadError::Redirect)?;
             }
-            status => return Err(Failure::Status(status)),
+            status => return Err(DownloadError::Status(status)),
         }
     }
-    Err(Failure::Redirect)
+    Err(DownloadError::Redirect)
 }
 
+/// Resolves a redirect's `Location` against the URL that it came from.
 fn follow(from: &Url, location: &str) -> Option<Url> {
     let folder = from.path.path().rsplit_once('/').map_or("", |(folder, _)| folder);
     let absolute = match location.split('#').next()? {
@@ -97,17 +102,18 @@ fn follow(from: &Url, location: &str) -> Option<Url> {
     absolute.parse().ok()
 }
 
-/// An error page often comes with a 200. `before` is the number of entries in the copy in force.
-pub(super) fn examine(url: &Url, body: &[u8], before: usize) -> Result<List, Failure> {
+/// Parses a response body, and refuses one that looks like an error page, which often comes with
+/// status 200. `before` is the number of entries in the current copy.
+pub(super) fn parse_response(url: &Url, body: &[u8], before: usize) -> Result<List, DownloadError> {
     let text = list_file::to_text(body)?;
     let list = list_file::parse(&origin_of(url), &text)?;
     let report = list.report();
     let has_shrunk = report.entries <= before && report.bad_lines > report.entries;
-    let has_collapsed = report.entries < before / COLLAPSE && report.bad_lines > 0;
+    let has_collapsed = report.entries < before / MAX_SHRINK_FACTOR && report.bad_lines > 0;
     let is_list = !has_shrunk
         && !has_collapsed
         && !text.trim_start().starts_with('<')
         && report.bad_lines <= BAD_LINES_PER_ENTRY * report.entries
-        && (report.entries > report.lone_labels || report.entries >= FEWEST_LONE_LABELS);
-    if is_list { Ok(list) } else { Err(Failure::NoList) }
+        && (report.entries > report.lone_labels || report.entries >= MIN_SINGLE_LABEL_ENTRIES);
+    if is_list { Ok(list) } else { Err(DownloadError::NotAList) }
 }

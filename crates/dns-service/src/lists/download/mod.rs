@@ -1,4 +1,5 @@
-//! Lists that come from URLs.
+//! Lists that come from URLs. `refresh` schedules the downloads, `fetch` makes one, and `saved`
+//! keeps the last good copy for the next start.
 
 mod fetch;
 mod refresh;

@@ -1,4 +1,4 @@
-//! Keeps the lists that come from URLs: `fetch` gets one, and `copy` holds it for the next start.
+//! The background task that keeps downloaded lists up to date.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -11,69 +11,82 @@ use odoh_transport::client::Client;
 use tokio::task::spawn_blocking;
 use tokio::time::sleep;
 
-use super::fetch::{self, Failure};
-use super::saved::{self as copy, Saved, Validators};
+use super::fetch::{self, DownloadError};
+use super::saved::{self, Saved, Validators};
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
-use crate::cache::memory::Moment;
+use crate::clock::Countdown;
 use crate::lists::file as list_file;
 use crate::lists::subscription::origin_of;
 
-/// The pause after a failure, which doubles from the first to the second.
-const RETRY: (Duration, Duration) = (Duration::from_secs(5), Duration::from_secs(3_600));
-/// The least time between refreshes, whatever is configured.
+/// The wait after a first failure: short, because the network may just be coming up.
+const FIRST_RETRY: Duration = Duration::from_secs(5);
+/// The wait doubles with each further failure up to this, which spares the list's host.
+const LONGEST_RETRY: Duration = Duration::from_secs(3_600);
+/// The least time between refreshes, so that a `refresh_every` of zero does not flood the host.
 const MIN_REFRESH: Duration = Duration::from_secs(1);
-/// A timer stands still while a laptop sleeps, so the clock is looked at this often.
+/// The longest sleep before the clock is read again. Timers stand still while a laptop is
+/// suspended.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
-/// What is known of one URL.
+/// The download state of one URL.
 #[derive(Clone)]
-struct Tracked {
+struct DownloadState {
     validators: Validators,
-    /// From when, and for how long, it is left alone.
-    rest: (Moment, Duration),
+    /// The time until the next download. `None` if it is due now.
+    next_download: Option<Countdown>,
+    /// The wait after the next failure.
     retry: Duration,
-    /// Not if the copy is a newer release's.
+    /// False if a newer release wrote the saved copy, which must not be overwritten.
     may_save: bool,
 }
 
-impl Tracked {
+impl DownloadState {
     fn due_in(&self) -> Duration {
-        self.rest.1.saturating_sub(Moment::now().since(self.rest.0))
+        self.next_download.and_then(Countdown::left).unwrap_or_default()
     }
 }
 
-struct Keeper<U> {
+/// Downloads each of a service's subscriptions when it is due.
+struct Refresher<U> {
     service: Arc<Service<U>>,
     client: Arc<Client>,
     state: StateDir,
-    tracked: HashMap<Url, Tracked>,
+    tracked: HashMap<Url, DownloadState>,
 }
 
 impl<U: Upstream> Service<U> {
-    /// Takes up the saved copies at once, so it comes before the listeners. From then on, it
-    /// refreshes the lists in the background.
-    pub fn keep_lists(self: &Arc<Self>, state: &StateDir, running: &Running) {
-        let Some(client) = self.outreach.as_ref().map(|outreach| outreach.client.clone()) else {
+    /// Loads the saved copies of downloaded lists from `state`, and starts a task that keeps them
+    /// up to date. Call it before the listeners start, so that the first query is already filtered.
+    /// Does nothing in a service without an [`Egress`](crate::Egress).
+    pub fn start_list_downloads(self: &Arc<Self>, state: &StateDir, running: &Running) {
+        let Some(client) = self.egress.as_ref().map(|egress| egress.client.clone()) else {
             return;
         };
-        let mut keeper =
-            Keeper { service: self.clone(), client, state: state.clone(), tracked: HashMap::new() };
-        self.list_copies.get_or_init(|| state.clone());
-        keeper.follow_settings();
-        running.tasks().spawn(keeper.run());
+        let mut refresher = Refresher {
+            service: self.clone(),
+            client,
+            state: state.clone(),
+            tracked: HashMap::new(),
+        };
+        self.saved_list_dir.get_or_init(|| state.clone());
+        refresher.follow_settings();
+        running.tasks().spawn(refresher.run());
     }
 }
 
-impl<U: Upstream> Keeper<U> {
+impl<U: Upstream> Refresher<U> {
+    /// Returns `refresh_every` plus up to a tenth at random, so that downloads have no fixed
+    /// rhythm.
     fn interval(&self) -> Duration {
         self.service.settings().refresh_every.max(MIN_REFRESH).mul_f32(rand::random_range(1.0..1.1))
     }
 
+    /// Brings the set of tracked URLs in line with the current settings.
     fn follow_settings(&mut self) {
         let urls: Vec<_> =
             self.service.settings().subscriptions.iter().map(|wanted| wanted.url.clone()).collect();
-        let held = self.service.in_force();
+        let held = self.service.snapshot();
         self.tracked.retain(|url, _| held.downloaded.contains_key(url));
         for url in urls {
             if !self.tracked.contains_key(&url) {
@@ -83,15 +96,19 @@ impl<U: Upstream> Keeper<U> {
         }
     }
 
-    fn restore(&self, url: &Url) -> Tracked {
-        let rest = (Moment::now(), Duration::ZERO);
-        let mut tracked =
-            Tracked { validators: Validators::default(), rest, retry: RETRY.0, may_save: true };
-        match copy::load(&self.state, url) {
+    /// Applies the saved copy of `url`, if there is one, and schedules its next download.
+    fn restore(&self, url: &Url) -> DownloadState {
+        let mut tracked = DownloadState {
+            validators: Validators::default(),
+            next_download: None,
+            retry: FIRST_RETRY,
+            may_save: true,
+        };
+        match saved::load(&self.state, url) {
             Ok(Some(Saved { list, validators, checked })) => {
                 let age = SystemTime::now().duration_since(checked).unwrap_or(Duration::MAX);
-                (tracked.validators, tracked.rest.1) =
-                    (validators, self.interval().saturating_sub(age));
+                tracked.validators = validators;
+                tracked.next_download = Countdown::new(self.interval().saturating_sub(age));
                 self.apply(url, list);
             }
             Ok(None) => tracing::info!("{}: not in force until it is downloaded", origin_of(url)),
@@ -107,8 +124,9 @@ impl<U: Upstream> Keeper<U> {
     }
 
     fn apply(&self, url: &Url, list: List) {
-        let (origin, report) = (list.origin().to_owned(), list.report().clone());
-        self.service.change(|in_force| drop(in_force.downloaded.insert(url.clone(), list.into())));
+        let origin = list.origin().to_owned();
+        let report = list.report().clone();
+        self.service.change(|snapshot| drop(snapshot.downloaded.insert(url.clone(), list.into())));
         list_file::log(&origin, &report);
     }
 
@@ -118,69 +136,71 @@ impl<U: Upstream> Keeper<U> {
                 .tracked
                 .iter()
                 .map(|(url, tracked)| (tracked.due_in(), url))
-                .min_by_key(|next| next.0);
+                .min_by_key(|(wait, _)| *wait);
             let (wait, url) = next.map(|(wait, url)| (wait, url.clone())).unzip();
             let wait = wait.map_or(Duration::MAX, |wait| wait.min(LONGEST_SLEEP));
             let service = self.service.clone();
             let work = async {
-                match url.filter(|_| wait.is_zero()) {
-                    Some(url) => self.refresh(url).await,
-                    None => sleep(wait).await,
+                match url {
+                    Some(url) if wait.is_zero() => self.refresh(url).await,
+                    _ => sleep(wait).await,
                 }
             };
             tokio::select! {
                 () = work => continue,
                 () = service.reloaded.notified() => {}
             }
-            // A reload is also the way to ask for fresh lists.
+            // A reload makes every list due, which is how an operator asks for fresh lists.
             let followed = spawn_blocking(|| {
                 self.follow_settings();
-                self.tracked.values_mut().for_each(|tracked| tracked.rest.1 = Duration::ZERO);
+                self.tracked.values_mut().for_each(|tracked| tracked.next_download = None);
                 self
             });
-            let Ok(keeper) = followed.await else { return };
-            self = keeper;
+            let Ok(refresher) = followed.await else { return };
+            self = refresher;
         }
     }
 
     async fn refresh(&mut self, url: Url) {
         let Some(mut tracked) = self.tracked.get(&url).cloned() else { return };
-        let rest = match self.download(&url, &mut tracked).await {
+        let wait = match self.download(&url, &mut tracked).await {
             Ok(()) => {
-                tracked.retry = RETRY.0;
+                tracked.retry = FIRST_RETRY;
                 self.interval()
             }
             Err(failure) => {
-                let has_copy = self.service.in_force().downloaded.contains_key(&url);
+                let has_copy = self.service.snapshot().downloaded.contains_key(&url);
                 let effect =
                     if has_copy { "the last good copy stays" } else { "it is not in force" };
                 tracing::warn!("{}: not downloaded, so {effect}: {failure}", origin_of(&url));
                 let pause = tracked.retry.min(self.interval());
-                tracked.retry = (2 * tracked.retry).min(RETRY.1);
+                tracked.retry = (2 * tracked.retry).min(LONGEST_RETRY);
                 pause
             }
         };
-        self.tracked.insert(url, Tracked { rest: (Moment::now(), rest), ..tracked });
+        self.tracked.insert(url, DownloadState { next_download: Countdown::new(wait), ..tracked });
     }
 
-    async fn download(&self, url: &Url, tracked: &mut Tracked) -> Result<(), Failure> {
-        let (state, at) = (tracked.may_save.then(|| self.state.clone()), url.clone());
+    async fn download(&self, url: &Url, tracked: &mut DownloadState) -> Result<(), DownloadError> {
+        let state = tracked.may_save.then(|| self.state.clone());
         let Some((body, validators)) =
             fetch::download(&self.client, url, &tracked.validators).await?
         else {
-            state.inspect(|state| copy::note_confirmed(state, url));
+            state.inspect(|state| saved::note_confirmed(state, url));
             return Ok(());
         };
-        let before = self.service.in_force().downloaded.get(url).map(|list| list.report().entries);
+        let before = self.service.snapshot().downloaded.get(url).map(|list| list.report().entries);
+        let source = url.clone();
         let kept = spawn_blocking(move || {
-            let list = fetch::examine(&at, &body, before.unwrap_or(0))?;
-            if let Some(Err(error)) = state.map(|state| copy::save(&state, &at, &validators, &body))
+            let list = fetch::parse_response(&source, &body, before.unwrap_or(0))?;
+            if let Some(state) = state
+                && let Err(error) = saved::save(&state, &source, &validators, &body)
             {
                 tracing::warn!("a list is in force, but will be missing after a restart: {error}");
             }
             Ok((list, validators))
         });
-        let (list, validators) = kept.await.unwrap_or(Err(Failure::NoList))?;
+        let (list, validators) = kept.await.unwrap_or(Err(DownloadError::NotAList))?;
         tracked.validators = validators;
         self.apply(url, list);
         Ok(())

@@ -1,4 +1,4 @@
-//! The last good copy of a downloaded list: one line of JSON, then the bytes as they came.
+//! The last good copy of a downloaded list on disk: one line of JSON, then the response body.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -19,18 +19,20 @@ const VERSION: u32 = 1;
 /// Room for the first line, whose fields came in a response's headers.
 const MAX_HEAD_BYTES: u64 = 128 << 10;
 
-/// What lets a server say that a list has not changed.
+/// The HTTP validators (RFC 9110 §8.8) that let a server say that a list has not changed.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Validators {
     pub(super) etag: Option<String>,
     pub(super) last_modified: Option<String>,
 }
 
+/// The one field of the first line that every format version has.
 #[derive(Deserialize)]
 struct Version {
     version: u32,
 }
 
+/// The first line of the file.
 #[derive(Serialize, Deserialize)]
 struct Head {
     version: u32,
@@ -43,10 +45,12 @@ struct Head {
 pub(super) struct Saved {
     pub(super) list: List,
     pub(super) validators: Validators,
-    /// When the server last confirmed it, which is the file's time.
+    /// When the server last confirmed the list. It is stored as the file's modification time.
     pub(super) checked: SystemTime,
 }
 
+/// Loads the saved copies of the subscriptions that `wanted` selects. A copy that cannot be read is
+/// logged and left out.
 pub(crate) fn saved_lists(
     settings: &Settings,
     state: &StateDir,
@@ -78,6 +82,7 @@ pub(super) fn load(state: &StateDir, url: &Url) -> Result<Option<Saved>, StateEr
     let is_whole = |head: &Head| head.url == url.to_string() && head.crc32 == checksum(body);
     let head = serde_json::from_slice(head).ok().filter(is_whole);
     let text = head.as_ref().and_then(|_| list_file::to_text(body).ok());
+    // A list can be hundreds of megabytes, so free the bytes before parsing the text.
     drop(bytes);
     let list = text.and_then(|text| list_file::parse(&origin_of(url), &text).ok());
     let checked =
@@ -104,7 +109,8 @@ pub(super) fn save(
     })
 }
 
-/// If it fails, the next start only asks the server sooner.
+/// Records that the server has confirmed the saved copy. A failure is harmless: the next start only
+/// asks the server sooner.
 pub(super) fn note_confirmed(state: &StateDir, url: &Url) {
     let file = File::options().write(true).open(state.path(&name_of(url)));
     let _ = file.and_then(|file| file.set_modified(SystemTime::now()));

@@ -1,4 +1,4 @@
-//! `[[routes]]` and `[network]`.
+//! The `[[routes]]` entries, which are forwarding rules, and the `[network]` section.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -9,15 +9,16 @@ use odoh_policy::NameList;
 use odoh_resolver::limits::QUESTION_TIME;
 use serde::Deserialize;
 
-use crate::forward::{Group, Network, Route, Server, SubnetPolicy};
+use crate::forward::{ForwardingRule, Network, Server, ServerGroup, SubnetPolicy};
 use crate::lists::file as list_file;
 
-/// One of `[[routes]]`.
+/// An entry of `[[routes]]`: a forwarding rule, which sends some names to other resolvers.
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct RouteSection {
+pub struct ForwardingRuleSection {
     names: Vec<String>,
-    /// Files only: whoever publishes a list must not decide where names are sent.
+    /// Files of further names. URLs are refused: whoever publishes a list must not decide where
+    /// names are sent.
     lists: Vec<PathBuf>,
     upstreams: Vec<Server>,
     timeout: Period,
@@ -25,28 +26,35 @@ pub struct RouteSection {
     client_subnet: SubnetPolicy,
 }
 
-impl Default for RouteSection {
+impl Default for ForwardingRuleSection {
     fn default() -> Self {
-        let (names, lists, upstreams, client_subnet) = Default::default();
         Self {
-            names,
-            lists,
-            upstreams,
-            timeout: Period(Group::DEFAULT_TIMEOUT),
+            names: Vec::new(),
+            lists: Vec::new(),
+            upstreams: Vec::new(),
+            timeout: Period(ServerGroup::DEFAULT_TIMEOUT),
             validate: true,
-            client_subnet,
+            client_subnet: SubnetPolicy::default(),
         }
     }
 }
 
-impl RouteSection {
-    /// Also gives text that changes with the files that it names.
+/// A forwarding rule with the names that it matches.
+pub(crate) struct LoadedRule {
+    pub(crate) names: NameList,
+    pub(crate) rule: ForwardingRule,
+    /// Text that changes with the content of the rule's files of names.
+    pub(crate) file_checksums: String,
+}
+
+impl ForwardingRuleSection {
+    /// Checks the entry and reads its files of names. Errors are reported under `key`.
     pub(crate) fn load(
         &self,
         file: &ConfigFile,
         key: &str,
         network: &Network,
-    ) -> Result<(NameList, Route, String), ConfigError> {
+    ) -> Result<LoadedRule, ConfigError> {
         let invalid =
             |part: &str, problem: &str| Err(file.invalid(&format!("{key}.{part}"), problem));
         if self.names.is_empty() && self.lists.is_empty() {
@@ -62,7 +70,8 @@ impl RouteSection {
         if self.timeout.0.is_zero() || self.timeout.0 > QUESTION_TIME {
             return invalid("timeout", &format!("expected a time of up to {QUESTION_TIME:?}"));
         }
-        let (mut names, mut checksums) = (NameList::default(), String::new());
+        let mut names = NameList::default();
+        let mut file_checksums = String::new();
         names.push(list_file::inline(file, &format!("{key}.names"), &self.names)?.into());
         for (index, path) in self.lists.iter().enumerate() {
             if path.to_string_lossy().contains("://") {
@@ -73,28 +82,28 @@ impl RouteSection {
             }
             let (list, checksum) = list_file::load(file, &format!("{key}.lists[{index}]"), path)?;
             names.push(list.into());
-            checksums += &checksum.to_string();
+            file_checksums += &checksum.to_string();
         }
-        let rules = self
+        let inline = self
             .names
             .iter()
             .map(|name| if name.trim() == "." { "every name".into() } else { name.clone() });
         let files = self.lists.iter().map(|path| format!("the names in {}", path.display()));
-        let route = Route {
-            names: rules.chain(files).collect::<Vec<_>>().join(", "),
-            group: Group::new(self.upstreams.clone(), self.timeout.0),
+        let rule = ForwardingRule {
+            names: inline.chain(files).collect::<Vec<_>>().join(", "),
+            group: ServerGroup::new(self.upstreams.clone(), self.timeout.0),
             validates: self.validate,
             subnets: self.client_subnet,
         };
-        Ok((names, route, checksums))
+        Ok(LoadedRule { names, rule, file_checksums })
     }
 }
 
-/// `[network]`
+/// The `[network]` section: how the resolvers that DHCP or a VPN supplies are found.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct NetworkSection {
-    /// Where the network's resolvers are listed, in place of the system's usual files.
+    /// The files that list the network's resolvers, in place of the system's usual files.
     resolver_files: Option<Vec<PathBuf>>,
 }
 
