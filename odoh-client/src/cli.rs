@@ -1,15 +1,13 @@
 //! The command line.
 
-use std::net::SocketAddr;
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Parser, Subcommand};
 use odoh_daemon::{CommonArgs, CommonCommand, MobileConfig, ServeArgs};
 
-use crate::Client;
-use crate::commands::{Doctor, Explain, Query};
-use crate::endpoint::Location;
-use crate::portal::Portal;
+use crate::client::Client;
+use crate::commands::{Doctor, Explain, Portal, Query};
+use crate::config::Overrides;
 
 /// A local DNS stub that sends each query by Oblivious DoH (RFC 9230)
 ///
@@ -27,20 +25,6 @@ struct Cli {
     command: Option<Command>,
 }
 
-/// Each of these replaces the file's list.
-#[derive(Args, Clone, Default)]
-pub(crate) struct Overrides {
-    /// An address to serve DNS on. May be repeated
-    #[arg(long, global = true, value_name = "ADDRESS:PORT")]
-    pub(crate) listen: Vec<SocketAddr>,
-    /// A relay's URL, URI template or sdns:// stamp. May be repeated
-    #[arg(long, global = true, value_name = "URL")]
-    pub(crate) relay: Vec<Location>,
-    /// A target's URL or sdns:// stamp. May be repeated
-    #[arg(long, global = true, value_name = "URL")]
-    pub(crate) target: Vec<Location>,
-}
-
 #[derive(Subcommand)]
 enum Command {
     /// Check the configuration and the files that it names, and bind nothing
@@ -55,7 +39,7 @@ enum Command {
     /// Test every relay and target, and say what each party can see. Exits with 1 if no name would resolve
     Doctor(Doctor),
     #[cfg(unix)]
-    Service(crate::service::Service),
+    Service(crate::install::Service),
     Mobileconfig(MobileConfig),
     #[command(flatten)]
     Common(CommonCommand),

@@ -7,13 +7,13 @@ use odoh_daemon::{ConfigError, ConfigFile, Dashboard, Error, Running};
 use odoh_dns_service::{CacheFile, Outreach, Sections, Service, Settings, anchors};
 use odoh_policy::SpecialUse;
 
-use crate::cli::Overrides;
 use crate::config::Config;
-use crate::listeners::Listeners;
+use crate::config::Overrides;
 use crate::oblivious::ObliviousUpstream;
-use crate::outward::Outward;
-use crate::panels::ClientPanels;
-use crate::portal;
+use crate::oblivious::settings::Outward;
+use crate::stub::captive_portal;
+use crate::stub::dashboard::ClientPanels;
+use crate::stub::listeners::Listeners;
 
 /// What SIGHUP cannot change.
 const FIXED_KEYS: &[&str] = &[
@@ -127,7 +127,7 @@ impl Client {
                 .follow_anchors(&forwarder, |changed| anchors::save_state(&anchor_state, changed))
                 .await;
         });
-        tasks.spawn(portal::attend(service.clone(), state.clone()));
+        tasks.spawn(captive_portal::attend(service.clone(), state.clone()));
         running.on_reload(FIXED_KEYS, move |file| {
             let fresh = Self::load_with(file, self.overrides.clone())?;
             warn_of_routes(&fresh.service);

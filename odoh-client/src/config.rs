@@ -5,20 +5,22 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use odoh::Suite;
-use odoh_daemon::AdminSection;
 use odoh_daemon::sections::Outbound;
 use odoh_daemon::web::TlsSection;
+use odoh_daemon::{AdminSection, ConfigError, ConfigFile};
+use odoh_dns_service::anchors;
 use odoh_dns_service::config::{
     Access, Cache, Filter, Local, NetworkSection, RouteSection, ServerAddress,
 };
 use odoh_formats::{Host, Period};
+use odoh_resolver::Settings;
 use odoh_transport::server::Proxies;
+use odoh_wire::{Name, TtlBounds};
 use serde::{Deserialize, Deserializer, de};
 
-use crate::dnssec::DnssecSection;
-use crate::endpoint::{Location, Position};
-use crate::lists::ListSection;
-use crate::token::TokenApiSection;
+use crate::oblivious::token::TokenApiSection;
+use crate::servers::endpoint::{Location, Position};
+use crate::servers::signed_lists::ListSection;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -142,6 +144,44 @@ pub(crate) enum KeyFetch {
 pub(crate) enum Selection {
     Random,
     InOrder,
+}
+
+/// The validator's share of this, for zones' keys, is about 1 MiB: enough for a thousand zones.
+const RESOLVER_CACHE_BYTES: u64 = 8 << 20;
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct DnssecSection {
+    /// Whether oblivious answers are validated here, rather than believed.
+    pub(crate) validate: bool,
+    trust_anchors: Option<Vec<PathBuf>>,
+    insecure_zones: Vec<Name>,
+}
+
+impl DnssecSection {
+    pub(crate) fn load(&self, file: &ConfigFile, ttl: TtlBounds) -> Result<Settings, ConfigError> {
+        let mut settings = Settings::default();
+        settings.trust_anchors =
+            anchors::load(file, "dnssec.trust_anchors", self.trust_anchors.as_deref())?;
+        settings.insecure_zones = self.insecure_zones.clone();
+        (settings.ttl, settings.cache_bytes) = (ttl, RESOLVER_CACHE_BYTES);
+        anchors::warn_of_surprises(&settings);
+        Ok(settings)
+    }
+}
+
+/// Each of these replaces the file's list.
+#[derive(clap::Args, Clone, Default)]
+pub(crate) struct Overrides {
+    /// An address to serve DNS on. May be repeated
+    #[arg(long, global = true, value_name = "ADDRESS:PORT")]
+    pub(crate) listen: Vec<SocketAddr>,
+    /// A relay's URL, URI template or sdns:// stamp. May be repeated
+    #[arg(long, global = true, value_name = "URL")]
+    pub(crate) relay: Vec<Location>,
+    /// A target's URL or sdns:// stamp. May be repeated
+    #[arg(long, global = true, value_name = "URL")]
+    pub(crate) target: Vec<Location>,
 }
 
 #[cfg(test)]

@@ -15,12 +15,13 @@ use odoh_wire::{Flags, Name, Question, Rtype};
 use tokio::time::timeout;
 
 use super::validation::{unchecked, validate};
-use crate::Client;
-use crate::endpoint::Position;
-use crate::exchange::{self, TryError};
-use crate::keys::{Assurance, KeyError};
-use crate::oblivious::{Oblivious, ObliviousUpstream, PROBE_TIME};
-use crate::routes::{Destination, Hop, Route, Routes};
+use crate::client::Client;
+use crate::oblivious::error::{KeyError, TryError};
+use crate::oblivious::exchange;
+use crate::oblivious::key::Assurance;
+use crate::oblivious::paths::{Destination, Hop, Route, Routes};
+use crate::oblivious::{ObliviousResolver, ObliviousUpstream, PROBE_TIME};
+use crate::servers::endpoint::Position;
 
 #[derive(clap::Args)]
 pub(crate) struct Doctor {
@@ -106,7 +107,7 @@ impl Doctor {
     async fn examine_validation(
         &self,
         checker: &Checker,
-        oblivious: &Arc<Oblivious>,
+        oblivious: &Arc<ObliviousResolver>,
     ) -> Option<String> {
         let question = Question::new(self.signed_zone.clone(), Rtype::SOA);
         let answer = unchecked(&ObliviousUpstream(oblivious.clone()), question.clone()).await;
@@ -123,7 +124,7 @@ impl Doctor {
     /// Also gives how the key was got, if the route works.
     async fn examine_route(
         &self,
-        oblivious: &Oblivious,
+        oblivious: &ObliviousResolver,
         route: &Arc<Route>,
     ) -> (Finding, Option<Assurance>) {
         let probe = exchange::probe();
@@ -175,11 +176,7 @@ impl Doctor {
             }
         };
         (
-            finding(
-                route,
-                ["yes", super::describe(assurance), &millis(latency), validates],
-                problems,
-            ),
+            finding(route, ["yes", assurance.describe(), &millis(latency), validates], problems),
             Some(assurance),
         )
     }
@@ -198,7 +195,7 @@ fn sample<'a>(
     between.min_by_key(|route| route.hops().map(|hop| hop.health.standing()).max())
 }
 
-async fn examine_relay(oblivious: &Oblivious, Hop { relay, health }: &Hop) -> Finding {
+async fn examine_relay(oblivious: &ObliviousResolver, Hop { relay, health }: &Hop) -> Finding {
     if relay.position == Position::NeverFirst {
         return finding(&relay.party, ["not contacted: never first", "-", "-", "-"], vec![]);
     }
@@ -272,7 +269,7 @@ fn print_table(out: &mut impl Write, titles: [&str; 5], findings: &[Finding]) ->
     writeln!(out)
 }
 
-fn print_exposure(out: &mut impl Write, oblivious: &Oblivious) -> io::Result<()> {
+fn print_exposure(out: &mut impl Write, oblivious: &ObliviousResolver) -> io::Result<()> {
     let target = match oblivious.keys.has_gone_direct() {
         true => {
             "each name, and your address when its key is fetched. It could link the two by giving you a key of your own"

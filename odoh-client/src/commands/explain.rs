@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use odoh_daemon::Error;
 use odoh_wire::{Name, Question, Rtype};
 
-use crate::Client;
-use crate::allowed::Allowed;
+use crate::client::Client;
+use crate::stub::allow_list::Allowed;
 
 /// Say which rule, file and line decides a name, and which way it would go. Asks no one
 #[derive(clap::Args)]

@@ -10,8 +10,8 @@ use odoh_wire::{Answer, Name, Question, Rcode, Record, Rtype};
 use serde_json::{Value, json};
 
 use super::validation::validate;
-use crate::oblivious::Replied;
-use crate::{Client, exchange};
+use crate::client::Client;
+use crate::oblivious::{Replied, exchange};
 
 const EXIT_NXDOMAIN: u8 = 3;
 const EXIT_OTHER_CODE: u8 = 4;
@@ -124,11 +124,7 @@ impl Query {
         }
         match sent {
             Some(Replied { route, key, .. }) => {
-                writeln!(
-                    out,
-                    "\n;; Route: {route}\n;; Key fetched: {}",
-                    super::describe(key.assurance)
-                )?;
+                writeln!(out, "\n;; Route: {route}\n;; Key fetched: {}", key.assurance.describe())?;
             }
             None => writeln!(out, "\n;; Route: none, as this name is answered on the machine")?,
         }

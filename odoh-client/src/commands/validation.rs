@@ -7,7 +7,7 @@ use odoh_dns_service::{Lookup, Upstream};
 use odoh_resolver::{Checker, Forwarder, Options};
 use odoh_wire::{Answer, Name, Question};
 
-use crate::oblivious::{Oblivious, ObliviousUpstream};
+use crate::oblivious::{ObliviousResolver, ObliviousUpstream};
 
 /// Gives the validator the answer that has come for this question, and asks for all else.
 struct Source<'a>(ObliviousUpstream, &'a Question, Answer);
@@ -30,7 +30,7 @@ pub(super) async fn unchecked(upstream: &ObliviousUpstream, question: Question) 
 
 pub(super) async fn validate(
     checker: &Checker,
-    oblivious: &Arc<Oblivious>,
+    oblivious: &Arc<ObliviousResolver>,
     question: &Question,
     answer: Answer,
 ) -> Answer {

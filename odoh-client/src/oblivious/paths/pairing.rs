@@ -3,7 +3,7 @@
 use rand::seq::index;
 
 use crate::config::Privacy;
-use crate::endpoint::{Directory, Position, Relay, Target};
+use crate::servers::endpoint::{Directory, Position, Relay, Target};
 
 /// Relays pass a query to two further relays at most.
 pub(crate) const MAX_HOPS: usize = 3;

@@ -13,7 +13,7 @@ use odoh_transport::client::{Client, Fetch, FetchError};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::endpoint::Location;
+use crate::servers::endpoint::Location;
 
 /// DNSCrypt's largest list has about 400 KiB.
 const MAX_LIST_BYTES: usize = 2 << 20;
@@ -264,6 +264,6 @@ pub(crate) fn save(lists: &[List], state: &StateDir) {
 mod tests {
     #[test]
     fn version_1_opens_whole() {
-        odoh_testnet::opens_whole::<super::Saved>(include_str!("../tests/state-v1/lists.json"));
+        odoh_testnet::opens_whole::<super::Saved>(include_str!("../../tests/state-v1/lists.json"));
     }
 }

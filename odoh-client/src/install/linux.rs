@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use odoh_daemon::Error;
 
 use super::bypass::Bypass;
+use super::files::MARK;
 use super::host::Host;
 use super::journal::Change;
-use super::{MARK, Platform, on_port_53};
+use super::platform::{Platform, on_port_53};
 
 const UNIT: &str = "odoh-client.service";
 const UNIT_TEXT: &str = include_str!("../../odoh-client.service");

@@ -10,15 +10,15 @@ use odoh_transport::client::{Dialer, PoolLimits};
 use odoh_transport::tls::ClientTls;
 use odoh_wire::TtlBounds;
 
-use crate::bootstrap::Bootstrap;
-use crate::cli::Overrides;
+use crate::config::Overrides;
 use crate::config::{Config, Privacy};
-use crate::keys::KeyFetcher;
-use crate::lists::{self, List};
-use crate::oblivious::Oblivious;
-use crate::routes::{MAX_HOPS, explain_no_route};
-use crate::sources::{self, Sources};
-use crate::upkeep::Upkeep;
+use crate::oblivious::ObliviousResolver;
+use crate::oblivious::keys::KeyFetcher;
+use crate::oblivious::maintenance::Upkeep;
+use crate::oblivious::paths::{MAX_HOPS, explain_no_route};
+use crate::servers::bootstrap::Bootstrap;
+use crate::servers::directory::{self, Sources};
+use crate::servers::signed_lists::{self, List};
 
 /// All that it takes to send an oblivious query, and to check its answer.
 pub(crate) struct Outward {
@@ -44,7 +44,7 @@ impl Outward {
                 file.invalid("privacy.hops", format!("expected a number from 1 to {MAX_HOPS}"))
             );
         }
-        let sources = sources::load(file, config, overrides)?;
+        let sources = directory::load(file, config, overrides)?;
         if let Some(reason) = explain_no_route(&sources.directory(), privacy)
             && sources.lists.iter().all(List::has_copy)
         {
@@ -84,14 +84,14 @@ impl Outward {
     /// Sends nothing yet.
     pub(crate) fn connect(self) -> Result<Arc<Upkeep>, Error> {
         let Self { state, sources, resolvers, tls, privacy, ttl, .. } = self;
-        lists::restore(&sources.lists, &state)?;
+        signed_lists::restore(&sources.lists, &state)?;
         let bootstrap = Bootstrap::new(resolvers, state.clone())?;
         let dialer = Dialer::new(sources.pinned.clone(), bootstrap.clone());
         let client =
             Arc::new(odoh_transport::client::Client::new(dialer, tls, PoolLimits::default()));
         let keys = Arc::new(KeyFetcher::new(privacy.key_fetch, client.clone(), state.clone())?);
         let oblivious =
-            Arc::new(Oblivious { routes: Default::default(), client, keys, privacy, ttl });
+            Arc::new(ObliviousResolver { routes: Default::default(), client, keys, privacy, ttl });
         let upkeep = Upkeep { oblivious, sources, bootstrap, state, routes_up: Default::default() };
         upkeep.rebuild_routes();
         Ok(Arc::new(upkeep))

@@ -3,13 +3,15 @@
 //! A platform says which changes it takes. The `journal` makes them on the `host`.
 
 mod bypass;
+mod files;
 mod host;
 mod journal;
 mod linux;
 mod macos;
+mod platform;
 
 use std::io::{Write, stdout};
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
@@ -20,15 +22,13 @@ use odoh_wire::{DNS_PORT, Edns, Flags, Message, Name, Question, Rcode, Rtype};
 use serde_json::json;
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::Client;
-use crate::cli::Overrides;
+use crate::client::Client;
+use crate::config::Overrides;
 use bypass::Bypass;
+use files::{CONFIG, MARK};
 use host::Host;
 use journal::{Change, Journal};
-
-const CONFIG: &str = "/etc/odoh/client.toml";
-const MARK: &str =
-    "Written by `odoh-client service install`. `odoh-client service uninstall` takes it back.";
+use platform::Platform;
 
 /// A little more than the client takes to give up on a query.
 const PROBE_TIME: Duration = Duration::from_secs(5);
@@ -59,25 +59,6 @@ enum Action {
     Uninstall,
     /// Exit with 0 if the service answers, and the system asks no one else but for a network's own zones
     Status,
-}
-
-trait Platform {
-    fn start(&self) -> Vec<Change>;
-    fn point_at(&self, client: SocketAddr) -> Result<Vec<Change>, Error>;
-    fn is_running(&self) -> bool;
-    /// Those that the system's settings name beside the client.
-    fn other_resolvers(&self, client: SocketAddr) -> Vec<String>;
-    fn bypasses(&self, _client: SocketAddr) -> Vec<Bypass> {
-        Vec::new()
-    }
-    fn log_command(&self) -> &'static str;
-}
-
-fn on_port_53(client: SocketAddr) -> Result<IpAddr, Error> {
-    let problem = || {
-        Error::Failed(format!("this system can ask only port 53, and the client is on {client}"))
-    };
-    (client.port() == DNS_PORT).then_some(client.ip()).ok_or_else(problem)
 }
 
 fn platform_of(host: &Host) -> Result<Box<dyn Platform + '_>, Error> {

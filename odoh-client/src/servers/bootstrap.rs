@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::public;
+use crate::servers::builtin;
 
 /// The head start that each resolver has over the next.
 const STAGGER: Duration = Duration::from_millis(250);
@@ -115,7 +115,7 @@ impl Bootstrap {
         self.resolvers.clone().unwrap_or_else(|| {
             let own = self.stamp(name).map(|stamp| stamp.bootstrap).unwrap_or_default();
             let remote = own.into_iter().filter(|address| !address.is_loopback());
-            remote.chain(public::BOOTSTRAP).map(|address| (address, DNS_PORT).into()).collect()
+            remote.chain(builtin::BOOTSTRAP).map(|address| (address, DNS_PORT).into()).collect()
         })
     }
 
@@ -208,6 +208,8 @@ impl Lookup for Bootstrap {
 mod tests {
     #[test]
     fn version_1_opens_whole() {
-        odoh_testnet::opens_whole::<super::Saved>(include_str!("../tests/state-v1/addresses.json"));
+        odoh_testnet::opens_whole::<super::Saved>(include_str!(
+            "../../tests/state-v1/addresses.json"
+        ));
     }
 }

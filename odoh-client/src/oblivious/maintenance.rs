@@ -10,19 +10,19 @@ use prometheus_client::metrics::gauge::Gauge;
 use rand::seq::IteratorRandom;
 use tokio::time::sleep;
 
-use crate::bootstrap::Bootstrap;
-use crate::exchange;
-use crate::lists::{self, List};
-use crate::oblivious::{Oblivious, PROBE_TIME};
-use crate::routes::{Route, Routes, Standing, explain_no_route};
-use crate::sources::Sources;
+use crate::oblivious::exchange;
+use crate::oblivious::paths::{Route, Routes, Standing, explain_no_route};
+use crate::oblivious::{ObliviousResolver, PROBE_TIME};
+use crate::servers::bootstrap::Bootstrap;
+use crate::servers::directory::Sources;
+use crate::servers::signed_lists::{self, List};
 
 const TICK: Duration = Duration::from_millis(500);
 /// Probes of routes that are started in one tick, so that a long list causes no burst.
 const PROBES_PER_TICK: usize = 2;
 
 pub(crate) struct Upkeep {
-    pub(crate) oblivious: Arc<Oblivious>,
+    pub(crate) oblivious: Arc<ObliviousResolver>,
     pub(crate) sources: Sources,
     pub(crate) bootstrap: Arc<Bootstrap>,
     pub(crate) state: StateDir,
@@ -64,7 +64,7 @@ impl Upkeep {
     async fn refresh(&self, list: &List) -> bool {
         let refreshed = list.refresh(&self.oblivious.client).await;
         if refreshed {
-            lists::save(&self.sources.lists, &self.state);
+            signed_lists::save(&self.sources.lists, &self.state);
             self.rebuild_routes();
         }
         refreshed

@@ -1,6 +1,15 @@
 //! Gets one query answered, over as many routes as it takes. There is no other way out: when no
 //! route works, the answer is SERVFAIL.
 
+pub(crate) mod error;
+pub(crate) mod exchange;
+pub(crate) mod key;
+mod keys;
+pub(crate) mod maintenance;
+pub(crate) mod paths;
+pub(crate) mod settings;
+pub(crate) mod token;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,10 +23,11 @@ use parking_lot::RwLock;
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use crate::config::Privacy;
-use crate::endpoint::shared_address;
-use crate::exchange::{self, TryError};
-use crate::keys::{self, Assurance, Key, KeyError, KeyFetcher, Need};
-use crate::routes::{Route, Routes, Standing, Tries};
+use crate::servers::endpoint::shared_address;
+use error::{KeyError, TryError};
+use key::{Assurance, Key};
+use keys::{KeyFetcher, Need};
+use paths::{Route, Routes, Standing, Tries};
 
 /// Apps give up after 5 s.
 const QUERY_TIME: Duration = Duration::from_millis(4_500);
@@ -26,7 +36,7 @@ pub(crate) const PROBE_TIME: Duration = Duration::from_secs(4);
 /// For how long a comparison of a route's addresses holds.
 const ADDRESS_CHECK_HOLDS: Duration = Duration::from_secs(10);
 
-pub(crate) struct Oblivious {
+pub(crate) struct ObliviousResolver {
     pub(crate) routes: RwLock<Arc<Routes>>,
     pub(crate) client: Arc<Client>,
     pub(crate) keys: Arc<KeyFetcher>,
@@ -48,7 +58,7 @@ struct Manner {
     takes_disputed_key: bool,
 }
 
-impl Oblivious {
+impl ObliviousResolver {
     pub(crate) fn routes(&self) -> Arc<Routes> {
         self.routes.read().clone()
     }
@@ -193,7 +203,7 @@ fn note_failure(route: &Route, error: TryError) -> TryError {
 }
 
 /// The answer path's view of the client.
-pub(crate) struct ObliviousUpstream(pub(crate) Arc<Oblivious>);
+pub(crate) struct ObliviousUpstream(pub(crate) Arc<ObliviousResolver>);
 
 impl Upstream for ObliviousUpstream {
     async fn resolve(&self, lookup: &Lookup, _min_ttl_left: u32) -> Answer {

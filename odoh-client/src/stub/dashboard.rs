@@ -10,17 +10,16 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::allowed::Allowed;
-use crate::commands;
-use crate::oblivious::{Oblivious, ObliviousUpstream};
-use crate::routes::{Destination, Health, Route, Standing};
+use crate::oblivious::paths::{Destination, Health, Route, Standing};
+use crate::oblivious::{ObliviousResolver, ObliviousUpstream};
+use crate::stub::allow_list::Allowed;
 
 /// A day. To stop for longer, take the lists out of the configuration.
 const MAX_PAUSE_MINUTES: f64 = 1_440.0;
 
 pub(crate) struct ClientPanels {
     service: Arc<Service<ObliviousUpstream>>,
-    oblivious: Arc<Oblivious>,
+    oblivious: Arc<ObliviousResolver>,
     state: StateDir,
     allowed: Mutex<Allowed>,
     usual_way: &'static str,
@@ -48,7 +47,7 @@ impl ClientPanels {
     /// Also puts the allowed names in force.
     pub(crate) fn new(
         service: Arc<Service<ObliviousUpstream>>,
-        oblivious: Arc<Oblivious>,
+        oblivious: Arc<ObliviousResolver>,
         state: StateDir,
         usual_way: &'static str,
     ) -> Result<Self, StateError> {
@@ -108,7 +107,7 @@ impl Panels for ClientPanels {
         let target = |to: &Arc<Destination>| {
             let leading = routes.all.iter().filter(|route| Arc::ptr_eq(&route.destination, to));
             let key = to.key.sound().map(|key| {
-                format!("{} key, fetched {}", to.target.suite, commands::describe(key.assurance))
+                format!("{} key, fetched {}", to.target.suite, key.assurance.describe())
             });
             hop(
                 &to.target.party,

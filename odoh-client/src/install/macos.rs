@@ -4,9 +4,10 @@ use std::net::{IpAddr, SocketAddr};
 
 use odoh_daemon::Error;
 
+use super::files::{CONFIG, MARK};
 use super::host::Host;
 use super::journal::Change;
-use super::{CONFIG, MARK, Platform, on_port_53};
+use super::platform::{Platform, on_port_53};
 
 /// It runs as root, and Homebrew lets users write to `/usr/local/bin`.
 const PROGRAM: &str = "/Library/PrivilegedHelperTools/odoh-client";

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use odoh_daemon::{ConfigError, ConfigFile};
 use odoh_formats::{Host, StampKind};
 
-use crate::cli::Overrides;
+use crate::config::Overrides;
 use crate::config::{Config, RelaySection, TargetSection};
-use crate::endpoint::{Directory, Location, Party, Position, Relay, Target};
-use crate::lists::List;
-use crate::public;
-use crate::token::Token;
+use crate::oblivious::token::Token;
+use crate::servers::builtin;
+use crate::servers::endpoint::{Directory, Location, Party, Position, Relay, Target};
+use crate::servers::signed_lists::List;
 
 /// Targets taken from the lists, at random. Each costs a key fetch every hour or so.
 const LISTED_TARGETS: usize = 8;
@@ -84,7 +84,7 @@ pub(crate) fn load(
     };
     let mut configured = Directory::default();
     let relays =
-        chosen(overrides.relay, std::mem::take(&mut config.relays), public(&public::RELAYS[..]));
+        chosen(overrides.relay, std::mem::take(&mut config.relays), public(&builtin::RELAYS[..]));
     for (index, RelaySection { url, operator, position, token_file, token_api }) in
         relays.into_iter().enumerate()
     {
@@ -102,8 +102,11 @@ pub(crate) fn load(
         let party = party(key("url"), url, operator, StampKind::Relay)?;
         configured.relays.push(Relay { party, position, token: token.map(Arc::new) });
     }
-    let targets =
-        chosen(overrides.target, std::mem::take(&mut config.targets), public(&public::TARGETS[..]));
+    let targets = chosen(
+        overrides.target,
+        std::mem::take(&mut config.targets),
+        public(&builtin::TARGETS[..]),
+    );
     for (index, TargetSection { url, operator, suite }) in targets.into_iter().enumerate() {
         let party = party(format!("targets[{index}].url"), url, operator, StampKind::Target)?;
         configured.targets.push(Target { party, suite });

@@ -6,7 +6,8 @@ use std::time::Duration;
 use rand::seq::IndexedRandom;
 use tokio::time::Instant;
 
-use super::{Route, Routes, Standing};
+use super::health::Standing;
+use super::path::{Route, Routes};
 use crate::config::Selection;
 
 /// Tries that are in flight together, on routes that still answer probes. So a slow zone does not

@@ -6,45 +6,17 @@ use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
 use odoh::{Config, Padding, Plaintext, SealedReply};
 use odoh_dns_service::Lookup;
-use odoh_transport::client::{Client, Fetch, FetchError};
+use odoh_transport::client::{Client, Fetch};
 use odoh_transport::has_media_type;
 use odoh_transport::server::Response;
 use odoh_wire::{Edns, Flags, MAX_MESSAGE_SIZE, Message, Name, Question, Rtype};
 
-use crate::endpoint::Relay;
-use crate::keys::KeyError;
-use crate::routes::Route;
-use crate::token::TokenError;
+use super::error::{TokenError, TryError};
+use super::paths::Route;
+use crate::servers::endpoint::Relay;
 
 /// Some targets cut a reply down to the advertised size even over HTTPS. This is what they allow.
 const ADVERTISED_SIZE: u16 = 4_096;
-
-/// Why one try brought no answer.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum TryError {
-    // The first relay's fault, or the network's on the way to it.
-    #[error("the relay: {0}")]
-    Relay(#[from] FetchError),
-    #[error(transparent)]
-    Token(#[from] TokenError),
-    #[error("the relay wants a token, or does not accept ours")]
-    Unauthorized,
-    // Beyond it.
-    #[error("the relay answered {status}{}", .error.as_ref().map_or(String::new(), |e| format!(" ({e})")))]
-    Status { status: StatusCode, error: Option<String> },
-    #[error("the query is rejected, by the target or by a relay in its name")]
-    KeyRejected,
-    #[error("the target's reply does not answer the query")]
-    BadReply,
-    #[error(transparent)]
-    Key(#[from] KeyError),
-    #[error("a relay and the target have the same address")]
-    SameAddress,
-    #[error("there is no pair of a relay and a target yet")]
-    NoRoutes,
-    #[error("no reply in time")]
-    Silent,
-}
 
 /// What a relay says about a response in `Proxy-Status` (RFC 9209).
 #[derive(Default)]
@@ -77,16 +49,6 @@ impl ProxyStatus {
             }
         }
         status
-    }
-}
-
-impl TryError {
-    pub(crate) fn from_status(response: &Response) -> Self {
-        Self::Status { status: response.status(), error: ProxyStatus::of(response).error }
-    }
-
-    pub(crate) fn blames_first_relay(&self) -> bool {
-        matches!(self, Self::Relay(_) | Self::Token(_) | Self::Unauthorized)
     }
 }
 

@@ -19,11 +19,12 @@ use parking_lot::Mutex;
 use tokio::time::timeout;
 
 use super::tunnel_memory::TunnelMemory;
-use super::{Assurance, Key, KeyError};
 use crate::config::KeyFetch;
-use crate::endpoint::{Position, Relay, Target};
-use crate::exchange::{self, ProxyStatus, TryError, ask_relay, credentials};
-use crate::routes::Route;
+use crate::oblivious::error::{KeyError, TryError};
+use crate::oblivious::exchange::{self, ProxyStatus, ask_relay, credentials};
+use crate::oblivious::key::{Assurance, Key};
+use crate::oblivious::paths::Route;
+use crate::servers::endpoint::{Position, Relay, Target};
 
 /// Keys of one suite that are looked at in each list. With more, a target could sort its clients
 /// into many groups by which key of the copy it lets each one confirm.
@@ -157,7 +158,7 @@ impl KeyFetcher {
         let (relay, target) = (&route.first.relay, &route.destination.target);
         match (copy.status(), ProxyStatus::of(copy).error) {
             (StatusCode::UNAUTHORIZED, Some(_)) => return Err(TryError::Unauthorized),
-            (_, Some(_)) => return Err(TryError::from_status(copy)),
+            (status, error @ Some(_)) => return Err(TryError::Status { status, error }),
             (_, None) => {}
         }
         let mut shared = candidates(copy, target.suite)?;

@@ -11,8 +11,8 @@ use odoh_formats::{Host, InvalidStamp, Stamp, StampKind};
 use odoh_transport::{InvalidUrl, Url};
 use serde::Deserialize;
 
-use crate::public;
-use crate::token::Token;
+use crate::oblivious::token::Token;
+use crate::servers::builtin;
 
 /// A URL, a URI template or a stamp.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -154,7 +154,7 @@ impl Party {
         let mut addresses = pinned.get(location.host()).cloned().unwrap_or_default();
         addresses.extend(location.stamp.as_ref().and_then(|stamp| stamp.address));
         match location.host() {
-            Host::Name(name) => operators.extend(public::operators_of(name)),
+            Host::Name(name) => operators.extend(builtin::operators_of(name)),
             Host::Address(address) => addresses.push(*address),
         }
         Self { location, operators, addresses }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use odoh_daemon::{ConfigFile, Error, Mode, StateDir, StateFile, replace_file};
 use serde::{Deserialize, Serialize};
 
-use super::MARK;
+use super::files::MARK;
 use super::host::{Host, at};
 
 pub(super) const FOLDER: &str = "/var/lib/odoh-client-service";

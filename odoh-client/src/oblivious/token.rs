@@ -11,11 +11,13 @@ use odoh_daemon::{ConfigError, ConfigFile, read_small_text};
 use odoh_merge::{Limits, Merger};
 use odoh_resolver::{Clock, SystemClock};
 use odoh_transport::Url;
-use odoh_transport::client::{Client, Fetch, FetchError};
+use odoh_transport::client::{Client, Fetch};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
+
+use super::error::TokenError;
 
 /// How soon a changed file is noticed, and how long a token without `exp` is used.
 const REREAD_AFTER: Duration = Duration::from_secs(60);
@@ -34,16 +36,6 @@ pub(crate) struct TokenApiSection {
     client_id: String,
     username: String,
     password_file: PathBuf,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum TokenError {
-    #[error("the token file is unreadable, or holds no token")]
-    File,
-    #[error("the token server: {0}")]
-    Server(#[from] FetchError),
-    #[error("the token server gave no token for this user name and password")]
-    Refused,
 }
 
 enum Source {

@@ -1,8 +1,4 @@
-//! The ways to a target, and which one to take.
-
-mod health;
-mod pairing;
-mod tries;
+//! A path, and the set of all paths that are allowed.
 
 use std::fmt;
 use std::sync::Arc;
@@ -11,18 +7,13 @@ use odoh_transport::Url;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use super::health::{Health, Standing};
+use super::hop::Hop;
+use super::pairing;
+use super::target_key::TargetKey;
 use crate::config::Privacy;
-use crate::endpoint::{Directory, Relay, Target};
-use crate::keys::{Key, TargetKey};
-pub(crate) use health::{Health, Standing};
-pub(crate) use pairing::{MAX_HOPS, explain_no_route};
-pub(crate) use tries::Tries;
-
-/// A relay, with what is known of it as a first hop.
-pub(crate) struct Hop {
-    pub(crate) relay: Relay,
-    pub(crate) health: Health,
-}
+use crate::oblivious::key::Key;
+use crate::servers::endpoint::{Directory, Target};
 
 /// A target, with its key.
 pub(crate) struct Destination {

@@ -7,7 +7,7 @@ use odoh_daemon::{StateDir, StateError, StateFile};
 use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 
-use crate::endpoint::Relay;
+use crate::servers::endpoint::Relay;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
@@ -48,7 +48,7 @@ mod tests {
     #[test]
     fn version_1_opens_whole() {
         odoh_testnet::opens_whole::<super::Saved>(include_str!(
-            "../../tests/state-v1/key-tunnels.json"
+            "../../../tests/state-v1/key-tunnels.json"
         ));
     }
 }

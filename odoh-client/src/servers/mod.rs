@@ -1,0 +1,7 @@
+//! Which relays and targets there are, who runs them, and what their addresses are.
+
+pub(crate) mod bootstrap;
+mod builtin;
+pub(crate) mod directory;
+pub(crate) mod endpoint;
+pub(crate) mod signed_lists;
