@@ -32,7 +32,7 @@ enum Command {
     /// Make one oblivious look-up
     ///
     /// Exit codes: 0 NOERROR, 1 bad configuration, 2 bad usage, 3 NXDOMAIN, 4 another response
-    /// code, 5 no route works.
+    /// code, 5 no path works.
     Query(Query),
     Explain(Explain),
     Portal(Portal),

@@ -10,9 +10,9 @@ use odoh_policy::SpecialUse;
 use crate::config::Config;
 use crate::config::Overrides;
 use crate::oblivious::ObliviousUpstream;
-use crate::oblivious::settings::Outward;
+use crate::oblivious::settings::ObliviousSettings;
 use crate::stub::captive_portal;
-use crate::stub::dashboard::ClientPanels;
+use crate::stub::dashboard::ClientDashboard;
 use crate::stub::listeners::Listeners;
 
 /// What SIGHUP cannot change.
@@ -41,7 +41,7 @@ pub struct Client {
     dashboard: Dashboard,
     overrides: Overrides,
     pub(crate) service: Settings,
-    pub(crate) outward: Outward,
+    pub(crate) oblivious: ObliviousSettings,
 }
 
 impl Client {
@@ -53,9 +53,9 @@ impl Client {
     pub(crate) fn load_with(file: &ConfigFile, overrides: Overrides) -> Result<Self, ConfigError> {
         let mut config: Config = file.parse()?;
         let listeners = Listeners::load(file, &mut config, &overrides.listen)?;
-        let outward = Outward::load(file, &mut config, overrides.clone())?;
+        let oblivious = ObliviousSettings::load(file, &mut config, overrides.clone())?;
 
-        file.will_write_to(&outward.state);
+        file.will_write_to(&oblivious.state);
 
         let mut special_use = SpecialUse::standard();
         special_use
@@ -72,21 +72,22 @@ impl Client {
             listeners: &listeners.plain(),
         };
         let service = Settings::new(file, sections, special_use)?;
-        if outward.resolvers.iter().flatten().any(|resolver| service.is_own(*resolver)) {
+        if oblivious.bootstrap_resolvers.iter().flatten().any(|resolver| service.is_own(*resolver))
+        {
             return Err(file.invalid(
                 "outbound.bootstrap",
                 "expected another resolver than this client itself",
             ));
         }
 
-        let targets = outward.sources.configured.targets.iter();
+        let targets = oblivious.sources.configured.targets.iter();
         let targets: String = targets.map(|target| target.party.location.url.to_string()).collect();
         let provenance =
-            targets + &file.summary(&["lists", "dnssec"]) + &outward.dnssec.provenance();
+            targets + &file.summary(&["lists", "dnssec"]) + &oblivious.dnssec.provenance();
         Ok(Self {
             listeners,
             cache_file: CacheFile {
-                state: outward.state.clone(),
+                state: oblivious.state.clone(),
                 on_by_default: false,
                 provenance,
             },
@@ -94,18 +95,19 @@ impl Client {
             dashboard: config.admin.load(file, "client")?,
             overrides,
             service,
-            outward,
+            oblivious,
         })
     }
 
     /// Starts serving, whether or not there is a network yet. Needs a tokio runtime.
     pub fn start(self) -> Result<Running, Error> {
-        let (checker, checks_upstream) = (self.outward.checker()?, self.outward.validates);
-        let usual_way = self.outward.usual_way();
-        let (upkeep, mut running) = (self.outward.connect()?, Running::default());
-        let (oblivious, state, tasks) = (&upkeep.oblivious, &upkeep.state, running.tasks().clone());
+        let (checker, checks_upstream) = (self.oblivious.checker()?, self.oblivious.validates);
+        let upstream_description = self.oblivious.upstream_description();
+        let (maintenance, mut running) = (self.oblivious.connect()?, Running::default());
+        let (oblivious, state, tasks) =
+            (&maintenance.oblivious, &maintenance.state, running.tasks().clone());
 
-        warn_of_routes(&self.service);
+        warn_of_forwarding_rules(&self.service);
         let outreach = Outreach {
             client: oblivious.client.clone(),
             checker: checker.clone(),
@@ -114,12 +116,16 @@ impl Client {
         let service =
             Service::reaching_out(ObliviousUpstream(oblivious.clone()), self.service, outreach);
         service.keep_lists(state, &running);
-        let panels =
-            ClientPanels::new(service.clone(), oblivious.clone(), state.clone(), usual_way)?;
+        let panels = ClientDashboard::new(
+            service.clone(),
+            oblivious.clone(),
+            state.clone(),
+            upstream_description,
+        )?;
         let serving = self.listeners.serve(&service, state, &mut running)?;
         self.cache_file.keep(&service, &running);
         service.register_metrics(running.metrics());
-        upkeep.report_to(&mut running);
+        maintenance.report_to(&mut running);
 
         let (forwarder, anchor_state) = (service.forwarder(), state.clone());
         tasks.spawn(async move {
@@ -130,18 +136,18 @@ impl Client {
         tasks.spawn(captive_portal::attend(service.clone(), state.clone()));
         running.on_reload(FIXED_KEYS, move |file| {
             let fresh = Self::load_with(file, self.overrides.clone())?;
-            warn_of_routes(&fresh.service);
+            warn_of_forwarding_rules(&fresh.service);
             service.reload(fresh.service);
             serving.reload(fresh.listeners.web);
             Ok(())
         });
         running.serve_dashboard(&self.admin, self.dashboard.with(Arc::new(panels)))?;
-        tasks.spawn(upkeep.clone().keep_lists_fresh());
-        tasks.spawn(upkeep.keep_routes_ready(tasks.clone()));
+        tasks.spawn(maintenance.clone().keep_lists_fresh());
+        tasks.spawn(maintenance.keep_paths_ready(tasks.clone()));
         Ok(running)
     }
 }
 
-fn warn_of_routes(settings: &Settings) {
+fn warn_of_forwarding_rules(settings: &Settings) {
     settings.routes().for_each(|route| tracing::warn!("not oblivious: {route}"));
 }

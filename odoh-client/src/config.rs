@@ -20,7 +20,7 @@ use serde::{Deserialize, Deserializer, de};
 
 use crate::oblivious::token::TokenApiSection;
 use crate::servers::endpoint::{Location, Position};
-use crate::servers::signed_lists::ListSection;
+use crate::servers::signed_lists::ServerListSection;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -40,7 +40,7 @@ pub(crate) struct Config {
     pub(crate) admin: AdminSection,
     pub(crate) relays: Vec<RelaySection>,
     pub(crate) targets: Vec<TargetSection>,
-    pub(crate) lists: Vec<ListSection>,
+    pub(crate) lists: Vec<ServerListSection>,
     pub(crate) privacy: Privacy,
 }
 

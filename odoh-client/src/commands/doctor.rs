@@ -16,11 +16,11 @@ use tokio::time::timeout;
 
 use super::validation::{unchecked, validate};
 use crate::client::Client;
-use crate::oblivious::error::{KeyError, TryError};
+use crate::oblivious::error::{AttemptError, KeyError};
 use crate::oblivious::exchange;
 use crate::oblivious::key::Assurance;
-use crate::oblivious::paths::{Destination, Hop, Route, Routes};
-use crate::oblivious::{ObliviousResolver, ObliviousUpstream, PROBE_TIME};
+use crate::oblivious::paths::{Destination, Hop, Path, Paths};
+use crate::oblivious::{ObliviousResolver, ObliviousUpstream, PROBE_TIMEOUT};
 use crate::servers::endpoint::Position;
 
 #[derive(clap::Args)]
@@ -50,34 +50,30 @@ fn finding(subject: &dyn std::fmt::Display, cells: [&str; 4], problems: Vec<Stri
 
 impl Doctor {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
-        let checker = client.outward.validates.then(|| client.outward.checker()).transpose()?;
-        let upkeep = client.outward.connect()?;
-        upkeep.fetch_missing_lists().await;
-        let (oblivious, routes) = (&*upkeep.oblivious, upkeep.oblivious.routes());
-        let relays = join_all(routes.hops.iter().map(|hop| examine_relay(oblivious, hop))).await;
+        let checker = client.oblivious.validates.then(|| client.oblivious.checker()).transpose()?;
+        let maintenance = client.oblivious.connect()?;
+        maintenance.fetch_missing_lists().await;
+        let (oblivious, paths) = (&*maintenance.oblivious, maintenance.oblivious.paths());
+        let relays = join_all(paths.hops.iter().map(|hop| examine_relay(oblivious, hop))).await;
         let examine_target = async |target| {
             let mut findings = Vec::new();
-            for route in routes.hops.iter().filter_map(|first| sample(&routes, first, target)) {
-                findings.push(self.examine_route(oblivious, route).await);
+            for path in paths.hops.iter().filter_map(|first| sample(&paths, first, target)) {
+                findings.push(self.examine_path(oblivious, path).await);
             }
             if findings.is_empty() {
                 let problem = "no relay may lead to it.\n    Fix: add another operator's relay.";
                 findings.push((
-                    finding(
-                        &target.target.party,
-                        ["no route", "-", "-", "-"],
-                        vec![problem.into()],
-                    ),
+                    finding(&target.target.party, ["no path", "-", "-", "-"], vec![problem.into()]),
                     None,
                 ));
             }
             findings
         };
-        let examined = join_all(routes.destinations.iter().map(examine_target)).await;
+        let examined = join_all(paths.destinations.iter().map(examine_target)).await;
         let (targets, keys): (Vec<_>, Vec<_>) = examined.into_iter().flatten().unzip();
         let working = keys.iter().flatten().count();
         let invalid = match checker.filter(|_| working > 0) {
-            Some(checker) => self.examine_validation(&checker, &upkeep.oblivious).await,
+            Some(checker) => self.examine_validation(&checker, &maintenance.oblivious).await,
             None => None,
         };
         let is_usable = working > 0 && invalid.is_none();
@@ -86,20 +82,20 @@ impl Doctor {
         print_table(out, ["RELAY", "REACHABLE", "CERTIFICATE", "KEY TUNNEL", "LATENCY"], &relays)?;
         print_table(
             out,
-            ["ROUTE TO TARGET", "WORKS", "KEY FETCHED", "LATENCY", "VALIDATES DNSSEC"],
+            ["PATH TO TARGET", "WORKS", "KEY FETCHED", "LATENCY", "VALIDATES DNSSEC"],
             &targets,
         )?;
         print_exposure(out, oblivious)?;
-        for route in client.service.routes() {
+        for path in client.service.routes() {
             writeln!(
                 out,
-                "  NOT OBLIVIOUS, as the resolver sees the name and your address: {route}"
+                "  NOT OBLIVIOUS, as the resolver sees the name and your address: {path}"
             )?;
         }
         let problems = relays.iter().chain(&targets).flat_map(|finding| finding.problems.clone());
-        let mut problems = problems.chain(upkeep.no_route()).chain(invalid);
+        let mut problems = problems.chain(maintenance.no_path()).chain(invalid);
         problems.try_for_each(|problem| writeln!(out, "\n! {problem}"))?;
-        writeln!(out, "\n{working} of {} routes work.", keys.len())?;
+        writeln!(out, "\n{working} of {} paths work.", keys.len())?;
         Ok(if is_usable { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
@@ -121,30 +117,33 @@ impl Doctor {
         ))
     }
 
-    /// Also gives how the key was got, if the route works.
-    async fn examine_route(
+    /// Also gives how the key was got, if the path works.
+    async fn examine_path(
         &self,
         oblivious: &ObliviousResolver,
-        route: &Arc<Route>,
+        path: &Arc<Path>,
     ) -> (Finding, Option<Assurance>) {
         let probe = exchange::probe();
         let probed = async {
-            match oblivious.renew_key(route).await {
+            match oblivious.renew_key(path).await {
                 // Another relay may have brought the key. If not, the probe says so.
-                Ok(()) | Err(TryError::Key(KeyError::NoTunnel)) => {}
+                Ok(()) | Err(AttemptError::Key(KeyError::NoTunnel)) => {}
                 Err(error) => return Err(error),
             }
-            oblivious.ask_over(route, &probe).await?;
+            oblivious.ask_on_path(path, &probe).await?;
             let started = Instant::now();
-            Ok::<_, TryError>((oblivious.ask_over(route, &probe).await?.key, started.elapsed()))
+            Ok::<_, AttemptError>((
+                oblivious.ask_on_path(path, &probe).await?.key,
+                started.elapsed(),
+            ))
         };
         let (key, latency) = match probed.await {
             Ok(probed) => probed,
             Err(error) => {
-                return (finding(route, ["no", "-", "-", "-"], vec![explain(&error)]), None);
+                return (finding(path, ["no", "-", "-", "-"], vec![explain(&error)]), None);
             }
         };
-        let assurance = if route.is_disputed() { Assurance::Disputed } else { key.assurance };
+        let assurance = if path.is_disputed() { Assurance::Disputed } else { key.assurance };
         let mut problems = match assurance {
             Assurance::Confirmed => vec![],
             Assurance::Disputed => vec![explain(&KeyError::Disputed.into())],
@@ -155,9 +154,15 @@ impl Doctor {
             ],
         };
         let question = Question::new(self.signed_zone.clone(), Rtype::SOA);
-        let signed =
-            exchange::rebuild(&Lookup { question, dnssec_ok: false, checking_disabled: false });
-        let validates = match oblivious.ask_over(route, &signed).await.map(|replied| replied.reply)
+        let signed = exchange::outgoing_query(&Lookup {
+            question,
+            dnssec_ok: false,
+            checking_disabled: false,
+        });
+        let validates = match oblivious
+            .ask_on_path(path, &signed)
+            .await
+            .map(|replied| replied.reply)
         {
             Ok(reply) if reply.flags.has(Flags::AD) => "yes",
             Ok(reply) if reply.rcode.is_answer() => {
@@ -176,23 +181,19 @@ impl Doctor {
             }
         };
         (
-            finding(route, ["yes", assurance.describe(), &millis(latency), validates], problems),
+            finding(path, ["yes", assurance.describe(), &millis(latency), validates], problems),
             Some(assurance),
         )
     }
 }
 
-/// With chains there are many routes from a first relay to a target. This is the likeliest to work.
-fn sample<'a>(
-    routes: &'a Routes,
-    first: &Arc<Hop>,
-    to: &Arc<Destination>,
-) -> Option<&'a Arc<Route>> {
-    let between = routes
+/// With chains there are many paths from a first relay to a target. This is the likeliest to work.
+fn sample<'a>(paths: &'a Paths, first: &Arc<Hop>, to: &Arc<Destination>) -> Option<&'a Arc<Path>> {
+    let between = paths
         .all
         .iter()
-        .filter(|route| Arc::ptr_eq(&route.first, first) && Arc::ptr_eq(&route.destination, to));
-    between.min_by_key(|route| route.hops().map(|hop| hop.health.standing()).max())
+        .filter(|path| Arc::ptr_eq(&path.first, first) && Arc::ptr_eq(&path.destination, to));
+    between.min_by_key(|path| path.hops().map(|hop| hop.health.availability()).max())
 }
 
 async fn examine_relay(oblivious: &ObliviousResolver, Hop { relay, health }: &Hop) -> Finding {
@@ -204,9 +205,9 @@ async fn examine_relay(oblivious: &ObliviousResolver, Hop { relay, health }: &Ho
         let started = Instant::now();
         Ok((oblivious.keys.offers_tunnel(relay).await?, started.elapsed()))
     };
-    match timeout(2 * PROBE_TIME, twice)
+    match timeout(2 * PROBE_TIMEOUT, twice)
         .await
-        .unwrap_or(Err(TryError::Silent))
+        .unwrap_or(Err(AttemptError::Silent))
         .inspect_err(|_| _ = health.note_failure())
     {
         Ok((tunnel, time)) => finding(
@@ -214,40 +215,42 @@ async fn examine_relay(oblivious: &ObliviousResolver, Hop { relay, health }: &Ho
             ["yes", "valid", if tunnel { "yes" } else { "no" }, &millis(time)],
             vec![],
         ),
-        Err(error @ TryError::Relay(FetchError::Certificate)) => {
+        Err(error @ AttemptError::Relay(FetchError::Certificate)) => {
             finding(&relay.party, ["yes", "INVALID", "-", "-"], vec![explain(&error)])
         }
         Err(error) => finding(&relay.party, ["no", "-", "-", "-"], vec![explain(&error)]),
     }
 }
 
-fn explain(error: &TryError) -> String {
+fn explain(error: &AttemptError) -> String {
     use FetchError::{Certificate, Lookup, LookupTimeout};
     let fix = match error {
-        TryError::Relay(Lookup | LookupTimeout)
-        | TryError::Key(KeyError::Direct(Lookup | LookupTimeout)) => {
+        AttemptError::Relay(Lookup | LookupTimeout)
+        | AttemptError::Key(KeyError::Direct(Lookup | LookupTimeout)) => {
             "check the name, pin its address under [outbound] hosts, or set [outbound] bootstrap"
         }
-        TryError::Relay(Certificate)
-        | TryError::Key(
+        AttemptError::Relay(Certificate)
+        | AttemptError::Key(
             KeyError::Direct(Certificate) | KeyError::Tunnel(TunnelError::Inside(Certificate)),
         ) => "check this machine's clock. For a private CA, add it to [outbound] ca_files",
-        TryError::Relay(_) => "check the URL and this machine's network, or use another relay",
-        TryError::Token(_) | TryError::Unauthorized => "check the relay's token_file or token_api",
-        TryError::Status { status: StatusCode::FORBIDDEN, .. } => {
+        AttemptError::Relay(_) => "check the URL and this machine's network, or use another relay",
+        AttemptError::Token(_) | AttemptError::Unauthorized => {
+            "check the relay's token_file or token_api"
+        }
+        AttemptError::Status { status: StatusCode::FORBIDDEN, .. } => {
             "the relay's [targets] ports, allow or private_networks must admit this target"
         }
-        TryError::Status { status: StatusCode::NOT_FOUND, .. } => {
+        AttemptError::Status { status: StatusCode::NOT_FOUND, .. } => {
             "check the paths of the relay and the target"
         }
-        TryError::SameAddress => "use another operator's relay, or set allow_same_operator",
-        TryError::Key(KeyError::NoTunnel) => {
+        AttemptError::SameAddress => "use another operator's relay, or set allow_same_operator",
+        AttemptError::Key(KeyError::NoTunnel) => {
             "use a relay with the key tunnel, or accept key_fetch = \"direct\""
         }
-        TryError::Key(KeyError::Disputed) => {
+        AttemptError::Key(KeyError::Disputed) => {
             "use another relay. If that one disputes the key too, drop the target"
         }
-        TryError::Key(KeyError::NoSuchSuite) => "set `suite` to one that the target has",
+        AttemptError::Key(KeyError::NoSuchSuite) => "set `suite` to one that the target has",
         _ => "check the URLs of the relay and the target, or use others",
     };
     format!("{error}.\n    Fix: {fix}.")

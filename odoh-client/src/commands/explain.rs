@@ -7,7 +7,7 @@ use odoh_daemon::Error;
 use odoh_wire::{Name, Question, Rtype};
 
 use crate::client::Client;
-use crate::stub::allow_list::Allowed;
+use crate::stub::allow_list::AllowList;
 
 /// Say which rule, file and line decides a name, and which way it would go. Asks no one
 #[derive(clap::Args)]
@@ -18,15 +18,15 @@ pub(crate) struct Explain {
 }
 
 impl Explain {
-    pub(crate) fn run(self, Client { service, outward, .. }: Client) -> Result<ExitCode, Error> {
+    pub(crate) fn run(self, Client { service, oblivious, .. }: Client) -> Result<ExitCode, Error> {
         let allowed =
-            outward.state.peek::<Allowed>().inspect_err(|error| tracing::warn!("{error}"));
-        let allowed = allowed.ok().flatten().map(|allowed| allowed.list(&outward.state));
+            oblivious.state.peek::<AllowList>().inspect_err(|error| tracing::warn!("{error}"));
+        let allowed = allowed.ok().flatten().map(|allowed| allowed.list(&oblivious.state));
         let question = Question::new(self.name, self.rtype);
         writeln!(
             stdout(),
             "{}",
-            service.explain(&question, &outward.state, allowed, outward.usual_way())
+            service.explain(&question, &oblivious.state, allowed, oblivious.upstream_description())
         )?;
         Ok(ExitCode::SUCCESS)
     }

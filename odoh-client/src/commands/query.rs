@@ -11,11 +11,11 @@ use serde_json::{Value, json};
 
 use super::validation::validate;
 use crate::client::Client;
-use crate::oblivious::{Replied, exchange};
+use crate::oblivious::{OpenedReply, exchange};
 
 const EXIT_NXDOMAIN: u8 = 3;
 const EXIT_OTHER_CODE: u8 = 4;
-const EXIT_NO_ROUTE: u8 = 5;
+const EXIT_NO_PATH: u8 = 5;
 
 #[derive(clap::Args)]
 pub(crate) struct Query {
@@ -36,7 +36,7 @@ pub(crate) struct Query {
 struct Report {
     answer: Answer,
     /// `None` for a name that never leaves the machine.
-    sent: Option<Replied>,
+    sent: Option<OpenedReply>,
     milliseconds: f64,
 }
 
@@ -49,19 +49,20 @@ impl Query {
             Some(answer) => (answer, None),
             None => {
                 let checker =
-                    client.outward.validates.then(|| client.outward.checker()).transpose()?;
-                let upkeep = client.outward.connect()?;
-                upkeep.fetch_missing_lists().await;
-                let query = exchange::rebuild(&Lookup {
+                    client.oblivious.validates.then(|| client.oblivious.checker()).transpose()?;
+                let maintenance = client.oblivious.connect()?;
+                maintenance.fetch_missing_lists().await;
+                let query = exchange::outgoing_query(&Lookup {
                     question: question.clone(),
                     dnssec_ok: self.dnssec || checker.is_some(),
                     checking_disabled: checker.is_some(),
                 });
-                match upkeep.oblivious.ask(&query).await {
+                match maintenance.oblivious.ask(&query).await {
                     Ok(replied) => {
                         let mut answer = Answer::from_reply(replied.reply.clone());
                         if let Some(checker) = checker {
-                            answer = validate(&checker, &upkeep.oblivious, &question, answer).await;
+                            answer =
+                                validate(&checker, &maintenance.oblivious, &question, answer).await;
                         }
                         if !self.dnssec {
                             answer.strip_dnssec(self.rtype);
@@ -70,7 +71,7 @@ impl Query {
                     }
                     Err(error) => {
                         return self
-                            .report_no_route(&upkeep.no_route().unwrap_or(error.to_string()));
+                            .report_no_path(&maintenance.no_path().unwrap_or(error.to_string()));
                     }
                 }
             }
@@ -92,15 +93,15 @@ impl Query {
         })
     }
 
-    fn report_no_route(&self, reason: &str) -> Result<ExitCode, Error> {
+    fn report_no_path(&self, reason: &str) -> Result<ExitCode, Error> {
         if self.json {
             writeln!(io::stdout(), "{}", json!({ "error": reason }))?;
         }
         writeln!(
             io::stderr(),
-            "error: no oblivious route works: {reason}. Try `odoh-client doctor`."
+            "error: no oblivious path works: {reason}. Try `odoh-client doctor`."
         )?;
-        Ok(EXIT_NO_ROUTE.into())
+        Ok(EXIT_NO_PATH.into())
     }
 
     fn print(
@@ -123,10 +124,10 @@ impl Query {
             }
         }
         match sent {
-            Some(Replied { route, key, .. }) => {
-                writeln!(out, "\n;; Route: {route}\n;; Key fetched: {}", key.assurance.describe())?;
+            Some(OpenedReply { path, key, .. }) => {
+                writeln!(out, "\n;; Path: {path}\n;; Key fetched: {}", key.assurance.describe())?;
             }
-            None => writeln!(out, "\n;; Route: none, as this name is answered on the machine")?,
+            None => writeln!(out, "\n;; Path: none, as this name is answered on the machine")?,
         }
         let setting_up = if sent.is_some() { ", with connecting and fetching the key" } else { "" };
         writeln!(out, ";; Query time: {milliseconds:.0} ms{setting_up}")
@@ -134,10 +135,10 @@ impl Query {
 
     fn to_json(&self, Report { answer, sent, milliseconds }: &Report) -> Value {
         let record = |record: &Record| json!({ "name": record.name, "type": record.rtype.to_string(), "ttl": record.ttl, "data": record.data_text() });
-        let route = |Replied { route, key, .. }: &Replied| {
-            let relays: Vec<_> = route.hops().map(|hop| hop.relay.party.to_string()).collect();
+        let path = |OpenedReply { path, key, .. }: &OpenedReply| {
+            let relays: Vec<_> = path.hops().map(|hop| hop.relay.party.to_string()).collect();
             let key = format!("{:?}", key.assurance).to_lowercase();
-            json!({ "relays": relays, "target": route.destination.target.party.to_string(), "key": key })
+            json!({ "relays": relays, "target": path.destination.target.party.to_string(), "key": key })
         };
         json!({
             "name": self.name,
@@ -147,7 +148,7 @@ impl Query {
             "answer": answer.records.iter().map(record).collect::<Vec<_>>(),
             "authority": answer.authority.iter().map(record).collect::<Vec<_>>(),
             "extended_error": answer.error.as_ref().map(|error| json!({ "code": error.code.0, "text": error.text })),
-            "route": sent.as_ref().map(route),
+            "route": sent.as_ref().map(path),
             "milliseconds": (milliseconds * 10.0).round() / 10.0,
         })
     }

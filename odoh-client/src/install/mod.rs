@@ -31,7 +31,7 @@ use journal::{Change, Journal};
 use platform::Platform;
 
 /// A little more than the client takes to give up on a query.
-const PROBE_TIME: Duration = Duration::from_secs(5);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const PROBE_PAUSE: Duration = Duration::from_millis(200);
 
 /// Make the client this system's resolver, or take that back
@@ -185,7 +185,7 @@ async fn probe(platform: &dyn Platform, client: SocketAddr) -> Result<(), String
         Some(Edns::new(false)),
     );
     let reply =
-        timeout(PROBE_TIME, Sockets::default().exchange(client, Protocol::Udp, &query)).await;
+        timeout(PROBE_TIMEOUT, Sockets::default().exchange(client, Protocol::Udp, &query)).await;
     let reply = reply.map_err(|_| "no reply in time")?.map_err(|error| error.to_string())?;
     let reason = reply.edns.and_then(|edns| edns.extended_error()).map(|error| error.text.into());
     if reply.rcode == Rcode::NOERROR {

@@ -5,7 +5,7 @@ use odoh_transport::client::{FetchError, TunnelError};
 
 /// Why one try brought no answer.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum TryError {
+pub(crate) enum AttemptError {
     // The first relay's fault, or the network's on the way to it.
     #[error("the relay: {0}")]
     Relay(#[from] FetchError),
@@ -25,12 +25,12 @@ pub(crate) enum TryError {
     #[error("a relay and the target have the same address")]
     SameAddress,
     #[error("there is no pair of a relay and a target yet")]
-    NoRoutes,
+    NoPaths,
     #[error("no reply in time")]
     Silent,
 }
 
-impl TryError {
+impl AttemptError {
     pub(crate) fn blames_first_relay(&self) -> bool {
         matches!(self, Self::Relay(_) | Self::Token(_) | Self::Unauthorized)
     }
@@ -52,7 +52,7 @@ pub(crate) enum KeyError {
     Tunnel(TunnelError),
     #[error("fetching the key from the target: {0}")]
     Direct(FetchError),
-    #[error("the key has been rejected too often on this route")]
+    #[error("the key has been rejected too often on this path")]
     TooManyRefetches,
 }
 

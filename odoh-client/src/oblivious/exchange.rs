@@ -1,4 +1,4 @@
-//! Talking to a route's first relay: one sealed query and its reply.
+//! Talking to a path's first relay: one sealed query and its reply.
 
 use std::sync::Arc;
 
@@ -11,8 +11,8 @@ use odoh_transport::has_media_type;
 use odoh_transport::server::Response;
 use odoh_wire::{Edns, Flags, MAX_MESSAGE_SIZE, Message, Name, Question, Rtype};
 
-use super::error::{TokenError, TryError};
-use super::paths::Route;
+use super::error::{AttemptError, TokenError};
+use super::paths::Path;
 use crate::servers::endpoint::Relay;
 
 /// Some targets cut a reply down to the advertised size even over HTTPS. This is what they allow.
@@ -53,7 +53,7 @@ impl ProxyStatus {
 }
 
 /// The query that leaves the machine. Nothing of the app's is in it but the question, DO and CD.
-pub(crate) fn rebuild(lookup: &Lookup) -> Message {
+pub(crate) fn outgoing_query(lookup: &Lookup) -> Message {
     let flags = Flags::RD | Flags::AD | Flags::CD.when(lookup.checking_disabled);
     let edns = Edns { udp_size: ADVERTISED_SIZE, ..Edns::new(lookup.dnssec_ok) };
     Message::query(0, flags, lookup.question.clone(), Some(edns))
@@ -63,7 +63,7 @@ pub(crate) fn rebuild(lookup: &Lookup) -> Message {
 pub(crate) fn probe() -> Message {
     let question =
         Question::new("probe.invalid".parse().unwrap_or_else(|_| Name::root()), Rtype::A);
-    rebuild(&Lookup { question, dnssec_ok: false, checking_disabled: false })
+    outgoing_query(&Lookup { question, dnssec_ok: false, checking_disabled: false })
 }
 
 /// The only header that says anything about this client, if the relay is a private one.
@@ -80,7 +80,7 @@ pub(crate) async fn ask_relay(
     relay: &Relay,
     mut fetch: Fetch,
     client: &Arc<Client>,
-) -> Result<Response, TryError> {
+) -> Result<Response, AttemptError> {
     fetch.headers.extend(credentials(relay, client).await?);
     let response = client.fetch(&fetch).await?;
     // Some relays do not say whether a 401 is their own or the target's.
@@ -94,33 +94,33 @@ pub(crate) async fn ask_relay(
 
 /// Seals the query, and opens the reply. `on_response` sees whatever the relay sent.
 pub(crate) async fn exchange(
-    route: &Route,
+    path: &Path,
     key: &Config,
     query: &Message,
     client: &Arc<Client>,
     on_response: impl FnOnce(&ProxyStatus),
-) -> Result<Message, TryError> {
+) -> Result<Message, AttemptError> {
     let padded = Plaintext::new(&query.encode(MAX_MESSAGE_SIZE), Padding::QUERY);
     let sealed = padded.and_then(|padded| key.seal(padded, &mut rand::rng()));
-    let (body, opener) = sealed.map_err(|_| TryError::KeyRejected)?;
-    let fetch = Fetch::post(route.url.clone(), odoh::MEDIA_TYPE, body.into());
-    let response = ask_relay(&route.first.relay, fetch, client).await?;
+    let (body, opener) = sealed.map_err(|_| AttemptError::KeyRejected)?;
+    let fetch = Fetch::post(path.url.clone(), odoh::MEDIA_TYPE, body.into());
+    let response = ask_relay(&path.first.relay, fetch, client).await?;
     let proxy = ProxyStatus::of(&response);
     on_response(&proxy);
     match (response.status(), proxy.error) {
         (StatusCode::OK, _) => {}
-        (StatusCode::UNAUTHORIZED, Some(_)) => return Err(TryError::Unauthorized),
+        (StatusCode::UNAUTHORIZED, Some(_)) => return Err(AttemptError::Unauthorized),
         // Deployed targets say "unknown key" in all these ways, and by an empty or unreadable 200.
         (StatusCode::UNAUTHORIZED | StatusCode::BAD_REQUEST, None) => {
-            return Err(TryError::KeyRejected);
+            return Err(AttemptError::KeyRejected);
         }
-        (status, error) => return Err(TryError::Status { status, error }),
+        (status, error) => return Err(AttemptError::Status { status, error }),
     }
     let reply =
         SealedReply::decode(response.body()).ok().and_then(|reply| opener.open(&reply).ok());
     // A web page says nothing about the key.
     let is_page = has_media_type(response.headers(), "text/html");
-    let unreadable = if is_page { TryError::BadReply } else { TryError::KeyRejected };
+    let unreadable = if is_page { AttemptError::BadReply } else { AttemptError::KeyRejected };
     let reply = Message::decode(reply.ok_or(unreadable)?.dns_message()).ok();
-    reply.filter(|reply| reply.replies_to(query)).ok_or(TryError::BadReply)
+    reply.filter(|reply| reply.replies_to(query)).ok_or(AttemptError::BadReply)
 }

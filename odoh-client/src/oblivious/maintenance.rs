@@ -1,4 +1,4 @@
-//! What keeps routes ready between queries: probes, key renewal, and fresh lists.
+//! What keeps paths ready between queries: probes, key renewal, and fresh lists.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,61 +11,61 @@ use rand::seq::IteratorRandom;
 use tokio::time::sleep;
 
 use crate::oblivious::exchange;
-use crate::oblivious::paths::{Route, Routes, Standing, explain_no_route};
-use crate::oblivious::{ObliviousResolver, PROBE_TIME};
+use crate::oblivious::paths::{Availability, Path, Paths, explain_no_path};
+use crate::oblivious::{ObliviousResolver, PROBE_TIMEOUT};
 use crate::servers::bootstrap::Bootstrap;
-use crate::servers::directory::Sources;
-use crate::servers::signed_lists::{self, List};
+use crate::servers::directory::ServerSources;
+use crate::servers::signed_lists::{self, ServerList};
 
 const TICK: Duration = Duration::from_millis(500);
-/// Probes of routes that are started in one tick, so that a long list causes no burst.
+/// Probes of paths that are started in one tick, so that a long list causes no burst.
 const PROBES_PER_TICK: usize = 2;
 
-pub(crate) struct Upkeep {
+pub(crate) struct Maintenance {
     pub(crate) oblivious: Arc<ObliviousResolver>,
-    pub(crate) sources: Sources,
+    pub(crate) sources: ServerSources,
     pub(crate) bootstrap: Arc<Bootstrap>,
     pub(crate) state: StateDir,
-    pub(crate) routes_up: Gauge,
+    pub(crate) paths_up: Gauge,
 }
 
-impl Upkeep {
+impl Maintenance {
     pub(crate) fn report_to(&self, running: &mut Running) {
-        let routes_up = self.routes_up.clone();
+        let paths_up = self.paths_up.clone();
         running.metrics().register(
             "odoh_client_routes_up",
-            "Routes whose last try worked",
-            routes_up.clone(),
+            "Paths whose last try worked",
+            paths_up.clone(),
         );
-        running.ready_when("no route is known to work", move || routes_up.get() > 0);
+        running.ready_when("no path is known to work", move || paths_up.get() > 0);
     }
 
-    /// Makes the routes match the configuration and the lists as they are now.
-    pub(crate) fn rebuild_routes(&self) {
+    /// Makes the paths match the configuration and the lists as they are now.
+    pub(crate) fn rebuild_paths(&self) {
         let (directory, privacy) = (self.sources.directory(), self.oblivious.privacy);
-        if let Some(reason) = explain_no_route(&directory, privacy)
-            .filter(|_| self.sources.lists.iter().all(List::has_copy))
+        if let Some(reason) = explain_no_path(&directory, privacy)
+            .filter(|_| self.sources.lists.iter().all(ServerList::has_copy))
         {
-            tracing::error!("no route: {reason}");
+            tracing::error!("no path: {reason}");
         }
         let locations = directory.relays.iter().map(|relay| &relay.party.location);
         self.bootstrap.set_stamps(
             locations.filter_map(|at| Some((at.host().clone(), at.stamp.clone()?))).collect(),
         );
         self.oblivious.keys.set_relays(directory.relays.clone());
-        let mut routes = self.oblivious.routes.write();
-        *routes = Arc::new(routes.rebuilt(directory, privacy));
+        let mut paths = self.oblivious.paths.write();
+        *paths = Arc::new(paths.rebuilt(directory, privacy));
     }
 
-    pub(crate) fn no_route(&self) -> Option<String> {
-        explain_no_route(&self.sources.directory(), self.oblivious.privacy)
+    pub(crate) fn no_path(&self) -> Option<String> {
+        explain_no_path(&self.sources.directory(), self.oblivious.privacy)
     }
 
-    async fn refresh(&self, list: &List) -> bool {
+    async fn refresh(&self, list: &ServerList) -> bool {
         let refreshed = list.refresh(&self.oblivious.client).await;
         if refreshed {
             signed_lists::save(&self.sources.lists, &self.state);
-            self.rebuild_routes();
+            self.rebuild_paths();
         }
         refreshed
     }
@@ -83,7 +83,7 @@ impl Upkeep {
     }
 
     pub(crate) async fn keep_lists_fresh(self: Arc<Self>) {
-        let keep_fresh = async |list: &List| loop {
+        let keep_fresh = async |list: &ServerList| loop {
             sleep(list.fresh_for().mul_f32(rand::random_range(1.0..1.1))).await;
             let mut failures = 0;
             while !self.refresh(list).await {
@@ -94,59 +94,59 @@ impl Upkeep {
         join_all(self.sources.lists.iter().map(keep_fresh)).await;
     }
 
-    pub(crate) async fn keep_routes_ready(self: Arc<Self>, tasks: Tasks) {
+    pub(crate) async fn keep_paths_ready(self: Arc<Self>, tasks: Tasks) {
         loop {
-            let routes = self.oblivious.routes();
-            let is_up =
-                |route: &&Arc<Route>| route.standing() == Standing::Up && route.health.has_worked();
-            self.routes_up.set(routes.all.iter().filter(is_up).count() as i64);
-            for route in due_for_probe(&routes) {
+            let paths = self.oblivious.paths();
+            let is_up = |path: &&Arc<Path>| {
+                path.availability() == Availability::Up && path.health.has_worked()
+            };
+            self.paths_up.set(paths.all.iter().filter(is_up).count() as i64);
+            for path in due_for_probe(&paths) {
                 let oblivious = self.oblivious.clone();
                 tasks.spawn(
-                    async move { drop(oblivious.ask_over(&route, &exchange::probe()).await) },
+                    async move { drop(oblivious.ask_on_path(&path, &exchange::probe()).await) },
                 );
             }
-            for route in due_for_key(&routes) {
+            for path in due_for_key(&paths) {
                 let oblivious = self.oblivious.clone();
-                tasks.spawn(async move { drop(oblivious.renew_key(&route).await) });
+                tasks.spawn(async move { drop(oblivious.renew_key(&path).await) });
             }
             sleep(TICK).await;
         }
     }
 }
 
-/// A random one among the best of the routes that are `wanted`.
-fn best(routes: &Routes, wanted: impl Fn(&Arc<Route>) -> bool) -> Option<Arc<Route>> {
-    let candidates = || routes.all.iter().filter(|route| wanted(route));
+/// A random one among the best of the paths that are `wanted`.
+fn best(paths: &Paths, wanted: impl Fn(&Arc<Path>) -> bool) -> Option<Arc<Path>> {
+    let candidates = || paths.all.iter().filter(|path| wanted(path));
     let rank =
-        |route: &Arc<Route>| (route.health.standing(), route.standing(), route.is_disputed());
+        |path: &Arc<Path>| (path.health.availability(), path.availability(), path.is_disputed());
     let best = candidates().map(rank).min()?;
-    candidates().filter(|route| rank(route) == best).choose(&mut rand::rng()).cloned()
+    candidates().filter(|path| rank(path) == best).choose(&mut rand::rng()).cloned()
 }
 
-/// One route for each relay that is down or has been idle, and the routes that are down or in doubt.
-fn due_for_probe(routes: &Routes) -> Vec<Arc<Route>> {
-    let due_hops = routes.hops.iter().filter(|hop| hop.health.claim_probe(PROBE_TIME));
-    let for_hops = due_hops.filter_map(|hop| best(routes, |route| Arc::ptr_eq(&route.first, hop)));
-    let own = routes.all.iter().filter(|route| {
-        route.first.health.standing() == Standing::Up
-            && route.health.needs_attention()
-            && route.health.claim_probe(PROBE_TIME)
+/// One path for each relay that is down or has been idle, and the paths that are down or in doubt.
+fn due_for_probe(paths: &Paths) -> Vec<Arc<Path>> {
+    let due_hops = paths.hops.iter().filter(|hop| hop.health.claim_probe(PROBE_TIMEOUT));
+    let for_hops = due_hops.filter_map(|hop| best(paths, |path| Arc::ptr_eq(&path.first, hop)));
+    let own = paths.all.iter().filter(|path| {
+        path.first.health.availability() == Availability::Up
+            && path.health.needs_attention()
+            && path.health.claim_probe(PROBE_TIMEOUT)
     });
     for_hops.chain(own.take(PROBES_PER_TICK).cloned()).collect()
 }
 
-/// One route to each target whose key is about to expire, and each route whose dispute is old.
-fn due_for_key(routes: &Routes) -> Vec<Arc<Route>> {
-    let due = routes
+/// One path to each target whose key is about to expire, and each path whose dispute is old.
+fn due_for_key(paths: &Paths) -> Vec<Arc<Path>> {
+    let due = paths
         .destinations
         .iter()
-        .filter(|to| to.key.sound().is_some_and(|key| key.claim_renewal()));
-    let for_targets =
-        due.filter_map(|to| best(routes, |route| Arc::ptr_eq(&route.destination, to)));
-    let disputed = routes
+        .filter(|to| to.key.undisputed().is_some_and(|key| key.claim_renewal()));
+    let for_targets = due.filter_map(|to| best(paths, |path| Arc::ptr_eq(&path.destination, to)));
+    let disputed = paths
         .all
         .iter()
-        .filter(|route| route.disputed_key.lock().as_ref().is_some_and(|key| key.claim_renewal()));
+        .filter(|path| path.disputed_key.lock().as_ref().is_some_and(|key| key.claim_renewal()));
     for_targets.chain(disputed.cloned()).collect()
 }

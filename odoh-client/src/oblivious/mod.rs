@@ -1,5 +1,5 @@
-//! Gets one query answered, over as many routes as it takes. There is no other way out: when no
-//! route works, the answer is SERVFAIL.
+//! Gets one query answered, over as many paths as it takes. There is no other way out: when no
+//! path works, the answer is SERVFAIL.
 
 pub(crate) mod error;
 pub(crate) mod exchange;
@@ -24,64 +24,65 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use crate::config::Privacy;
 use crate::servers::endpoint::shared_address;
-use error::{KeyError, TryError};
+use error::{AttemptError, KeyError};
 use key::{Assurance, Key};
 use keys::{KeyFetcher, Need};
-use paths::{Route, Routes, Standing, Tries};
+use paths::{Attempts, Availability, Path, Paths};
 
 /// Apps give up after 5 s.
-const QUERY_TIME: Duration = Duration::from_millis(4_500);
+const QUERY_TIMEOUT: Duration = Duration::from_millis(4_500);
 /// A probe needs no recursion, but may need a connection and a key.
-pub(crate) const PROBE_TIME: Duration = Duration::from_secs(4);
-/// For how long a comparison of a route's addresses holds.
+pub(crate) const PROBE_TIMEOUT: Duration = Duration::from_secs(4);
+/// For how long a comparison of a path's addresses holds.
 const ADDRESS_CHECK_HOLDS: Duration = Duration::from_secs(10);
 
 pub(crate) struct ObliviousResolver {
-    pub(crate) routes: RwLock<Arc<Routes>>,
+    pub(crate) paths: RwLock<Arc<Paths>>,
     pub(crate) client: Arc<Client>,
     pub(crate) keys: Arc<KeyFetcher>,
     pub(crate) privacy: Privacy,
     pub(crate) ttl: TtlBounds,
 }
 
-pub(crate) struct Replied {
+pub(crate) struct OpenedReply {
     pub(crate) reply: Message,
-    pub(crate) route: Arc<Route>,
+    pub(crate) path: Arc<Path>,
     pub(crate) key: Arc<Key>,
 }
 
 /// How one try is made.
 #[derive(Clone, Copy, Default)]
-struct Manner {
+struct AttemptOptions {
     /// An earlier try is still waiting, perhaps for the key.
-    in_haste: bool,
+    is_hedged: bool,
     takes_disputed_key: bool,
 }
 
 impl ObliviousResolver {
-    pub(crate) fn routes(&self) -> Arc<Routes> {
-        self.routes.read().clone()
+    pub(crate) fn paths(&self) -> Arc<Paths> {
+        self.paths.read().clone()
     }
 
-    /// Gives the last failure if no route works.
-    pub(crate) async fn ask(&self, query: &Message) -> Result<Replied, TryError> {
-        let deadline = Instant::now() + QUERY_TIME;
-        let (mut tries, mut failure) = (Tries::new(self.privacy.selection), TryError::Silent);
+    /// Gives the last failure if no path works.
+    pub(crate) async fn ask(&self, query: &Message) -> Result<OpenedReply, AttemptError> {
+        let deadline = Instant::now() + QUERY_TIMEOUT;
+        let (mut attempts, mut failure) =
+            (Attempts::new(self.privacy.selection), AttemptError::Silent);
         let mut running = FuturesUnordered::new();
         while Instant::now() < deadline {
-            if let Some(route) = tries.start_next(&self.routes()) {
-                let manner = Manner {
-                    in_haste: !running.is_empty(),
-                    takes_disputed_key: route.is_disputed(),
+            if let Some(path) = attempts.start_next(&self.paths()) {
+                let options = AttemptOptions {
+                    is_hedged: !running.is_empty(),
+                    takes_disputed_key: path.is_disputed(),
                 };
-                running.push(async move { (self.try_route(&route, query, manner).await, route) });
+                running.push(async move { (self.try_path(&path, query, options).await, path) });
             }
-            let wake = tries.next_start.min(deadline);
+            let wake = attempts.next_start.min(deadline);
             match timeout_at(wake, running.next()).await {
-                Ok(Some((Ok((reply, key)), route))) => return Ok(Replied { reply, route, key }),
-                Ok(Some((Err(error), route))) => {
+                Ok(Some((Ok((reply, key)), path))) => return Ok(OpenedReply { reply, path, key }),
+                Ok(Some((Err(error), path))) => {
                     failure = error;
-                    if !tries.survives_failure(&route, &self.routes()) {
+                    if !attempts.survives_failure(&path, &self.paths()) {
                         break;
                     }
                 }
@@ -89,115 +90,114 @@ impl ObliviousResolver {
                 Err(_) => {}
             }
         }
-        Err(if tries.has_started() { failure } else { TryError::NoRoutes })
+        Err(if attempts.has_started() { failure } else { AttemptError::NoPaths })
     }
 
-    /// Asks over one route only, and counts silence against it.
-    pub(crate) async fn ask_over(
+    /// Asks over one path only, and counts silence against it.
+    pub(crate) async fn ask_on_path(
         &self,
-        route: &Arc<Route>,
+        path: &Arc<Path>,
         query: &Message,
-    ) -> Result<Replied, TryError> {
-        let manner =
-            Manner { in_haste: route.standing() != Standing::Up, takes_disputed_key: true };
-        let outcome = timeout(PROBE_TIME, self.try_route(route, query, manner)).await;
+    ) -> Result<OpenedReply, AttemptError> {
+        let options = AttemptOptions {
+            is_hedged: path.availability() != Availability::Up,
+            takes_disputed_key: true,
+        };
+        let outcome = timeout(PROBE_TIMEOUT, self.try_path(path, query, options)).await;
         let (reply, key) =
-            outcome.unwrap_or_else(|_| Err(note_failure(route, TryError::Silent)))?;
-        Ok(Replied { reply, route: route.clone(), key })
+            outcome.unwrap_or_else(|_| Err(note_failure(path, AttemptError::Silent)))?;
+        Ok(OpenedReply { reply, path: path.clone(), key })
     }
 
-    /// Fetches the target's key anew through this route's relay.
-    pub(crate) async fn renew_key(&self, route: &Arc<Route>) -> Result<(), TryError> {
-        self.check_addresses(route).await?;
-        keys::key_for(route, Need::Renew, true, &self.keys).await.map(drop)
+    /// Fetches the target's key anew through this path's relay.
+    pub(crate) async fn renew_key(&self, path: &Arc<Path>) -> Result<(), AttemptError> {
+        self.check_addresses(path).await?;
+        keys::key_for(path, Need::Renew, true, &self.keys).await.map(drop)
     }
 
-    async fn try_route(
+    async fn try_path(
         &self,
-        route: &Arc<Route>,
+        path: &Arc<Path>,
         query: &Message,
-        manner: Manner,
-    ) -> Result<(Message, Arc<Key>), TryError> {
+        options: AttemptOptions,
+    ) -> Result<(Message, Arc<Key>), AttemptError> {
         let started = Instant::now();
-        match self.seal_and_send(route, query, manner).await {
+        match self.seal_and_send(path, query, options).await {
             Ok(replied) => {
-                if route.first.health.note_success(started.elapsed())
-                    | route.health.note_success(started.elapsed())
+                if path.first.health.note_success(started.elapsed())
+                    | path.health.note_success(started.elapsed())
                 {
-                    tracing::info!("{route} works again");
+                    tracing::info!("{path} works again");
                 }
                 Ok(replied)
             }
             // This machine's own limit.
-            Err(error @ TryError::Relay(FetchError::Busy)) => Err(error),
-            // The route works. It is only to be put behind the others.
-            Err(error) if route.is_disputed() && error == KeyError::Disputed.into() => Err(error),
-            Err(error) => Err(note_failure(route, error)),
+            Err(error @ AttemptError::Relay(FetchError::Busy)) => Err(error),
+            // The path works. It is only to be put behind the others.
+            Err(error) if path.is_disputed() && error == KeyError::Disputed.into() => Err(error),
+            Err(error) => Err(note_failure(path, error)),
         }
     }
 
     /// A key that the target no longer knows is fetched again, and the query is sent once more.
     async fn seal_and_send(
         &self,
-        route: &Arc<Route>,
+        path: &Arc<Path>,
         query: &Message,
-        manner: Manner,
-    ) -> Result<(Message, Arc<Key>), TryError> {
-        self.check_addresses(route).await?;
+        options: AttemptOptions,
+    ) -> Result<(Message, Arc<Key>), AttemptError> {
+        self.check_addresses(path).await?;
         let mut need = Need::Any;
         loop {
             let is_retry = matches!(need, Need::Replace(_));
-            let key = keys::key_for(route, need, manner.in_haste, &self.keys).await?;
-            if key.assurance == Assurance::Disputed && !manner.takes_disputed_key {
+            let key = keys::key_for(path, need, options.is_hedged, &self.keys).await?;
+            if key.assurance == Assurance::Disputed && !options.takes_disputed_key {
                 return Err(KeyError::Disputed.into());
             }
-            let note = |status: &_| self.keys.note(&route.first.relay, status);
-            match exchange::exchange(route, &key.config, query, &self.client, note).await {
-                Err(TryError::KeyRejected) if !is_retry => need = Need::Replace(key),
+            let note = |status: &_| self.keys.note(&path.first.relay, status);
+            match exchange::exchange(path, &key.config, query, &self.client, note).await {
+                Err(AttemptError::KeyRejected) if !is_retry => need = Need::Replace(key),
                 outcome => return outcome.map(|reply| (reply, key)),
             }
         }
     }
 
     /// The part of the rule against one operator that the configuration alone cannot settle.
-    async fn check_addresses(&self, route: &Route) -> Result<(), TryError> {
-        let checked = *route.seen_apart.lock();
+    async fn check_addresses(&self, path: &Path) -> Result<(), AttemptError> {
+        let checked = *path.addresses_checked.lock();
         if self.privacy.allow_same_operator
             || checked.is_some_and(|when| when.elapsed() < ADDRESS_CHECK_HOLDS)
         {
             return Ok(());
         }
         // Only the first check waits for look-ups. They go on in the background for the next.
-        let time = if checked.is_some() { Duration::ZERO } else { PROBE_TIME };
-        Box::pin(self.compare_addresses(route, time)).await
+        let time = if checked.is_some() { Duration::ZERO } else { PROBE_TIMEOUT };
+        Box::pin(self.compare_addresses(path, time)).await
     }
 
-    async fn compare_addresses(&self, route: &Route, time: Duration) -> Result<(), TryError> {
+    async fn compare_addresses(&self, path: &Path, time: Duration) -> Result<(), AttemptError> {
         let dialer = self.client.dialer();
-        let first = dialer.addresses(route.first.relay.party.location.host());
-        let others = route
-            .further
-            .iter()
-            .map(|hop| &hop.relay.party)
-            .chain([&route.destination.target.party]);
+        let first = dialer.addresses(path.first.relay.party.location.host());
+        let others =
+            path.further.iter().map(|hop| &hop.relay.party).chain([&path.destination.target.party]);
         let lookups = others.map(|party| timeout(time, dialer.addresses(party.location.host())));
-        // Without the first relay's address there is no route to check.
+        // Without the first relay's address there is no path to check.
         let (first, found) = tokio::join!(first, join_all(lookups));
         let found = found.into_iter().map(|found| found.ok().and_then(Result::ok));
         let mut found: Vec<_> = found.map(Option::unwrap_or_default).collect();
         let target = found.pop().unwrap_or_default();
         if shared_address(&[first?, found.concat()].concat(), &target).is_some() {
-            return Err(TryError::SameAddress);
+            return Err(AttemptError::SameAddress);
         }
-        *route.seen_apart.lock() = Some(Instant::now());
+        *path.addresses_checked.lock() = Some(Instant::now());
         Ok(())
     }
 }
 
-fn note_failure(route: &Route, error: TryError) -> TryError {
-    let health = if error.blames_first_relay() { &route.first.health } else { &route.health };
+fn note_failure(path: &Path, error: AttemptError) -> AttemptError {
+    let health = if error.blames_first_relay() { &path.first.health } else { &path.health };
     if health.note_failure() {
-        tracing::warn!("{route} is down: {error}");
+        tracing::warn!("{path} is down: {error}");
     }
     error
 }
@@ -209,16 +209,16 @@ impl Upstream for ObliviousUpstream {
     async fn resolve(&self, lookup: &Lookup, _min_ttl_left: u32) -> Answer {
         let servfail =
             |text: String| Answer::error(Rcode::SERVFAIL, ErrorCode::NETWORK_ERROR.because(text));
-        match self.0.ask(&exchange::rebuild(lookup)).await {
-            Ok(Replied { reply, .. }) if reply.flags.has(Flags::TC) || reply.rcode.0 > 15 => {
+        match self.0.ask(&exchange::outgoing_query(lookup)).await {
+            Ok(OpenedReply { reply, .. }) if reply.flags.has(Flags::TC) || reply.rcode.0 > 15 => {
                 servfail("the target's reply is truncated, or has an EDNS response code".into())
             }
-            Ok(Replied { reply, .. }) => {
+            Ok(OpenedReply { reply, .. }) => {
                 let mut answer = Answer::from_reply(reply);
                 answer.clamp_ttls(self.0.ttl);
                 answer
             }
-            Err(error) => servfail(format!("no oblivious route works: {error}")),
+            Err(error) => servfail(format!("no oblivious path works: {error}")),
         }
     }
 }

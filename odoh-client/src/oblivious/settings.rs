@@ -14,17 +14,17 @@ use crate::config::Overrides;
 use crate::config::{Config, Privacy};
 use crate::oblivious::ObliviousResolver;
 use crate::oblivious::keys::KeyFetcher;
-use crate::oblivious::maintenance::Upkeep;
-use crate::oblivious::paths::{MAX_HOPS, explain_no_route};
+use crate::oblivious::maintenance::Maintenance;
+use crate::oblivious::paths::{MAX_HOPS, explain_no_path};
 use crate::servers::bootstrap::Bootstrap;
-use crate::servers::directory::{self, Sources};
-use crate::servers::signed_lists::{self, List};
+use crate::servers::directory::{self, ServerSources};
+use crate::servers::signed_lists::{self, ServerList};
 
 /// All that it takes to send an oblivious query, and to check its answer.
-pub(crate) struct Outward {
+pub(crate) struct ObliviousSettings {
     pub(crate) state: StateDir,
-    pub(crate) sources: Sources,
-    pub(crate) resolvers: Option<Vec<SocketAddr>>,
+    pub(crate) sources: ServerSources,
+    pub(crate) bootstrap_resolvers: Option<Vec<SocketAddr>>,
     tls: ClientTls,
     privacy: Privacy,
     ttl: TtlBounds,
@@ -32,7 +32,7 @@ pub(crate) struct Outward {
     pub(crate) validates: bool,
 }
 
-impl Outward {
+impl ObliviousSettings {
     pub(crate) fn load(
         file: &ConfigFile,
         config: &mut Config,
@@ -45,16 +45,16 @@ impl Outward {
             );
         }
         let sources = directory::load(file, config, overrides)?;
-        if let Some(reason) = explain_no_route(&sources.directory(), privacy)
-            && sources.lists.iter().all(List::has_copy)
+        if let Some(reason) = explain_no_path(&sources.directory(), privacy)
+            && sources.lists.iter().all(ServerList::has_copy)
         {
-            return Err(file.invalid("relays", format!("no route is allowed: {reason}")));
+            return Err(file.invalid("relays", format!("no path is allowed: {reason}")));
         }
         let (bootstrap, ttl) = (config.outbound.bootstrap.as_ref(), config.cache.ttl_bounds(file)?);
         Ok(Self {
             state: StateDir::new(file, config.state_dir.as_deref(), "odoh-client"),
             sources,
-            resolvers: bootstrap.map(|all| all.iter().map(|one| one.0).collect()),
+            bootstrap_resolvers: bootstrap.map(|all| all.iter().map(|one| one.0).collect()),
             tls: config.outbound.common().tls(file)?,
             privacy,
             ttl,
@@ -64,7 +64,7 @@ impl Outward {
     }
 
     /// Where a name goes that no rule takes.
-    pub(crate) fn usual_way(&self) -> &'static str {
+    pub(crate) fn upstream_description(&self) -> &'static str {
         match self.validates {
             true => "through a relay to a target, sealed, and its answer is validated here",
             false => "through a relay to a target, sealed",
@@ -82,18 +82,19 @@ impl Outward {
     }
 
     /// Sends nothing yet.
-    pub(crate) fn connect(self) -> Result<Arc<Upkeep>, Error> {
-        let Self { state, sources, resolvers, tls, privacy, ttl, .. } = self;
+    pub(crate) fn connect(self) -> Result<Arc<Maintenance>, Error> {
+        let Self { state, sources, bootstrap_resolvers, tls, privacy, ttl, .. } = self;
         signed_lists::restore(&sources.lists, &state)?;
-        let bootstrap = Bootstrap::new(resolvers, state.clone())?;
+        let bootstrap = Bootstrap::new(bootstrap_resolvers, state.clone())?;
         let dialer = Dialer::new(sources.pinned.clone(), bootstrap.clone());
         let client =
             Arc::new(odoh_transport::client::Client::new(dialer, tls, PoolLimits::default()));
         let keys = Arc::new(KeyFetcher::new(privacy.key_fetch, client.clone(), state.clone())?);
         let oblivious =
-            Arc::new(ObliviousResolver { routes: Default::default(), client, keys, privacy, ttl });
-        let upkeep = Upkeep { oblivious, sources, bootstrap, state, routes_up: Default::default() };
-        upkeep.rebuild_routes();
-        Ok(Arc::new(upkeep))
+            Arc::new(ObliviousResolver { paths: Default::default(), client, keys, privacy, ttl });
+        let maintenance =
+            Maintenance { oblivious, sources, bootstrap, state, paths_up: Default::default() };
+        maintenance.rebuild_paths();
+        Ok(Arc::new(maintenance))
     }
 }

@@ -13,14 +13,14 @@ use crate::config::{Config, RelaySection, TargetSection};
 use crate::oblivious::token::Token;
 use crate::servers::builtin;
 use crate::servers::endpoint::{Directory, Location, Party, Position, Relay, Target};
-use crate::servers::signed_lists::List;
+use crate::servers::signed_lists::ServerList;
 
 /// Targets taken from the lists, at random. Each costs a key fetch every hour or so.
 const LISTED_TARGETS: usize = 8;
 
-pub(crate) struct Sources {
+pub(crate) struct ServerSources {
     pub(crate) configured: Directory,
-    pub(crate) lists: Vec<List>,
+    pub(crate) lists: Vec<ServerList>,
     /// The kinds that the command line has given, which the lists do not add to.
     pub(crate) overridden: Vec<StampKind>,
     pub(crate) pinned: HashMap<Host, Vec<IpAddr>>,
@@ -28,10 +28,10 @@ pub(crate) struct Sources {
     pub(crate) shuffle: RandomState,
 }
 
-impl Sources {
+impl ServerSources {
     pub(crate) fn directory(&self) -> Directory {
         let mut directory = self.configured.clone();
-        let mut listed: Vec<_> = self.lists.iter().flat_map(List::entries).collect();
+        let mut listed: Vec<_> = self.lists.iter().flat_map(ServerList::entries).collect();
         listed.retain(|location| !self.overridden.iter().any(|kind| location.may_be(*kind)));
         listed.sort_by_key(|location| self.shuffle.hash_one(&location.url));
         for location in listed {
@@ -66,7 +66,7 @@ pub(crate) fn load(
     file: &ConfigFile,
     config: &mut Config,
     overrides: Overrides,
-) -> Result<Sources, ConfigError> {
+) -> Result<ServerSources, ConfigError> {
     let pinned = config.outbound.common().hosts;
     let given = [(StampKind::Relay, &overrides.relay), (StampKind::Target, &overrides.target)];
     let overridden =
@@ -115,8 +115,8 @@ pub(crate) fn load(
         .lists
         .drain(..)
         .enumerate()
-        .map(|(index, list)| List::load(file, &format!("lists[{index}]"), list));
-    Ok(Sources {
+        .map(|(index, list)| ServerList::load(file, &format!("lists[{index}]"), list));
+    Ok(ServerSources {
         configured,
         overridden,
         lists: lists.collect::<Result<_, _>>()?,

@@ -25,7 +25,7 @@ const RETRY_WITHOUT_COPY: Duration = Duration::from_secs(30);
 /// `[[lists]]`
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub(crate) struct ListSection {
+pub(crate) struct ServerListSection {
     /// Mirrors of one list: https URLs or files. Each has its signature beside it, in `.minisig`.
     sources: Vec<String>,
     minisign_key: String,
@@ -42,7 +42,7 @@ enum Promise {
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum ListError {
+pub(crate) enum ServerListError {
     #[error(transparent)]
     File(#[from] std::io::Error),
     #[error(transparent)]
@@ -79,7 +79,7 @@ impl StateFile for Saved {
     const VERSION: u32 = 1;
 }
 
-pub(crate) struct List {
+pub(crate) struct ServerList {
     name: String,
     sources: Vec<Source>,
     key: PublicKey,
@@ -90,8 +90,8 @@ pub(crate) struct List {
 }
 
 impl Copy {
-    fn new(text: &[u8], signature: &[u8]) -> Result<Self, ListError> {
-        let text = String::from_utf8(text.into()).map_err(|_| ListError::Signature)?;
+    fn new(text: &[u8], signature: &[u8]) -> Result<Self, ServerListError> {
+        let text = String::from_utf8(text.into()).map_err(|_| ServerListError::Signature)?;
         Ok(Self {
             text,
             signature: odoh_formats::text::decode(signature),
@@ -100,20 +100,22 @@ impl Copy {
     }
 
     /// Gives the time of signing, from the trusted comment. Takes both of minisign's modes.
-    fn verify(&self, key: &PublicKey) -> Result<u64, ListError> {
-        let signature = Signature::decode(&self.signature).map_err(|_| ListError::Signature)?;
-        key.verify(self.text.as_bytes(), &signature, true).map_err(|_| ListError::Signature)?;
+    fn verify(&self, key: &PublicKey) -> Result<u64, ServerListError> {
+        let signature =
+            Signature::decode(&self.signature).map_err(|_| ServerListError::Signature)?;
+        key.verify(self.text.as_bytes(), &signature, true)
+            .map_err(|_| ServerListError::Signature)?;
         let mut words = signature.trusted_comment().split_whitespace();
         Ok(words.find_map(|word| word.strip_prefix("timestamp:")?.parse().ok()).unwrap_or(0))
     }
 }
 
-impl List {
+impl ServerList {
     /// Reads the list at once, if its first source is a file.
     pub(crate) fn load(
         file: &ConfigFile,
         key: &str,
-        section: ListSection,
+        section: ServerListSection,
     ) -> Result<Self, ConfigError> {
         let invalid = |part: &str, problem: &dyn std::fmt::Display| {
             file.invalid(&format!("{key}.{part}"), problem)
@@ -154,7 +156,7 @@ impl List {
     }
 
     /// An old list is as well signed as a new one, but may name a server that has since been sold.
-    fn accept(&self, fresh: Copy) -> Result<(), ListError> {
+    fn accept(&self, fresh: Copy) -> Result<(), ServerListError> {
         let signed = fresh.verify(&self.key)?;
         let mut held = self.copy.lock();
         if held
@@ -162,7 +164,7 @@ impl List {
             .and_then(|held| held.verify(&self.key).ok())
             .is_some_and(|held| held > signed)
         {
-            return Err(ListError::Rollback);
+            return Err(ServerListError::Rollback);
         }
         *held = Some(fresh);
         Ok(())
@@ -228,23 +230,23 @@ impl List {
     }
 }
 
-fn read(path: &std::path::Path) -> Result<Copy, ListError> {
+fn read(path: &std::path::Path) -> Result<Copy, ServerListError> {
     Copy::new(&read_small(path)?, &read_small(&path.with_added_extension("minisig"))?)
 }
 
-async fn download(url: &Url, client: &Client) -> Result<Copy, ListError> {
+async fn download(url: &Url, client: &Client) -> Result<Copy, ServerListError> {
     let get = async |suffix: &str| {
         let url = Url::new(url.authority.clone(), &format!("{}{suffix}", url.path));
         let mut fetch = Fetch::get(url.map_err(|_| FetchError::Protocol)?);
         fetch.max_response = MAX_LIST_BYTES;
         let (head, body) = client.fetch(&fetch).await?.into_parts();
-        if head.status.is_success() { Ok(body) } else { Err(ListError::Status(head.status)) }
+        if head.status.is_success() { Ok(body) } else { Err(ServerListError::Status(head.status)) }
     };
     Copy::new(&get("").await?, &get(".minisig").await?)
 }
 
 /// Takes up the copies from the last run, verifying them again.
-pub(crate) fn restore(lists: &[List], state: &StateDir) -> Result<(), StateError> {
+pub(crate) fn restore(lists: &[ServerList], state: &StateDir) -> Result<(), StateError> {
     let mut saved: Saved = state.load_if_readable()?.unwrap_or_default();
     for list in lists.iter().filter(|list| !list.has_copy()) {
         if let Some(Err(error)) = saved.lists.remove(&list.name).map(|copy| list.accept(copy)) {
@@ -254,7 +256,7 @@ pub(crate) fn restore(lists: &[List], state: &StateDir) -> Result<(), StateError
     Ok(())
 }
 
-pub(crate) fn save(lists: &[List], state: &StateDir) {
+pub(crate) fn save(lists: &[ServerList], state: &StateDir) {
     let copies =
         lists.iter().filter_map(|list| Some((list.name.clone(), list.copy.lock().clone()?)));
     state.save_or_warn(&Saved { lists: copies.collect() });

@@ -12,16 +12,16 @@ const MAX_NAMES: usize = 10_000;
 
 /// Each stands for itself and all below it.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Allowed {
+pub(crate) struct AllowList {
     pub(crate) names: BTreeSet<String>,
 }
 
-impl StateFile for Allowed {
+impl StateFile for AllowList {
     const NAME: &str = "allowed.json";
     const VERSION: u32 = 1;
 }
 
-impl Allowed {
+impl AllowList {
     pub(crate) fn list(&self, state: &StateDir) -> List {
         // The lines are numbered as they are in the file.
         let text = self.names.iter().fold("\n".repeat(3), |text, name| text + name + "\n");

@@ -10,19 +10,19 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::oblivious::paths::{Destination, Health, Route, Standing};
+use crate::oblivious::paths::{Availability, Destination, Health, Path};
 use crate::oblivious::{ObliviousResolver, ObliviousUpstream};
-use crate::stub::allow_list::Allowed;
+use crate::stub::allow_list::AllowList;
 
 /// A day. To stop for longer, take the lists out of the configuration.
 const MAX_PAUSE_MINUTES: f64 = 1_440.0;
 
-pub(crate) struct ClientPanels {
+pub(crate) struct ClientDashboard {
     service: Arc<Service<ObliviousUpstream>>,
     oblivious: Arc<ObliviousResolver>,
     state: StateDir,
-    allowed: Mutex<Allowed>,
-    usual_way: &'static str,
+    allowed: Mutex<AllowList>,
+    upstream_description: &'static str,
 }
 
 #[derive(Deserialize)]
@@ -43,17 +43,17 @@ struct Recent {
     keep: bool,
 }
 
-impl ClientPanels {
+impl ClientDashboard {
     /// Also puts the allowed names in force.
     pub(crate) fn new(
         service: Arc<Service<ObliviousUpstream>>,
         oblivious: Arc<ObliviousResolver>,
         state: StateDir,
-        usual_way: &'static str,
+        upstream_description: &'static str,
     ) -> Result<Self, StateError> {
-        let allowed: Allowed = state.load_if_readable()?.unwrap_or_default();
+        let allowed: AllowList = state.load_if_readable()?.unwrap_or_default();
         service.set_allowed(allowed.list(&state));
-        Ok(Self { service, oblivious, state, allowed: allowed.into(), usual_way })
+        Ok(Self { service, oblivious, state, allowed: allowed.into(), upstream_description })
     }
 
     /// Nothing changes unless it can be saved.
@@ -88,36 +88,36 @@ impl ClientPanels {
             .and_then(|name| name.trim().parse().ok());
         let rtype = call.parameter("type").as_deref().unwrap_or("A").parse().map_err(bad)?;
         let question = Question::new(name.ok_or(bad("name: expected a domain name"))?, rtype);
-        Ok(json!(self.service.explain(&question, self.usual_way)))
+        Ok(json!(self.service.explain(&question, self.upstream_description)))
     }
 }
 
-impl Panels for ClientPanels {
+impl Panels for ClientDashboard {
     fn status(&self) -> Map<String, Value> {
-        let (service, routes) = (&self.service, self.oblivious.routes());
-        let relays = routes.hops.iter().map(|relay| {
-            // One that is never first is known only by the routes that lead through it.
-            let through = routes
+        let (service, paths) = (&self.service, self.oblivious.paths());
+        let relays = paths.hops.iter().map(|relay| {
+            // One that is never first is known only by the paths that lead through it.
+            let through = paths
                 .all
                 .iter()
-                .filter(|route| route.further.iter().any(|hop| Arc::ptr_eq(hop, relay)));
-            let health = [&relay.health].into_iter().chain(through.map(|route| &route.health));
-            hop(&relay.relay.party, health.map(|health| (health.standing(), health)), None)
+                .filter(|path| path.further.iter().any(|hop| Arc::ptr_eq(hop, relay)));
+            let health = [&relay.health].into_iter().chain(through.map(|path| &path.health));
+            hop(&relay.relay.party, health.map(|health| (health.availability(), health)), None)
         });
         let target = |to: &Arc<Destination>| {
-            let leading = routes.all.iter().filter(|route| Arc::ptr_eq(&route.destination, to));
-            let key = to.key.sound().map(|key| {
+            let leading = paths.all.iter().filter(|path| Arc::ptr_eq(&path.destination, to));
+            let key = to.key.undisputed().map(|key| {
                 format!("{} key, fetched {}", to.target.suite, key.assurance.describe())
             });
             hop(
                 &to.target.party,
-                leading.map(|route: &Arc<Route>| (route.standing(), &route.health)),
+                leading.map(|path: &Arc<Path>| (path.availability(), &path.health)),
                 key,
             )
         };
         let members = [
             ("relays", relays.collect()),
-            ("targets", routes.destinations.iter().map(target).collect()),
+            ("targets", paths.destinations.iter().map(target).collect()),
             ("keys_fetched_directly", json!(self.oblivious.keys.has_gone_direct())),
             ("routes", service.settings().routes().map(ToString::to_string).collect()),
             ("lists", json!(service.list_status())),
@@ -155,14 +155,14 @@ fn seconds(left: Option<Duration>) -> Option<u64> {
 /// A relay or target, by the best of the ways through it.
 fn hop<'a>(
     name: &dyn ToString,
-    ways: impl Iterator<Item = (Standing, &'a Health)> + Clone,
+    ways: impl Iterator<Item = (Availability, &'a Health)> + Clone,
     note: Option<String>,
 ) -> Value {
-    let up = ways.clone().filter(|(standing, _)| *standing == Standing::Up);
+    let up = ways.clone().filter(|(availability, _)| *availability == Availability::Up);
     let latency = up.filter_map(|(_, health)| health.latency()).min();
     let health = match latency {
         Some(_) => "up",
-        None if ways.clone().any(|(standing, _)| standing != Standing::Up) => "down",
+        None if ways.clone().any(|(availability, _)| availability != Availability::Up) => "down",
         None => "untried",
     };
     let latency = latency.map(|latency| latency.as_micros() as f64 / 1e3);

@@ -106,7 +106,7 @@ async fn doctor_reports_each_party_and_a_fix_for_each_problem() {
         "{text}"
     );
     assert!(
-        text.contains("add it to [outbound] ca_files") && text.contains("2 of 4 routes work"),
+        text.contains("add it to [outbound] ca_files") && text.contains("2 of 4 paths work"),
         "{text}"
     );
     relay.set(Cable::Cut);
@@ -124,7 +124,7 @@ async fn the_daemon_logs_no_name_explains_a_taken_port_and_stops_cleanly() {
     let (code, text) = Process::run(PROGRAM, &config, &["--listen", &app.address().to_string()]);
     assert!(code == 1 && text.contains("shows which program has"), "{text}");
     relay.set(Cable::Cut);
-    assert_eq!(app.ask("marked.example AAAA").await, NO_ROUTE);
+    assert_eq!(app.ask("marked.example AAAA").await, NO_PATH);
     process.signal("INT");
     let (code, log) = process.finish();
     assert!(code == Some(0) && log.contains("is down") && !log.contains("marked"), "{log}");

@@ -53,7 +53,7 @@ async fn a_relay_and_a_target_that_turn_out_to_share_an_address_are_not_paired()
     let (_internet, _servers, setting) = bootstrap("one A 127.0.0.1\ntarget A 127.0.0.1");
     assert_eq!(
         rig.client(&setting, &[relay.entry(), target.entry()]).ask("www.example").await,
-        NO_ROUTE
+        NO_PATH
     );
     assert!(relay.state.lock().seen.is_empty());
 }
@@ -82,7 +82,7 @@ async fn a_stamp_gives_the_address_and_its_pins_are_enforced() {
     };
     let pin = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &der[4..][..signed_length]);
     for (pins, outcome) in
-        [(vec![[0; 32], pin.as_ref().try_into().unwrap()], ANSWERED), (vec![[0; 32]], NO_ROUTE)]
+        [(vec![[0; 32], pin.as_ref().try_into().unwrap()], ANSWERED), (vec![[0; 32]], NO_PATH)]
     {
         let mut first = stamp(StampKind::Relay, 0, &relay.authority);
         (first.address, first.certificate_pins) = (Some([127, 0, 0, 1].into()), pins);

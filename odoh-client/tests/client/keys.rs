@@ -43,7 +43,7 @@ async fn a_target_that_gives_each_caller_its_own_key_is_refused_or_put_last() {
     marking.state.lock().marks_callers = true;
     assert_eq!(
         rig.client(RELAY_ONLY, &[relay.entry(), marking.entry()]).ask("www.example").await,
-        NO_ROUTE
+        NO_PATH
     );
     let app = rig.client(
         "privacy.selection = 'in_order'",
@@ -71,7 +71,7 @@ async fn a_key_that_the_relay_substitutes_is_never_used_for_a_name() {
     substitute_key(&relay);
     assert_eq!(
         rig.client(RELAY_ONLY, &[relay.entry(), target.entry()]).ask("www.example").await,
-        NO_ROUTE
+        NO_PATH
     );
     assert_eq!(rig.client("", &[relay.entry(), target.entry()]).ask("www.example").await, ANSWERED);
     let state = target.state.lock();
@@ -83,7 +83,7 @@ async fn a_key_that_the_relay_substitutes_is_never_used_for_a_name() {
 
 #[tokio::test]
 async fn only_the_first_three_keys_of_a_list_count() {
-    for (position, outcome) in [(2, ANSWERED), (3, NO_ROUTE)] {
+    for (position, outcome) in [(2, ANSWERED), (3, NO_PATH)] {
         let (rig, relay, target) = Rig::simple();
         let entries = [relay.entry(), target.entry()];
         target.state.lock().keys = (0..4).map(|_| new_key()).collect();
@@ -120,13 +120,13 @@ async fn a_key_is_fetched_directly_only_while_no_relay_has_ever_shown_the_tunnel
 
     let (alone, both) =
         ([foreign.entry(), target.entry()], [foreign.entry(), ours.entry(), target.entry()]);
-    assert_eq!((ask(RELAY_ONLY, &alone).await.as_str(), fetches()), (NO_ROUTE, 0));
+    assert_eq!((ask(RELAY_ONLY, &alone).await.as_str(), fetches()), (NO_PATH, 0));
     assert_eq!((ask("", &alone).await.as_str(), fetches()), (ANSWERED, 1));
     assert_eq!(ask("", &both).await, ANSWERED);
     assert_eq!(fetches(), 1 + ours.requests(Method::CONNECT));
     // Neither a restart, nor a relay that stops saying `key-tunnel`, brings a direct fetch back.
     ours.state.lock().is_foreign = true;
-    assert_eq!((ask("", &both).await.as_str(), fetches()), (NO_ROUTE, 0));
+    assert_eq!((ask("", &both).await.as_str(), fetches()), (NO_PATH, 0));
     assert_eq!(
         (ask("privacy.key_fetch = 'direct'", &both).await.as_str(), fetches()),
         (ANSWERED, 1)
@@ -159,7 +159,7 @@ async fn a_web_page_in_place_of_a_reply_sets_off_no_refetch() {
     let page = || response(StatusCode::OK, Some("text/html"), Bytes::from_static(b"<p>"));
     *target.state.lock() =
         TargetState { keys: vec![new_key()], on_unknown_key: Some(page), ..Default::default() };
-    assert_eq!(app.ask("after.example").await, NO_ROUTE);
+    assert_eq!(app.ask("after.example").await, NO_PATH);
     assert_eq!(target.state.lock().key_fetches, 0);
 }
 
@@ -171,7 +171,7 @@ async fn a_target_that_keeps_rejecting_its_key_gets_three_refetches() {
         &[relay.entry(), target.entry()],
     );
     for (number, outcome) in
-        [ANSWERED, ANSWERED, ANSWERED, ANSWERED, NO_ROUTE].into_iter().enumerate()
+        [ANSWERED, ANSWERED, ANSWERED, ANSWERED, NO_PATH].into_iter().enumerate()
     {
         assert_eq!(app.ask(&format!("n{number}.example")).await, outcome);
         target.state.lock().keys = vec![new_key()];
@@ -184,7 +184,7 @@ async fn a_suite_that_was_asked_for_has_no_fallback() {
     let mut rig = Rig::new();
     let (with, without, relay) = (rig.target(), rig.target(), rig.relay());
     with.state.lock().keys.push(KeyPair::generate(Suite::P256, &mut rand::rng()));
-    for (target, outcome) in [(&with, ANSWERED), (&without, NO_ROUTE)] {
+    for (target, outcome) in [(&with, ANSWERED), (&without, NO_PATH)] {
         assert_eq!(
             rig.client("", &[relay.entry(), target.entry() + "suite = 'p256'"])
                 .ask("www.example")

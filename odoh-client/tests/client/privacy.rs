@@ -77,7 +77,7 @@ async fn local_names_and_cached_answers_never_leave() {
 async fn a_reply_to_another_question_is_no_answer() {
     let (rig, relay, target) = Rig::simple();
     target.state.lock().alter = Some(|reply| reply.question = Some(question("other.example")));
-    assert_eq!(rig.client("", &[relay.entry(), target.entry()]).ask("www.example").await, NO_ROUTE);
+    assert_eq!(rig.client("", &[relay.entry(), target.entry()]).ask("www.example").await, NO_PATH);
 }
 
 fn check(relays: &str, targets: &str, extra: &str) -> Result<(), String> {
@@ -134,7 +134,7 @@ async fn a_relay_is_never_used_for_its_own_operators_target() {
     let app = rig.client("", &[own.entry() + label, other.entry(), target.entry() + label]);
     assert_eq!(app.ask("www.example").await, ANSWERED);
     other.set(Cable::Cut);
-    assert_eq!(app.ask("other.example").await, NO_ROUTE);
+    assert_eq!(app.ask("other.example").await, NO_PATH);
     assert!(own.state.lock().seen.is_empty());
 }
 

@@ -74,7 +74,7 @@ async fn with_no_route_there_is_a_stale_answer_or_servfail_and_then_recovery() {
     assert_eq!(app.ask("known.example").await, ANSWERED);
     relay.set(Cable::Cut);
     for _ in 0..2 {
-        assert_eq!(app.ask("new.example").await, NO_ROUTE);
+        assert_eq!(app.ask("new.example").await, NO_PATH);
     }
     assert_eq!(app.ask("known.example").await, "NOERROR 192.0.2.1 EDE 3");
     assert_eq!(target.queries(), 1, "there is no other way to the target");

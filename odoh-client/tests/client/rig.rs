@@ -19,7 +19,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
 pub(crate) const ANSWERED: &str = "NOERROR 192.0.2.1";
-pub(crate) const NO_ROUTE: &str = "SERVFAIL EDE 23";
+pub(crate) const NO_PATH: &str = "SERVFAIL EDE 23";
 
 pub(crate) fn new_key() -> KeyPair {
     KeyPair::generate(Suite::X25519, &mut rand::rng())

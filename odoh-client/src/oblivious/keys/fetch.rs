@@ -20,10 +20,10 @@ use tokio::time::timeout;
 
 use super::tunnel_memory::TunnelMemory;
 use crate::config::KeyFetch;
-use crate::oblivious::error::{KeyError, TryError};
+use crate::oblivious::error::{AttemptError, KeyError};
 use crate::oblivious::exchange::{self, ProxyStatus, ask_relay, credentials};
 use crate::oblivious::key::{Assurance, Key};
-use crate::oblivious::paths::Route;
+use crate::oblivious::paths::Path;
 use crate::servers::endpoint::{Position, Relay, Target};
 
 /// Keys of one suite that are looked at in each list. With more, a target could sort its clients
@@ -98,7 +98,7 @@ impl KeyFetcher {
         }
     }
 
-    async fn get_from(&self, relay: &Relay, url: Url) -> Result<(Response, bool), TryError> {
+    async fn get_from(&self, relay: &Relay, url: Url) -> Result<(Response, bool), AttemptError> {
         let response = ask_relay(relay, get(url), &self.client).await?;
         let status = ProxyStatus::of(&response);
         self.note(relay, &status);
@@ -106,17 +106,17 @@ impl KeyFetcher {
     }
 
     /// Whether the relay offers the tunnel, by a request that names no target.
-    pub(crate) async fn offers_tunnel(&self, relay: &Relay) -> Result<bool, TryError> {
+    pub(crate) async fn offers_tunnel(&self, relay: &Relay) -> Result<bool, AttemptError> {
         Ok(self.get_from(relay, relay.party.location.url.clone()).await?.1)
     }
 
-    pub(super) async fn fetch(&self, route: &Route) -> Result<Key, TryError> {
-        let (relay, target) = (&route.first.relay, &route.destination.target);
+    pub(super) async fn fetch(&self, path: &Path) -> Result<Key, AttemptError> {
+        let (relay, target) = (&path.first.relay, &path.destination.target);
         if self.mode == KeyFetch::Direct {
             return self.fetch_directly(target).await;
         }
         match self.get_from(relay, relay.party.location.relaying(&[], &key_url(target))).await? {
-            (copy, true) => self.check_twice(route, &copy).await,
+            (copy, true) => self.check_twice(path, &copy).await,
             (_, false)
                 if self.mode == KeyFetch::Auto && !self.any_relay_has_tunnel(relay).await =>
             {
@@ -142,7 +142,7 @@ impl KeyFetcher {
         any()
     }
 
-    async fn fetch_directly(&self, target: &Target) -> Result<Key, TryError> {
+    async fn fetch_directly(&self, target: &Target) -> Result<Key, AttemptError> {
         self.has_gone_direct.store(true, Relaxed);
         tracing::warn!(
             "fetching the key of {} directly: it sees this machine's address, and could give it a key of its own",
@@ -154,11 +154,11 @@ impl KeyFetcher {
         Ok(Key::new(config, Assurance::Direct, max_age(response.headers())))
     }
 
-    async fn check_twice(&self, route: &Route, copy: &Response) -> Result<Key, TryError> {
-        let (relay, target) = (&route.first.relay, &route.destination.target);
+    async fn check_twice(&self, path: &Path, copy: &Response) -> Result<Key, AttemptError> {
+        let (relay, target) = (&path.first.relay, &path.destination.target);
         match (copy.status(), ProxyStatus::of(copy).error) {
-            (StatusCode::UNAUTHORIZED, Some(_)) => return Err(TryError::Unauthorized),
-            (status, error @ Some(_)) => return Err(TryError::Status { status, error }),
+            (StatusCode::UNAUTHORIZED, Some(_)) => return Err(AttemptError::Unauthorized),
+            (status, error @ Some(_)) => return Err(AttemptError::Status { status, error }),
             (_, None) => {}
         }
         let mut shared = candidates(copy, target.suite)?;
@@ -180,8 +180,8 @@ impl KeyFetcher {
             // The copy may merely be old. A 401 for its key makes the relay fetch it again, and a
             // probe gives nothing away even if the key is the relay's own.
             let probed =
-                exchange::exchange(route, stale, &exchange::probe(), &self.client, |_| {}).await;
-            if probed.is_err_and(|error| error == TryError::KeyRejected) {
+                exchange::exchange(path, stale, &exchange::probe(), &self.client, |_| {}).await;
+            if probed.is_err_and(|error| error == AttemptError::KeyRejected) {
                 let (copy, _) = self
                     .get_from(relay, relay.party.location.relaying(&[], &key_url(target)))
                     .await?;
@@ -191,7 +191,7 @@ impl KeyFetcher {
         if let Some(config) = in_both(&shared) {
             return Ok(key(config, Assurance::Confirmed));
         }
-        tracing::warn!("{route}: {}", KeyError::Disputed);
+        tracing::warn!("{path}: {}", KeyError::Disputed);
         if self.mode == KeyFetch::Relay {
             Err(KeyError::Disputed.into())
         } else {

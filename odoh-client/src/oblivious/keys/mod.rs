@@ -1,7 +1,7 @@
 //! A target's key: which one to seal to, and when to fetch it again.
 //!
 //! `fetch` gets a key and says how far it can be relied on. Here, each is kept where it belongs:
-//! a sound key with the target, for every route to it; a disputed one with the route that got it.
+//! a sound key with the target, for every path to it; a disputed one with the path that got it.
 
 mod fetch;
 mod tunnel_memory;
@@ -11,9 +11,9 @@ use std::sync::Arc;
 use odoh_transport::client::FetchError;
 use tokio::time::Instant;
 
-use super::error::{KeyError, TryError};
+use super::error::{AttemptError, KeyError};
 use super::key::{Assurance, Key};
-use super::paths::{Fetched, Route};
+use super::paths::{Fetched, Path};
 pub(crate) use fetch::KeyFetcher;
 
 /// What a caller needs of a key.
@@ -27,8 +27,8 @@ pub(crate) enum Need {
     Renew,
 }
 
-fn held(route: &Route, need: &Need) -> Option<Arc<Key>> {
-    let keys = [route.destination.key.sound(), route.disputed_key.lock().clone()];
+fn held(path: &Path, need: &Need) -> Option<Arc<Key>> {
+    let keys = [path.destination.key.undisputed(), path.disputed_key.lock().clone()];
     keys.into_iter().flatten().find(|key| {
         key.age() < key.lifetime
             && match need {
@@ -39,63 +39,63 @@ fn held(route: &Route, need: &Need) -> Option<Arc<Key>> {
     })
 }
 
-/// The key for a route. However many queries wait, it is fetched once, unless that fetch is slow
-/// (`in_haste`) or fails: then each other relay gets one of its own.
+/// The key for a path. However many queries wait, it is fetched once, unless that fetch is slow
+/// (`is_hedged`) or fails: then each other relay gets one of its own.
 pub(crate) async fn key_for(
-    route: &Arc<Route>,
+    path: &Arc<Path>,
     need: Need,
-    in_haste: bool,
+    is_hedged: bool,
     fetcher: &Arc<KeyFetcher>,
-) -> Result<Arc<Key>, TryError> {
-    let own = Some(route.first.relay.party.location.url.clone());
-    for slot in [None, own].into_iter().skip(in_haste.into()) {
-        if let Some(key) = held(route, &need) {
+) -> Result<Arc<Key>, AttemptError> {
+    let own = Some(path.first.relay.party.location.url.clone());
+    for slot in [None, own].into_iter().skip(is_hedged.into()) {
+        if let Some(key) = held(path, &need) {
             return Ok(key);
         }
-        let start = || fetch_and_keep(route.clone(), need.clone(), fetcher.clone());
+        let start = || fetch_and_keep(path.clone(), need.clone(), fetcher.clone());
         let mut ticket =
-            route.destination.key.fetches.join(slot, start).map_err(|_| FetchError::Busy)?;
+            path.destination.key.fetches.join(slot, start).map_err(|_| FetchError::Busy)?;
         match ticket.wait().await.map_err(|_| FetchError::Busy)? {
-            (through, outcome) if Arc::ptr_eq(&through, &route.first) => {
-                return outcome.inspect(|key| keep_with(route, key));
+            (through, outcome) if Arc::ptr_eq(&through, &path.first) => {
+                return outcome.inspect(|key| keep_with(path, key));
             }
             (_, Ok(key)) if key.assurance != Assurance::Disputed => return Ok(key),
             _ => {}
         }
     }
-    Err(TryError::Silent)
+    Err(AttemptError::Silent)
 }
 
-fn keep_with(route: &Route, key: &Arc<Key>) {
-    *route.disputed_key.lock() = (key.assurance == Assurance::Disputed).then(|| key.clone());
+fn keep_with(path: &Path, key: &Arc<Key>) {
+    *path.disputed_key.lock() = (key.assurance == Assurance::Disputed).then(|| key.clone());
 }
 
-async fn fetch_and_keep(route: Arc<Route>, need: Need, fetcher: Arc<KeyFetcher>) -> Fetched {
-    let slot = &route.destination.key;
+async fn fetch_and_keep(path: Arc<Path>, need: Need, fetcher: Arc<KeyFetcher>) -> Fetched {
+    let slot = &path.destination.key;
     let outcome = async {
         // Another fetch may have ended since the caller looked.
-        if let Some(key) = held(&route, &need) {
+        if let Some(key) = held(&path, &need) {
             return Ok(key);
         }
-        if let Some(error) = slot.recent_failure(&route.first) {
+        if let Some(error) = slot.recent_failure(&path.first) {
             return Err(error);
         }
-        if matches!(need, Need::Replace(_)) && !slot.may_refetch(&route.first) {
+        if matches!(need, Need::Replace(_)) && !slot.may_refetch(&path.first) {
             return Err(KeyError::TooManyRefetches.into());
         }
-        let fetched = fetcher.fetch(&route).await.map(Arc::new);
+        let fetched = fetcher.fetch(&path).await.map(Arc::new);
         match &fetched {
             Ok(key) if key.assurance != Assurance::Disputed => {
-                *slot.sound.lock() = Some(key.clone())
+                *slot.undisputed.lock() = Some(key.clone())
             }
-            Ok(_) if matches!(need, Need::Replace(_)) => *slot.sound.lock() = None,
-            Err(error @ TryError::Key(_)) => {
-                slot.failures.lock().push((route.first.clone(), Instant::now(), error.clone()));
+            Ok(_) if matches!(need, Need::Replace(_)) => *slot.undisputed.lock() = None,
+            Err(error @ AttemptError::Key(_)) => {
+                slot.failures.lock().push((path.first.clone(), Instant::now(), error.clone()));
             }
             _ => {}
         }
-        fetched.inspect(|key| keep_with(&route, key))
+        fetched.inspect(|key| keep_with(&path, key))
     };
     let outcome = outcome.await;
-    (route.first.clone(), outcome)
+    (path.first.clone(), outcome)
 }

@@ -1,4 +1,4 @@
-//! Whether a relay or a route works. Only transport errors and failed probes count against it: a
+//! Whether a relay or a path works. Only transport errors and failed probes count against it: a
 //! slow answer may be the zone's fault.
 
 use std::time::Duration;
@@ -16,7 +16,7 @@ const KEEP_WARM: Duration = Duration::from_secs(45);
 const PATIENCE: (Duration, Duration) = (Duration::from_millis(300), Duration::from_secs(1));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Standing {
+pub(crate) enum Availability {
     Up,
     JustDown,
     Down,
@@ -37,11 +37,11 @@ struct State {
 }
 
 impl Health {
-    pub(crate) fn standing(&self) -> Standing {
+    pub(crate) fn availability(&self) -> Availability {
         match self.0.lock().down_since {
-            None => Standing::Up,
-            Some(since) if since.elapsed() < JUST_DOWN => Standing::JustDown,
-            Some(_) => Standing::Down,
+            None => Availability::Up,
+            Some(since) if since.elapsed() < JUST_DOWN => Availability::JustDown,
+            Some(_) => Availability::Down,
         }
     }
 
@@ -63,7 +63,7 @@ impl Health {
         was_up
     }
 
-    /// Asks for a probe, to tell a silent route from a slow zone.
+    /// Asks for a probe, to tell a silent path from a slow zone.
     pub(crate) fn doubt(&self) {
         let mut state = self.0.lock();
         if state.down_since.is_none() && !state.in_doubt {
@@ -102,7 +102,7 @@ impl Health {
         is_due
     }
 
-    pub(crate) fn patience(&self) -> Duration {
+    pub(crate) fn hedge_delay(&self) -> Duration {
         self.0
             .lock()
             .latency

@@ -1,15 +1,15 @@
 //! The paths to the targets: which are allowed, which work, and which one to take.
 
+mod attempts;
 mod health;
 mod hop;
 mod pairing;
 mod path;
 mod target_key;
-mod tries;
 
-pub(crate) use health::{Health, Standing};
+pub(crate) use attempts::Attempts;
+pub(crate) use health::{Availability, Health};
 pub(crate) use hop::Hop;
-pub(crate) use pairing::{MAX_HOPS, explain_no_route};
-pub(crate) use path::{Destination, Route, Routes};
+pub(crate) use pairing::{MAX_HOPS, explain_no_path};
+pub(crate) use path::{Destination, Path, Paths};
 pub(crate) use target_key::Fetched;
-pub(crate) use tries::Tries;

@@ -7,11 +7,11 @@ use crate::servers::endpoint::{Directory, Position, Relay, Target};
 
 /// Relays pass a query to two further relays at most.
 pub(crate) const MAX_HOPS: usize = 3;
-/// Relays that chains are made from, and routes kept. Each query looks at every route.
+/// Relays that chains are made from, and paths kept. Each query looks at every path.
 const MAX_RELAYS: usize = 16;
-const MAX_ROUTES: usize = 256;
+const MAX_PATHS: usize = 256;
 
-fn may_stand(relay: &Relay, place: usize, hops: usize) -> bool {
+fn may_take_position(relay: &Relay, place: usize, hops: usize) -> bool {
     let fits = match relay.position {
         Position::Any => true,
         Position::FirstOnly => place == 0,
@@ -25,12 +25,12 @@ fn conflict(relay: &Relay, target: &Target, privacy: Privacy) -> Option<String> 
     relay.party.shares_with(&target.party).filter(|_| !privacy.allow_same_operator)
 }
 
-/// Each route as indexes of relays and of a target, in the order of the configuration.
+/// Each path as indexes of relays and of a target, in the order of the configuration.
 pub(super) fn chains(
     Directory { relays, targets }: &Directory,
     privacy: Privacy,
 ) -> Vec<(Vec<usize>, usize)> {
-    let mut routes = Vec::new();
+    let mut paths = Vec::new();
     for (number, target) in targets.iter().enumerate() {
         let usable =
             (0..relays.len()).filter(|index| conflict(&relays[*index], target, privacy).is_none());
@@ -38,7 +38,7 @@ pub(super) fn chains(
         let authority = |index: &usize| &relays[*index].party.location.url.authority;
         let longer = |chain: Vec<usize>| {
             let fits = |next: &&usize| {
-                may_stand(&relays[**next], chain.len(), privacy.hops)
+                may_take_position(&relays[**next], chain.len(), privacy.hops)
                     && chain.iter().all(|earlier| authority(earlier) != authority(next))
             };
             usable
@@ -49,19 +49,19 @@ pub(super) fn chains(
         };
         let chains = (0..privacy.hops)
             .fold(vec![vec![]], |chains, _| chains.into_iter().flat_map(longer).collect());
-        routes.extend(chains.into_iter().map(|chain| (chain, number)));
+        paths.extend(chains.into_iter().map(|chain| (chain, number)));
     }
-    routes.sort();
-    if routes.len() <= MAX_ROUTES {
-        return routes;
+    paths.sort();
+    if paths.len() <= MAX_PATHS {
+        return paths;
     }
-    let mut kept = index::sample(&mut rand::rng(), routes.len(), MAX_ROUTES).into_vec();
+    let mut kept = index::sample(&mut rand::rng(), paths.len(), MAX_PATHS).into_vec();
     kept.sort_unstable();
-    kept.into_iter().map(|index| routes[index].clone()).collect()
+    kept.into_iter().map(|index| paths[index].clone()).collect()
 }
 
-/// `None` if there is a route.
-pub(crate) fn explain_no_route(directory: &Directory, privacy: Privacy) -> Option<String> {
+/// `None` if there is a path.
+pub(crate) fn explain_no_path(directory: &Directory, privacy: Privacy) -> Option<String> {
     if !chains(directory, privacy).is_empty() {
         return None;
     }

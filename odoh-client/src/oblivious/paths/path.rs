@@ -7,7 +7,7 @@ use odoh_transport::Url;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::health::{Health, Standing};
+use super::health::{Availability, Health};
 use super::hop::Hop;
 use super::pairing;
 use super::target_key::TargetKey;
@@ -22,35 +22,35 @@ pub(crate) struct Destination {
 }
 
 /// One or more relays, then a target.
-pub(crate) struct Route {
+pub(crate) struct Path {
     pub(crate) first: Arc<Hop>,
     pub(crate) further: Vec<Arc<Hop>>,
     pub(crate) destination: Arc<Destination>,
     /// Where queries are posted.
     pub(crate) url: Url,
     pub(crate) health: Health,
-    /// The target's own key, while this route's relay does not confirm it.
+    /// The target's own key, while this path's relay does not confirm it.
     pub(crate) disputed_key: Mutex<Option<Arc<Key>>>,
     /// When the relays and the target were last seen to have no address in common.
-    pub(crate) seen_apart: Mutex<Option<Instant>>,
+    pub(crate) addresses_checked: Mutex<Option<Instant>>,
 }
 
-impl Route {
+impl Path {
     fn new(first: Arc<Hop>, further: Vec<Arc<Hop>>, destination: Arc<Destination>) -> Self {
         let onward: Vec<_> =
             further.iter().map(|hop| hop.relay.party.location.url.clone()).collect();
         let url =
             first.relay.party.location.relaying(&onward, &destination.target.party.location.url);
-        let (health, disputed_key, seen_apart) = Default::default();
-        Self { first, further, destination, url, health, disputed_key, seen_apart }
+        let (health, disputed_key, addresses_checked) = Default::default();
+        Self { first, further, destination, url, health, disputed_key, addresses_checked }
     }
 
     pub(crate) fn hops(&self) -> impl Iterator<Item = &Arc<Hop>> {
         std::iter::once(&self.first).chain(&self.further)
     }
 
-    pub(crate) fn standing(&self) -> Standing {
-        self.health.standing().max(self.first.health.standing())
+    pub(crate) fn availability(&self) -> Availability {
+        self.health.availability().max(self.first.health.availability())
     }
 
     pub(crate) fn is_disputed(&self) -> bool {
@@ -58,22 +58,22 @@ impl Route {
     }
 }
 
-impl fmt::Display for Route {
+impl fmt::Display for Path {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.hops().try_for_each(|hop| write!(f, "{} -> ", hop.relay.party))?;
         self.destination.target.party.fmt(f)
     }
 }
 
-/// Every route that the configuration and the lists allow.
+/// Every path that the configuration and the lists allow.
 #[derive(Default)]
-pub(crate) struct Routes {
+pub(crate) struct Paths {
     pub(crate) hops: Vec<Arc<Hop>>,
     pub(crate) destinations: Vec<Arc<Destination>>,
-    pub(crate) all: Vec<Arc<Route>>,
+    pub(crate) all: Vec<Arc<Path>>,
 }
 
-impl Routes {
+impl Paths {
     /// Whatever is also in `self` keeps its health and its key.
     pub(crate) fn rebuilt(&self, directory: Directory, privacy: Privacy) -> Self {
         fn kept_or<T>(old: &[Arc<T>], is_same: impl Fn(&T, &T) -> bool, new: T) -> Arc<T> {
@@ -91,17 +91,17 @@ impl Routes {
         };
         let hops: Vec<_> = directory.relays.into_iter().map(hop).collect();
         let destinations: Vec<_> = directory.targets.into_iter().map(destination).collect();
-        let route = |(relays, target): (Vec<usize>, usize)| {
+        let path = |(relays, target): (Vec<usize>, usize)| {
             let mut chain = relays.into_iter().map(|index| hops[index].clone());
-            let new = Route::new(chain.next()?, chain.collect(), destinations[target].clone());
-            let is_same = |a: &Route, b: &Route| {
+            let new = Path::new(chain.next()?, chain.collect(), destinations[target].clone());
+            let is_same = |a: &Path, b: &Path| {
                 a.url == b.url
                     && Arc::ptr_eq(&a.first, &b.first)
                     && Arc::ptr_eq(&a.destination, &b.destination)
             };
             Some(kept_or(&self.all, is_same, new))
         };
-        let all = chains.into_iter().filter_map(route).collect();
+        let all = chains.into_iter().filter_map(path).collect();
         Self { hops, destinations, all }
     }
 }

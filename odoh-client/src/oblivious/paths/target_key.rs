@@ -12,36 +12,36 @@ use tokio::time::Instant;
 
 use super::hop::Hop;
 use crate::config::Privacy;
-use crate::oblivious::error::TryError;
+use crate::oblivious::error::AttemptError;
 use crate::oblivious::key::Key;
 
-/// For this long, a route that gave no usable key is not asked again. Tunnels are rationed.
+/// For this long, a path that gave no usable key is not asked again. Tunnels are rationed.
 const FAILURE_MEMORY: Duration = Duration::from_secs(2);
 /// Waiters are queries, which the answer path bounds.
 const FETCHES: Limits = Limits::running(32, Duration::MAX);
 
 /// The outcome of a fetch, and the relay that it went through.
-pub(crate) type Fetched = (Arc<Hop>, Result<Arc<Key>, TryError>);
+pub(crate) type Fetched = (Arc<Hop>, Result<Arc<Key>, AttemptError>);
 
 pub(crate) struct TargetKey {
-    pub(crate) sound: Mutex<Option<Arc<Key>>>,
+    pub(crate) undisputed: Mutex<Option<Arc<Key>>>,
     /// By relay, or under `None` through whichever relay asked first.
     pub(crate) fetches: Merger<Option<Url>, Fetched>,
     /// For each relay, so that one that fakes rejections uses up only its own allowance.
     refetches: Mutex<HashMap<Url, Bucket>>,
     refetch_rate: Rate,
-    pub(crate) failures: Mutex<Vec<(Arc<Hop>, Instant, TryError)>>,
+    pub(crate) failures: Mutex<Vec<(Arc<Hop>, Instant, AttemptError)>>,
 }
 
 impl TargetKey {
     pub(crate) fn new(privacy: Privacy) -> Self {
         let rate = Rate { burst: privacy.key_refetch_burst, every: privacy.key_refetch_every.0 };
-        let (sound, refetches, failures) = Default::default();
-        Self { sound, fetches: Merger::new(FETCHES), refetches, refetch_rate: rate, failures }
+        let (undisputed, refetches, failures) = Default::default();
+        Self { undisputed, fetches: Merger::new(FETCHES), refetches, refetch_rate: rate, failures }
     }
 
-    pub(crate) fn sound(&self) -> Option<Arc<Key>> {
-        self.sound.lock().clone()
+    pub(crate) fn undisputed(&self) -> Option<Arc<Key>> {
+        self.undisputed.lock().clone()
     }
 
     pub(crate) fn may_refetch(&self, hop: &Hop) -> bool {
@@ -49,7 +49,7 @@ impl TargetKey {
         refetches.entry(relay).or_insert_with(|| Bucket::new(self.refetch_rate)).take()
     }
 
-    pub(crate) fn recent_failure(&self, hop: &Arc<Hop>) -> Option<TryError> {
+    pub(crate) fn recent_failure(&self, hop: &Arc<Hop>) -> Option<AttemptError> {
         let mut failures = self.failures.lock();
         failures.retain(|(_, when, _)| when.elapsed() < FAILURE_MEMORY);
         failures
