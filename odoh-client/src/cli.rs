@@ -45,12 +45,14 @@ enum Command {
     Common(CommonCommand),
 }
 
+/// The daemon's role, which names its default configuration file.
 const ROLE: &str = "client";
 
+/// Runs the `odoh-client` program with this process's arguments, and returns its exit code.
 pub fn main() -> ExitCode {
     let Cli { common, overrides, serve, command } = Cli::parse();
-    let (file, load) =
-        (|| common.config_of(ROLE), |file: &_| Client::load_with(file, overrides.clone()));
+    let file = || common.config_of(ROLE);
+    let load = |file: &_| Client::load_with(file, overrides.clone());
     let Some(command) = command else { return serve.serve((&common, ROLE), load, Client::start) };
     odoh_daemon::run(&common.log, async {
         match command {

@@ -1,4 +1,4 @@
-//! Puts the client together.
+//! Checks the client's configuration, and starts its parts.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use crate::stub::captive_portal;
 use crate::stub::dashboard::ClientDashboard;
 use crate::stub::listeners::Listeners;
 
-/// What SIGHUP cannot change.
+/// The configuration keys that a reload cannot apply. Changing one takes a restart.
 const FIXED_KEYS: &[&str] = &[
     "state_dir",
     "listen",
@@ -33,19 +33,20 @@ const FIXED_KEYS: &[&str] = &[
     "cache.max_negative_ttl",
 ];
 
-/// A client whose configuration has been checked.
+/// A client whose configuration has been checked, and that is ready to [start](Self::start).
 pub struct Client {
     pub(crate) listeners: Listeners,
     cache_file: CacheFile,
     admin: Vec<SocketAddr>,
     dashboard: Dashboard,
+    /// The command line's overrides, which also apply to each reloaded file.
     overrides: Overrides,
     pub(crate) service: Settings,
     pub(crate) oblivious: ObliviousSettings,
 }
 
 impl Client {
-    /// Reads the files that the configuration names. Binds nothing and writes nothing.
+    /// Checks a configuration, and reads the files that it names. Binds nothing and writes nothing.
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
         Self::load_with(file, Overrides::default())
     }
@@ -57,6 +58,7 @@ impl Client {
 
         file.will_write_to(&oblivious.state);
 
+        // A single label such as `printer` is a local host name, unless it is a top-level domain.
         let mut special_use = SpecialUse::standard();
         special_use
             .keep_host_names(|label| psl::suffix(label).is_some_and(|suffix| suffix.is_known()));
@@ -72,6 +74,7 @@ impl Client {
             listeners: &listeners.plain(),
         };
         let service = Settings::new(file, sections, special_use)?;
+        // The client cannot answer until it has its relays' addresses, so it cannot look them up.
         if oblivious.bootstrap_resolvers.iter().flatten().any(|resolver| service.is_own(*resolver))
         {
             return Err(file.invalid(
@@ -80,6 +83,7 @@ impl Client {
             ));
         }
 
+        // A saved cache is discarded if it came from other targets or other validation settings.
         let targets = oblivious.sources.configured.targets.iter();
         let targets: String = targets.map(|target| target.party.location.url.to_string()).collect();
         let provenance =
@@ -99,13 +103,18 @@ impl Client {
         })
     }
 
-    /// Starts serving, whether or not there is a network yet. Needs a tokio runtime.
+    /// Binds the listeners and starts serving, whether or not there is a network yet.
+    ///
+    /// Call this within a tokio runtime. The client runs until the returned handle is dropped.
     pub fn start(self) -> Result<Running, Error> {
-        let (checker, checks_upstream) = (self.oblivious.checker()?, self.oblivious.validates);
+        let checker = self.oblivious.checker()?;
+        let checks_upstream = self.oblivious.validates;
         let upstream_description = self.oblivious.upstream_description();
-        let (maintenance, mut running) = (self.oblivious.connect()?, Running::default());
-        let (oblivious, state, tasks) =
-            (&maintenance.oblivious, &maintenance.state, running.tasks().clone());
+        let maintenance = self.oblivious.connect()?;
+        let oblivious = &maintenance.oblivious;
+        let state = &maintenance.state;
+        let mut running = Running::default();
+        let tasks = running.tasks().clone();
 
         warn_of_forwarding_rules(&self.service);
         let outreach = Outreach {
@@ -127,13 +136,14 @@ impl Client {
         service.register_metrics(running.metrics());
         maintenance.report_to(&mut running);
 
-        let (forwarder, anchor_state) = (service.forwarder(), state.clone());
+        let forwarder = service.forwarder();
+        let anchor_state = state.clone();
         tasks.spawn(async move {
             checker
                 .follow_anchors(&forwarder, |changed| anchors::save_state(&anchor_state, changed))
                 .await;
         });
-        tasks.spawn(captive_portal::attend(service.clone(), state.clone()));
+        tasks.spawn(captive_portal::watch_for_requests(service.clone(), state.clone()));
         running.on_reload(FIXED_KEYS, move |file| {
             let fresh = Self::load_with(file, self.overrides.clone())?;
             warn_of_forwarding_rules(&fresh.service);
@@ -148,6 +158,7 @@ impl Client {
     }
 }
 
+/// Logs each forwarding rule, because the names that it matches leave the machine unsealed.
 fn warn_of_forwarding_rules(settings: &Settings) {
-    settings.routes().for_each(|route| tracing::warn!("not oblivious: {route}"));
+    settings.routes().for_each(|rule| tracing::warn!("not oblivious: {rule}"));
 }

@@ -1,6 +1,9 @@
-//! `client.toml`.
+//! The sections of `client.toml`, and the command-line options that override them.
+//!
+//! `docs/client.md` is the reference for each key.
 
-use std::net::SocketAddr;
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
@@ -22,6 +25,7 @@ use crate::oblivious::token::TokenApiSection;
 use crate::servers::endpoint::{Location, Position};
 use crate::servers::signed_lists::ServerListSection;
 
+/// The whole configuration file, parsed but not yet checked for consistency.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Config {
@@ -34,19 +38,23 @@ pub(crate) struct Config {
     pub(crate) cache: Cache,
     pub(crate) filter: Filter,
     pub(crate) local: Local,
+    /// The forwarding rules.
     pub(crate) routes: Vec<RouteSection>,
     pub(crate) network: NetworkSection,
     pub(crate) dnssec: DnssecSection,
     pub(crate) admin: AdminSection,
     pub(crate) relays: Vec<RelaySection>,
     pub(crate) targets: Vec<TargetSection>,
+    /// The server lists. Block lists are under `filter`.
     pub(crate) lists: Vec<ServerListSection>,
     pub(crate) privacy: Privacy,
 }
 
+/// `[listen]`: the addresses to serve on, for each protocol.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Listen {
+    /// The addresses for plain DNS. `None` selects port 53 on loopback, and `[]` turns it off.
     pub(crate) dns: Option<Vec<SocketAddr>>,
     pub(crate) https: Vec<SocketAddr>,
     pub(crate) http: Vec<SocketAddr>,
@@ -55,21 +63,24 @@ pub(crate) struct Listen {
     pub(crate) admin: Vec<SocketAddr>,
 }
 
+/// `[outbound]`: how the client finds and authenticates the hosts that it connects to.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct ClientOutbound {
     ca_files: Vec<PathBuf>,
-    hosts: std::collections::HashMap<Host, Vec<std::net::IpAddr>>,
+    hosts: HashMap<Host, Vec<IpAddr>>,
+    /// The resolvers that find relays' and targets' addresses. `None` selects the built-in ones.
     pub(crate) bootstrap: Option<Vec<ServerAddress>>,
 }
 
 impl ClientOutbound {
-    /// The part that every daemon has.
+    /// Returns the keys of this section that the relay and the target have too.
     pub(crate) fn common(&self) -> Outbound {
         Outbound { ca_files: self.ca_files.clone(), hosts: self.hosts.clone() }
     }
 }
 
+/// One entry of `[[relays]]`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct RelaySection {
@@ -87,6 +98,7 @@ impl From<Location> for RelaySection {
     }
 }
 
+/// One entry of `[[targets]]`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct TargetSection {
@@ -106,15 +118,19 @@ fn suite<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Suite, D::Error> 
     String::deserialize(deserializer)?.trim().parse().map_err(de::Error::custom)
 }
 
+/// `[privacy]`: how paths are formed and chosen, and how keys are fetched.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Privacy {
     pub(crate) key_fetch: KeyFetch,
+    /// Whether a relay may lead to a target of the same operator, who would then see everything.
     pub(crate) allow_same_operator: bool,
+    /// The number of relays on each path.
     pub(crate) hops: usize,
     pub(crate) selection: Selection,
-    /// Refetches after a target has rejected its key: so many at once, then one per interval.
+    /// How many times in quick succession a key is fetched again after the target has rejected it.
     pub(crate) key_refetch_burst: NonZeroU32,
+    /// The interval at which one more refetch is allowed, once the burst is used up.
     pub(crate) key_refetch_every: Period,
 }
 
@@ -131,14 +147,19 @@ impl Default for Privacy {
     }
 }
 
+/// `privacy.key_fetch`: how a target's key may be fetched.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum KeyFetch {
+    /// Fetches through a relay's key tunnel, or directly if no relay has ever offered one.
     Auto,
+    /// Fetches only through a relay's key tunnel.
     Relay,
+    /// Always fetches from the target itself, which then sees this machine's address.
     Direct,
 }
 
+/// `privacy.selection`: how a path is chosen among equally healthy ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Selection {
@@ -146,31 +167,36 @@ pub(crate) enum Selection {
     InOrder,
 }
 
-/// The validator's share of this, for zones' keys, is about 1 MiB: enough for a thousand zones.
+/// The cache budget for validation. About 1 MiB of it goes to zones' keys, which is enough for a
+/// thousand zones.
 const RESOLVER_CACHE_BYTES: u64 = 8 << 20;
 
+/// `[dnssec]`: the client's own validation. It covers forwarded names by default, and the targets'
+/// answers if `validate` is set.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct DnssecSection {
-    /// Whether oblivious answers are validated here, rather than believed.
+    /// Whether oblivious answers are validated here. If not, the target's AD flag is trusted.
     pub(crate) validate: bool,
     trust_anchors: Option<Vec<PathBuf>>,
     insecure_zones: Vec<Name>,
 }
 
 impl DnssecSection {
+    /// Reads the trust anchors, and returns the validator's settings.
     pub(crate) fn load(&self, file: &ConfigFile, ttl: TtlBounds) -> Result<Settings, ConfigError> {
         let mut settings = Settings::default();
         settings.trust_anchors =
             anchors::load(file, "dnssec.trust_anchors", self.trust_anchors.as_deref())?;
         settings.insecure_zones = self.insecure_zones.clone();
-        (settings.ttl, settings.cache_bytes) = (ttl, RESOLVER_CACHE_BYTES);
+        settings.ttl = ttl;
+        settings.cache_bytes = RESOLVER_CACHE_BYTES;
         anchors::warn_of_surprises(&settings);
         Ok(settings)
     }
 }
 
-/// Each of these replaces the file's list.
+/// The command-line options that each replace the matching array in the configuration file.
 #[derive(clap::Args, Clone, Default)]
 pub(crate) struct Overrides {
     /// An address to serve DNS on. May be repeated

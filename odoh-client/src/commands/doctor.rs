@@ -1,4 +1,4 @@
-//! `odoh-client doctor`.
+//! `odoh-client doctor`: tests every relay and target, and says what each party can see.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -14,7 +14,7 @@ use odoh_transport::client::{FetchError, TunnelError};
 use odoh_wire::{Flags, Name, Question, Rtype};
 use tokio::time::timeout;
 
-use super::validation::{unchecked, validate};
+use super::validation::{resolve_unvalidated, validate};
 use crate::client::Client;
 use crate::oblivious::error::{AttemptError, KeyError};
 use crate::oblivious::exchange;
@@ -30,7 +30,7 @@ pub(crate) struct Doctor {
     signed_zone: Name,
 }
 
-/// A row of a table, and what is wrong if something is.
+/// One row of a table, with the problems that were found with its subject.
 struct Finding {
     cells: Vec<String>,
     problems: Vec<String>,
@@ -40,6 +40,7 @@ fn millis(time: Duration) -> String {
     format!("{:.1} ms", time.as_secs_f64() * 1000.0)
 }
 
+/// Makes the row of a relay or a path, and prefixes each problem with its name.
 fn finding(subject: &dyn std::fmt::Display, cells: [&str; 4], problems: Vec<String>) -> Finding {
     let problems = problems.into_iter().map(|problem| format!("{subject}: {problem}")).collect();
     Finding {
@@ -53,11 +54,13 @@ impl Doctor {
         let checker = client.oblivious.validates.then(|| client.oblivious.checker()).transpose()?;
         let maintenance = client.oblivious.connect()?;
         maintenance.fetch_missing_lists().await;
-        let (oblivious, paths) = (&*maintenance.oblivious, maintenance.oblivious.paths());
+        let oblivious = &*maintenance.oblivious;
+        let paths = oblivious.paths();
         let relays = join_all(paths.hops.iter().map(|hop| examine_relay(oblivious, hop))).await;
         let examine_target = async |target| {
             let mut findings = Vec::new();
-            for path in paths.hops.iter().filter_map(|first| sample(&paths, first, target)) {
+            for path in paths.hops.iter().filter_map(|first| likeliest_path(&paths, first, target))
+            {
                 findings.push(self.examine_path(oblivious, path).await);
             }
             if findings.is_empty() {
@@ -72,11 +75,13 @@ impl Doctor {
         let examined = join_all(paths.destinations.iter().map(examine_target)).await;
         let (targets, keys): (Vec<_>, Vec<_>) = examined.into_iter().flatten().unzip();
         let working = keys.iter().flatten().count();
-        let invalid = match checker.filter(|_| working > 0) {
-            Some(checker) => self.examine_validation(&checker, &maintenance.oblivious).await,
-            None => None,
+        let validation_problem = match checker {
+            Some(checker) if working > 0 => {
+                self.examine_validation(&checker, &maintenance.oblivious).await
+            }
+            _ => None,
         };
-        let is_usable = working > 0 && invalid.is_none();
+        let is_usable = working > 0 && validation_problem.is_none();
 
         let out = &mut io::stdout().lock();
         print_table(out, ["RELAY", "REACHABLE", "CERTIFICATE", "KEY TUNNEL", "LATENCY"], &relays)?;
@@ -86,30 +91,37 @@ impl Doctor {
             &targets,
         )?;
         print_exposure(out, oblivious)?;
-        for path in client.service.routes() {
+        for rule in client.service.routes() {
             writeln!(
                 out,
-                "  NOT OBLIVIOUS, as the resolver sees the name and your address: {path}"
+                "  NOT OBLIVIOUS, as the resolver sees the name and your address: {rule}"
             )?;
         }
         let problems = relays.iter().chain(&targets).flat_map(|finding| finding.problems.clone());
-        let mut problems = problems.chain(maintenance.no_path()).chain(invalid);
+        let mut problems = problems.chain(maintenance.no_path()).chain(validation_problem);
         problems.try_for_each(|problem| writeln!(out, "\n! {problem}"))?;
         writeln!(out, "\n{working} of {} paths work.", keys.len())?;
         Ok(if is_usable { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 
-    /// The problem, if the client's own validation rejects what a target has answered.
+    /// Describes the problem, if the client's own validation rejects a target's answer.
     async fn examine_validation(
         &self,
         checker: &Checker,
         oblivious: &Arc<ObliviousResolver>,
     ) -> Option<String> {
         let question = Question::new(self.signed_zone.clone(), Rtype::SOA);
-        let answer = unchecked(&ObliviousUpstream(oblivious.clone()), question.clone()).await;
-        let answer = Some(answer).filter(|answer| answer.rcode.is_answer())?;
+        let answer =
+            resolve_unvalidated(&ObliviousUpstream(oblivious.clone()), question.clone()).await;
+        if !answer.rcode.is_answer() {
+            // `examine_path` reports a target that cannot resolve the zone.
+            return None;
+        }
         let verdict = validate(checker, oblivious, &question, answer).await;
-        let cause = verdict.error.filter(|_| !verdict.rcode.is_answer())?;
+        if verdict.rcode.is_answer() {
+            return None;
+        }
+        let cause = verdict.error?;
         Some(format!(
             "{} SOA does not validate here: {cause}.\n    Fix: check this machine's clock and \
              [dnssec] trust_anchors, or choose a target that sends DNSSEC records.",
@@ -117,7 +129,7 @@ impl Doctor {
         ))
     }
 
-    /// Also gives how the key was got, if the path works.
+    /// Tests one path. Returns its row and, if the path works, how its key was obtained.
     async fn examine_path(
         &self,
         oblivious: &ObliviousResolver,
@@ -130,6 +142,7 @@ impl Doctor {
                 Ok(()) | Err(AttemptError::Key(KeyError::NoTunnel)) => {}
                 Err(error) => return Err(error),
             }
+            // Only the second probe is timed, as the first may have to connect.
             oblivious.ask_on_path(path, &probe).await?;
             let started = Instant::now();
             Ok::<_, AttemptError>((
@@ -140,13 +153,16 @@ impl Doctor {
         let (key, latency) = match probed.await {
             Ok(probed) => probed,
             Err(error) => {
-                return (finding(path, ["no", "-", "-", "-"], vec![explain(&error)]), None);
+                return (
+                    finding(path, ["no", "-", "-", "-"], vec![explain_with_fix(&error)]),
+                    None,
+                );
             }
         };
         let assurance = if path.is_disputed() { Assurance::Disputed } else { key.assurance };
         let mut problems = match assurance {
             Assurance::Confirmed => vec![],
-            Assurance::Disputed => vec![explain(&KeyError::Disputed.into())],
+            Assurance::Disputed => vec![explain_with_fix(&KeyError::Disputed.into())],
             Assurance::Direct => vec![
                 "the key is fetched directly, so the target sees this machine's address.\n    \
                  Fix: add a relay with the key tunnel, such as odoh-relay, and do not set key_fetch = \"direct\"."
@@ -187,8 +203,13 @@ impl Doctor {
     }
 }
 
-/// With chains there are many paths from a first relay to a target. This is the likeliest to work.
-fn sample<'a>(paths: &'a Paths, first: &Arc<Hop>, to: &Arc<Destination>) -> Option<&'a Arc<Path>> {
+/// Returns the path from `first` to `to` that is likeliest to work. With chains of relays there are
+/// too many to test each.
+fn likeliest_path<'a>(
+    paths: &'a Paths,
+    first: &Arc<Hop>,
+    to: &Arc<Destination>,
+) -> Option<&'a Arc<Path>> {
     let between = paths
         .all
         .iter()
@@ -196,33 +217,37 @@ fn sample<'a>(paths: &'a Paths, first: &Arc<Hop>, to: &Arc<Destination>) -> Opti
     between.min_by_key(|path| path.hops().map(|hop| hop.health.availability()).max())
 }
 
+/// Tests a relay as a first hop, with requests that name no target.
 async fn examine_relay(oblivious: &ObliviousResolver, Hop { relay, health }: &Hop) -> Finding {
     if relay.position == Position::NeverFirst {
         return finding(&relay.party, ["not contacted: never first", "-", "-", "-"], vec![]);
     }
+    // Only the second request is timed, as the first has to connect.
     let twice = async {
         oblivious.keys.offers_tunnel(relay).await?;
         let started = Instant::now();
         Ok((oblivious.keys.offers_tunnel(relay).await?, started.elapsed()))
     };
-    match timeout(2 * PROBE_TIMEOUT, twice)
-        .await
-        .unwrap_or(Err(AttemptError::Silent))
-        .inspect_err(|_| _ = health.note_failure())
-    {
+    let outcome = timeout(2 * PROBE_TIMEOUT, twice).await.unwrap_or(Err(AttemptError::Silent));
+    if outcome.is_err() {
+        // This steers `likeliest_path` away from chains that include the relay.
+        health.note_failure();
+    }
+    match outcome {
         Ok((tunnel, time)) => finding(
             &relay.party,
             ["yes", "valid", if tunnel { "yes" } else { "no" }, &millis(time)],
             vec![],
         ),
         Err(error @ AttemptError::Relay(FetchError::Certificate)) => {
-            finding(&relay.party, ["yes", "INVALID", "-", "-"], vec![explain(&error)])
+            finding(&relay.party, ["yes", "INVALID", "-", "-"], vec![explain_with_fix(&error)])
         }
-        Err(error) => finding(&relay.party, ["no", "-", "-", "-"], vec![explain(&error)]),
+        Err(error) => finding(&relay.party, ["no", "-", "-", "-"], vec![explain_with_fix(&error)]),
     }
 }
 
-fn explain(error: &AttemptError) -> String {
+/// Describes an error, followed by its likeliest fix.
+fn explain_with_fix(error: &AttemptError) -> String {
     use FetchError::{Certificate, Lookup, LookupTimeout};
     let fix = match error {
         AttemptError::Relay(Lookup | LookupTimeout)
@@ -272,6 +297,7 @@ fn print_table(out: &mut impl Write, titles: [&str; 5], findings: &[Finding]) ->
     writeln!(out)
 }
 
+/// Prints what the network, the first relay and the target can each see.
 fn print_exposure(out: &mut impl Write, oblivious: &ObliviousResolver) -> io::Result<()> {
     let target = match oblivious.keys.has_gone_direct() {
         true => {

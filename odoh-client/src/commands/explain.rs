@@ -1,4 +1,4 @@
-//! `odoh-client explain`.
+//! `odoh-client explain`: says how the configuration would treat a name.
 
 use std::io::{Write, stdout};
 use std::process::ExitCode;
@@ -9,7 +9,7 @@ use odoh_wire::{Name, Question, Rtype};
 use crate::client::Client;
 use crate::stub::allow_list::AllowList;
 
-/// Say which rule, file and line decides a name, and which way it would go. Asks no one
+/// Say which rule, file and line decides a name, and where it would be sent. Sends no query
 #[derive(clap::Args)]
 pub(crate) struct Explain {
     name: Name,
@@ -19,9 +19,10 @@ pub(crate) struct Explain {
 
 impl Explain {
     pub(crate) fn run(self, Client { service, oblivious, .. }: Client) -> Result<ExitCode, Error> {
+        // The user may lack the rights to the daemon's state. The other rules can still be explained.
         let allowed =
             oblivious.state.peek::<AllowList>().inspect_err(|error| tracing::warn!("{error}"));
-        let allowed = allowed.ok().flatten().map(|allowed| allowed.list(&oblivious.state));
+        let allowed = allowed.ok().flatten().map(|allowed| allowed.to_rules(&oblivious.state));
         let question = Question::new(self.name, self.rtype);
         writeln!(
             stdout(),

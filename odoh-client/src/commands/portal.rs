@@ -1,4 +1,4 @@
-//! `odoh-client portal`.
+//! `odoh-client portal`: asks the running daemon to start or end captive portal mode.
 
 use std::io::{Write, stdout};
 use std::process::ExitCode;
@@ -9,7 +9,7 @@ use odoh_resolver::{Clock, SystemClock};
 use tokio::time::{Instant, sleep};
 
 use crate::client::Client;
-use crate::stub::captive_portal::{LONGEST, PATIENCE, POLL, Request};
+use crate::stub::captive_portal::{MAX_DURATION, POLL_INTERVAL, REQUEST_LIFETIME, Request};
 
 /// Send names to this network's own resolvers for a few minutes, to reach a Wi-Fi log-in page
 ///
@@ -19,31 +19,35 @@ pub(crate) struct Portal {
     /// How long, up to 30
     #[arg(long, default_value = "5", value_parser = minutes)]
     minutes: Duration,
-    /// Close it now
+    /// End captive portal mode now
     #[arg(long, conflicts_with = "minutes")]
     close: bool,
 }
 
+/// Parses the value of `--minutes`, which may have a fraction.
 fn minutes(text: &str) -> Result<Duration, &'static str> {
     let length =
         text.parse().ok().and_then(|minutes: f64| Duration::try_from_secs_f64(60.0 * minutes).ok());
     length
-        .filter(|length| (Duration::from_secs(1)..=LONGEST).contains(length))
+        .filter(|length| (Duration::from_secs(1)..=MAX_DURATION).contains(length))
         .ok_or("expected a number above 0, up to 30")
 }
 
 impl Portal {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
-        let (state, resolvers) = (client.oblivious.state, client.service.network_resolvers());
+        let state = client.oblivious.state;
+        let resolvers = client.service.network_resolvers();
         let seconds = if self.close { 0 } else { self.minutes.as_secs() };
         if seconds > 0 && resolvers.is_empty() {
             let problem = "error: this network has supplied no resolver that can be found. See network.resolver_files";
             return Ok(writeln!(std::io::stderr(), "{problem}").map(|()| ExitCode::FAILURE)?);
         }
         state.hand_over(&Request { seconds, made: SystemClock.unix_time() })?;
-        let (path, started) = (state.path(Request::NAME), Instant::now());
-        while path.exists() && started.elapsed() < PATIENCE {
-            sleep(POLL / 10).await;
+        // The daemon acknowledges the request by removing its file.
+        let path = state.path(Request::NAME);
+        let started = Instant::now();
+        while path.exists() && started.elapsed() < REQUEST_LIFETIME {
+            sleep(POLL_INTERVAL / 10).await;
         }
         if state.remove(Request::NAME)? {
             let problem = "no running odoh-client took this request. Use the daemon's --config, as its user or root";
@@ -52,12 +56,12 @@ impl Portal {
         let resolvers: Vec<_> =
             resolvers.iter().map(|resolver| resolver.ip().to_string()).collect();
         match seconds {
-            0 => writeln!(stdout(), "The portal is closed. Queries are oblivious again.")?,
+            0 => writeln!(stdout(), "Captive portal mode is off. Queries are oblivious again.")?,
             _ => writeln!(
                 stdout(),
-                "WARNING: THE PORTAL IS OPEN for {seconds} s. Queries are NOT oblivious and NOT validated.\n\
+                "WARNING: CAPTIVE PORTAL MODE IS ON for {seconds} s. Queries are NOT oblivious and NOT validated.\n\
                  Every name that this machine asks for goes in the clear to {}.\n\
-                 Log in to the network now. It closes by itself, or with `odoh-client portal --close`.",
+                 Log in to the network now. The mode ends by itself, or with `odoh-client portal --close`.",
                 resolvers.join(", ")
             )?,
         }

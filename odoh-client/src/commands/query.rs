@@ -1,4 +1,4 @@
-//! `odoh-client query`.
+//! `odoh-client query`: makes one oblivious look-up, and prints the answer.
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -33,18 +33,20 @@ pub(crate) struct Query {
     dnssec: bool,
 }
 
+/// The outcome of the look-up, ready to print.
 struct Report {
     answer: Answer,
-    /// `None` for a name that never leaves the machine.
+    /// The path and key that were used, or `None` for a name that never leaves the machine.
     sent: Option<OpenedReply>,
     milliseconds: f64,
 }
 
 impl Query {
-    /// Passes by the cache, the lists, the local names and the routes. A special-use name stays here
-    /// all the same.
+    /// Bypasses the cache, block lists, local names and forwarding rules. A special-use name is still
+    /// answered on this machine.
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
-        let (question, started) = (Question::new(self.name.clone(), self.rtype), Instant::now());
+        let question = Question::new(self.name.clone(), self.rtype);
+        let started = Instant::now();
         let (answer, sent) = match client.service.special_use.answer(&question, self.dnssec) {
             Some(answer) => (answer, None),
             None => {
@@ -134,12 +136,22 @@ impl Query {
     }
 
     fn to_json(&self, Report { answer, sent, milliseconds }: &Report) -> Value {
-        let record = |record: &Record| json!({ "name": record.name, "type": record.rtype.to_string(), "ttl": record.ttl, "data": record.data_text() });
+        let record = |record: &Record| {
+            json!({
+                "name": record.name,
+                "type": record.rtype.to_string(),
+                "ttl": record.ttl,
+                "data": record.data_text(),
+            })
+        };
         let path = |OpenedReply { path, key, .. }: &OpenedReply| {
             let relays: Vec<_> = path.hops().map(|hop| hop.relay.party.to_string()).collect();
             let key = format!("{:?}", key.assurance).to_lowercase();
-            json!({ "relays": relays, "target": path.destination.target.party.to_string(), "key": key })
+            let target = path.destination.target.party.to_string();
+            json!({ "relays": relays, "target": target, "key": key })
         };
+        let error = answer.error.as_ref();
+        let error = error.map(|error| json!({ "code": error.code.0, "text": error.text }));
         json!({
             "name": self.name,
             "type": self.rtype.to_string(),
@@ -147,7 +159,7 @@ impl Query {
             "ad": answer.authentic,
             "answer": answer.records.iter().map(record).collect::<Vec<_>>(),
             "authority": answer.authority.iter().map(record).collect::<Vec<_>>(),
-            "extended_error": answer.error.as_ref().map(|error| json!({ "code": error.code.0, "text": error.text })),
+            "extended_error": error,
             "route": sent.as_ref().map(path),
             "milliseconds": (milliseconds * 10.0).round() / 10.0,
         })

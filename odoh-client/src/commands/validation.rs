@@ -1,4 +1,4 @@
-//! The client's own validation, for one answer.
+//! DNSSEC validation of a single answer, for the commands that run without the DNS service.
 
 use std::sync::Arc;
 
@@ -9,31 +9,41 @@ use odoh_wire::{Answer, Name, Question};
 
 use crate::oblivious::{ObliviousResolver, ObliviousUpstream};
 
-/// Gives the validator the answer that has come for this question, and asks for all else.
-struct Source<'a>(ObliviousUpstream, &'a Question, Answer);
+/// The validator's source of records: one answer that has already arrived, and oblivious queries
+/// for the keys and proofs that it needs.
+struct RecordSource<'a> {
+    upstream: ObliviousUpstream,
+    question: &'a Question,
+    answer: Answer,
+}
 
-impl Forwarder for Source<'_> {
+impl Forwarder for RecordSource<'_> {
     fn ask<'a>(&'a self, question: Question, _: &'a Name) -> BoxFuture<'a, Answer> {
         Box::pin(async move {
-            if question == *self.1 {
-                return self.2.clone();
+            if question == *self.question {
+                return self.answer.clone();
             }
-            unchecked(&self.0, question).await
+            resolve_unvalidated(&self.upstream, question).await
         })
     }
 }
 
-/// With its signatures, and whatever the target thinks of them.
-pub(super) async fn unchecked(upstream: &ObliviousUpstream, question: Question) -> Answer {
+/// Resolves a question with DO and CD set, so that the target returns the records and their
+/// signatures even if it finds them bogus.
+pub(super) async fn resolve_unvalidated(
+    upstream: &ObliviousUpstream,
+    question: Question,
+) -> Answer {
     upstream.resolve(&Lookup { question, dnssec_ok: true, checking_disabled: true }, 0).await
 }
 
+/// Validates `answer`, and returns it with the verdict applied.
 pub(super) async fn validate(
     checker: &Checker,
     oblivious: &Arc<ObliviousResolver>,
     question: &Question,
     answer: Answer,
 ) -> Answer {
-    let source = Source(ObliviousUpstream(oblivious.clone()), question, answer);
+    let source = RecordSource { upstream: ObliviousUpstream(oblivious.clone()), question, answer };
     checker.resolve(question, Options::default(), &source).await
 }

@@ -10,45 +10,55 @@ use odoh_wire::DNS_PORT;
 use super::host::Host;
 
 const ROOT: &str = ".";
-/// A public suffix, but that of every home network (RFC 8375).
+/// The zone of home networks (RFC 8375). It is a public suffix, but holds no one else's sites.
 const HOME: &str = "home.arpa";
 
+/// A way in which systemd-resolved sends names to a resolver other than the client.
 pub(super) enum Bypass {
     /// A link with resolvers of its own has claimed a zone.
-    Zone {
-        owner: String,
-        zone: String,
-    },
+    Zone { link: String, zone: String },
     /// Another file has added a resolver beside the client.
-    Beside(String),
+    ExtraResolver(String),
     /// Without `~.`, the client does not come before the links.
     EveryLink,
+    /// `resolvectl` failed with this message, so there may be bypasses.
     Unknown(String),
 }
 
 impl Bypass {
+    /// Asks systemd-resolved for its current settings, and returns every bypass in them.
     pub(super) fn all_on(host: &Host, client: SocketAddr) -> Vec<Self> {
         match (host.run(&["resolvectl", "dns"]), host.run(&["resolvectl", "domain"])) {
-            (Ok(resolvers), Ok(domains)) => Self::among(&resolvers, &domains, client),
+            (Ok(resolvers), Ok(domains)) => Self::parse(&resolvers, &domains, client),
             (Err(error), _) | (_, Err(error)) => vec![Self::Unknown(error.to_string())],
         }
     }
 
-    fn among(resolvers: &str, domains: &str, client: SocketAddr) -> Vec<Self> {
-        let (mut resolvers, domains) = (values(resolvers), values(domains));
+    /// Finds the bypasses in the output of `resolvectl dns` and `resolvectl domain`.
+    fn parse(resolvers: &str, domains: &str, client: SocketAddr) -> Vec<Self> {
+        let mut resolvers = values(resolvers);
         resolvers.retain(|(_, resolver)| !is_client(resolver, client));
-        let beside = resolvers.iter().filter(|(owner, _)| owner.is_none());
+        let domains = values(domains);
+
+        let global = resolvers.iter().filter(|(link, _)| link.is_none());
         let mut all: Vec<_> =
-            beside.map(|(_, resolver)| Self::Beside((*resolver).into())).collect();
-        all.extend((!domains.contains(&(None, "~."))).then_some(Self::EveryLink));
-        all.extend(domains.iter().filter_map(|(owner, zone)| {
-            let owner = owner.filter(|_| resolvers.iter().any(|(other, _)| other == owner))?;
-            Some(Self::Zone { owner: owner.into(), zone: zone.trim_start_matches('~').into() })
-        }));
+            global.map(|(_, resolver)| Self::ExtraResolver((*resolver).into())).collect();
+        if !domains.contains(&(None, "~.")) {
+            all.push(Self::EveryLink);
+        }
+        for (link, zone) in domains {
+            let has_other_resolver = resolvers.iter().any(|(other, _)| *other == link);
+            if let Some(link) = link
+                && has_other_resolver
+            {
+                let zone = zone.trim_start_matches('~').into();
+                all.push(Self::Zone { link: link.into(), zone });
+            }
+        }
         all
     }
 
-    /// Whether it takes in other people's sites, as `.`, `com` and `co.uk` do.
+    /// Whether the bypass covers other people's sites, as the zones `.`, `com` and `co.uk` do.
     pub(super) fn is_broad(&self) -> bool {
         let Self::Zone { zone, .. } = self else { return true };
         let is_suffix = |name: &str| {
@@ -64,35 +74,41 @@ impl Bypass {
 impl fmt::Display for Bypass {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Zone { owner, zone } if zone == ROOT => {
-                write!(f, "the resolvers of {owner}, for all names")
+            Self::Zone { link, zone } if zone == ROOT => {
+                write!(f, "the resolvers of {link}, for all names")
             }
-            Self::Zone { owner, zone } => {
-                write!(f, "the resolvers of {owner}, for names under {}", zone.escape_debug())
+            Self::Zone { link, zone } => {
+                write!(f, "the resolvers of {link}, for names under {}", zone.escape_debug())
             }
-            Self::Beside(resolver) => write!(f, "{resolver}, which systemd-resolved's files add"),
+            Self::ExtraResolver(resolver) => {
+                write!(f, "{resolver}, which systemd-resolved's files add")
+            }
             Self::EveryLink => write!(f, "each link's resolvers, as systemd-resolved lacks `~.`"),
             Self::Unknown(problem) => write!(f, "perhaps others, as {problem}"),
         }
     }
 }
 
-/// `resolvectl` leaves port 53 out.
+/// Whether a resolver that `resolvectl` printed is the client. It prints no port for port 53.
 fn is_client(resolver: &str, client: SocketAddr) -> bool {
     let plain = || resolver.parse().map(|address| SocketAddr::new(address, DNS_PORT));
     resolver.parse().or_else(|_| plain()) == Ok(client)
 }
 
-/// Each value in entries such as `Link 2 (wlan0): lan ~corp.example`, with its link. Those under
-/// `Global:` have none. An entry may go on in indented lines.
+/// Parses `resolvectl` entries such as `Link 2 (wlan0): lan ~corp.example` into pairs of a link and
+/// a value. Values under `Global:` have no link. An entry may continue in indented lines.
 fn values(listing: &str) -> Vec<(Option<&str>, &str)> {
-    let (mut owner, mut all) = (None, Vec::new());
+    let mut link = None;
+    let mut all = Vec::new();
     for mut line in listing.lines() {
-        if let Some((title, rest)) = line.split_once(':').filter(|_| !line.starts_with(' ')) {
+        if !line.starts_with(' ')
+            && let Some((title, rest)) = line.split_once(':')
+        {
             let name = title.split_once('(').map_or(title, |(_, name)| name.trim_end_matches(')'));
-            (owner, line) = ((title != "Global").then_some(name), rest);
+            link = (title != "Global").then_some(name);
+            line = rest;
         }
-        all.extend(line.split_whitespace().map(|value| (owner, value)));
+        all.extend(line.split_whitespace().map(|value| (link, value)));
     }
     all
 }
@@ -101,8 +117,8 @@ fn values(listing: &str) -> Vec<(Option<&str>, &str)> {
 mod tests {
     use super::*;
 
-    fn said(resolvers: &str, domains: &str) -> Vec<String> {
-        let all = Bypass::among(resolvers, domains, "127.0.0.1:53".parse().unwrap());
+    fn described(resolvers: &str, domains: &str) -> Vec<String> {
+        let all = Bypass::parse(resolvers, domains, "127.0.0.1:53".parse().unwrap());
         all.iter().map(Bypass::to_string).collect()
     }
 
@@ -114,7 +130,7 @@ mod tests {
             "the resolvers of wg0, for names under corp.example",
             "the resolvers of wg0, for all names",
         ];
-        assert_eq!(said(resolvers, domains), wanted);
+        assert_eq!(described(resolvers, domains), wanted);
     }
 
     #[test]
@@ -123,13 +139,13 @@ mod tests {
             "127.0.0.1:5353, which systemd-resolved's files add",
             "each link's resolvers, as systemd-resolved lacks `~.`",
         ];
-        assert_eq!(said("Global: 127.0.0.1 127.0.0.1:5353\n", "Global:\n"), wanted);
+        assert_eq!(described("Global: 127.0.0.1 127.0.0.1:5353\n", "Global:\n"), wanted);
     }
 
     #[test]
     fn a_public_suffix_is_broad_and_a_home_or_office_zone_is_not() {
         let is_broad =
-            |zone: &&str| Bypass::Zone { owner: "eth0".into(), zone: (*zone).into() }.is_broad();
+            |zone: &&str| Bypass::Zone { link: "eth0".into(), zone: (*zone).into() }.is_broad();
         assert!([".", "com", "COM", "co.uk", "za", "github.io", "ip6.arpa"].iter().all(is_broad));
         let narrow = ["lan", "home.arpa", "fritz.box", "corp.example.com", "10.in-addr.arpa"];
         assert!(!narrow.iter().any(is_broad));

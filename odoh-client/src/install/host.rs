@@ -1,4 +1,4 @@
-//! The machine that is being set up: its files and its programs, under a root that may be a scratch one.
+//! The files and programs of the machine that is being set up.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -6,10 +6,12 @@ use std::process::{Command, Stdio};
 
 use odoh_daemon::Error;
 
-/// `PATH` is not used: under a scratch root, it would lead to this machine's own programs.
+/// The folders that are searched for programs. `PATH` is not used, because under `--root` it would
+/// lead to this machine's own programs.
 const PROGRAM_FOLDERS: [&str; 4] = ["/usr/bin", "/bin", "/usr/sbin", "/sbin"];
 
 pub(super) struct Host {
+    /// The folder that stands for `/`. Tests set it to a scratch folder with `--root`.
     pub(super) root: PathBuf,
 }
 
@@ -22,7 +24,8 @@ impl Host {
         self.path(path).symlink_metadata().is_ok()
     }
 
-    /// Empty if it cannot be read. One link is followed, within the root.
+    /// Returns a file's text, or an empty string if it cannot be read. One absolute symbolic link is
+    /// followed within the root.
     pub(super) fn read(&self, path: &str) -> String {
         let link = fs::read_link(self.path(path)).ok().filter(|target| target.is_absolute());
         let path = link.map_or(self.path(path), |target| self.path(&target.to_string_lossy()));
@@ -36,7 +39,7 @@ impl Host {
             .find(|path| path.is_file())
     }
 
-    /// Gives what it printed, if it succeeds. No shell has a hand in it.
+    /// Runs a command without a shell, and returns its standard output if it succeeds.
     pub(super) fn run(&self, command: &[impl AsRef<str>]) -> Result<String, Error> {
         let words: Vec<_> = command.iter().map(AsRef::as_ref).collect();
         let failed = |problem: &str| {
@@ -62,6 +65,7 @@ impl Host {
     }
 }
 
-pub(super) fn at(path: &Path) -> impl Fn(std::io::Error) -> Error {
+/// Returns a function that attaches `path` to an I/O error.
+pub(super) fn error_at(path: &Path) -> impl Fn(std::io::Error) -> Error {
     move |error| Error::File { path: path.into(), problem: error.to_string() }
 }

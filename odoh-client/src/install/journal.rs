@@ -1,5 +1,5 @@
-//! Changes to the machine, and how to take each back. That is on disk before the change is made, so
-//! an install that dies half-way can be undone too.
+//! Applies changes to the machine, and records how to undo each. The record is on disk before the
+//! change is made, so an install that dies half-way can be undone too.
 
 use std::fs;
 use std::io::{self, ErrorKind, Write, stdout};
@@ -8,31 +8,29 @@ use std::path::{Path, PathBuf};
 use odoh_daemon::{ConfigFile, Error, Mode, StateDir, StateFile, replace_file};
 use serde::{Deserialize, Serialize};
 
-use super::files::MARK;
-use super::host::{Host, at};
+use super::files::MARKER;
+use super::host::{Host, error_at};
 
+/// The folder that holds the journal. It exists only while something is installed.
 pub(super) const FOLDER: &str = "/var/lib/odoh-client-service";
 
+/// One step of an installation.
 pub(super) enum Change {
-    Write {
-        path: &'static str,
-        text: String,
-    },
-    /// A new file, which is the user's once it has been edited.
-    Offer {
-        path: &'static str,
-        text: String,
-    },
-    /// Of this program.
-    Copy {
-        path: &'static str,
-    },
+    /// Writes a file, and keeps any original for the uninstall.
+    Write { path: &'static str, text: String },
+    /// Writes a new file for the user to edit. An uninstall removes it only if it is unedited.
+    WriteEditable { path: &'static str, text: String },
+    /// Copies the running program to `path`.
+    CopyProgram { path: &'static str },
+    /// Runs a command.
     Run(Vec<String>),
-    /// What to run on the way back. Of those with one subject, only the first is kept: a second
-    /// install must not take the first one's work for the machine's own settings.
+    /// Records a command for the uninstall to run.
     OnUndo {
+        /// The setting that the command restores. Only the first command for a subject is kept, so
+        /// that a second install does not mistake the first one's work for the original setting.
         subject: String,
         command: Vec<String>,
+        /// A test command. If it succeeds, `command` must too. If it fails, `command` is skipped.
         needed_if: Option<Vec<String>>,
     },
 }
@@ -42,15 +40,19 @@ impl Change {
         Self::Run(words(command))
     }
 
-    /// Its service may be gone by then, so a failure is only reported.
+    /// Records an undo command whose failure is only a warning, as its service may be gone by then.
     pub(super) fn on_undo(subject: &str, command: &[&str]) -> Self {
         Self::OnUndo { subject: subject.into(), command: words(command), needed_if: None }
     }
 
-    /// What points the system away from the client again. It must work, if `needed_if` does.
-    pub(super) fn way_back(subject: &str, command: &[&str], needed_if: &[&str]) -> Self {
-        let (command, needed_if) = (words(command), Some(words(needed_if)));
-        Self::OnUndo { subject: subject.into(), command, needed_if }
+    /// Records an undo command that points the system away from the client. If `needed_if` succeeds
+    /// and the command fails, the uninstall stops.
+    pub(super) fn required_on_undo(subject: &str, command: &[&str], needed_if: &[&str]) -> Self {
+        Self::OnUndo {
+            subject: subject.into(),
+            command: words(command),
+            needed_if: Some(words(needed_if)),
+        }
     }
 }
 
@@ -58,10 +60,12 @@ fn words(command: &[&str]) -> Vec<String> {
     command.iter().map(|word| word.to_string()).collect()
 }
 
+/// One step of an uninstall, as the journal stores it.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(tag = "undo", rename_all = "snake_case")]
 enum Undo {
-    /// The original lies beside it, as the same inode: a link stays a link, with its owner and times.
+    /// Puts back the original, which was kept beside `path` as a hard link. So a symbolic link stays
+    /// one, and the owner and times are preserved.
     Restore {
         path: String,
     },
@@ -96,7 +100,7 @@ impl Undo {
 
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
-    /// In the order of the changes.
+    /// The undo steps, in the order in which the changes were made.
     steps: Vec<Undo>,
 }
 
@@ -105,15 +109,17 @@ impl StateFile for Saved {
     const VERSION: u32 = 1;
 }
 
-/// No program takes a file of this name for configuration.
+/// Returns where the original of a replaced file is kept. No program reads a file with this
+/// extension as configuration.
 fn original_of(path: &Path) -> PathBuf {
     path.with_added_extension("before-odoh")
 }
 
-fn unless_gone(outcome: io::Result<()>) -> io::Result<()> {
+fn ignore_not_found(outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
+/// The record of what has been installed on a host.
 pub(super) struct Journal<'a> {
     host: &'a Host,
     state: StateDir,
@@ -131,17 +137,22 @@ impl<'a> Journal<'a> {
         self.saved.steps.is_empty()
     }
 
-    /// Prints a step. Gives whether it is really to be taken.
+    /// Prints a step, and returns whether to carry it out, which is false in a dry run.
     pub(super) fn announce(&self, step: &str) -> Result<bool, Error> {
         writeln!(stdout(), "{}{step}", if self.is_dry_run { "would " } else { "" })?;
         Ok(!self.is_dry_run)
     }
 
+    /// Announces the writing of a file. A dry run also shows the file's text.
     fn announce_text(&self, path: &str, text: &str) -> Result<bool, Error> {
-        let shown = text.lines().filter(|_| self.is_dry_run).map(|line| format!("\n    {line}"));
-        self.announce(&format!("write {path}{}", shown.collect::<String>()))
+        let mut step = format!("write {path}");
+        if self.is_dry_run {
+            step.extend(text.lines().map(|line| format!("\n    {line}")));
+        }
+        self.announce(&step)
     }
 
+    /// Saves an undo step, unless the journal already has one for the same subject.
     fn record(&mut self, undo: Undo) -> Result<(), Error> {
         if !self.is_dry_run && self.saved.steps.iter().all(|step| step.subject() != undo.subject())
         {
@@ -157,12 +168,12 @@ impl<'a> Journal<'a> {
                 Change::Write { path, text } if self.announce_text(path, &text)? => {
                     self.write(path, text.as_bytes(), Mode::Public)?;
                 }
-                Change::Offer { path, text } if self.announce_text(path, &text)? => {
+                Change::WriteEditable { path, text } if self.announce_text(path, &text)? => {
                     self.make_folders(path)?;
                     self.record(Undo::RemoveUnedited { path: path.into(), text: text.clone() })?;
                     self.write(path, text.as_bytes(), Mode::Public)?;
                 }
-                Change::Copy { path }
+                Change::CopyProgram { path }
                     if self.announce(&format!("copy this program to {path}"))? =>
                 {
                     self.write(path, &fs::read(std::env::current_exe()?)?, Mode::Program)?;
@@ -173,22 +184,25 @@ impl<'a> Journal<'a> {
                 Change::OnUndo { subject, command, needed_if } => {
                     self.record(Undo::Run { subject, command, needed_if })?;
                 }
-                // A dry run.
+                // In a dry run, each step is only announced.
                 _ => {}
             }
         }
         Ok(())
     }
 
+    /// Creates the missing folders above the file `name`, and records each for removal.
     fn make_folders(&mut self, name: &str) -> Result<(), Error> {
         for (end, _) in name.match_indices('/').skip(1) {
-            let (path, folder) = (name[..end].into(), self.host.path(&name[..end]));
+            let path = name[..end].into();
+            let folder = self.host.path(&name[..end]);
             if !folder.exists() {
                 self.record(Undo::RemoveFolder { path })?;
+                // Like a program, the folder must be open to all, whatever the umask.
                 let open = std::os::unix::fs::PermissionsExt::from_mode(Mode::Program as u32);
                 fs::create_dir(&folder)
                     .and_then(|()| fs::set_permissions(&folder, open))
-                    .map_err(at(&folder))?;
+                    .map_err(error_at(&folder))?;
             }
         }
         Ok(())
@@ -196,7 +210,8 @@ impl<'a> Journal<'a> {
 
     fn write(&mut self, name: &str, bytes: &[u8], mode: Mode) -> Result<(), Error> {
         self.make_folders(name)?;
-        let (path, original) = (self.host.path(name), original_of(&self.host.path(name)));
+        let path = self.host.path(name);
+        let original = original_of(&path);
         let is_known = self.saved.steps.iter().any(|step| step.subject() == name);
         let has_original = original.symlink_metadata().is_ok();
         if has_original && !is_known {
@@ -210,22 +225,23 @@ impl<'a> Journal<'a> {
         } else {
             Undo::Remove { path: name.into() }
         })?;
+        // The journal decides, as the file that is there now may be from an earlier install.
         let is_kept = self
             .saved
             .steps
             .iter()
             .any(|step| matches!(step, Undo::Restore { path } if path == name));
         if is_kept && !has_original {
-            fs::hard_link(&path, &original).map_err(at(&path))?;
+            fs::hard_link(&path, &original).map_err(error_at(&path))?;
         }
-        replace_file(&path, bytes, mode).map_err(at(&path))
+        replace_file(&path, bytes, mode).map_err(error_at(&path))
     }
 
-    /// From the last change to the first. A setting that cannot be put back ends it, so that the system
-    /// is never left asking a service that is gone. What is not done stays recorded.
+    /// Undoes the changes, last first. It stops at a setting that cannot be restored, so that the
+    /// system is never left asking a service that is gone. The remaining steps stay recorded.
     pub(super) fn undo(&mut self) -> Result<(), Error> {
         while let Some(step) = self.saved.steps.last() {
-            self.take_back(step)?;
+            self.undo_step(step)?;
             self.saved.steps.pop();
             if !self.is_dry_run {
                 self.state.save(&self.saved)?;
@@ -237,19 +253,19 @@ impl<'a> Journal<'a> {
         Ok(())
     }
 
-    /// The change may never have been made, or have been taken back already.
-    fn take_back(&self, step: &Undo) -> Result<(), Error> {
+    /// Undoes one change, which may never have been made or may have been undone already.
+    fn undo_step(&self, step: &Undo) -> Result<(), Error> {
         let path = self.host.path(step.subject());
         let done = match step {
             Undo::Restore { path: name } if self.announce(&format!("restore {name}"))? => {
                 let original = original_of(&path);
-                if original.symlink_metadata().is_err() && self.host.read(name).contains(MARK) {
+                if original.symlink_metadata().is_err() && self.host.read(name).contains(MARKER) {
                     let problem = format!("it is gone. Write {name} anew, then uninstall again");
                     return Err(Error::File { path: original, problem });
                 }
-                // If the two are still one file, renaming leaves both.
-                let renamed = unless_gone(fs::rename(&original, &path));
-                renamed.and_then(|()| unless_gone(fs::remove_file(&original)))
+                // If both names are still links to one file, `rename` does nothing and leaves both.
+                let renamed = ignore_not_found(fs::rename(&original, &path));
+                renamed.and_then(|()| ignore_not_found(fs::remove_file(&original)))
             }
             Undo::RemoveUnedited { path: name, text }
                 if self.host.has(name) && self.host.read(name) != *text =>
@@ -259,9 +275,9 @@ impl<'a> Journal<'a> {
             Undo::Remove { path: name } | Undo::RemoveUnedited { path: name, .. }
                 if self.announce(&format!("remove {name}"))? =>
             {
-                unless_gone(fs::remove_file(&path))
+                ignore_not_found(fs::remove_file(&path))
             }
-            // It stays if someone has put a file of their own in it.
+            // The folder stays if someone has put a file of their own in it.
             Undo::RemoveFolder { .. } if !self.is_dry_run => fs::remove_dir(&path).or(Ok(())),
             Undo::Run { needed_if: Some(test), .. } if self.host.run(test).is_err() => Ok(()),
             Undo::Run { command, needed_if, .. }
@@ -275,7 +291,7 @@ impl<'a> Journal<'a> {
             }
             _ => Ok(()),
         };
-        done.map_err(at(&path))
+        done.map_err(error_at(&path))
     }
 }
 

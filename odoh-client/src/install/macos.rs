@@ -1,34 +1,37 @@
-//! launchd and `networksetup`.
+//! Installs on macOS, with launchd and `networksetup`.
 
 use std::net::{IpAddr, SocketAddr};
 
 use odoh_daemon::Error;
 
-use super::files::{CONFIG, MARK};
+use super::files::{CONFIG, MARKER};
 use super::host::Host;
 use super::journal::Change;
 use super::platform::{Platform, on_port_53};
 
-/// It runs as root, and Homebrew lets users write to `/usr/local/bin`.
+/// Where the program is copied to. It runs as root, so it cannot be in `/usr/local/bin`, which
+/// Homebrew lets users write to.
 const PROGRAM: &str = "/Library/PrivilegedHelperTools/odoh-client";
 const SERVICE: &str = "system/odoh-client";
 const PLIST: &str = "/Library/LaunchDaemons/odoh-client.plist";
 
-pub(super) struct Launchd<'a>(pub(super) &'a Host);
+pub(super) struct Launchd<'a> {
+    pub(super) host: &'a Host,
+}
 
 impl Launchd<'_> {
-    /// Each network, such as `Wi-Fi`, and the resolvers that are set for it by hand.
+    /// Returns each network, such as `Wi-Fi`, and the resolvers that are set for it by hand.
     fn networks(&self) -> Result<Vec<(String, Vec<String>)>, Error> {
-        let listed = self.0.run(&["networksetup", "-listallnetworkservices"])?;
+        let listed = self.host.run(&["networksetup", "-listallnetworkservices"])?;
         let resolvers = |network: &str| {
-            let said = self.0.run(&["networksetup", "-getdnsservers", network])?;
-            // With none, it says so in a sentence.
+            let output = self.host.run(&["networksetup", "-getdnsservers", network])?;
+            // If none is set, `networksetup` prints a sentence in place of the addresses.
             let is_address = |line: &&str| {
                 line.split('%').next().is_some_and(|text| text.parse::<IpAddr>().is_ok())
             };
             Ok((
                 network.into(),
-                said.lines().map(str::trim).filter(is_address).map(Into::into).collect(),
+                output.lines().map(str::trim).filter(is_address).map(Into::into).collect(),
             ))
         };
         // The first line explains the asterisk, which marks a network that is switched off.
@@ -46,7 +49,7 @@ impl Platform for Launchd<'_> {
     fn start(&self) -> Vec<Change> {
         let text = format!(
             r#"<?xml version="1.0" encoding="UTF-8"?>
-<!-- {MARK} -->
+<!-- {MARKER} -->
 <plist version="1.0"><dict>
   <key>Label</key><string>odoh-client</string>
   <key>ProgramArguments</key><array><string>{PROGRAM}</string><string>--config</string><string>{CONFIG}</string></array>
@@ -56,8 +59,9 @@ impl Platform for Launchd<'_> {
 </dict></plist>
 "#
         );
-        let mut changes = vec![Change::Copy { path: PROGRAM }, Change::Write { path: PLIST, text }];
-        if self.0.succeeds(&["launchctl", "print", SERVICE]) {
+        let mut changes =
+            vec![Change::CopyProgram { path: PROGRAM }, Change::Write { path: PLIST, text }];
+        if self.host.succeeds(&["launchctl", "print", SERVICE]) {
             changes.push(Change::run(&["launchctl", "kickstart", "-k", SERVICE]));
         } else {
             changes.push(Change::on_undo("running", &["launchctl", "bootout", SERVICE]));
@@ -75,27 +79,27 @@ impl Platform for Launchd<'_> {
             } else {
                 before.iter().map(String::as_str).collect()
             };
-            let (back, exists) =
-                ([&set[..], &before].concat(), ["networksetup", "-getdnsservers", &network]);
-            let undo = Change::way_back(&format!("network {network}"), &back, &exists);
+            let back = [&set[..], &before].concat();
+            let exists = ["networksetup", "-getdnsservers", &network];
+            let undo = Change::required_on_undo(&format!("network {network}"), &back, &exists);
             [undo, Change::run(&[&set[..], &[&client]].concat())]
         };
         Ok(self.networks()?.into_iter().flat_map(change).collect())
     }
 
     fn is_running(&self) -> bool {
-        self.0
+        self.host
             .run(&["launchctl", "print", SERVICE])
-            .is_ok_and(|said| said.contains("state = running"))
+            .is_ok_and(|output| output.contains("state = running"))
     }
 
     fn other_resolvers(&self, client: SocketAddr) -> Vec<String> {
         let Ok(networks) = self.networks() else {
             return vec!["unknown, as networksetup failed".into()];
         };
-        let astray =
+        let others =
             networks.into_iter().filter(|(_, resolvers)| *resolvers != [client.ip().to_string()]);
-        astray.map(|(network, _)| format!("those of {network}")).collect()
+        others.map(|(network, _)| format!("those of {network}")).collect()
     }
 
     fn log_command(&self) -> &'static str {

@@ -1,6 +1,7 @@
-//! `odoh-client service`: makes the client the system's resolver, and takes that back.
+//! `odoh-client service`: makes the client the system's resolver, and undoes that.
 //!
-//! A platform says which changes it takes. The `journal` makes them on the `host`.
+//! A `Platform` plans the changes that its operating system needs. The `Journal` applies them to
+//! the `Host`, and records how to undo each.
 
 mod bypass;
 mod files;
@@ -25,16 +26,17 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::client::Client;
 use crate::config::Overrides;
 use bypass::Bypass;
-use files::{CONFIG, MARK};
+use files::{CONFIG, MARKER};
 use host::Host;
 use journal::{Change, Journal};
 use platform::Platform;
 
-/// A little more than the client takes to give up on a query.
+/// How long a probe waits: a little longer than the client takes to give up on a query.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+/// The pause between probes while the service starts.
 const PROBE_PAUSE: Duration = Duration::from_millis(200);
 
-/// Make the client this system's resolver, or take that back
+/// Make the client this system's resolver, or undo that
 #[derive(clap::Args)]
 pub(crate) struct Service {
     #[command(subcommand)]
@@ -51,7 +53,7 @@ pub(crate) struct Service {
 enum Action {
     /// Start the service from /etc/odoh/client.toml, wait until it answers, then point the system at it
     Install {
-        /// Seconds to wait for an answer, before all is taken back
+        /// Seconds to wait for an answer, before every change is undone
         #[arg(long, default_value = "30")]
         wait: u16,
     },
@@ -61,10 +63,11 @@ enum Action {
     Status,
 }
 
+/// Detects the platform by which service manager the host has.
 fn platform_of(host: &Host) -> Result<Box<dyn Platform + '_>, Error> {
     match (host.program("launchctl"), host.program("systemctl")) {
-        (Some(_), _) => Ok(Box::new(macos::Launchd(host))),
-        (None, Some(_)) => Ok(Box::new(linux::Systemd(host))),
+        (Some(_), _) => Ok(Box::new(macos::Launchd { host })),
+        (None, Some(_)) => Ok(Box::new(linux::Systemd { host })),
         (None, None) => Err(Error::Failed("this system has neither systemd nor launchd".into())),
     }
 }
@@ -98,6 +101,7 @@ impl Service {
     }
 }
 
+/// Starts the service, and points the system at it only once it answers.
 async fn install(
     platform: &dyn Platform,
     mut journal: Journal<'_>,
@@ -105,9 +109,9 @@ async fn install(
     client: SocketAddr,
     wait: Duration,
 ) -> Result<(), Error> {
-    // Both are planned first, so that what cannot work fails before anything has changed.
-    let (start, point) =
-        (config.into_iter().chain(platform.start()).collect(), platform.point_at(client)?);
+    // Both stages are planned first, so that an impossible one fails before anything has changed.
+    let start = config.into_iter().chain(platform.start()).collect();
+    let point = platform.point_at(client)?;
     let is_first = journal.is_empty();
     let outcome = async {
         journal.apply(start)?;
@@ -117,21 +121,23 @@ async fn install(
         journal.apply(point)
     };
     let Err(error) = outcome.await else { return Ok(()) };
-    // An earlier install stays: taking it back unasked would be a silent downgrade.
+    // An earlier install stays: undoing it unasked would be a silent downgrade.
     if is_first && !journal.is_empty() {
-        writeln!(stdout(), "That failed, so all is taken back: {error}")?;
+        writeln!(stdout(), "That failed, so every change is undone: {error}")?;
         journal.undo()?;
     }
     Err(error)
 }
 
-/// The file to write, if there is none yet, and where the service will listen.
+/// Returns the change that writes the configuration file, if there is no file yet, and the address
+/// that the service will listen on.
 fn configuration(
     host: &Host,
     given: Option<&Path>,
     overrides: &Overrides,
 ) -> Result<(Option<Change>, SocketAddr), Error> {
-    let (path, Overrides { listen, relay, target }) = (host.path(CONFIG), overrides);
+    let path = host.path(CONFIG);
+    let Overrides { listen, relay, target } = overrides;
     if given.is_some_and(|given| {
         given.canonicalize().ok() != path.canonicalize().ok() || !given.exists()
     }) {
@@ -147,7 +153,7 @@ fn configuration(
         }
         return Ok((None, address_in(&ConfigFile::read(&path)?)?));
     }
-    let mut text = format!("# {MARK}\nstate_dir = \"/var/lib/odoh-client\"\n");
+    let mut text = format!("# {MARKER}\nstate_dir = \"/var/lib/odoh-client\"\n");
     if !listen.is_empty() {
         text += &format!("listen.dns = {}\n", json!(listen));
     }
@@ -159,10 +165,11 @@ fn configuration(
         );
     }
     let client = address_in(&ConfigFile::new(&path, &text))?;
-    Ok((Some(Change::Offer { path: CONFIG, text }), client))
+    Ok((Some(Change::WriteEditable { path: CONFIG, text }), client))
 }
 
-/// Also checks the file.
+/// Checks a configuration, and returns the address that the system should send queries to. Port 53
+/// is preferred, then loopback.
 fn address_in(file: &ConfigFile) -> Result<SocketAddr, Error> {
     let addresses = Client::load(file)?.listeners.plain().into_iter();
     let best =
@@ -172,9 +179,10 @@ fn address_in(file: &ConfigFile) -> Result<SocketAddr, Error> {
     Ok(odoh_transport::listen::local_way_to(address))
 }
 
-/// The root's servers are a question that only a whole, working path can answer.
+/// Asks the service for the root's NS records, which it can answer only over a working path.
+/// Returns the reason if it does not answer.
 async fn probe(platform: &dyn Platform, client: SocketAddr) -> Result<(), String> {
-    // Whatever else may have the address is not asked.
+    // Another resolver on the same address must not pass for the service.
     if !platform.is_running() {
         return Err("it is not running".into());
     }
@@ -211,12 +219,15 @@ async fn wait_for_answer(
     Ok(())
 }
 
-/// Needs no privilege, and so does not open the journal.
+/// Prints the state of the installation. Any user may run this, so it does not open the journal,
+/// which only root can read.
 async fn status(host: &Host) -> Result<ExitCode, Error> {
-    let (platform, (_, client)) =
-        (platform_of(host)?, configuration(host, None, &Overrides::default())?);
-    let (is_installed, is_running) = (host.has(journal::FOLDER), platform.is_running());
-    let (answer, others) = (probe(&*platform, client).await, platform.other_resolvers(client));
+    let platform = platform_of(host)?;
+    let (_, client) = configuration(host, None, &Overrides::default())?;
+    let is_installed = host.has(journal::FOLDER);
+    let is_running = platform.is_running();
+    let answer = probe(&*platform, client).await;
+    let others = platform.other_resolvers(client);
     let bypasses = platform.bypasses(client);
     let word = |is_so| if is_so { "yes" } else { "no" };
     let mut out = stdout().lock();

@@ -8,18 +8,25 @@ use odoh_wire::DNS_PORT;
 use super::bypass::Bypass;
 use super::journal::Change;
 
+/// An operating system's way to run a service and to choose its resolver.
 pub(super) trait Platform {
+    /// Plans the changes that install the service and start it.
     fn start(&self) -> Vec<Change>;
+    /// Plans the changes that make the system send its queries to `client`.
     fn point_at(&self, client: SocketAddr) -> Result<Vec<Change>, Error>;
+    /// Whether the service manager says that the service is running.
     fn is_running(&self) -> bool;
-    /// Those that the system's settings name beside the client.
+    /// Returns the resolvers other than `client` that the system's settings name.
     fn other_resolvers(&self, client: SocketAddr) -> Vec<String>;
+    /// Returns the ways in which the system would send names past `client`.
     fn bypasses(&self, _client: SocketAddr) -> Vec<Bypass> {
         Vec::new()
     }
+    /// Returns the shell command that shows the service's log.
     fn log_command(&self) -> &'static str;
 }
 
+/// Returns the client's IP address for a setting that takes no port. Fails unless the port is 53.
 pub(super) fn on_port_53(client: SocketAddr) -> Result<IpAddr, Error> {
     let problem = || {
         Error::Failed(format!("this system can ask only port 53, and the client is on {client}"))

@@ -21,24 +21,32 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::servers::builtin;
+use super::builtin;
 
 /// The head start that each resolver has over the next.
 const STAGGER: Duration = Duration::from_millis(250);
-const LOOKUP_TIME: Duration = Duration::from_secs(2);
+/// How long a look-up may take: under half of a query's time, so that the query can still be sent.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the other address family is waited for, once one has been answered.
-const OTHER_FAMILY_TIME: Duration = Duration::from_millis(100);
-/// The least time between look-ups of a host that has no address that works, and of one that has.
+const OTHER_FAMILY_WAIT: Duration = Duration::from_millis(100);
+/// The least time between look-ups of a host that has no working address.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// The time between look-ups of a host whose address works.
 const REFRESH_AFTER: Duration = Duration::from_secs(3_600);
-/// Hosts are few, and waiters are queries, which the answer path bounds.
+/// The limit on concurrent look-ups. Their waiters are queries, which the DNS service limits.
 const LOOKUPS: Limits = Limits::running(64, Duration::MAX);
-/// EDNS Client Subnet with no bits: a resolver must not tell the host's operator where we are.
-const NO_SUBNET: (u16, [u8; 4]) = (8, [0, 1, 0, 0]);
-/// Kept for one host, and hosts kept in all. Lists change over the years.
+/// The option code of EDNS Client Subnet (RFC 7871).
+const CLIENT_SUBNET: u16 = 8;
+/// An IPv4 subnet with a prefix length of 0, which forbids a resolver to tell the host's operator
+/// where we are.
+const EMPTY_SUBNET: [u8; 4] = [0, 1, 0, 0];
+/// The most addresses kept for one host, half for each family, so that a reply cannot bloat the
+/// state file.
 const MAX_ADDRESSES: usize = 8;
+/// The most hosts kept. Server lists change over the years, and nothing else removes an old host.
 const MAX_HOSTS: usize = 256;
 
+/// The addresses last found for each host, which let the client start without a look-up.
 #[derive(Clone, Default, Serialize, Deserialize)]
 struct Saved {
     hosts: BTreeMap<String, Vec<IpAddr>>,
@@ -49,14 +57,16 @@ impl StateFile for Saved {
     const VERSION: u32 = 1;
 }
 
+/// The host look-up of the client's HTTPS connections.
 pub(crate) struct Bootstrap {
-    /// `None` for the built-in ones, which a stamp's own may join.
+    /// The configured resolvers. `None` selects those in the host's stamp, then the built-in ones.
     resolvers: Option<Vec<SocketAddr>>,
     stamps: Mutex<HashMap<Host, Stamp>>,
     saved: Mutex<Saved>,
     /// When each host was last looked up, or first used.
     checked: Mutex<HashMap<String, Instant>>,
     lookups: Merger<String, ()>,
+    /// A handle for background look-ups, which outlive the `&self` that `Lookup` is given.
     this: Weak<Self>,
     sockets: Sockets,
     state: StateDir,
@@ -68,15 +78,14 @@ impl Bootstrap {
         state: StateDir,
     ) -> Result<Arc<Self>, StateError> {
         let saved = Mutex::new(state.load_if_readable()?.unwrap_or_default());
-        let ((stamps, checked, sockets), lookups) = (Default::default(), Merger::new(LOOKUPS));
         Ok(Arc::new_cyclic(|this| Self {
             resolvers,
-            stamps,
+            stamps: Mutex::default(),
             saved,
-            checked,
-            lookups,
+            checked: Mutex::default(),
+            lookups: Merger::new(LOOKUPS),
             this: this.clone(),
-            sockets,
+            sockets: Sockets::default(),
             state,
         }))
     }
@@ -86,7 +95,8 @@ impl Bootstrap {
         if self.checked.lock().get(name).is_some_and(|checked| checked.elapsed() < pause) {
             return None;
         }
-        let (this, host) = (self.this.upgrade()?, name.to_owned());
+        let this = self.this.upgrade()?;
+        let host = name.to_owned();
         let look_up = async move {
             let found = this.look_up(&host).await;
             if !found.is_empty() {
@@ -105,7 +115,8 @@ impl Bootstrap {
         self.stamps.lock().get(&Host::Name(name.into())).cloned()
     }
 
-    fn known(&self, name: &str) -> Vec<IpAddr> {
+    /// Returns the addresses that need no look-up: the one in the host's stamp, and the saved ones.
+    fn known_addresses(&self, name: &str) -> Vec<IpAddr> {
         let saved = self.saved.lock().hosts.get(name).cloned().unwrap_or_default();
         let stamped = self.stamp(name).and_then(|stamp| stamp.address);
         stamped.filter(|address| !saved.contains(address)).into_iter().chain(saved).collect()
@@ -114,21 +125,24 @@ impl Bootstrap {
     fn resolvers_for(&self, name: &str) -> Vec<SocketAddr> {
         self.resolvers.clone().unwrap_or_else(|| {
             let own = self.stamp(name).map(|stamp| stamp.bootstrap).unwrap_or_default();
+            // A loopback resolver in a stamp could be this client itself.
             let remote = own.into_iter().filter(|address| !address.is_loopback());
             remote.chain(builtin::BOOTSTRAP).map(|address| (address, DNS_PORT).into()).collect()
         })
     }
 
+    /// Asks for a host's IPv4 and IPv6 addresses at once. Returns none if the look-up fails.
     async fn look_up(&self, host: &str) -> Vec<IpAddr> {
-        let (Ok(name), resolvers) = (host.parse::<Name>(), self.resolvers_for(host)) else {
-            return Vec::new();
+        let Ok(name) = host.parse::<Name>() else { return Vec::new() };
+        let resolvers = self.resolvers_for(host);
+        let ask = |rtype| {
+            timeout(LOOKUP_TIMEOUT, self.ask(Question::new(name.clone(), rtype), &resolvers))
         };
-        let ask =
-            |rtype| timeout(LOOKUP_TIME, self.ask(Question::new(name.clone(), rtype), &resolvers));
         let mut families: FuturesUnordered<_> =
             [Rtype::A, Rtype::AAAA].map(ask).into_iter().collect();
         let mut found = Vec::new();
-        let wait = |found: &Vec<_>| if found.is_empty() { LOOKUP_TIME } else { OTHER_FAMILY_TIME };
+        let wait =
+            |found: &Vec<_>| if found.is_empty() { LOOKUP_TIMEOUT } else { OTHER_FAMILY_WAIT };
         while let Ok(Some(addresses)) = timeout(wait(&found), families.next()).await {
             found.extend(addresses.unwrap_or_default().into_iter().take(MAX_ADDRESSES / 2));
         }
@@ -136,18 +150,18 @@ impl Bootstrap {
         found
     }
 
-    /// The first resolver to answer decides.
+    /// Asks the resolvers at staggered times, and returns the addresses in the first answer.
     async fn ask(&self, question: Question, resolvers: &[SocketAddr]) -> Vec<IpAddr> {
         let rtype = question.rtype;
         let edns =
-            Edns { options: vec![(NO_SUBNET.0, NO_SUBNET.1[..].into())], ..Edns::new(false) };
+            Edns { options: vec![(CLIENT_SUBNET, EMPTY_SUBNET[..].into())], ..Edns::new(false) };
         let query = &Message::query(rand::random(), Flags::RD, question, Some(edns));
         let ask_one = |(turn, resolver): (u32, &SocketAddr)| {
             let resolver = *resolver;
             async move {
                 sleep(STAGGER * turn).await;
                 match self.sockets.exchange(resolver, Protocol::Udp, query).await {
-                    Ok(cut) if cut.flags.has(Flags::TC) => {
+                    Ok(reply) if reply.flags.has(Flags::TC) => {
                         self.sockets.exchange(resolver, Protocol::Tcp, query).await
                     }
                     reply => reply,
@@ -182,7 +196,9 @@ impl Lookup for Bootstrap {
             if name == "localhost" || name.ends_with(".localhost") {
                 return vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
             }
-            if !self.known(name).is_empty() {
+            if !self.known_addresses(name).is_empty() {
+                // The first use counts as a look-up, so that a start sends none. It is backdated, so
+                // that a saved address that fails can be looked up at once.
                 self.checked
                     .lock()
                     .entry(name.into())
@@ -191,7 +207,7 @@ impl Lookup for Bootstrap {
             } else if let Some(mut lookup) = self.refresh(name, RETRY_PAUSE) {
                 let _ = lookup.wait().await;
             }
-            self.known(name)
+            self.known_addresses(name)
         })
     }
 

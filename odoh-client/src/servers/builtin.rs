@@ -1,19 +1,21 @@
-//! Public relays and targets, and who runs them. From DNSCrypt's lists.
+//! The public servers that the client uses by default, and who runs them. The relays, targets and
+//! operators are those of DNSCrypt's server lists.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+/// The default relays.
 pub(crate) const RELAYS: [&str; 2] =
     ["https://odoh-relay.edgecompute.app/", "https://odoh-relay.numa.rs/relay"];
 
-/// Those that promise to validate, to keep no logs and to filter nothing.
+/// The default targets. Their operators promise to validate, to keep no logs and to filter nothing.
 pub(crate) const TARGETS: [&str; 3] = [
     "https://odoh.cloudflare-dns.com/dns-query",
     "https://odoh.crypto.sx/dns-query",
     "https://dope.snowstorm.love/dns-query",
 ];
 
-/// Quad9 and Google. Neither runs a relay or target above, so neither can set our look-up of one
-/// beside the queries that follow.
+/// The default bootstrap resolvers: Quad9 and Google. Neither runs a default relay or target, so
+/// neither can correlate our address look-ups with the queries that follow.
 pub(crate) const BOOTSTRAP: [IpAddr; 4] = [
     IpAddr::V4(Ipv4Addr::new(9, 9, 9, 9)),
     IpAddr::V6(Ipv6Addr::new(0x2620, 0xfe, 0, 0, 0, 0, 0, 0xfe)),
@@ -21,7 +23,8 @@ pub(crate) const BOOTSTRAP: [IpAddr; 4] = [
     IpAddr::V6(Ipv6Addr::new(0x2001, 0x4860, 0x4860, 0, 0, 0, 0, 0x8888)),
 ];
 
-/// A host, or a domain with all below it, and an operator that can see its traffic.
+/// Pairs of a domain and an operator that can see the traffic of the hosts in that domain. A domain
+/// behind another operator's CDN appears twice.
 const OPERATORS: [(&str, &str); 9] = [
     ("odoh-relay.edgecompute.app", "crypto.sx"),
     ("crypto.sx", "crypto.sx"),
@@ -34,6 +37,7 @@ const OPERATORS: [(&str, &str); 9] = [
     ("tiarap.org", "cloudflare"),
 ];
 
+/// Returns the known operators of a host name.
 pub(crate) fn operators_of(name: &str) -> impl Iterator<Item = String> {
     let is_within = |domain| {
         name.strip_suffix(domain).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))

@@ -1,7 +1,9 @@
-//! Where the relays and targets come from: the command line, the file, signed lists or the defaults.
+//! Gathers the relays and targets from the command line, the configuration file, the server lists
+//! and the built-in defaults.
 
 use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
+use std::mem::take;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -15,20 +17,24 @@ use crate::servers::builtin;
 use crate::servers::endpoint::{Directory, Location, Party, Position, Relay, Target};
 use crate::servers::signed_lists::ServerList;
 
-/// Targets taken from the lists, at random. Each costs a key fetch every hour or so.
+/// The most targets taken from the server lists. Each costs a key fetch every hour or so.
 const LISTED_TARGETS: usize = 8;
 
+/// Everything that the directory of relays and targets is built from.
 pub(crate) struct ServerSources {
+    /// The servers from the command line, the configuration file or the built-in defaults.
     pub(crate) configured: Directory,
     pub(crate) lists: Vec<ServerList>,
-    /// The kinds that the command line has given, which the lists do not add to.
-    pub(crate) overridden: Vec<StampKind>,
+    /// The kinds of server that the command line names. The server lists add none of these kinds.
+    overridden: Vec<StampKind>,
+    /// The addresses in `outbound.hosts`.
     pub(crate) pinned: HashMap<Host, Vec<IpAddr>>,
-    /// The order in which listed targets are taken. It lasts, so a refresh keeps the same ones.
-    pub(crate) shuffle: RandomState,
+    /// A random order for listed servers. It is fixed at start, so a refresh keeps the same targets.
+    shuffle: RandomState,
 }
 
 impl ServerSources {
+    /// Returns the configured servers, followed by those in the current copies of the server lists.
     pub(crate) fn directory(&self) -> Directory {
         let mut directory = self.configured.clone();
         let mut listed: Vec<_> = self.lists.iter().flat_map(ServerList::entries).collect();
@@ -51,17 +57,7 @@ impl ServerSources {
     }
 }
 
-/// The command line's, else the file's, else the public ones if no list is there to give any.
-fn chosen<T: From<Location>>(given: Vec<Location>, configured: Vec<T>, public: &[&str]) -> Vec<T> {
-    match (given.is_empty(), configured.is_empty()) {
-        (false, _) => given.into_iter().map(T::from).collect(),
-        (true, false) => configured,
-        (true, true) => {
-            public.iter().filter_map(|url| url.parse::<Location>().ok()).map(T::from).collect()
-        }
-    }
-}
-
+/// Checks the configured relays, targets and server lists, and moves them out of `config`.
 pub(crate) fn load(
     file: &ConfigFile,
     config: &mut Config,
@@ -71,29 +67,27 @@ pub(crate) fn load(
     let given = [(StampKind::Relay, &overrides.relay), (StampKind::Target, &overrides.target)];
     let overridden =
         given.into_iter().filter(|(_, urls)| !urls.is_empty()).map(|(kind, _)| kind).collect();
+    // Server lists replace the built-in servers.
     let has_lists = !config.lists.is_empty();
-    let public = |urls| if has_lists { &[][..] } else { urls };
-    let party = |key: String, location: Location, label: Option<String>, kind| match location
-        .may_be(kind)
-    {
-        true => Ok(Party::new(location, label.as_deref(), &pinned)),
-        false => {
-            Err(file
-                .invalid(&key, "a relay's stamp or template stands for a target, or the reverse"))
+    let defaults = |urls| if has_lists { &[][..] } else { urls };
+    let party = |key: String, location: Location, label: Option<String>, kind| {
+        if !location.may_be(kind) {
+            let problem = "a relay's stamp or template stands for a target, or the reverse";
+            return Err(file.invalid(&key, problem));
         }
+        Ok(Party::new(location, label.as_deref(), &pinned))
     };
+
     let mut configured = Directory::default();
     let relays =
-        chosen(overrides.relay, std::mem::take(&mut config.relays), public(&builtin::RELAYS[..]));
-    for (index, RelaySection { url, operator, position, token_file, token_api }) in
-        relays.into_iter().enumerate()
-    {
+        first_given(overrides.relay, take(&mut config.relays), defaults(&builtin::RELAYS[..]));
+    for (index, section) in relays.into_iter().enumerate() {
+        let RelaySection { url, operator, position, token_file, token_api } = section;
         let key = |part| format!("relays[{index}].{part}");
         let token = match (token_file, token_api) {
             (Some(_), Some(_)) => {
-                return Err(
-                    file.invalid(&key("token_api"), "expected this or token_file, not both")
-                );
+                let problem = "expected this or token_file, not both";
+                return Err(file.invalid(&key("token_api"), problem));
             }
             (Some(path), None) => Some(Token::from_file(file, &key("token_file"), &path)?),
             (None, Some(api)) => Some(Token::from_api(file, &key("token_api.password_file"), api)?),
@@ -102,25 +96,32 @@ pub(crate) fn load(
         let party = party(key("url"), url, operator, StampKind::Relay)?;
         configured.relays.push(Relay { party, position, token: token.map(Arc::new) });
     }
-    let targets = chosen(
-        overrides.target,
-        std::mem::take(&mut config.targets),
-        public(&builtin::TARGETS[..]),
-    );
+
+    let targets =
+        first_given(overrides.target, take(&mut config.targets), defaults(&builtin::TARGETS[..]));
     for (index, TargetSection { url, operator, suite }) in targets.into_iter().enumerate() {
         let party = party(format!("targets[{index}].url"), url, operator, StampKind::Target)?;
         configured.targets.push(Target { party, suite });
     }
-    let lists = config
-        .lists
-        .drain(..)
-        .enumerate()
-        .map(|(index, list)| ServerList::load(file, &format!("lists[{index}]"), list));
-    Ok(ServerSources {
-        configured,
-        overridden,
-        lists: lists.collect::<Result<_, _>>()?,
-        pinned,
-        shuffle: Default::default(),
-    })
+
+    let mut lists = Vec::new();
+    for (index, section) in config.lists.drain(..).enumerate() {
+        lists.push(ServerList::load(file, &format!("lists[{index}]"), section)?);
+    }
+    Ok(ServerSources { configured, lists, overridden, pinned, shuffle: RandomState::new() })
+}
+
+/// Returns the command line's servers if it names any, else the file's, else the defaults.
+fn first_given<T: From<Location>>(
+    command_line: Vec<Location>,
+    file: Vec<T>,
+    defaults: &[&str],
+) -> Vec<T> {
+    if !command_line.is_empty() {
+        command_line.into_iter().map(T::from).collect()
+    } else if !file.is_empty() {
+        file
+    } else {
+        defaults.iter().filter_map(|url| url.parse::<Location>().ok()).map(T::from).collect()
+    }
 }

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use crate::oblivious::token::Token;
 use crate::servers::builtin;
 
-/// A URL, a URI template or a stamp.
+/// Where a relay or a target is, parsed from a URL, a URI template or a stamp.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "String")]
 pub(crate) struct Location {
@@ -34,7 +34,8 @@ pub(crate) enum InvalidLocation {
     Template,
 }
 
-/// The usual ways to say "the two parameters go here", which is what a plain URL means too.
+/// Template endings that put the target in the query string. A plain URL does the same, so these
+/// are stripped.
 const QUERY_TEMPLATES: [&str; 8] = [
     "{?targethost,targetpath}",
     "{?targetpath,targethost}",
@@ -63,13 +64,19 @@ impl FromStr for Location {
             return Ok(Self { url: text.parse()?, path_template: None, stamp: None });
         };
         let url: Url = text[..start].parse()?;
-        let fixed = url.path.as_str().strip_suffix('/').filter(|_| text[start..].starts_with("{/"));
-        let template = format!("{}{}", fixed.unwrap_or(url.path.as_str()), &text[start..])
+        let variables = &text[start..];
+        let mut prefix = url.path.as_str();
+        // `{/name}` expands with a slash of its own.
+        if variables.starts_with("{/") {
+            prefix = prefix.strip_suffix('/').unwrap_or(prefix);
+        }
+        let template = format!("{prefix}{variables}")
             .replace("{/targethost,targetpath}", "/{targethost}/{targetpath}")
             .replace("{/targethost}", "/{targethost}")
             .replace("{/targetpath}", "/{targetpath}");
         let has_each_once =
             ["targethost}", "targetpath}"].iter().all(|name| template.matches(name).count() == 1);
+        // A trial expansion rejects any other variable, as its braces are not valid in a URL.
         match expand(&template, &url, &url) {
             Some(_) if has_each_once => {
                 Ok(Self { url, path_template: Some(template), stamp: None })
@@ -79,7 +86,7 @@ impl FromStr for Location {
     }
 }
 
-/// RFC 6570's simple and reserved expansion.
+/// Fills the target into a relay's template, by RFC 6570's simple and reserved expansion.
 fn expand(template: &str, relay: &Url, target: &Url) -> Option<Url> {
     let mut path = template.to_owned();
     for (name, value) in
@@ -101,7 +108,7 @@ impl TryFrom<String> for Location {
 }
 
 impl Location {
-    /// Text that parses to the same.
+    /// Returns text that parses to this location, for writing to a configuration file.
     #[cfg(unix)]
     pub(crate) fn text(&self) -> String {
         match (&self.stamp, &self.path_template) {
@@ -115,17 +122,18 @@ impl Location {
         &self.url.authority.host
     }
 
+    /// Whether this location can be a server of the given kind. A plain URL can be of either kind.
     pub(crate) fn may_be(&self, kind: StampKind) -> bool {
         let fits_template = kind == StampKind::Relay || self.path_template.is_none();
         fits_template && self.stamp.as_ref().is_none_or(|stamp| stamp.kind == kind)
     }
 
-    /// Whether the chain's parameters can name this relay, or be given to it.
+    /// Whether this relay can be part of a chain. A path template has no place for further relays.
     pub(crate) fn can_chain(&self) -> bool {
         self.path_template.is_none()
     }
 
-    /// The URL that asks this relay to pass a request through `further` relays to `target`.
+    /// Returns the URL that asks this relay to pass a request through `further` relays to `target`.
     pub(crate) fn relaying(&self, further: &[Url], target: &Url) -> Url {
         let expanded =
             self.path_template.as_ref().and_then(|template| expand(template, &self.url, target));
@@ -133,13 +141,13 @@ impl Location {
     }
 }
 
-/// What relays and targets have in common: where they are, and whose.
+/// A relay or a target: where it is, and what is known of who runs it.
 #[derive(Clone)]
 pub(crate) struct Party {
     pub(crate) location: Location,
-    /// Labels, in lower case. A configured one adds to those that are known for the host.
+    /// The operator labels, in lower case: the configured one, and those built in for the host.
     pub(crate) operators: Vec<String>,
-    /// Those known without a look-up.
+    /// The addresses that are known without a look-up.
     addresses: Vec<IpAddr>,
 }
 
@@ -160,24 +168,28 @@ impl Party {
         Self { location, operators, addresses }
     }
 
+    /// Returns the host's registrable domain, or `None` if the host is an IP address.
     fn domain(&self) -> Option<&str> {
         let Host::Name(name) = self.location.host() else { return None };
         Some(psl::domain_str(name).unwrap_or(name))
     }
 
-    /// What shows that the two have one operator, if anything does.
+    /// Describes the evidence that both parties have the same operator, if there is any.
     pub(crate) fn shares_with(&self, other: &Self) -> Option<String> {
-        let label = self.operators.iter().find(|label| other.operators.contains(label));
-        let domain = self.domain().filter(|domain| other.domain() == Some(domain));
-        (domain.map(|domain| format!("the domain {domain}")))
-            .or_else(|| label.map(|label| format!("the operator \"{label}\"")))
-            .or_else(|| {
-                shared_address(&self.addresses, &other.addresses)
-                    .map(|a| format!("the address {a}"))
-            })
+        if let Some(domain) = self.domain()
+            && other.domain() == Some(domain)
+        {
+            return Some(format!("the domain {domain}"));
+        }
+        if let Some(label) = self.operators.iter().find(|label| other.operators.contains(label)) {
+            return Some(format!("the operator \"{label}\""));
+        }
+        let address = shared_address(&self.addresses, &other.addresses)?;
+        Some(format!("the address {address}"))
     }
 }
 
+/// Returns an address that is in both slices. An IPv4-mapped address equals its IPv4 form.
 pub(crate) fn shared_address(ours: &[IpAddr], theirs: &[IpAddr]) -> Option<IpAddr> {
     let mut ours = ours.iter().map(IpAddr::to_canonical);
     ours.find(|address| theirs.iter().any(|other| other.to_canonical() == *address))
@@ -189,7 +201,7 @@ impl fmt::Display for Party {
     }
 }
 
-/// Where in a chain a relay may stand.
+/// The positions that a relay may take in a chain of relays.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Position {
@@ -203,6 +215,7 @@ pub(crate) enum Position {
 pub(crate) struct Relay {
     pub(crate) party: Party,
     pub(crate) position: Position,
+    /// The bearer token, if the relay is a private one.
     pub(crate) token: Option<Arc<Token>>,
 }
 

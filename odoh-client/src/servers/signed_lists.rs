@@ -1,4 +1,4 @@
-//! Lists of relays and targets, in DNSCrypt's format and signed with minisign.
+//! Server lists: lists of relays and targets, in DNSCrypt's format and signed with minisign.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -15,30 +15,46 @@ use serde::{Deserialize, Serialize};
 
 use crate::servers::endpoint::Location;
 
-/// DNSCrypt's largest list has about 400 KiB.
+/// The size limit of a downloaded server list. DNSCrypt's largest has about 400 KiB.
 const MAX_LIST_BYTES: usize = 2 << 20;
-/// The first and the longest pause after a failed download. It doubles in between.
-const RETRY: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(900));
-/// The longest while there is no copy, as nothing may work without one.
-const RETRY_WITHOUT_COPY: Duration = Duration::from_secs(30);
+/// The pause after the first failed download. It doubles with each further failure.
+const MIN_RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// The longest pause between failed downloads while an older copy is in use.
+const MAX_RETRY_PAUSE: Duration = Duration::from_secs(900);
+/// The longest pause while there is no copy. It is short, as there may be no path without one.
+const MAX_RETRY_PAUSE_WITHOUT_COPY: Duration = Duration::from_secs(30);
+/// The default of `refresh_every`. Public servers come and go over weeks.
+const DEFAULT_REFRESH: Period = Period::seconds(86_400);
 
-/// `[[lists]]`
+/// One entry of `[[lists]]`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct ServerListSection {
     /// Mirrors of one list: https URLs or files. Each has its signature beside it, in `.minisig`.
     sources: Vec<String>,
     minisign_key: String,
-    require: Option<Vec<Promise>>,
+    require: Option<Vec<Property>>,
     refresh_every: Option<Period>,
 }
 
+/// A property that a server's stamp may claim, and that `require` may ask for.
 #[derive(Clone, Copy, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Promise {
+enum Property {
     Dnssec,
     NoLogs,
     NoFilter,
+}
+
+impl Property {
+    /// Returns this property's bit in a stamp.
+    fn bit(self) -> u64 {
+        match self {
+            Self::Dnssec => Stamp::DNSSEC,
+            Self::NoLogs => Stamp::NO_LOGS,
+            Self::NoFilter => Stamp::NO_FILTER,
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -60,18 +76,19 @@ enum Source {
     Url(Url),
 }
 
+/// One version of a server list, with its signature.
 #[derive(Clone, Serialize, Deserialize)]
-struct Copy {
+struct SignedCopy {
     text: String,
     signature: String,
-    /// Seconds since 1970.
+    /// When the copy was fetched, in seconds since 1970.
     fetched: u64,
 }
 
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
-    /// By each list's first source.
-    lists: BTreeMap<String, Copy>,
+    /// The last good copy of each server list, keyed by the list's first source.
+    lists: BTreeMap<String, SignedCopy>,
 }
 
 impl StateFile for Saved {
@@ -79,17 +96,20 @@ impl StateFile for Saved {
     const VERSION: u32 = 1;
 }
 
+/// A configured server list, and its current copy.
 pub(crate) struct ServerList {
+    /// The first source, which identifies the server list in the log and the state file.
     name: String,
     sources: Vec<Source>,
     key: PublicKey,
+    /// The property bits that an entry's stamp must have.
     required: u64,
     refresh_every: Duration,
-    /// Only ever one that has been verified.
-    copy: Mutex<Option<Copy>>,
+    /// The newest copy whose signature has been verified.
+    copy: Mutex<Option<SignedCopy>>,
 }
 
-impl Copy {
+impl SignedCopy {
     fn new(text: &[u8], signature: &[u8]) -> Result<Self, ServerListError> {
         let text = String::from_utf8(text.into()).map_err(|_| ServerListError::Signature)?;
         Ok(Self {
@@ -99,7 +119,8 @@ impl Copy {
         })
     }
 
-    /// Gives the time of signing, from the trusted comment. Takes both of minisign's modes.
+    /// Verifies the signature, and returns the time of signing from its trusted comment. Both of
+    /// minisign's modes, legacy and prehashed, are accepted.
     fn verify(&self, key: &PublicKey) -> Result<u64, ServerListError> {
         let signature =
             Signature::decode(&self.signature).map_err(|_| ServerListError::Signature)?;
@@ -111,7 +132,7 @@ impl Copy {
 }
 
 impl ServerList {
-    /// Reads the list at once, if its first source is a file.
+    /// Checks one entry of `[[lists]]`. If its first source is a file, reads and verifies that too.
     pub(crate) fn load(
         file: &ConfigFile,
         key: &str,
@@ -126,25 +147,19 @@ impl ServerList {
             }
             false => Ok(Source::File(file.locate(text.as_ref()))),
         };
-        let promises =
-            section.require.unwrap_or(vec![Promise::Dnssec, Promise::NoLogs, Promise::NoFilter]);
+        let name = section
+            .sources
+            .first()
+            .ok_or_else(|| invalid("sources", &"expected a URL or a file"))?;
+        let required =
+            section.require.unwrap_or(vec![Property::Dnssec, Property::NoLogs, Property::NoFilter]);
         let list = Self {
-            name: section
-                .sources
-                .first()
-                .ok_or_else(|| invalid("sources", &"expected a URL or a file"))?
-                .clone(),
+            name: name.clone(),
             sources: section.sources.iter().map(source).collect::<Result<_, _>>()?,
             key: PublicKey::from_base64(section.minisign_key.trim())
                 .map_err(|_| invalid("minisign_key", &"expected a minisign public key"))?,
-            required: promises.into_iter().fold(0, |all, promise| {
-                all | match promise {
-                    Promise::Dnssec => Stamp::DNSSEC,
-                    Promise::NoLogs => Stamp::NO_LOGS,
-                    Promise::NoFilter => Stamp::NO_FILTER,
-                }
-            }),
-            refresh_every: section.refresh_every.unwrap_or(Period::seconds(86_400)).0.max(RETRY.0),
+            required: required.into_iter().fold(0, |bits, property| bits | property.bit()),
+            refresh_every: section.refresh_every.unwrap_or(DEFAULT_REFRESH).0.max(MIN_RETRY_PAUSE),
             copy: Mutex::default(),
         };
         if let Some(Source::File(path)) = list.sources.first() {
@@ -155,15 +170,14 @@ impl ServerList {
         Ok(list)
     }
 
-    /// An old list is as well signed as a new one, but may name a server that has since been sold.
-    fn accept(&self, fresh: Copy) -> Result<(), ServerListError> {
-        let signed = fresh.verify(&self.key)?;
+    /// Makes `fresh` the current copy, if its signature is valid and no older than the current one's.
+    ///
+    /// An old copy has a valid signature too, but may name a server that has since been sold.
+    fn accept(&self, fresh: SignedCopy) -> Result<(), ServerListError> {
+        let signed_at = fresh.verify(&self.key)?;
         let mut held = self.copy.lock();
-        if held
-            .as_ref()
-            .and_then(|held| held.verify(&self.key).ok())
-            .is_some_and(|held| held > signed)
-        {
+        let held_signed_at = held.as_ref().and_then(|held| held.verify(&self.key).ok());
+        if held_signed_at.is_some_and(|held_signed_at| held_signed_at > signed_at) {
             return Err(ServerListError::Rollback);
         }
         *held = Some(fresh);
@@ -174,7 +188,7 @@ impl ServerList {
         self.copy.lock().is_some()
     }
 
-    /// The time until the copy should be fetched again.
+    /// Returns the time until the copy should be fetched again.
     pub(crate) fn fresh_for(&self) -> Duration {
         let age = self
             .copy
@@ -186,14 +200,18 @@ impl ServerList {
         })
     }
 
-    /// The time until the next try, after so many failures in a row.
+    /// Returns the pause before the next download, after `failures` failures in a row.
     pub(crate) fn retry_after(&self, failures: u32) -> Duration {
-        let longest =
-            if self.has_copy() { RETRY.1.min(self.refresh_every) } else { RETRY_WITHOUT_COPY };
-        RETRY.0.saturating_mul(2_u32.saturating_pow(failures)).min(longest)
+        let longest = if self.has_copy() {
+            MAX_RETRY_PAUSE.min(self.refresh_every)
+        } else {
+            MAX_RETRY_PAUSE_WITHOUT_COPY
+        };
+        MIN_RETRY_PAUSE.saturating_mul(2_u32.saturating_pow(failures)).min(longest)
     }
 
-    /// Tries the sources in turn, and says whether one gave a good copy. If not, nothing changes.
+    /// Tries the sources in turn, and returns whether one gave a good copy. If none does, the
+    /// current copy stays.
     pub(crate) async fn refresh(&self, client: &Client) -> bool {
         for source in &self.sources {
             let fetched = match source {
@@ -202,39 +220,45 @@ impl ServerList {
             };
             match fetched.and_then(|copy| self.accept(copy)) {
                 Ok(()) => return true,
-                Err(error) => tracing::warn!("the list {} was not refreshed: {error}", self.name),
+                Err(error) => {
+                    tracing::warn!("the server list {} was not refreshed: {error}", self.name)
+                }
             }
         }
         false
     }
 
-    /// The entries that make the required promises. One that cannot be read is skipped.
+    /// Returns the entries that claim the required properties. Unreadable entries are skipped.
     pub(crate) fn entries(&self) -> Vec<Location> {
         let copy = self.copy.lock();
         let lines = copy.iter().flat_map(|copy| copy.text.lines()).map(str::trim);
+        // Each entry has a `## name` heading. The text before the first is an introduction.
         let stamps = lines
             .skip_while(|line| !line.starts_with("## "))
             .filter(|line| line.starts_with("sdns://"));
-        let keeps_promises = |location: &Location| {
+        let is_acceptable = |location: &Location| {
             location.stamp.as_ref().is_some_and(|stamp| {
                 // A relay can neither validate nor filter.
-                let required = self.required
-                    & if stamp.kind == StampKind::Relay { Stamp::NO_LOGS } else { !0 };
+                let required = if stamp.kind == StampKind::Relay {
+                    self.required & Stamp::NO_LOGS
+                } else {
+                    self.required
+                };
                 stamp.properties & required == required
             })
         };
         stamps
             .filter_map(|line| line.split_whitespace().next()?.parse().ok())
-            .filter(keeps_promises)
+            .filter(is_acceptable)
             .collect()
     }
 }
 
-fn read(path: &std::path::Path) -> Result<Copy, ServerListError> {
-    Copy::new(&read_small(path)?, &read_small(&path.with_added_extension("minisig"))?)
+fn read(path: &std::path::Path) -> Result<SignedCopy, ServerListError> {
+    SignedCopy::new(&read_small(path)?, &read_small(&path.with_added_extension("minisig"))?)
 }
 
-async fn download(url: &Url, client: &Client) -> Result<Copy, ServerListError> {
+async fn download(url: &Url, client: &Client) -> Result<SignedCopy, ServerListError> {
     let get = async |suffix: &str| {
         let url = Url::new(url.authority.clone(), &format!("{}{suffix}", url.path));
         let mut fetch = Fetch::get(url.map_err(|_| FetchError::Protocol)?);
@@ -242,20 +266,21 @@ async fn download(url: &Url, client: &Client) -> Result<Copy, ServerListError> {
         let (head, body) = client.fetch(&fetch).await?.into_parts();
         if head.status.is_success() { Ok(body) } else { Err(ServerListError::Status(head.status)) }
     };
-    Copy::new(&get("").await?, &get(".minisig").await?)
+    SignedCopy::new(&get("").await?, &get(".minisig").await?)
 }
 
-/// Takes up the copies from the last run, verifying them again.
+/// Loads the copies that the last run saved, and verifies them again.
 pub(crate) fn restore(lists: &[ServerList], state: &StateDir) -> Result<(), StateError> {
     let mut saved: Saved = state.load_if_readable()?.unwrap_or_default();
     for list in lists.iter().filter(|list| !list.has_copy()) {
         if let Some(Err(error)) = saved.lists.remove(&list.name).map(|copy| list.accept(copy)) {
-            tracing::warn!("the saved copy of the list {} is not used: {error}", list.name);
+            tracing::warn!("the saved copy of the server list {} is not used: {error}", list.name);
         }
     }
     Ok(())
 }
 
+/// Saves the current copies, so that the next start does not need a download.
 pub(crate) fn save(lists: &[ServerList], state: &StateDir) {
     let copies =
         lists.iter().filter_map(|list| Some((list.name.clone(), list.copy.lock().clone()?)));

@@ -7,10 +7,10 @@ use odoh_formats::Host;
 use odoh_policy::List;
 use serde::{Deserialize, Serialize};
 
-/// Far more than anyone clicks together. A longer list belongs in a file.
+/// The most names kept: far more than anyone adds by hand. More belong in `filter.allow`.
 const MAX_NAMES: usize = 10_000;
 
-/// Each stands for itself and all below it.
+/// The names that are exempt from block lists. Each entry also covers its subdomains.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct AllowList {
     pub(crate) names: BTreeSet<String>,
@@ -22,13 +22,16 @@ impl StateFile for AllowList {
 }
 
 impl AllowList {
-    pub(crate) fn list(&self, state: &StateDir) -> List {
-        // The lines are numbered as they are in the file.
+    /// Returns the names as rules for the filter.
+    pub(crate) fn to_rules(&self, state: &StateDir) -> List {
+        // Three lines come before the first name in the state file. Blank lines in their place make
+        // `explain` cite the right line of that file.
         let text = self.names.iter().fold("\n".repeat(3), |text, name| text + name + "\n");
         List::parse(&state.path(Self::NAME).display().to_string(), &text)
     }
 
-    /// Only a plain name is taken, so that none can be read as a pattern.
+    /// Returns a copy with `name` added or removed. Only a plain host name is accepted, so that the
+    /// filter cannot read an entry as a pattern.
     pub(crate) fn with(&self, name: &str, is_allowed: bool) -> Result<Self, ApiError> {
         let Ok(Host::Name(name)) = name.trim().parse() else {
             return Err(ApiError::BadRequest("name: expected a host name".into()));

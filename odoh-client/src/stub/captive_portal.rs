@@ -1,7 +1,8 @@
-//! `odoh-client portal`, for the log-in page of a hotel's Wi-Fi.
+//! Captive portal mode, in which names go to the network's own resolvers for a few minutes, so that
+//! the user can reach a Wi-Fi log-in page.
 //!
-//! The command leaves a request in the state folder, and the daemon takes it. So it needs no
-//! listener, and only someone with the rights to that folder can turn obliviousness off.
+//! `odoh-client portal` leaves a request in the state folder, and the daemon picks it up. This needs
+//! no listener, and only someone who can write to that folder can turn obliviousness off.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,18 +13,22 @@ use odoh_resolver::{Clock, SystemClock};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-/// Ample for a log-in.
-pub(crate) const LONGEST: Duration = Duration::from_secs(30 * 60);
-pub(crate) const POLL: Duration = Duration::from_millis(500);
-/// How long the command waits for the daemon. An older request is one that was left behind.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
-const REMINDER: Duration = Duration::from_secs(60);
+/// The longest that captive portal mode may last. It is ample for a log-in.
+pub(crate) const MAX_DURATION: Duration = Duration::from_secs(30 * 60);
+/// How often the daemon looks for a request: often enough that the command seems immediate.
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// How long the command waits for the daemon. The daemon ignores older requests, so that a file
+/// left behind cannot turn obliviousness off at a later start.
+pub(crate) const REQUEST_LIFETIME: Duration = Duration::from_secs(5);
+/// How often the log repeats its warning while captive portal mode is on.
+const REMINDER_INTERVAL: Duration = Duration::from_secs(60);
 
+/// A request from `odoh-client portal` to the daemon.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Request {
-    /// Zero closes it.
+    /// How long captive portal mode is to last. Zero ends it.
     pub(crate) seconds: u64,
-    /// Seconds since 1970.
+    /// When the request was made, in seconds since 1970.
     pub(crate) made: u64,
 }
 
@@ -32,31 +37,36 @@ impl StateFile for Request {
     const VERSION: u32 = 1;
 }
 
-/// The daemon's side. Takes requests, and says in the log for as long as the portal is open.
-pub(crate) async fn attend<U: Upstream>(service: Arc<Service<U>>, state: StateDir) {
-    let mut said: Option<Instant> = None;
+/// Carries out requests as they appear, and warns in the log while captive portal mode is on.
+pub(crate) async fn watch_for_requests<U: Upstream>(service: Arc<Service<U>>, state: StateDir) {
+    let mut warned_at: Option<Instant> = None;
     loop {
         if let Ok(Some(Request { seconds, made })) = state.peek() {
-            if SystemClock.unix_time().abs_diff(made) <= PATIENCE.as_secs() {
-                service.open_portal(Duration::from_secs(seconds).min(LONGEST));
-                said = said.filter(|_| seconds == 0);
+            if SystemClock.unix_time().abs_diff(made) <= REQUEST_LIFETIME.as_secs() {
+                service.open_portal(Duration::from_secs(seconds).min(MAX_DURATION));
+                if seconds > 0 {
+                    // Warn at once, with the new duration.
+                    warned_at = None;
+                }
             }
             let _ = state.remove(Request::NAME);
         }
         match service.portal_left() {
-            Some(left) if said.is_none_or(|said| said.elapsed() >= REMINDER) => {
+            Some(left)
+                if warned_at.is_none_or(|warned_at| warned_at.elapsed() >= REMINDER_INTERVAL) =>
+            {
                 let left = left.as_secs_f64().ceil();
                 tracing::warn!(
-                    "THE PORTAL IS OPEN for {left} s: names go to the network's resolvers, NOT obliviously"
+                    "CAPTIVE PORTAL MODE IS ON for {left} s: names go to the network's resolvers, NOT obliviously"
                 );
-                said = Some(Instant::now());
+                warned_at = Some(Instant::now());
             }
-            None if said.take().is_some() => {
-                tracing::warn!("the portal is closed: queries are oblivious again")
+            None if warned_at.take().is_some() => {
+                tracing::warn!("captive portal mode is off: queries are oblivious again")
             }
             _ => {}
         }
-        sleep(POLL).await;
+        sleep(POLL_INTERVAL).await;
     }
 }
 

@@ -10,13 +10,15 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::oblivious::paths::{Availability, Destination, Health, Path};
+use crate::oblivious::paths::{Availability, Destination, Health, Hop, Paths};
 use crate::oblivious::{ObliviousResolver, ObliviousUpstream};
 use crate::stub::allow_list::AllowList;
 
-/// A day. To stop for longer, take the lists out of the configuration.
+/// The longest pause of blocking: a day. To stop for longer, remove the block lists from the
+/// configuration.
 const MAX_PAUSE_MINUTES: f64 = 1_440.0;
 
+/// Supplies the client's fields of `/api/status`, and serves the calls that only the client has.
 pub(crate) struct ClientDashboard {
     service: Arc<Service<ObliviousUpstream>>,
     oblivious: Arc<ObliviousResolver>,
@@ -27,24 +29,24 @@ pub(crate) struct ClientDashboard {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Allow {
+struct AllowRequest {
     name: String,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Pause {
+struct PauseRequest {
     minutes: f64,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Recent {
+struct RecentRequest {
     keep: bool,
 }
 
 impl ClientDashboard {
-    /// Also puts the allowed names in force.
+    /// Loads the saved allow list, and applies it to `service`.
     pub(crate) fn new(
         service: Arc<Service<ObliviousUpstream>>,
         oblivious: Arc<ObliviousResolver>,
@@ -52,16 +54,16 @@ impl ClientDashboard {
         upstream_description: &'static str,
     ) -> Result<Self, StateError> {
         let allowed: AllowList = state.load_if_readable()?.unwrap_or_default();
-        service.set_allowed(allowed.list(&state));
+        service.set_allowed(allowed.to_rules(&state));
         Ok(Self { service, oblivious, state, allowed: allowed.into(), upstream_description })
     }
 
-    /// Nothing changes unless it can be saved.
+    /// Adds a name to the allow list, or removes it. Nothing changes unless the result can be saved.
     fn allow(&self, name: &str, is_allowed: bool) -> Result<Value, ApiError> {
         let mut allowed = self.allowed.lock();
         let changed = allowed.with(name, is_allowed)?;
         self.state.save(&changed)?;
-        self.service.set_allowed(changed.list(&self.state));
+        self.service.set_allowed(changed.to_rules(&self.state));
         *allowed = changed;
         Ok(json!({ "allowed": allowed.names }))
     }
@@ -94,30 +96,11 @@ impl ClientDashboard {
 
 impl Panels for ClientDashboard {
     fn status(&self) -> Map<String, Value> {
-        let (service, paths) = (&self.service, self.oblivious.paths());
-        let relays = paths.hops.iter().map(|relay| {
-            // One that is never first is known only by the paths that lead through it.
-            let through = paths
-                .all
-                .iter()
-                .filter(|path| path.further.iter().any(|hop| Arc::ptr_eq(hop, relay)));
-            let health = [&relay.health].into_iter().chain(through.map(|path| &path.health));
-            hop(&relay.relay.party, health.map(|health| (health.availability(), health)), None)
-        });
-        let target = |to: &Arc<Destination>| {
-            let leading = paths.all.iter().filter(|path| Arc::ptr_eq(&path.destination, to));
-            let key = to.key.undisputed().map(|key| {
-                format!("{} key, fetched {}", to.target.suite, key.assurance.describe())
-            });
-            hop(
-                &to.target.party,
-                leading.map(|path: &Arc<Path>| (path.availability(), &path.health)),
-                key,
-            )
-        };
+        let service = &self.service;
+        let paths = self.oblivious.paths();
         let members = [
-            ("relays", relays.collect()),
-            ("targets", paths.destinations.iter().map(target).collect()),
+            ("relays", paths.hops.iter().map(|relay| relay_status(relay, &paths)).collect()),
+            ("targets", paths.destinations.iter().map(|to| target_status(to, &paths)).collect()),
             ("keys_fetched_directly", json!(self.oblivious.keys.has_gone_direct())),
             ("routes", service.settings().routes().map(ToString::to_string).collect()),
             ("lists", json!(service.list_status())),
@@ -132,15 +115,17 @@ impl Panels for ClientDashboard {
     fn call(&self, call: &Call<'_>) -> Result<Value, ApiError> {
         match call.route() {
             ("GET", "explain") => return self.explain(call),
-            ("POST", "allowed") => return self.allow(&call.body::<Allow>()?.name, true),
+            ("POST", "allowed") => return self.allow(&call.body::<AllowRequest>()?.name, true),
             ("DELETE", "allowed") => {
                 return self.allow(&call.parameter("name").unwrap_or_default(), false);
             }
-            ("POST", "pause") => return self.pause(call.body::<Pause>()?.minutes),
+            ("POST", "pause") => return self.pause(call.body::<PauseRequest>()?.minutes),
             ("GET", "recent") => return Ok(json!({ "queries": self.service.recent_queries() })),
-            ("POST", "recent") => self.service.keep_recent_queries(call.body::<Recent>()?.keep),
+            ("POST", "recent") => {
+                self.service.keep_recent_queries(call.body::<RecentRequest>()?.keep)
+            }
             ("POST", "flush") => self.service.flush_cache(),
-            // It cannot be opened from here: that takes the rights to the state folder.
+            // The API can only end captive portal mode. Starting it takes access to the state folder.
             ("DELETE", "portal") => self.service.open_portal(Duration::ZERO),
             _ => return Err(ApiError::NoSuchCall),
         }
@@ -148,21 +133,39 @@ impl Panels for ClientDashboard {
     }
 }
 
+/// Rounds up, so that a countdown that is still running never shows 0.
 fn seconds(left: Option<Duration>) -> Option<u64> {
     left.map(|left| left.as_secs_f64().ceil() as u64)
 }
 
-/// A relay or target, by the best of the ways through it.
-fn hop<'a>(
+fn relay_status(relay: &Arc<Hop>, paths: &Paths) -> Value {
+    // A relay that is never first has no health record of its own, so the paths on which it is a
+    // later hop count too.
+    let as_later_hop =
+        paths.all.iter().filter(|path| path.further.iter().any(|hop| Arc::ptr_eq(hop, relay)));
+    let records = [&relay.health].into_iter().chain(as_later_hop.map(|path| &path.health));
+    server_status(&relay.relay.party, records.map(|health| (health.availability(), health)), None)
+}
+
+fn target_status(destination: &Arc<Destination>, paths: &Paths) -> Value {
+    let target = &destination.target;
+    let leading = paths.all.iter().filter(|path| Arc::ptr_eq(&path.destination, destination));
+    let key = destination.key.undisputed();
+    let note = key.map(|key| format!("{} key, fetched {}", target.suite, key.assurance.describe()));
+    server_status(&target.party, leading.map(|path| (path.availability(), &path.health)), note)
+}
+
+/// Describes a relay or a target by the best of the health records that involve it.
+fn server_status<'a>(
     name: &dyn ToString,
-    ways: impl Iterator<Item = (Availability, &'a Health)> + Clone,
+    records: impl Iterator<Item = (Availability, &'a Health)> + Clone,
     note: Option<String>,
 ) -> Value {
-    let up = ways.clone().filter(|(availability, _)| *availability == Availability::Up);
+    let up = records.clone().filter(|(availability, _)| *availability == Availability::Up);
     let latency = up.filter_map(|(_, health)| health.latency()).min();
     let health = match latency {
         Some(_) => "up",
-        None if ways.clone().any(|(availability, _)| availability != Availability::Up) => "down",
+        None if records.clone().any(|(availability, _)| availability != Availability::Up) => "down",
         None => "untried",
     };
     let latency = latency.map(|latency| latency.as_micros() as f64 / 1e3);

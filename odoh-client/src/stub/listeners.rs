@@ -1,4 +1,5 @@
-//! What the client offers: plain DNS to its machine and, if asked, encrypted DNS to a home network.
+//! The client's listeners: plain DNS for this machine and, if configured, encrypted DNS for a home
+//! network.
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
@@ -12,22 +13,24 @@ use odoh_wire::DNS_PORT;
 
 use crate::config::Config;
 
+/// The checked settings of the listeners, which are not bound yet.
 pub(crate) struct Listeners {
-    /// `None` for the default addresses, which depend on the machine.
+    /// The addresses for plain DNS. `None` selects port 53 on whichever loopback addresses exist.
     dns: Option<Vec<SocketAddr>>,
     encrypted: Encrypted,
     pub(crate) web: Web,
 }
 
 impl Listeners {
-    /// `given` are the command line's addresses for plain DNS.
+    /// Checks the listeners' settings. If `given`, the addresses from `--listen`, is not empty, it
+    /// replaces `listen.dns`.
     pub(crate) fn load(
         file: &ConfigFile,
         config: &mut Config,
         given: &[SocketAddr],
     ) -> Result<Self, ConfigError> {
         let listen = &config.listen;
-        let dns = Some(given.to_vec()).filter(|given| !given.is_empty()).or(listen.dns.clone());
+        let dns = if given.is_empty() { listen.dns.clone() } else { Some(given.to_vec()) };
         if !listen.https.is_empty() && config.tls.is_none() {
             return Err(
                 file.invalid("listen.https", "expected a [tls] section with `cert` and `key`")
@@ -53,13 +56,14 @@ impl Listeners {
         Ok(Self { dns, encrypted, web })
     }
 
-    /// Where plain DNS is served, or may be.
+    /// Returns the addresses for plain DNS. The default includes `::1` even on a machine without it.
     pub(crate) fn plain(&self) -> Vec<SocketAddr> {
         let default =
             [(Ipv4Addr::LOCALHOST, DNS_PORT).into(), (Ipv6Addr::LOCALHOST, DNS_PORT).into()];
         self.dns.clone().unwrap_or(default.into())
     }
 
+    /// Binds the listeners, and answers their queries from `service`.
     pub(crate) fn serve<U: Upstream>(
         self,
         service: &Arc<Service<U>>,
