@@ -36,7 +36,8 @@ enum Command {
     Query(Query),
     Explain(Explain),
     Portal(Portal),
-    /// Test every relay and target, and say what each party can see. Exits with 1 if no name would resolve
+    /// Test every relay and target, and say what each party can see. Exits with 1 if no name would
+    /// resolve
     Doctor(Doctor),
     #[cfg(unix)]
     Service(crate::install::Service),

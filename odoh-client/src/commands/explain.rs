@@ -19,7 +19,8 @@ pub(crate) struct Explain {
 
 impl Explain {
     pub(crate) fn run(self, Client { service, oblivious, .. }: Client) -> Result<ExitCode, Error> {
-        // The user may lack the rights to the daemon's state. The other rules can still be explained.
+        // The user may lack the rights to the daemon's state. The other rules can still be
+        // explained.
         let allowed =
             oblivious.state.peek::<AllowList>().inspect_err(|error| tracing::warn!("{error}"));
         let allowed = allowed.ok().flatten().map(|allowed| allowed.to_rules(&oblivious.state));

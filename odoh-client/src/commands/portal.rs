@@ -13,7 +13,8 @@ use crate::stub::captive_portal::{MAX_DURATION, POLL_INTERVAL, REQUEST_LIFETIME,
 
 /// Send names to this network's own resolvers for a few minutes, to reach a Wi-Fi log-in page
 ///
-/// Meanwhile queries are NOT oblivious. Run it with the daemon's configuration, as its user or root.
+/// Meanwhile queries are NOT oblivious. Run it with the daemon's configuration, as its user or
+/// root.
 #[derive(clap::Args)]
 pub(crate) struct Portal {
     /// How long, up to 30

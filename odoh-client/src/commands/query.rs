@@ -42,8 +42,8 @@ struct Report {
 }
 
 impl Query {
-    /// Bypasses the cache, block lists, local names and forwarding rules. A special-use name is still
-    /// answered on this machine.
+    /// Bypasses the cache, block lists, local names and forwarding rules. A special-use name is
+    /// still answered on this machine.
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
         let question = Question::new(self.name.clone(), self.rtype);
         let started = Instant::now();

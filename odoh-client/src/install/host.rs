@@ -24,8 +24,8 @@ impl Host {
         self.path(path).symlink_metadata().is_ok()
     }
 
-    /// Returns a file's text, or an empty string if it cannot be read. One absolute symbolic link is
-    /// followed within the root.
+    /// Returns a file's text, or an empty string if it cannot be read. One absolute symbolic link
+    /// is followed within the root.
     pub(super) fn read(&self, path: &str) -> String {
         let link = fs::read_link(self.path(path)).ok().filter(|target| target.is_absolute());
         let path = link.map_or(self.path(path), |target| self.path(&target.to_string_lossy()));

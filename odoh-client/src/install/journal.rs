@@ -64,8 +64,8 @@ fn words(command: &[&str]) -> Vec<String> {
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(tag = "undo", rename_all = "snake_case")]
 enum Undo {
-    /// Puts back the original, which was kept beside `path` as a hard link. So a symbolic link stays
-    /// one, and the owner and times are preserved.
+    /// Puts back the original, which was kept beside `path` as a hard link. So a symbolic link
+    /// stays one, and the owner and times are preserved.
     Restore {
         path: String,
     },

@@ -51,7 +51,8 @@ pub(crate) struct Service {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Start the service from /etc/odoh/client.toml, wait until it answers, then point the system at it
+    /// Start the service from /etc/odoh/client.toml, wait until it answers, then point the system
+    /// at it
     Install {
         /// Seconds to wait for an answer, before every change is undone
         #[arg(long, default_value = "30")]
@@ -59,7 +60,8 @@ enum Action {
     },
     /// Restore exactly what was there before
     Uninstall,
-    /// Exit with 0 if the service answers, and the system asks no one else but for a network's own zones
+    /// Exit with 0 if the service answers, and the system asks no one else but for a network's own
+    /// zones
     Status,
 }
 

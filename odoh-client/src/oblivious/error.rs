@@ -3,7 +3,7 @@
 use http::StatusCode;
 use odoh_transport::client::{FetchError, TunnelError};
 
-/// Why one try brought no answer.
+/// Why one attempt brought no answer.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum AttemptError {
     // The first relay's fault, or the network's on the way to it.
@@ -13,7 +13,7 @@ pub(crate) enum AttemptError {
     Token(#[from] TokenError),
     #[error("the relay wants a token, or does not accept ours")]
     Unauthorized,
-    // Beyond it.
+    // Faults beyond the first relay.
     #[error("the relay answered {status}{}", .error.as_ref().map_or(String::new(), |e| format!(" ({e})")))]
     Status { status: StatusCode, error: Option<String> },
     #[error("the query is rejected, by the target or by a relay in its name")]

@@ -15,7 +15,8 @@ use super::error::{AttemptError, TokenError};
 use super::paths::Path;
 use crate::servers::endpoint::Relay;
 
-/// Some targets cut a reply down to the advertised size even over HTTPS. This is what they allow.
+/// The EDNS buffer size in each query. Some targets truncate to it even over HTTPS, and this is the
+/// most that they allow.
 const ADVERTISED_SIZE: u16 = 4_096;
 
 /// What a relay says about a response in `Proxy-Status` (RFC 9209).
@@ -27,7 +28,7 @@ pub(crate) struct ProxyStatus {
     pub(crate) is_forwarded: bool,
 }
 
-/// Room for every registered error type.
+/// The most characters kept of a relay's error type: enough for every registered error type.
 const MAX_ERROR_LENGTH: usize = 40;
 
 impl ProxyStatus {
@@ -52,21 +53,22 @@ impl ProxyStatus {
     }
 }
 
-/// The query that leaves the machine. Nothing of the app's is in it but the question, DO and CD.
+/// Builds the query that leaves the machine. Only the question, DO and CD come from the
+/// application.
 pub(crate) fn outgoing_query(lookup: &Lookup) -> Message {
     let flags = Flags::RD | Flags::AD | Flags::CD.when(lookup.checking_disabled);
     let edns = Edns { udp_size: ADVERTISED_SIZE, ..Edns::new(lookup.dnssec_ok) };
     Message::query(0, flags, lookup.question.clone(), Some(edns))
 }
 
-/// A query that holds no user's name, and that any target answers without recursion.
+/// Builds a query that holds no user's name, and that any target answers without recursion.
 pub(crate) fn probe() -> Message {
     let question =
         Question::new("probe.invalid".parse().unwrap_or_else(|_| Name::root()), Rtype::A);
     outgoing_query(&Lookup { question, dnssec_ok: false, checking_disabled: false })
 }
 
-/// The only header that says anything about this client, if the relay is a private one.
+/// Returns the `Authorization` header for a private relay. No other header identifies this client.
 pub(crate) async fn credentials(
     relay: &Relay,
     client: &Arc<Client>,

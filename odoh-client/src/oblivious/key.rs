@@ -5,20 +5,24 @@ use std::time::{Duration, SystemTime};
 use odoh::Config;
 use parking_lot::Mutex;
 
-/// Bounds on a key's life, whatever its `max-age`. A very short one would have us fetch it in step
-/// with our queries.
-const LIFETIME: (Duration, Duration) = (Duration::from_secs(60), Duration::from_secs(86_400));
+/// The least lifetime of a key, whatever its `max-age`. A shorter one would have us fetch the key
+/// in step with our queries.
+const MIN_LIFETIME: Duration = Duration::from_secs(60);
+/// The greatest lifetime of a key, so that a withdrawn key is not used for long.
+const MAX_LIFETIME: Duration = Duration::from_secs(86_400);
+/// The lifetime of a key that comes without a `max-age`.
 const DEFAULT_LIFETIME: Duration = Duration::from_secs(3_600);
 /// The pause between tries to renew a key that is still in use.
 const RENEWAL_RETRY: Duration = Duration::from_secs(20);
 
+/// How far a key can be relied on not to identify this client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Assurance {
-    /// It is the target's own, and the relay serves it to everyone.
+    /// The key is the target's own, and the relay serves it to everyone.
     Confirmed,
-    /// Fetched from the target itself, which saw our address.
+    /// The key was fetched from the target itself, which saw our address.
     Direct,
-    /// It is the target's own, but the relay's copy does not have it.
+    /// The key is the target's own, but the relay's copy does not have it.
     Disputed,
 }
 
@@ -35,16 +39,16 @@ impl Assurance {
 pub(crate) struct Key {
     pub(crate) config: Config,
     pub(crate) assurance: Assurance,
-    /// By the wall clock, which runs on while a laptop sleeps.
+    /// When the key was fetched, by the wall clock, which runs on while a laptop sleeps.
     pub(super) fetched: SystemTime,
     pub(super) lifetime: Duration,
-    /// At a random point, so that a fetch says nothing about the queries around it.
+    /// The age at which to renew. It is random, so that a fetch says nothing about nearby queries.
     renew_after: Mutex<Duration>,
 }
 
 impl Key {
     pub(super) fn new(config: Config, assurance: Assurance, max_age: Option<Duration>) -> Self {
-        let lifetime = max_age.unwrap_or(DEFAULT_LIFETIME).clamp(LIFETIME.0, LIFETIME.1);
+        let lifetime = max_age.unwrap_or(DEFAULT_LIFETIME).clamp(MIN_LIFETIME, MAX_LIFETIME);
         let renew_after = lifetime.mul_f32(rand::random_range(0.6..0.9)).into();
         Self { config, assurance, fetched: SystemTime::now(), lifetime, renew_after }
     }
@@ -53,9 +57,10 @@ impl Key {
         self.fetched.elapsed().unwrap_or(self.lifetime)
     }
 
-    /// Whether it is time to fetch the next. If so, it is not time again for a while.
+    /// Returns whether a renewal is due. If it is, the next one is put off by `RENEWAL_RETRY`.
     pub(crate) fn claim_renewal(&self) -> bool {
-        let (mut renew_after, age) = (self.renew_after.lock(), self.age());
+        let mut renew_after = self.renew_after.lock();
+        let age = self.age();
         let is_due = age >= *renew_after;
         if is_due {
             *renew_after = age + RENEWAL_RETRY;

@@ -1,4 +1,4 @@
-//! What keeps paths ready between queries: probes, key renewal, and fresh lists.
+//! Background work that keeps paths ready: probes, key renewal and server list refreshes.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,8 +17,9 @@ use crate::servers::bootstrap::Bootstrap;
 use crate::servers::directory::ServerSources;
 use crate::servers::signed_lists::{self, ServerList};
 
+/// How often due probes and key renewals are looked for: twice in the shortest probe interval.
 const TICK: Duration = Duration::from_millis(500);
-/// Probes of paths that are started in one tick, so that a long list causes no burst.
+/// The most path probes started in one tick, so that many failed paths cause no burst.
 const PROBES_PER_TICK: usize = 2;
 
 pub(crate) struct Maintenance {
@@ -40,11 +41,12 @@ impl Maintenance {
         running.ready_when("no path is known to work", move || paths_up.get() > 0);
     }
 
-    /// Makes the paths match the configuration and the lists as they are now.
+    /// Makes the paths match the configuration and the server lists as they are now.
     pub(crate) fn rebuild_paths(&self) {
-        let (directory, privacy) = (self.sources.directory(), self.oblivious.privacy);
+        let directory = self.sources.directory();
+        let privacy = self.oblivious.privacy;
         if let Some(reason) = explain_no_path(&directory, privacy)
-            .filter(|_| self.sources.lists.iter().all(ServerList::has_copy))
+            && self.sources.lists.iter().all(ServerList::has_copy)
         {
             tracing::error!("no path: {reason}");
         }
@@ -70,7 +72,7 @@ impl Maintenance {
         refreshed
     }
 
-    /// For a command that runs once.
+    /// Downloads the server lists that have no copy yet, for commands that run no background work.
     pub(crate) async fn fetch_missing_lists(&self) {
         join_all(
             self.sources
@@ -116,7 +118,7 @@ impl Maintenance {
     }
 }
 
-/// A random one among the best of the paths that are `wanted`.
+/// Picks at random among the best of the paths that are `wanted`.
 fn best(paths: &Paths, wanted: impl Fn(&Arc<Path>) -> bool) -> Option<Arc<Path>> {
     let candidates = || paths.all.iter().filter(|path| wanted(path));
     let rank =
@@ -125,7 +127,8 @@ fn best(paths: &Paths, wanted: impl Fn(&Arc<Path>) -> bool) -> Option<Arc<Path>>
     candidates().filter(|path| rank(path) == best).choose(&mut rand::rng()).cloned()
 }
 
-/// One path for each relay that is down or has been idle, and the paths that are down or in doubt.
+/// Returns the paths to probe now: one for each relay that is down or idle, and those that are
+/// themselves down or in doubt.
 fn due_for_probe(paths: &Paths) -> Vec<Arc<Path>> {
     let due_hops = paths.hops.iter().filter(|hop| hop.health.claim_probe(PROBE_TIMEOUT));
     let for_hops = due_hops.filter_map(|hop| best(paths, |path| Arc::ptr_eq(&path.first, hop)));
@@ -137,7 +140,8 @@ fn due_for_probe(paths: &Paths) -> Vec<Arc<Path>> {
     for_hops.chain(own.take(PROBES_PER_TICK).cloned()).collect()
 }
 
-/// One path to each target whose key is about to expire, and each path whose dispute is old.
+/// Returns the paths to renew a key on: one to each target whose key is about to expire, and each
+/// whose disputed key is.
 fn due_for_key(paths: &Paths) -> Vec<Arc<Path>> {
     let due = paths
         .destinations

@@ -1,5 +1,5 @@
-//! Gets one query answered, over as many paths as it takes. There is no other way out: when no
-//! path works, the answer is SERVFAIL.
+//! Resolves queries obliviously: seals each one, and tries paths until one answers. There is no
+//! fallback. When no path works, the answer is SERVFAIL.
 
 pub(crate) mod error;
 pub(crate) mod exchange;
@@ -29,13 +29,14 @@ use key::{Assurance, Key};
 use keys::{KeyFetcher, Need};
 use paths::{Attempts, Availability, Path, Paths};
 
-/// Apps give up after 5 s.
+/// The time allowed for one query. Applications give up after 5 s.
 const QUERY_TIMEOUT: Duration = Duration::from_millis(4_500);
-/// A probe needs no recursion, but may need a connection and a key.
+/// The time allowed for a probe, which needs no recursion but may need a connection and a key.
 pub(crate) const PROBE_TIMEOUT: Duration = Duration::from_secs(4);
-/// For how long a comparison of a path's addresses holds.
+/// How long a check that a path's relays and target share no address stays valid.
 const ADDRESS_CHECK_HOLDS: Duration = Duration::from_secs(10);
 
+/// Sends sealed queries over the allowed paths.
 pub(crate) struct ObliviousResolver {
     pub(crate) paths: RwLock<Arc<Paths>>,
     pub(crate) client: Arc<Client>,
@@ -44,16 +45,18 @@ pub(crate) struct ObliviousResolver {
     pub(crate) ttl: TtlBounds,
 }
 
+/// A decrypted reply, with the path and the key that its query used.
 pub(crate) struct OpenedReply {
     pub(crate) reply: Message,
     pub(crate) path: Arc<Path>,
     pub(crate) key: Arc<Key>,
 }
 
-/// How one try is made.
+/// The options of one attempt to send a query.
 #[derive(Clone, Copy, Default)]
 struct AttemptOptions {
-    /// An earlier try is still waiting, perhaps for the key.
+    /// Whether an earlier attempt may be stuck on the shared key fetch, so this one must not join
+    /// it.
     is_hedged: bool,
     takes_disputed_key: bool,
 }
@@ -63,11 +66,11 @@ impl ObliviousResolver {
         self.paths.read().clone()
     }
 
-    /// Gives the last failure if no path works.
+    /// Sends a query over as many paths as it takes. Returns the last failure if none works.
     pub(crate) async fn ask(&self, query: &Message) -> Result<OpenedReply, AttemptError> {
         let deadline = Instant::now() + QUERY_TIMEOUT;
-        let (mut attempts, mut failure) =
-            (Attempts::new(self.privacy.selection), AttemptError::Silent);
+        let mut attempts = Attempts::new(self.privacy.selection);
+        let mut failure = AttemptError::Silent;
         let mut running = FuturesUnordered::new();
         while Instant::now() < deadline {
             if let Some(path) = attempts.start_next(&self.paths()) {
@@ -124,6 +127,7 @@ impl ObliviousResolver {
         let started = Instant::now();
         match self.seal_and_send(path, query, options).await {
             Ok(replied) => {
+                // `|`, not `||`: both records must be updated.
                 if path.first.health.note_success(started.elapsed())
                     | path.health.note_success(started.elapsed())
                 {
@@ -131,9 +135,9 @@ impl ObliviousResolver {
                 }
                 Ok(replied)
             }
-            // This machine's own limit.
+            // This machine's own limit was reached, which says nothing about the path.
             Err(error @ AttemptError::Relay(FetchError::Busy)) => Err(error),
-            // The path works. It is only to be put behind the others.
+            // A path with a disputed key is not down. It only ranks behind the others.
             Err(error) if path.is_disputed() && error == KeyError::Disputed.into() => Err(error),
             Err(error) => Err(note_failure(path, error)),
         }
@@ -162,7 +166,7 @@ impl ObliviousResolver {
         }
     }
 
-    /// The part of the rule against one operator that the configuration alone cannot settle.
+    /// Fails if a relay and the target resolve to the same address, which suggests one operator.
     async fn check_addresses(&self, path: &Path) -> Result<(), AttemptError> {
         let checked = *path.addresses_checked.lock();
         if self.privacy.allow_same_operator
@@ -202,15 +206,20 @@ fn note_failure(path: &Path, error: AttemptError) -> AttemptError {
     error
 }
 
-/// The answer path's view of the client.
+/// Adapts the resolver to the DNS service, turning each failure into SERVFAIL.
 pub(crate) struct ObliviousUpstream(pub(crate) Arc<ObliviousResolver>);
+
+/// The highest response code that fits in a DNS header. Higher ones concern EDNS on one hop only.
+const MAX_HEADER_RCODE: u16 = 15;
 
 impl Upstream for ObliviousUpstream {
     async fn resolve(&self, lookup: &Lookup, _min_ttl_left: u32) -> Answer {
         let servfail =
             |text: String| Answer::error(Rcode::SERVFAIL, ErrorCode::NETWORK_ERROR.because(text));
         match self.0.ask(&exchange::outgoing_query(lookup)).await {
-            Ok(OpenedReply { reply, .. }) if reply.flags.has(Flags::TC) || reply.rcode.0 > 15 => {
+            Ok(OpenedReply { reply, .. })
+                if reply.flags.has(Flags::TC) || reply.rcode.0 > MAX_HEADER_RCODE =>
+            {
                 servfail("the target's reply is truncated, or has an EDNS response code".into())
             }
             Ok(OpenedReply { reply, .. }) => {

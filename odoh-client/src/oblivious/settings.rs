@@ -1,4 +1,4 @@
-//! Puts the way out together: relays, targets, keys and the validator.
+//! Checks the settings for oblivious queries, and builds the resolver from them.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -20,7 +20,7 @@ use crate::servers::bootstrap::Bootstrap;
 use crate::servers::directory::{self, ServerSources};
 use crate::servers::signed_lists::{self, ServerList};
 
-/// All that it takes to send an oblivious query, and to check its answer.
+/// The checked settings that it takes to send an oblivious query, and to check its answer.
 pub(crate) struct ObliviousSettings {
     pub(crate) state: StateDir,
     pub(crate) sources: ServerSources,
@@ -45,12 +45,14 @@ impl ObliviousSettings {
             );
         }
         let sources = directory::load(file, config, overrides)?;
+        // A server list that has not been downloaded yet may still supply a path.
         if let Some(reason) = explain_no_path(&sources.directory(), privacy)
             && sources.lists.iter().all(ServerList::has_copy)
         {
             return Err(file.invalid("relays", format!("no path is allowed: {reason}")));
         }
-        let (bootstrap, ttl) = (config.outbound.bootstrap.as_ref(), config.cache.ttl_bounds(file)?);
+        let bootstrap = config.outbound.bootstrap.as_ref();
+        let ttl = config.cache.ttl_bounds(file)?;
         Ok(Self {
             state: StateDir::new(file, config.state_dir.as_deref(), "odoh-client"),
             sources,
@@ -63,7 +65,7 @@ impl ObliviousSettings {
         })
     }
 
-    /// Where a name goes that no rule takes.
+    /// Describes where a name goes if no rule matches it, for `explain`.
     pub(crate) fn upstream_description(&self) -> &'static str {
         match self.validates {
             true => "through a relay to a target, sealed, and its answer is validated here",
@@ -81,7 +83,7 @@ impl ObliviousSettings {
         Ok(Checker::new(&settings, Arc::new(SystemClock)))
     }
 
-    /// Sends nothing yet.
+    /// Builds the resolver and its maintenance. Nothing is sent yet.
     pub(crate) fn connect(self) -> Result<Arc<Maintenance>, Error> {
         let Self { state, sources, bootstrap_resolvers, tls, privacy, ttl, .. } = self;
         signed_lists::restore(&sources.lists, &state)?;

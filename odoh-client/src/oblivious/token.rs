@@ -21,17 +21,20 @@ use super::error::TokenError;
 
 /// How soon a changed file is noticed, and how long a token without `exp` is used.
 const REREAD_AFTER: Duration = Duration::from_secs(60);
+/// The least time between renewals, however short a token's life or however often it is rejected.
+const MIN_RENEWAL_INTERVAL: Duration = Duration::from_secs(1);
 /// The pause after a failure, so that a wrong password does not hammer the server.
 const RETRY_AFTER: Duration = Duration::from_secs(2);
-/// Whatever a token claims.
+/// The longest that a token is used, whatever lifetime it claims.
 const MAX_LIFE: Duration = Duration::from_secs(86_400);
+/// The time allowed for a call to the token server, which a query may be waiting for.
 const API_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// `[relays.token_api]`
+/// `[relays.token_api]`: how to log in to a token server.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct TokenApiSection {
-    /// The base, such as `https://auth.example/v1.0`.
+    /// The API's base URL, such as `https://auth.example/v1.0`.
     url: Url,
     client_id: String,
     username: String,
@@ -43,19 +46,23 @@ enum Source {
     Api { api: TokenApiSection, password: Zeroizing<String> },
 }
 
+/// A private relay's bearer token, which renews itself when it is used.
 pub(crate) struct Token {
     source: Source,
     held: Mutex<Held>,
     renewals: Merger<(), ()>,
 }
 
+/// The current token, and when to replace it.
 struct Held {
     header: Result<HeaderValue, TokenError>,
+    /// When the last renewal ended, whether or not it succeeded.
     obtained: SystemTime,
+    /// The time after `obtained` at which the next renewal is due.
     renew_after: Duration,
-    /// Until then, a query does not wait for the renewal.
+    /// When the token expires. Before that, a query does not wait for a renewal.
     works_until: SystemTime,
-    /// It comes only with a login, and outlasts the tokens that it gets.
+    /// The refresh token. The server sends one only at log-in, so it is kept across renewals.
     refresh_token: Option<Zeroizing<String>>,
 }
 
@@ -63,7 +70,7 @@ fn bearer(token: &str) -> Option<HeaderValue> {
     bearer_header(token).ok()
 }
 
-/// From a JWT's own claims, as our clock may differ from the server's.
+/// Returns a JWT's lifetime. It is measured from `iat`, as our clock may differ from the server's.
 fn lifetime(jwt: &str) -> Option<Duration> {
     let claims = BASE64URL_NOPAD.decode(jwt.split('.').nth(1)?.as_bytes()).ok()?;
     let claims: Value = serde_json::from_slice(&claims).ok()?;
@@ -93,28 +100,27 @@ impl Token {
     }
 
     fn new(source: Source) -> Self {
-        let (obtained, renew_after) = (SystemTime::UNIX_EPOCH, Duration::ZERO);
+        // The first use finds this placeholder expired, and waits for a real token.
         let held = Held {
             header: Err(TokenError::Refused),
-            obtained,
-            renew_after,
-            works_until: obtained,
+            obtained: SystemTime::UNIX_EPOCH,
+            renew_after: Duration::ZERO,
+            works_until: SystemTime::UNIX_EPOCH,
             refresh_token: None,
         };
         Self { source, held: held.into(), renewals: Merger::new(Limits::running(1, Duration::MAX)) }
     }
 
-    /// The `Authorization` value. It is renewed in the background after two thirds of its life.
+    /// Returns the `Authorization` value. After two thirds of the token's life, this also starts a
+    /// renewal in the background.
     pub(crate) async fn header(
         self: &Arc<Self>,
         client: &Arc<Client>,
     ) -> Result<HeaderValue, TokenError> {
         let (is_due, still_works) = {
             let held = self.held.lock();
-            (
-                !held.obtained.elapsed().is_ok_and(|age| age < held.renew_after),
-                held.works_until > SystemTime::now(),
-            )
+            let is_due = !held.obtained.elapsed().is_ok_and(|age| age < held.renew_after);
+            (is_due, held.works_until > SystemTime::now())
         };
         if is_due
             && let Ok(mut renewal) = self.renewals.join((), || self.clone().renew(client.clone()))
@@ -128,28 +134,33 @@ impl Token {
     async fn renew(self: Arc<Self>, client: Arc<Client>) {
         let mut refresh_token = self.held.lock().refresh_token.clone();
         let obtained = self.obtain(&mut refresh_token, &client).await;
-        let (mut held, now) = (self.held.lock(), SystemTime::now());
-        (held.obtained, held.refresh_token) = (now, refresh_token);
+        let mut held = self.held.lock();
+        let now = SystemTime::now();
+        held.obtained = now;
+        held.refresh_token = refresh_token;
         match obtained {
             Ok((header, life)) => {
-                (held.header, held.works_until) = (Ok(header), now + life);
-                held.renew_after = (life / 3 * 2).max(RETRY_AFTER / 2);
+                held.header = Ok(header);
+                held.works_until = now + life;
+                held.renew_after = (life / 3 * 2).max(MIN_RENEWAL_INTERVAL);
             }
             Err(error) => {
                 tracing::warn!("no new token for a relay: {error}");
-                (held.header, held.renew_after) = (held.header.clone().or(Err(error)), RETRY_AFTER);
+                // The old token stays in use, as the relay may still accept it.
+                held.header = held.header.clone().or(Err(error));
+                held.renew_after = RETRY_AFTER;
             }
         }
     }
 
-    /// Takes note that the relay did not accept the token.
+    /// Records that the relay did not accept the token, so that it is renewed soon.
     pub(crate) fn rejected(&self) {
         let mut held = self.held.lock();
-        (held.renew_after, held.works_until) =
-            (held.renew_after.min(RETRY_AFTER / 2), SystemTime::UNIX_EPOCH);
+        held.renew_after = held.renew_after.min(MIN_RENEWAL_INTERVAL);
+        held.works_until = SystemTime::UNIX_EPOCH;
     }
 
-    /// Gives a token, and its life.
+    /// Reads or requests a new token, and returns it with its lifetime.
     async fn obtain(
         &self,
         refresh_token: &mut Option<Zeroizing<String>>,
@@ -183,7 +194,7 @@ impl Token {
 }
 
 impl TokenApiSection {
-    /// Gives the `token` object of the reply.
+    /// Calls the token server, and returns the `token` object of the reply.
     async fn call(
         &self,
         path: &str,
@@ -196,8 +207,11 @@ impl TokenApiSection {
         let mut fetch = Fetch::post(url, "application/json", request.to_string().into());
         fetch.timeout = API_TIMEOUT;
         let response = client.fetch(&fetch).await?;
-        let reply =
-            serde_json::from_slice(response.body()).ok().filter(|_| response.status().is_success());
-        reply.and_then(|reply: Value| reply.get("token").cloned()).ok_or(TokenError::Refused)
+        if !response.status().is_success() {
+            return Err(TokenError::Refused);
+        }
+        let reply: Value =
+            serde_json::from_slice(response.body()).map_err(|_| TokenError::Refused)?;
+        reply.get("token").cloned().ok_or(TokenError::Refused)
     }
 }

@@ -197,8 +197,8 @@ impl Lookup for Bootstrap {
                 return vec![Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
             }
             if !self.known_addresses(name).is_empty() {
-                // The first use counts as a look-up, so that a start sends none. It is backdated, so
-                // that a saved address that fails can be looked up at once.
+                // The first use counts as a look-up, so that a start sends none. It is backdated,
+                // so that a saved address that fails can be looked up at once.
                 self.checked
                     .lock()
                     .entry(name.into())

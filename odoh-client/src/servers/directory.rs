@@ -29,7 +29,8 @@ pub(crate) struct ServerSources {
     overridden: Vec<StampKind>,
     /// The addresses in `outbound.hosts`.
     pub(crate) pinned: HashMap<Host, Vec<IpAddr>>,
-    /// A random order for listed servers. It is fixed at start, so a refresh keeps the same targets.
+    /// A random order for listed servers. It is fixed at start, so a refresh keeps the same
+    /// targets.
     shuffle: RandomState,
 }
 

@@ -170,7 +170,8 @@ impl ServerList {
         Ok(list)
     }
 
-    /// Makes `fresh` the current copy, if its signature is valid and no older than the current one's.
+    /// Makes `fresh` the current copy, if its signature is valid and no older than the current
+    /// one's.
     ///
     /// An old copy has a valid signature too, but may name a server that has since been sold.
     fn accept(&self, fresh: SignedCopy) -> Result<(), ServerListError> {

@@ -1,8 +1,8 @@
 //! Captive portal mode, in which names go to the network's own resolvers for a few minutes, so that
 //! the user can reach a Wi-Fi log-in page.
 //!
-//! `odoh-client portal` leaves a request in the state folder, and the daemon picks it up. This needs
-//! no listener, and only someone who can write to that folder can turn obliviousness off.
+//! `odoh-client portal` leaves a request in the state folder, and the daemon picks it up. This
+//! needs no listener, and only someone who can write to that folder can turn obliviousness off.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -58,7 +58,8 @@ impl ClientDashboard {
         Ok(Self { service, oblivious, state, allowed: allowed.into(), upstream_description })
     }
 
-    /// Adds a name to the allow list, or removes it. Nothing changes unless the result can be saved.
+    /// Adds a name to the allow list, or removes it. Nothing changes unless the result can be
+    /// saved.
     fn allow(&self, name: &str, is_allowed: bool) -> Result<Value, ApiError> {
         let mut allowed = self.allowed.lock();
         let changed = allowed.with(name, is_allowed)?;
@@ -125,7 +126,8 @@ impl Panels for ClientDashboard {
                 self.service.keep_recent_queries(call.body::<RecentRequest>()?.keep)
             }
             ("POST", "flush") => self.service.flush_cache(),
-            // The API can only end captive portal mode. Starting it takes access to the state folder.
+            // The API can only end captive portal mode. Starting it takes access to the state
+            // folder.
             ("DELETE", "portal") => self.service.open_portal(Duration::ZERO),
             _ => return Err(ApiError::NoSuchCall),
         }

@@ -56,7 +56,8 @@ impl Listeners {
         Ok(Self { dns, encrypted, web })
     }
 
-    /// Returns the addresses for plain DNS. The default includes `::1` even on a machine without it.
+    /// Returns the addresses for plain DNS. The default includes `::1` even on a machine without
+    /// it.
     pub(crate) fn plain(&self) -> Vec<SocketAddr> {
         let default =
             [(Ipv4Addr::LOCALHOST, DNS_PORT).into(), (Ipv6Addr::LOCALHOST, DNS_PORT).into()];

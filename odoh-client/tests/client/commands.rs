@@ -1,4 +1,4 @@
-//! The real program.
+//! The commands, run as the real program.
 
 use odoh_testnet::{Process, Site};
 use serde_json::{Value, json};
@@ -38,7 +38,7 @@ fn check_passes_the_example_and_the_defaults_and_names_a_mistake() {
 async fn query_prints_in_three_forms_and_has_exit_codes() {
     let (rig, relay, target) = Rig::simple();
     let config = rig.site.write("client.toml", rig.config("", &[]));
-    let route = [
+    let path = [
         format!("--relay=https://{}{{?targethost,targetpath}}", relay.authority),
         format!("--target=https://{}/q", target.authority),
     ];
@@ -46,7 +46,7 @@ async fn query_prints_in_three_forms_and_has_exit_codes() {
         Process::run(
             PROGRAM,
             &config,
-            &[&["query", &route[0], &route[1], "--log-level=error"], words].concat(),
+            &[&["query", &path[0], &path[1], "--log-level=error"], words].concat(),
         )
     };
 
@@ -66,20 +66,23 @@ async fn query_prints_in_three_forms_and_has_exit_codes() {
     assert_eq!((query(&["printer"]).0, target.queries()), (3, 3));
     target.state.lock().alter = Some(|reply| reply.rcode = odoh_wire::Rcode::SERVFAIL);
     assert_eq!(query(&["www.example"]).0, 4);
-    relay.set(Cable::Cut);
+    relay.set(Link::Cut);
     assert_eq!(query(&["www.example"]).0, 5);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn doctor_reports_each_party_and_a_fix_for_each_problem() {
     let mut rig = Rig::new();
-    let (honest, marking, relay, misnamed) = (rig.target(), rig.target(), rig.relay(), rig.relay());
-    marking.state.lock().marks_callers = true;
+    let honest = rig.target();
+    let tracking = rig.target();
+    let relay = rig.relay();
+    let misnamed = rig.relay();
+    tracking.state.lock().gives_unique_keys = true;
     let entries = [
         relay.entry(),
         misnamed.entry().replace("two.", "three."),
         honest.entry(),
-        marking.entry(),
+        tracking.entry(),
     ];
     let config = rig.site.write("client.toml", rig.config("", &entries));
     let (code, text) = Process::run(PROGRAM, &config, &["doctor"]);
@@ -97,7 +100,7 @@ async fn doctor_reports_each_party_and_a_fix_for_each_problem() {
             && row("three.example").contains("yes INVALID"),
         "{text}"
     );
-    let [good, bad] = [&honest, &marking]
+    let [good, bad] = [&honest, &tracking]
         .map(|target| row(&format!("{} -> {}", relay.authority, target.authority)));
     assert!(
         good.contains("through the relay, confirmed")
@@ -109,7 +112,7 @@ async fn doctor_reports_each_party_and_a_fix_for_each_problem() {
         text.contains("add it to [outbound] ca_files") && text.contains("2 of 4 paths work"),
         "{text}"
     );
-    relay.set(Cable::Cut);
+    relay.set(Link::Cut);
     assert_eq!(Process::run(PROGRAM, &config, &["doctor"]).0, 1);
 }
 
@@ -118,13 +121,13 @@ async fn the_daemon_logs_no_name_explains_a_taken_port_and_stops_cleanly() {
     let (rig, relay, target) = Rig::simple();
     let config = rig.site.write("client.toml", rig.config("", &[relay.entry(), target.entry()]));
     let mut process = Process::start(PROGRAM, &config);
-    let mut app = App(Default::default());
-    app.0.listeners.dns.push(process.listener("DNS"));
-    assert_eq!(app.ask("marked.example").await, ANSWERED);
-    let (code, text) = Process::run(PROGRAM, &config, &["--listen", &app.address().to_string()]);
+    let mut client = TestClient { running: Default::default() };
+    client.running.listeners.dns.push(process.listener("DNS"));
+    assert_eq!(client.ask("marked.example").await, ANSWERED);
+    let (code, text) = Process::run(PROGRAM, &config, &["--listen", &client.address().to_string()]);
     assert!(code == 1 && text.contains("shows which program has"), "{text}");
-    relay.set(Cable::Cut);
-    assert_eq!(app.ask("marked.example AAAA").await, NO_PATH);
+    relay.set(Link::Cut);
+    assert_eq!(client.ask("marked.example AAAA").await, NO_PATH);
     process.signal("INT");
     let (code, log) = process.finish();
     assert!(code == Some(0) && log.contains("is down") && !log.contains("marked"), "{log}");
@@ -132,8 +135,9 @@ async fn the_daemon_logs_no_name_explains_a_taken_port_and_stops_cleanly() {
 
 #[test]
 #[ignore = "needs DNSCrypt's signed lists, in the folder that DNSCRYPT_LISTS names"]
-fn the_public_lists_verify_and_give_routes() {
-    let (site, folder) = (Site::new(&[]), std::env::var("DNSCRYPT_LISTS").unwrap());
+fn the_public_lists_verify_and_give_paths() {
+    let site = Site::new(&[]);
+    let folder = std::env::var("DNSCRYPT_LISTS").unwrap();
     let key = "RWQf6LRCGA9i53mlYecO4IzT51TGPpvWucNSCh1CBM0QTaLn73Y7GFO3";
     let list = |path: &str| format!("[[lists]]\nsources = ['{path}']\nminisign_key = '{key}'\n");
     let check = |text: String| Process::run(PROGRAM, &site.write("client.toml", text), &["check"]);

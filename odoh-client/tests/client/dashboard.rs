@@ -8,66 +8,68 @@ use crate::rig::*;
 const ADMIN: &str = "listen.admin = ['127.0.0.1:0']\nfilter.block = ['ads']\n";
 const BLOCKED: &str = "NXDOMAIN EDE 15";
 
-fn call(app: &App, request: &str, body: Value) -> (u16, Value) {
-    let (status, text) = plain_http(app.0.listeners.admin[0], request, &[], &body.to_string());
+fn call(client: &TestClient, request: &str, body: Value) -> (u16, Value) {
+    let (status, text) =
+        plain_http(client.running.listeners.admin[0], request, &[], &body.to_string());
     (status, serde_json::from_str(&text).unwrap())
 }
 
-fn get(app: &App, path: &str) -> Value {
-    call(app, &format!("GET /api/{path}"), Value::Null).1
+fn get(client: &TestClient, path: &str) -> Value {
+    call(client, &format!("GET /api/{path}"), Value::Null).1
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_name_is_explained_allowed_for_good_and_taken_back() {
+async fn a_name_is_explained_allowed_across_restarts_and_blocked_again() {
     let (rig, relay, target) = Rig::simple();
     rig.site.write("ads", "ads.example\nother.example");
     let start = || rig.client(ADMIN, &[relay.entry(), target.entry()]);
-    let app = start();
-    assert_eq!(get(&app, "explain?name=ads.example")["outcome"], "blocked");
+    let client = start();
+    assert_eq!(get(&client, "explain?name=ads.example")["outcome"], "blocked");
     for name in ["*.example", "/./", ".", "<b>"] {
-        assert_eq!(call(&app, "POST /api/allowed", json!({ "name": name })).0, 400, "{name}");
+        assert_eq!(call(&client, "POST /api/allowed", json!({ "name": name })).0, 400, "{name}");
     }
     assert_eq!(
-        call(&app, "POST /api/allowed", json!({ "name": "Ads.Example." })).1,
+        call(&client, "POST /api/allowed", json!({ "name": "Ads.Example." })).1,
         json!({ "allowed": ["ads.example"] })
     );
     assert_eq!(
-        [app.ask("x.ads.example").await, app.ask("other.example").await],
+        [client.ask("x.ads.example").await, client.ask("other.example").await],
         [ANSWERED, BLOCKED]
     );
     let saved = std::fs::read_to_string(rig.site.path("state/allowed.json")).unwrap();
     assert_eq!(saved, include_str!("../state-v1/allowed.json"));
 
-    let app = start();
-    assert_eq!(app.ask("ads.example").await, ANSWERED);
+    let client = start();
+    assert_eq!(client.ask("ads.example").await, ANSWERED);
     assert!(
-        get(&app, "explain?name=ads.example")["reasons"][0]
+        get(&client, "explain?name=ads.example")["reasons"][0]
             .as_str()
             .unwrap()
             .contains("allowed.json, line 4")
     );
-    call(&app, "DELETE /api/allowed?name=ads.example", Value::Null);
-    assert_eq!([app.ask("ads.example").await, start().ask("ads.example").await], [BLOCKED; 2]);
+    call(&client, "DELETE /api/allowed?name=ads.example", Value::Null);
+    assert_eq!([client.ask("ads.example").await, start().ask("ads.example").await], [BLOCKED; 2]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pause_flush_recent_queries_and_the_status_do_what_they_say() {
     let (rig, relay, target) = Rig::simple();
     rig.site.write("ads", "ads.example");
-    let app = rig.client(ADMIN, &[relay.entry(), target.entry()]);
+    let client = rig.client(ADMIN, &[relay.entry(), target.entry()]);
     for _ in 0..2 {
-        app.ask("www.example").await;
+        client.ask("www.example").await;
     }
-    assert_eq!(get(&app, "recent"), json!({ "queries": null }));
-    call(&app, "POST /api/recent", json!({ "keep": true }));
-    call(&app, "POST /api/flush", Value::Null);
-    assert_eq!((app.ask("www.example").await.as_str(), target.queries()), (ANSWERED, 2));
-    assert_eq!(call(&app, "POST /api/pause", json!({ "minutes": -1 })).0, 400);
+    assert_eq!(get(&client, "recent"), json!({ "queries": null }));
+    call(&client, "POST /api/recent", json!({ "keep": true }));
+    call(&client, "POST /api/flush", Value::Null);
+    assert_eq!((client.ask("www.example").await.as_str(), target.queries()), (ANSWERED, 2));
+    assert_eq!(call(&client, "POST /api/pause", json!({ "minutes": -1 })).0, 400);
     for (minutes, expected) in [(5, ANSWERED), (0, BLOCKED)] {
-        call(&app, "POST /api/pause", json!({ "minutes": minutes }));
-        assert_eq!(app.ask("ads.example").await, expected);
+        call(&client, "POST /api/pause", json!({ "minutes": minutes }));
+        assert_eq!(client.ask("ads.example").await, expected);
     }
-    let (recent, status) = (get(&app, "recent")["queries"].clone(), get(&app, "status"));
+    let recent = get(&client, "recent")["queries"].clone();
+    let status = get(&client, "status");
     assert_eq!(
         json!([recent[0]["source"], recent[2]["name"], recent[3]]),
         json!(["blocked", "www.example.", null])
@@ -79,13 +81,13 @@ async fn pause_flush_recent_queries_and_the_status_do_what_they_say() {
         status["relays"][0]["health"] == "up" && status["targets"][0]["latency_ms"].is_number(),
         "{status}"
     );
-    call(&app, "POST /api/recent", json!({ "keep": false }));
-    call(&app, "POST /api/recent", json!({ "keep": true }));
-    assert_eq!(get(&app, "recent"), json!({ "queries": [] }));
+    call(&client, "POST /api/recent", json!({ "keep": false }));
+    call(&client, "POST /api/recent", json!({ "keep": true }));
+    assert_eq!(get(&client, "recent"), json!({ "queries": [] }));
 
-    relay.set(Cable::Cut);
-    app.ask("new.example").await;
-    assert_eq!(get(&app, "status")["relays"][0]["health"], "down");
+    relay.set(Link::Cut);
+    client.ask("new.example").await;
+    assert_eq!(get(&client, "status")["relays"][0]["health"], "down");
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -96,9 +98,11 @@ async fn other_sites_and_other_machines_are_kept_out() {
     let [open, locked] = ["", "admin.token_file = 'tokens'"]
         .map(|token| rig.client(&format!("{both}{token}"), &[relay.entry(), target.entry()]));
     let [local, remote, local_locked, remote_locked] =
-        [(&open, 0), (&open, 1), (&locked, 0), (&locked, 1)]
-            .map(|(app, index)| ([127, 0, 0, 1], app.0.listeners.admin[index].port()).into());
-    let (bearer, basic) = ("Authorization: Bearer sesame", "Authorization: Basic bWU6c2VzYW1l");
+        [(&open, 0), (&open, 1), (&locked, 0), (&locked, 1)].map(|(client, index)| {
+            ([127, 0, 0, 1], client.running.listeners.admin[index].port()).into()
+        });
+    let bearer = "Authorization: Bearer sesame";
+    let basic = "Authorization: Basic bWU6c2VzYW1l";
     for (address, request, headers, expected) in [
         (local, "GET /", &[][..], 200),
         (local, "GET /", &["Host: localhost:1", "Sec-Fetch-Site: cross-site"], 200),
@@ -130,6 +134,9 @@ async fn other_sites_and_other_machines_are_kept_out() {
     rig.site.write("tokens", "another");
     let config =
         rig.config(&format!("{both}admin.token_file = 'tokens'"), &[relay.entry(), target.entry()]);
-    locked.0.reload(&odoh_daemon::ConfigFile::new(&rig.site.path("client.toml"), &config)).unwrap();
+    locked
+        .running
+        .reload(&odoh_daemon::ConfigFile::new(&rig.site.path("client.toml"), &config))
+        .unwrap();
     assert_eq!(plain_http(remote_locked, "GET /api/status", &[bearer], "").0, 401);
 }

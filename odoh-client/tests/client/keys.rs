@@ -1,4 +1,4 @@
-//! Getting a key that marks nobody, and replacing it.
+//! Fetching a key that cannot identify the client, and replacing it.
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -10,9 +10,10 @@ use crate::rig::*;
 
 const RELAY_ONLY: &str = "privacy.key_fetch = 'relay'\n";
 
+/// Makes the relay serve a key of its own as its copy of the target's key list.
 fn substitute_key(relay: &Relay) {
     let own = [new_key()];
-    relay.state.lock().meddling = Some(Box::new(move |request| {
+    relay.state.lock().interceptor = Some(Box::new(move |request| {
         let mut list = key_list(&own);
         list.headers_mut().insert("proxy-status", "evil; key-tunnel".parse().unwrap());
         (request.method() == Method::GET).then_some(list)
@@ -22,9 +23,9 @@ fn substitute_key(relay: &Relay) {
 #[tokio::test]
 async fn one_fetch_through_the_relay_serves_every_waiting_query() {
     let (rig, relay, target) = Rig::simple();
-    let app = rig.client(TARGET_IN_REACH, &[relay.entry(), target.entry()]);
+    let client = rig.client(TARGET_IN_REACH, &[relay.entry(), target.entry()]);
     let names: Vec<_> = (0..40).map(|number| format!("n{number}.example")).collect();
-    assert_eq!(join_all(names.iter().map(|name| app.ask(name))).await, [ANSWERED; 40]);
+    assert_eq!(join_all(names.iter().map(|name| client.ask(name))).await, [ANSWERED; 40]);
     // The relay's copy and the tunnel account for both fetches, so the client made none itself.
     assert_eq!(
         (
@@ -39,22 +40,24 @@ async fn one_fetch_through_the_relay_serves_every_waiting_query() {
 #[tokio::test]
 async fn a_target_that_gives_each_caller_its_own_key_is_refused_or_put_last() {
     let mut rig = Rig::new();
-    let (marking, honest, relay) = (rig.target(), rig.target(), rig.relay());
-    marking.state.lock().marks_callers = true;
+    let tracking = rig.target();
+    let honest = rig.target();
+    let relay = rig.relay();
+    tracking.state.lock().gives_unique_keys = true;
     assert_eq!(
-        rig.client(RELAY_ONLY, &[relay.entry(), marking.entry()]).ask("www.example").await,
+        rig.client(RELAY_ONLY, &[relay.entry(), tracking.entry()]).ask("www.example").await,
         NO_PATH
     );
-    let app = rig.client(
+    let client = rig.client(
         "privacy.selection = 'in_order'",
-        &[relay.entry(), marking.entry(), honest.entry()],
+        &[relay.entry(), tracking.entry(), honest.entry()],
     );
     for number in 0..10 {
-        assert_eq!(app.ask(&format!("n{number}.example")).await, ANSWERED);
+        assert_eq!(client.ask(&format!("n{number}.example")).await, ANSWERED);
     }
-    assert_eq!((marking.queries(), honest.queries()), (0, 10));
+    assert_eq!((tracking.queries(), honest.queries()), (0, 10));
     assert_eq!(
-        rig.client("", &[relay.entry(), marking.entry()]).ask("www.example").await,
+        rig.client("", &[relay.entry(), tracking.entry()]).ask("www.example").await,
         ANSWERED
     );
 }
@@ -88,7 +91,8 @@ async fn only_the_first_three_keys_of_a_list_count() {
         let entries = [relay.entry(), target.entry()];
         target.state.lock().keys = (0..4).map(|_| new_key()).collect();
         assert_eq!(rig.client(RELAY_ONLY, &entries).ask("www.example").await, ANSWERED);
-        // The relay has its copy now. The next client is shown only one key of it.
+        // The relay has its copy now. The first three keys that the next client sees include only
+        // one of the copy's: the one at `position`.
         target.state.lock().keys.swap(0, position);
         target.state.lock().keys.splice(1..1, [new_key(), new_key()]);
         assert_eq!(rig.client(RELAY_ONLY, &entries).ask("www.example").await, outcome);
@@ -110,22 +114,24 @@ async fn a_copy_that_is_merely_old_is_renewed() {
 #[tokio::test]
 async fn a_key_is_fetched_directly_only_while_no_relay_has_ever_shown_the_tunnel() {
     let mut rig = Rig::new();
-    let (target, foreign, ours) = (rig.target(), rig.relay(), rig.relay());
-    foreign.state.lock().is_foreign = true;
+    let target = rig.target();
+    let third_party = rig.relay();
+    let ours = rig.relay();
+    third_party.state.lock().is_third_party = true;
     let fetches = || std::mem::take(&mut target.state.lock().key_fetches);
     let in_order = TARGET_IN_REACH.to_owned() + "privacy.selection = 'in_order'\n";
     let ask = async |extra: &str, entries: &[String]| {
         rig.client(&(in_order.clone() + extra), entries).ask("www.example").await
     };
 
-    let (alone, both) =
-        ([foreign.entry(), target.entry()], [foreign.entry(), ours.entry(), target.entry()]);
+    let alone = [third_party.entry(), target.entry()];
+    let both = [third_party.entry(), ours.entry(), target.entry()];
     assert_eq!((ask(RELAY_ONLY, &alone).await.as_str(), fetches()), (NO_PATH, 0));
     assert_eq!((ask("", &alone).await.as_str(), fetches()), (ANSWERED, 1));
     assert_eq!(ask("", &both).await, ANSWERED);
     assert_eq!(fetches(), 1 + ours.requests(Method::CONNECT));
     // Neither a restart, nor a relay that stops saying `key-tunnel`, brings a direct fetch back.
-    ours.state.lock().is_foreign = true;
+    ours.state.lock().is_third_party = true;
     assert_eq!((ask("", &both).await.as_str(), fetches()), (NO_PATH, 0));
     assert_eq!(
         (ask("privacy.key_fetch = 'direct'", &both).await.as_str(), fetches()),
@@ -143,37 +149,37 @@ async fn every_way_of_rejecting_a_key_gets_a_refetch_and_a_retry() {
     ];
     for way in ways {
         let (rig, relay, target) = Rig::simple();
-        let app = rig.client("", &[relay.entry(), target.entry()]);
-        assert_eq!(app.ask("before.example").await, ANSWERED);
+        let client = rig.client("", &[relay.entry(), target.entry()]);
+        assert_eq!(client.ask("before.example").await, ANSWERED);
         *target.state.lock() =
             TargetState { keys: vec![new_key()], on_unknown_key: Some(way), ..Default::default() };
-        assert_eq!(app.ask("after.example").await, ANSWERED);
+        assert_eq!(client.ask("after.example").await, ANSWERED);
     }
 }
 
 #[tokio::test]
 async fn a_web_page_in_place_of_a_reply_sets_off_no_refetch() {
     let (rig, relay, target) = Rig::simple();
-    let app = rig.client("", &[relay.entry(), target.entry()]);
-    assert_eq!(app.ask("before.example").await, ANSWERED);
+    let client = rig.client("", &[relay.entry(), target.entry()]);
+    assert_eq!(client.ask("before.example").await, ANSWERED);
     let page = || response(StatusCode::OK, Some("text/html"), Bytes::from_static(b"<p>"));
     *target.state.lock() =
         TargetState { keys: vec![new_key()], on_unknown_key: Some(page), ..Default::default() };
-    assert_eq!(app.ask("after.example").await, NO_PATH);
+    assert_eq!(client.ask("after.example").await, NO_PATH);
     assert_eq!(target.state.lock().key_fetches, 0);
 }
 
 #[tokio::test]
 async fn a_target_that_keeps_rejecting_its_key_gets_three_refetches() {
     let (rig, relay, target) = Rig::simple();
-    let app = rig.client(
+    let client = rig.client(
         &format!("{TARGET_IN_REACH}privacy.key_fetch = 'direct'"),
         &[relay.entry(), target.entry()],
     );
     for (number, outcome) in
         [ANSWERED, ANSWERED, ANSWERED, ANSWERED, NO_PATH].into_iter().enumerate()
     {
-        assert_eq!(app.ask(&format!("n{number}.example")).await, outcome);
+        assert_eq!(client.ask(&format!("n{number}.example")).await, outcome);
         target.state.lock().keys = vec![new_key()];
     }
     assert_eq!(target.state.lock().key_fetches, 1 + 3);
@@ -182,7 +188,9 @@ async fn a_target_that_keeps_rejecting_its_key_gets_three_refetches() {
 #[tokio::test]
 async fn a_suite_that_was_asked_for_has_no_fallback() {
     let mut rig = Rig::new();
-    let (with, without, relay) = (rig.target(), rig.target(), rig.relay());
+    let with = rig.target();
+    let without = rig.target();
+    let relay = rig.relay();
     with.state.lock().keys.push(KeyPair::generate(Suite::P256, &mut rand::rng()));
     for (target, outcome) in [(&with, ANSWERED), (&without, NO_PATH)] {
         assert_eq!(
@@ -198,17 +206,19 @@ async fn a_suite_that_was_asked_for_has_no_fallback() {
 #[tokio::test]
 async fn a_relay_that_fakes_rejections_does_not_use_up_anothers_refetches() {
     let mut rig = Rig::new();
-    let (target, faking, honest) = (rig.target(), rig.relay(), rig.relay());
-    faking.state.lock().meddling =
+    let target = rig.target();
+    let faking = rig.relay();
+    let honest = rig.relay();
+    faking.state.lock().interceptor =
         Some(Box::new(|_| Some(response(StatusCode::BAD_REQUEST, None, Bytes::new()))));
     let config = "privacy = { selection = 'in_order', key_refetch_burst = 1 }";
-    let app = rig.client(config, &[faking.entry(), honest.entry(), target.entry()]);
-    assert_eq!(app.ask("before.example").await, ANSWERED);
+    let client = rig.client(config, &[faking.entry(), honest.entry(), target.entry()]);
+    assert_eq!(client.ask("before.example").await, ANSWERED);
     // A probe of the faking relay, with the key in hand, is told that the key is wrong.
     for _ in (0..100).take_while(|_| faking.requests(Method::POST) == 0) {
         tokio::time::sleep(std::time::Duration::from_millis(100)).await;
     }
     assert!(faking.requests(Method::POST) > 0);
     target.state.lock().keys = vec![new_key()];
-    assert_eq!(app.ask("after.example").await, ANSWERED);
+    assert_eq!(client.ask("after.example").await, ANSWERED);
 }

@@ -4,8 +4,8 @@
 
 mod commands;
 mod dashboard;
+mod discovery;
 mod exceptions;
-mod finding;
 mod keys;
 mod privacy;
 mod resilience;

@@ -11,10 +11,8 @@ use crate::rig::*;
 #[tokio::test]
 async fn whatever_the_app_sent_one_shape_leaves_and_the_app_gets_its_own_back() {
     let (rig, relay, target) = Rig::simple();
-    let (app, socket) = (
-        rig.client("", &[relay.entry(), target.entry()]),
-        UdpSocket::bind("127.0.0.1:0").await.unwrap(),
-    );
+    let client = rig.client("", &[relay.entry(), target.entry()]);
+    let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
     let subnet_and_cookie =
         vec![(8, vec![0, 1, 24, 0, 198, 51, 100].into()), (10, vec![7; 8].into())];
     let longest = format!("{0}.{0}.{0}.{1}", "x".repeat(63), "y".repeat(61));
@@ -28,8 +26,9 @@ async fn whatever_the_app_sent_one_shape_leaves_and_the_app_gets_its_own_back() 
         (&longest, Flags::RD, Some(Edns::new(true))),
     ] {
         let mut packet = Message::query(0xbeef, flags, question(name), edns.clone()).encode(512);
+        // The name's first letter follows the 12-byte header and a length byte.
         packet[13].make_ascii_uppercase();
-        socket.send_to(&packet, app.address()).await.unwrap();
+        socket.send_to(&packet, client.address()).await.unwrap();
         let mut reply = Vec::with_capacity(1_232);
         socket.recv_buf(&mut reply).await.unwrap();
         let dnssec_ok = edns.map(|edns| edns.dnssec_ok);
@@ -46,7 +45,7 @@ async fn whatever_the_app_sent_one_shape_leaves_and_the_app_gets_its_own_back() 
         );
         assert_eq!((seen.body_length, seen.dns, seen.headers.len()), (473, rebuilt.encode(512), 4));
     }
-    for (method, _, headers) in &relay.state.lock().seen {
+    for SeenRequest { method, headers, .. } in &relay.state.lock().seen {
         let mut names: Vec<_> = headers.keys().map(|name| name.as_str()).collect();
         names.sort_unstable();
         let expected = ["accept", "cache-control", "content-length", "content-type"];
@@ -57,7 +56,7 @@ async fn whatever_the_app_sent_one_shape_leaves_and_the_app_gets_its_own_back() 
 #[tokio::test]
 async fn local_names_and_cached_answers_never_leave() {
     let (rig, relay, target) = Rig::simple();
-    let app = rig.client("", &[relay.entry(), target.entry()]);
+    let client = rig.client("", &[relay.entry(), target.entry()]);
     for (asked, answer) in [
         ("printer", "NXDOMAIN"),
         ("com AAAA", "NOERROR"),
@@ -68,7 +67,7 @@ async fn local_names_and_cached_answers_never_leave() {
         ("www.example", ANSWERED),
         ("WWW.example", ANSWERED),
     ] {
-        assert_eq!(app.ask(asked).await, answer, "{asked}");
+        assert_eq!(client.ask(asked).await, answer, "{asked}");
     }
     assert_eq!(target.queries(), 1);
 }
@@ -129,28 +128,33 @@ fn one_operators_relay_and_target_fail_the_check_with_the_reason() {
 #[tokio::test]
 async fn a_relay_is_never_used_for_its_own_operators_target() {
     let mut rig = Rig::new();
-    let (target, own, other) = (rig.target(), rig.relay(), rig.relay());
+    let target = rig.target();
+    let own = rig.relay();
+    let other = rig.relay();
     let label = "operator = 'acme'\n";
-    let app = rig.client("", &[own.entry() + label, other.entry(), target.entry() + label]);
-    assert_eq!(app.ask("www.example").await, ANSWERED);
-    other.set(Cable::Cut);
-    assert_eq!(app.ask("other.example").await, NO_PATH);
+    let client = rig.client("", &[own.entry() + label, other.entry(), target.entry() + label]);
+    assert_eq!(client.ask("www.example").await, ANSWERED);
+    other.set(Link::Cut);
+    assert_eq!(client.ask("other.example").await, NO_PATH);
     assert!(own.state.lock().seen.is_empty());
 }
 
 #[tokio::test]
 async fn chains_have_no_repeats_and_keep_each_relay_in_its_place() {
     let mut rig = Rig::new();
-    let (target, guard, any, exit) = (rig.target(), rig.relay(), rig.relay(), rig.relay());
+    let target = rig.target();
+    let guard = rig.relay();
+    let any = rig.relay();
+    let exit = rig.relay();
     let entries = [
         guard.entry() + "position = 'first_only'\n",
         any.entry(),
         exit.entry() + "position = 'never_first'\n",
         target.entry(),
     ];
-    let app = rig.client("privacy.hops = 2", &entries);
+    let client = rig.client("privacy.hops = 2", &entries);
     for number in 0..60 {
-        assert_eq!(app.ask(&format!("n{number}.example")).await, ANSWERED);
+        assert_eq!(client.ask(&format!("n{number}.example")).await, ANSWERED);
     }
     // For each relay, the hosts that it was told to pass queries on to. "" stands for the target.
     let onward = [&guard, &any, &exit].map(|relay| {
@@ -158,8 +162,8 @@ async fn chains_have_no_repeats_and_keep_each_relay_in_its_place() {
         let next = |uri: &str| {
             uri.split_once("relayhost%5B1%5D=").map_or(String::new(), |(_, rest)| rest[..3].into())
         };
-        let posts = seen.iter().filter(|seen| seen.0 == Method::POST);
-        Vec::from_iter(posts.map(|seen| next(&seen.1)).collect::<std::collections::BTreeSet<_>>())
+        let posts = seen.iter().filter(|seen| seen.method == Method::POST);
+        Vec::from_iter(posts.map(|seen| next(&seen.uri)).collect::<std::collections::BTreeSet<_>>())
     });
     assert_eq!(onward, [vec!["thr", "two"], vec!["", "thr"], vec![""]]);
     assert_eq!(exit.requests(Method::GET) + exit.requests(Method::CONNECT), 0);

@@ -1,4 +1,5 @@
-//! A recording target, real relays behind a cable that can be cut, and the client between them.
+//! The test rig: a target that records its queries, real relays behind links that can be made to
+//! fail, and a running client.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -18,7 +19,9 @@ use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 
+/// What [`TestClient::ask`] returns when the target's answer arrives.
 pub(crate) const ANSWERED: &str = "NOERROR 192.0.2.1";
+/// What [`TestClient::ask`] returns when no path works.
 pub(crate) const NO_PATH: &str = "SERVFAIL EDE 23";
 
 pub(crate) fn new_key() -> KeyPair {
@@ -39,16 +42,19 @@ pub(crate) struct Recorded {
     pub(crate) key_id: Vec<u8>,
 }
 
+/// How the fake target behaves, and what it has seen.
 #[derive(Default)]
 pub(crate) struct TargetState {
     pub(crate) keys: Vec<KeyPair>,
-    /// Each fetch of the key list gets a key of its own.
-    pub(crate) marks_callers: bool,
+    /// Whether each fetch of the key list gets a key of its own, which would identify the client.
+    pub(crate) gives_unique_keys: bool,
     pub(crate) hangs: bool,
     pub(crate) key_fetches: usize,
     /// The users' queries, without the probes.
     pub(crate) queries: Vec<Recorded>,
+    /// The response to a query under an unknown key, in place of the usual 401.
     pub(crate) on_unknown_key: Option<fn() -> Response>,
+    /// Changes each reply to a user's query before it is sealed.
     pub(crate) alter: Option<fn(&mut Message)>,
 }
 
@@ -56,9 +62,9 @@ impl TargetState {
     fn respond(&mut self, request: &Request) -> Response {
         if request.method() == Method::GET {
             self.key_fetches += 1;
-            self.keys.extend(self.marks_callers.then(new_key));
+            self.keys.extend(self.gives_unique_keys.then(new_key));
             return key_list(
-                &self.keys[if self.marks_callers { self.keys.len() - 1 } else { 0 }..],
+                &self.keys[if self.gives_unique_keys { self.keys.len() - 1 } else { 0 }..],
             );
         }
         let sealed = SealedQuery::decode(request.body()).unwrap();
@@ -73,10 +79,9 @@ impl TargetState {
         let answer = vec![Record::address(name.clone(), 60, [192, 0, 2, 1].into())];
         let mut reply = Message { flags: Flags::QR | Flags::AD, answer, ..query };
         if !name.to_string().ends_with(".invalid.") {
-            let (headers, body_length) = (request.headers().clone(), request.body().len());
             self.queries.push(Recorded {
-                headers,
-                body_length,
+                headers: request.headers().clone(),
+                body_length: request.body().len(),
                 dns: opened.dns_message().into(),
                 key_id: sealed.key_id().into(),
             });
@@ -98,95 +103,112 @@ impl Target {
         self.state.lock().queries.len()
     }
 
+    /// Returns this target's entry for the client's configuration.
     pub(crate) fn entry(&self) -> String {
         format!("[[targets]]\nurl = 'https://{}/dns-query'\n", self.authority)
     }
 }
 
+/// The state of the network link to a relay.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Cable {
-    Whole,
+pub(crate) enum Link {
+    Up,
     /// Connections are reset, as when the process is killed.
     Cut,
     /// Bytes vanish, and a connection that has lost any stays dead.
     Silent,
 }
 
-/// Answers in the relay's place, or lets the request through.
-type Meddling = Box<dyn Fn(&Request) -> Option<Response> + Send>;
+/// Answers a request in the relay's place, or returns `None` to let it through.
+type Interceptor = Box<dyn Fn(&Request) -> Option<Response> + Send>;
 
-#[derive(Default)]
-pub(crate) struct RelayState {
-    /// The method, path and headers of each request.
-    pub(crate) seen: Vec<(Method, String, HeaderMap)>,
-    pub(crate) meddling: Option<Meddling>,
-    /// It behaves as other people's relays do: no key copy, no tunnel, no `Proxy-Status`.
-    pub(crate) is_foreign: bool,
+/// A request as a relay saw it.
+pub(crate) struct SeenRequest {
+    pub(crate) method: Method,
+    pub(crate) uri: String,
+    pub(crate) headers: HeaderMap,
 }
 
-struct Watched(Arc<dyn Handler>, Arc<Mutex<RelayState>>);
+/// How a relay departs from the real one's behaviour, and what it has seen.
+#[derive(Default)]
+pub(crate) struct RelayState {
+    pub(crate) seen: Vec<SeenRequest>,
+    pub(crate) interceptor: Option<Interceptor>,
+    /// Whether it acts like a third-party relay, with no key copy, no tunnel, no `Proxy-Status`.
+    pub(crate) is_third_party: bool,
+}
 
-impl Handler for Watched {
+/// Wraps a real relay's handler, to record its requests and apply its [`RelayState`].
+struct RecordingHandler {
+    inner: Arc<dyn Handler>,
+    state: Arc<Mutex<RelayState>>,
+}
+
+impl Handler for RecordingHandler {
     fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
-        let mut state = self.1.lock();
-        state.seen.push((
-            request.method().clone(),
-            request.uri().to_string(),
-            request.headers().clone(),
-        ));
-        let (meddled, is_foreign) =
-            (state.meddling.as_ref().and_then(|meddling| meddling(&request)), state.is_foreign);
+        let mut state = self.state.lock();
+        state.seen.push(SeenRequest {
+            method: request.method().clone(),
+            uri: request.uri().to_string(),
+            headers: request.headers().clone(),
+        });
+        let intercepted = state.interceptor.as_ref().and_then(|interceptor| interceptor(&request));
+        let is_third_party = state.is_third_party;
         Box::pin(async move {
-            if is_foreign && request.method() != Method::POST {
+            if is_third_party && request.method() != Method::POST {
                 return response(StatusCode::METHOD_NOT_ALLOWED, None, Bytes::new());
             }
-            let mut response = match meddled {
+            let mut response = match intercepted {
                 Some(response) => response,
-                None => self.0.handle(request, peer).await,
+                None => self.inner.handle(request, peer).await,
             };
-            is_foreign.then(|| response.headers_mut().remove("proxy-status"));
+            if is_third_party {
+                response.headers_mut().remove("proxy-status");
+            }
             response
         })
     }
 
     fn explain(&self, refusal: Refusal, response: &mut Response) {
-        self.0.explain(refusal, response);
+        self.inner.explain(refusal, response);
     }
 }
 
 pub(crate) struct Relay {
     pub(crate) authority: String,
     pub(crate) state: Arc<Mutex<RelayState>>,
-    cable: watch::Sender<Cable>,
+    link: watch::Sender<Link>,
     _running: Running,
 }
 
 impl Relay {
-    pub(crate) fn set(&self, cable: Cable) {
-        self.cable.send_replace(cable);
+    pub(crate) fn set(&self, link: Link) {
+        self.link.send_replace(link);
     }
 
     pub(crate) fn requests(&self, method: Method) -> usize {
-        self.state.lock().seen.iter().filter(|seen| seen.0 == method).count()
+        self.state.lock().seen.iter().filter(|seen| seen.method == method).count()
     }
 
+    /// Returns this relay's entry for the client's configuration.
     pub(crate) fn entry(&self) -> String {
         format!("[[relays]]\nurl = 'https://{}/proxy'\n", self.authority)
     }
 }
 
-async fn carry(listener: TcpListener, far: SocketAddr, cable: watch::Receiver<Cable>) {
+/// Proxies each TCP connection to `far`, for as long as the link is up.
+async fn proxy_connections(listener: TcpListener, far: SocketAddr, link: watch::Receiver<Link>) {
     while let Ok((mut near, _)) = listener.accept().await {
-        let mut cable = cable.clone();
+        let mut link = link.clone();
         tokio::spawn(async move {
             let mut far = TcpStream::connect(far).await.ok()?;
             near.set_nodelay(true).and(far.set_nodelay(true)).ok()?;
             let fault = tokio::select! {
                 biased;
-                fault = cable.wait_for(|cable| *cable != Cable::Whole) => *fault.ok()?,
+                fault = link.wait_for(|link| *link != Link::Up) => *fault.ok()?,
                 _ = tokio::io::copy_bidirectional(&mut near, &mut far) => return None,
             };
-            if fault == Cable::Silent {
+            if fault == Link::Silent {
                 tokio::io::copy(&mut near, &mut tokio::io::sink()).await.ok();
             }
             Some(())
@@ -212,14 +234,16 @@ impl Rig {
         Self { site: Site::new(&RELAYS), ports, spare }
     }
 
-    /// With one target and one relay.
+    /// Creates a rig with one relay and one target.
     pub(crate) fn simple() -> (Self, Relay, Target) {
         let mut rig = Self::new();
-        let (target, relay) = (rig.target(), rig.relay());
+        let target = rig.target();
+        let relay = rig.relay();
         (rig, relay, target)
     }
 
-    /// Targets come before relays.
+    /// Starts a target. Call this before `relay`, as a relay may reach only the ports known by
+    /// then.
     pub(crate) fn target(&mut self) -> Target {
         let state =
             Arc::new(Mutex::new(TargetState { keys: vec![new_key()], ..TargetState::default() }));
@@ -239,8 +263,10 @@ impl Rig {
         Target { authority, state }
     }
 
+    /// Starts the next of the three relays.
     pub(crate) fn relay(&mut self) -> Relay {
-        let (host, listener) = (RELAYS[RELAYS.len() - self.spare.len()], self.spare.remove(0));
+        let host = RELAYS[RELAYS.len() - self.spare.len()];
+        let listener = self.spare.remove(0);
         let config = format!(
             "listen.https = ['127.0.0.1:0']\ntls = {{ cert = '{host}.pem', key = '{host}.key' }}\noutbound.ca_files = ['ca.pem']\n\
              limits.requests_per_second = 0\ntargets = {{ private_networks = ['127.0.0.1'], ports = {:?} }}",
@@ -251,21 +277,23 @@ impl Rig {
                 .unwrap();
         let state = Arc::<Mutex<RelayState>>::default();
         let running = relay
-            .start_behind(Arc::new(AllOnLoopback), |inner| Arc::new(Watched(inner, state.clone())))
+            .start_behind(Arc::new(AllOnLoopback), |inner| {
+                Arc::new(RecordingHandler { inner, state: state.clone() })
+            })
             .unwrap();
-        let (authority, (cable, watching)) = (
-            format!("{host}:{}", listener.local_addr().unwrap().port()),
-            watch::channel(Cable::Whole),
-        );
+        let authority = format!("{host}:{}", listener.local_addr().unwrap().port());
+        let (link, watching) = watch::channel(Link::Up);
         listener.set_nonblocking(true).unwrap();
-        tokio::spawn(carry(
+        tokio::spawn(proxy_connections(
             TcpListener::from_std(listener).unwrap(),
             running.listeners.https[0],
             watching,
         ));
-        Relay { authority, state, cable, _running: running }
+        Relay { authority, state, link, _running: running }
     }
 
+    /// Returns a client configuration with the settings in `extra`, and the tables in `entries`.
+    ///
     /// The relays and `auth.example` are pinned. The target is not, so that the client cannot reach
     /// it unless `extra` says where it is. No bootstrap resolver is asked unless `extra` names one.
     pub(crate) fn config(&self, extra: &str, entries: &[String]) -> String {
@@ -285,23 +313,28 @@ impl Rig {
         )
     }
 
-    pub(crate) fn client(&self, extra: &str, entries: &[String]) -> App {
+    pub(crate) fn client(&self, extra: &str, entries: &[String]) -> TestClient {
         let file = ConfigFile::new(&self.site.path("client.toml"), &self.config(extra, entries));
-        App(Client::load(&file).unwrap().start().unwrap())
+        TestClient { running: Client::load(&file).unwrap().start().unwrap() }
     }
 }
 
-/// Lets the client reach the target by itself.
+/// Settings that let the client connect to the target directly.
 pub(crate) const TARGET_IN_REACH: &str =
     "outbound.hosts.'target.example' = ['127.0.0.1']\nprivacy.allow_same_operator = true\n";
 
-pub(crate) struct App(pub(crate) Running);
+/// A running client, which a test queries as an application would.
+pub(crate) struct TestClient {
+    pub(crate) running: Running,
+}
 
-impl App {
+impl TestClient {
     pub(crate) fn address(&self) -> SocketAddr {
-        self.0.listeners.dns[0]
+        self.running.listeners.dns[0]
     }
 
+    /// Sends one query, and returns the response code, records' data and extended error on one
+    /// line.
     pub(crate) async fn ask(&self, asked: &str) -> String {
         let query = Message::query(7, Flags::RD, question(asked), Some(Edns::new(false)));
         let reply =
@@ -314,12 +347,14 @@ impl App {
         [reply.rcode.to_string()].into_iter().chain(data).chain(error).collect::<Vec<_>>().join(" ")
     }
 
-    /// Asks for a hundred new names, one every 20 ms, and calls `event` after the thirtieth. Gives
-    /// the replies that were not the answer.
+    /// Asks for a hundred new names, one every 20 ms, and calls `event` after the thirtieth.
+    /// Returns the replies that were not the answer.
     pub(crate) async fn losses_around(&self, event: impl Fn()) -> Vec<String> {
         let ask = async |number: u32| {
             tokio::time::sleep(Duration::from_millis(20) * number).await;
-            (number == 30).then(&event);
+            if number == 30 {
+                event();
+            }
             self.ask(&format!("n{}.example", rand::random::<u64>())).await
         };
         futures_util::future::join_all((0..100).map(ask))

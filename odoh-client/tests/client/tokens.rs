@@ -1,4 +1,4 @@
-//! Private relays.
+//! Bearer tokens for private relays.
 
 use std::sync::Arc;
 
@@ -16,7 +16,8 @@ fn tokens_seen(relay: &Relay) -> Vec<Option<String>> {
     let token = |headers: &http::HeaderMap| {
         headers.get("authorization").map(|value| value.to_str().unwrap().to_owned())
     };
-    let mut tokens: Vec<_> = relay.state.lock().seen.iter().map(|seen| token(&seen.2)).collect();
+    let mut tokens: Vec<_> =
+        relay.state.lock().seen.iter().map(|seen| token(&seen.headers)).collect();
     tokens.dedup();
     tokens
 }
@@ -24,23 +25,25 @@ fn tokens_seen(relay: &Relay) -> Vec<Option<String>> {
 #[tokio::test]
 async fn a_token_goes_to_the_first_hop_only_and_a_rejected_one_is_read_again() {
     let mut rig = Rig::new();
-    let (target, private, public) = (rig.target(), rig.relay(), rig.relay());
+    let target = rig.target();
+    let private = rig.relay();
+    let public = rig.relay();
     rig.site.write("token", "\u{feff}old\r\n");
-    let app = rig.client(
+    let client = rig.client(
         "privacy.hops = 2",
         &[private.entry() + "token_file = 'token'\n", public.entry(), target.entry()],
     );
-    assert_eq!(app.ask("www.example").await, ANSWERED);
+    assert_eq!(client.ask("www.example").await, ANSWERED);
 
     rig.site.write("token", "new");
-    private.state.lock().meddling = Some(Box::new(|request| {
+    private.state.lock().interceptor = Some(Box::new(|request| {
         let mut refusal = response(StatusCode::UNAUTHORIZED, None, Bytes::new());
         refusal
             .headers_mut()
             .insert("proxy-status", "r; error=http_request_denied".parse().unwrap());
         (request.headers()["authorization"] != "Bearer new").then_some(refusal)
     }));
-    assert_eq!(app.ask("other.example").await, ANSWERED);
+    assert_eq!(client.ask("other.example").await, ANSWERED);
     assert_eq!(tokens_seen(&private), [Some("Bearer old".into()), Some("Bearer new".into())]);
     assert_eq!(tokens_seen(&public), [None]);
     assert!(
@@ -80,9 +83,9 @@ async fn the_token_api_is_logged_in_to_once_and_then_refreshed_with_the_first_re
     let api = format!(
         "token_api = {{ url = 'https://{server}/v1.0', client_id = 'app', username = 'me', password_file = 'password' }}\n"
     );
-    let app = rig.client("", &[relay.entry() + &api, target.entry()]);
+    let client = rig.client("", &[relay.entry() + &api, target.entry()]);
     for number in 0..3 {
-        assert_eq!(app.ask(&format!("n{number}.example")).await, ANSWERED);
+        assert_eq!(client.ask(&format!("n{number}.example")).await, ANSWERED);
         tokio::time::sleep(std::time::Duration::from_millis(1_100)).await;
     }
     let login = (

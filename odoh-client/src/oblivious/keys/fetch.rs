@@ -2,7 +2,8 @@
 //!
 //! The target alone could give each client its own key, and so tell whose each query is. The relay
 //! alone could give us its own key, and read the queries. So a key must be both in the copy that
-//! the relay serves to everyone, and in the list that we fetch ourselves through the relay's tunnel.
+//! the relay serves to everyone, and in the list that we fetch ourselves through the relay's
+//! tunnel.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -111,7 +112,8 @@ impl KeyFetcher {
     }
 
     pub(super) async fn fetch(&self, path: &Path) -> Result<Key, AttemptError> {
-        let (relay, target) = (&path.first.relay, &path.destination.target);
+        let relay = &path.first.relay;
+        let target = &path.destination.target;
         if self.mode == KeyFetch::Direct {
             return self.fetch_directly(target).await;
         }
@@ -126,7 +128,8 @@ impl KeyFetcher {
         }
     }
 
-    /// Asks the others first, so that the answer does not depend on which relay came up first.
+    /// Whether any relay has ever offered the tunnel. If none is known to, the other relays are
+    /// asked now, so that the result does not depend on which relay answered first.
     async fn any_relay_has_tunnel(&self, answered: &Relay) -> bool {
         let relays = self.relays.lock().clone();
         let any = || relays.iter().any(|relay| self.tunnels.has(relay));
@@ -155,15 +158,16 @@ impl KeyFetcher {
     }
 
     async fn check_twice(&self, path: &Path, copy: &Response) -> Result<Key, AttemptError> {
-        let (relay, target) = (&path.first.relay, &path.destination.target);
+        let relay = &path.first.relay;
+        let target = &path.destination.target;
         match (copy.status(), ProxyStatus::of(copy).error) {
             (StatusCode::UNAUTHORIZED, Some(_)) => return Err(AttemptError::Unauthorized),
             (status, error @ Some(_)) => return Err(AttemptError::Status { status, error }),
             (_, None) => {}
         }
         let mut shared = candidates(copy, target.suite)?;
-        let (proxy, headers) =
-            (&relay.party.location.url.authority, credentials(relay, &self.client).await?);
+        let proxy = &relay.party.location.url.authority;
+        let headers = credentials(relay, &self.client).await?;
         let response = match self.client.fetch_through(proxy, headers, &get(key_url(target))).await
         {
             Ok(response) => response,

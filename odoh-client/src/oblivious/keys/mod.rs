@@ -1,7 +1,7 @@
 //! A target's key: which one to seal to, and when to fetch it again.
 //!
-//! `fetch` gets a key and says how far it can be relied on. Here, each is kept where it belongs:
-//! a sound key with the target, for every path to it; a disputed one with the path that got it.
+//! `fetch` gets a key and says how far it can be relied on. An undisputed key is kept with the
+//! target, for every path to it. A disputed one is kept with the path that fetched it.
 
 mod fetch;
 mod tunnel_memory;
@@ -19,11 +19,11 @@ pub(crate) use fetch::KeyFetcher;
 /// What a caller needs of a key.
 #[derive(Clone)]
 pub(crate) enum Need {
-    /// Any that is current.
+    /// Any key that has not expired.
     Any,
-    /// Another than this one, which the target has rejected.
+    /// A newer key than this one, which the target has rejected.
     Replace(Arc<Key>),
-    /// One that is fetched now.
+    /// A key that is fetched now.
     Renew,
 }
 
@@ -39,8 +39,8 @@ fn held(path: &Path, need: &Need) -> Option<Arc<Key>> {
     })
 }
 
-/// The key for a path. However many queries wait, it is fetched once, unless that fetch is slow
-/// (`is_hedged`) or fails: then each other relay gets one of its own.
+/// Returns the key for a path. However many queries wait, it is fetched once, unless that fetch is
+/// slow (`is_hedged`) or fails: then each other relay gets a fetch of its own.
 pub(crate) async fn key_for(
     path: &Arc<Path>,
     need: Need,

@@ -11,7 +11,7 @@ use crate::servers::endpoint::Relay;
 
 #[derive(Default, Serialize, Deserialize)]
 struct Saved {
-    /// Hosts, with their ports.
+    /// The host and port of each relay that has offered the tunnel.
     relays: BTreeSet<String>,
 }
 

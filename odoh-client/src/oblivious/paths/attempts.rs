@@ -1,4 +1,4 @@
-//! When one query starts its next try, on which path, and when it gives up.
+//! When one query starts its next attempt, on which path, and when it gives up.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,19 +10,20 @@ use super::health::Availability;
 use super::path::{Path, Paths};
 use crate::config::Selection;
 
-/// Tries that are in flight together, on paths that still answer probes. So a slow zone does not
-/// spread its name to every target.
+/// The most attempts in flight together on paths that still answer probes, so that a slow zone does
+/// not spread its name to every target.
 const PARALLEL_ATTEMPTS: usize = 3;
-/// Failed tries after which a query pauses, and gives up unless the outage has only just begun.
+/// Failed attempts after which a query pauses, and gives up unless the outage has only just begun.
 const ATTEMPTS_PER_ROUND: usize = 4;
 const ROUND_PAUSE: Duration = Duration::from_millis(200);
-/// Before the same path is tried beside itself, which helps only over a new HTTP/1.1 connection.
+/// The wait before a second attempt on the same path, which helps only on a new HTTP/1.1
+/// connection.
 const SAME_PATH_HEDGE_DELAY: Duration = Duration::from_millis(2_500);
 
 pub(crate) struct Attempts {
     selection: Selection,
     began: Instant,
-    /// When the next try is due.
+    /// When the next attempt is due.
     pub(crate) next_start: Instant,
     started: Vec<Arc<Path>>,
     in_flight: Vec<Arc<Path>>,
@@ -34,7 +35,9 @@ fn count(paths: &[Arc<Path>], path: &Arc<Path>) -> usize {
 
 impl Attempts {
     pub(crate) fn new(selection: Selection) -> Self {
-        let (began, started, in_flight) = (Instant::now(), Vec::new(), Vec::new());
+        let began = Instant::now();
+        let started = Vec::new();
+        let in_flight = Vec::new();
         Self { selection, began, next_start: began, started, in_flight }
     }
 
@@ -42,7 +45,7 @@ impl Attempts {
         !self.started.is_empty()
     }
 
-    /// The path for a new try, if one is due. The tries that it overtakes get their paths probed.
+    /// Returns the path for a new attempt, if one is due. The paths of slow attempts get probed.
     pub(crate) fn start_next(&mut self, paths: &Paths) -> Option<Arc<Path>> {
         let now = Instant::now();
         if self.next_start > now {
@@ -62,7 +65,7 @@ impl Attempts {
         count(&self.in_flight, path) <= beside_itself && hopeful.count() < PARALLEL_ATTEMPTS
     }
 
-    /// Takes note of a failed try, and says whether there is reason to go on.
+    /// Records a failed attempt, and returns whether there is reason to go on.
     pub(crate) fn survives_failure(&mut self, path: &Arc<Path>, paths: &Paths) -> bool {
         if let Some(index) = self.in_flight.iter().position(|other| Arc::ptr_eq(other, path)) {
             self.in_flight.remove(index);
@@ -78,7 +81,7 @@ impl Attempts {
         !(ends_round && is_outage && self.in_flight.is_empty())
     }
 
-    /// A path that is down is still better than none. A disputed key may mark its user, so it is
+    /// A path that is down is still better than none. A disputed key may identify us, so it is
     /// used only when every other path is down or has failed, never just because one is slow.
     fn best(&self, paths: &Paths) -> Option<Arc<Path>> {
         let has_failed = |path| count(&self.started, path) > count(&self.in_flight, path);

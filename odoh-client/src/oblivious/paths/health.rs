@@ -6,14 +6,18 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-/// A failure this fresh may be a restart or a change of network, and is worth waiting out.
+/// How long a failure counts as recent. A restart or a change of network is worth waiting out.
 const JUST_DOWN: Duration = Duration::from_secs(5);
-/// Probes of what is down come at intervals that grow with the outage, within these bounds.
-const PROBE_INTERVAL: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
-/// Idle time after which a probe keeps the connection and its NAT mapping alive, less jitter.
+/// The least interval between probes of what is down. The interval grows with the outage.
+const MIN_PROBE_INTERVAL: Duration = Duration::from_secs(1);
+/// The greatest interval between probes of what is down, which bounds the time to recover.
+const MAX_PROBE_INTERVAL: Duration = Duration::from_secs(30);
+/// The idle time, less jitter, after which a probe keeps the connection and its NAT mapping alive.
 const KEEP_WARM: Duration = Duration::from_secs(45);
-/// Bounds on the wait for a try before another is started beside it.
-const PATIENCE: (Duration, Duration) = (Duration::from_millis(300), Duration::from_secs(1));
+/// The least wait for an attempt before another is started beside it. Recursion takes a while.
+const MIN_HEDGE_DELAY: Duration = Duration::from_millis(300);
+/// The greatest wait before another attempt, which leaves time for several within one query.
+const MAX_HEDGE_DELAY: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Availability {
@@ -28,7 +32,7 @@ pub(crate) struct Health(Mutex<State>);
 #[derive(Default)]
 struct State {
     down_since: Option<Instant>,
-    /// `None` means at once.
+    /// When the next probe is due. `None` means at once.
     probe_at: Option<Instant>,
     in_doubt: bool,
     /// When the probe that is still out was started.
@@ -45,21 +49,23 @@ impl Health {
         }
     }
 
-    /// Says whether it was down.
+    /// Records a success, and returns whether it ends an outage.
     pub(crate) fn note_success(&self, took: Duration) -> bool {
         let mut state = self.0.lock();
         state.latency = Some(state.latency.map_or(took, |latency| (7 * latency + took) / 8));
         state.probe_at = Some(Instant::now() + KEEP_WARM.mul_f32(rand::random_range(0.6..1.0)));
-        (state.in_doubt, state.probed) = (false, None);
+        state.in_doubt = false;
+        state.probed = None;
         state.down_since.take().is_some()
     }
 
-    /// Says whether it was up.
+    /// Records a failure, and returns whether it begins an outage.
     pub(crate) fn note_failure(&self) -> bool {
-        let (mut state, now) = (self.0.lock(), Instant::now());
+        let mut state = self.0.lock();
+        let now = Instant::now();
         let was_up = state.down_since.is_none();
         let outage = now - *state.down_since.get_or_insert(now);
-        state.probe_at = Some(now + (outage / 2).clamp(PROBE_INTERVAL.0, PROBE_INTERVAL.1));
+        state.probe_at = Some(now + (outage / 2).clamp(MIN_PROBE_INTERVAL, MAX_PROBE_INTERVAL));
         was_up
     }
 
@@ -67,7 +73,8 @@ impl Health {
     pub(crate) fn doubt(&self) {
         let mut state = self.0.lock();
         if state.down_since.is_none() && !state.in_doubt {
-            (state.in_doubt, state.probe_at) = (true, None);
+            state.in_doubt = true;
+            state.probe_at = None;
         }
     }
 
@@ -75,10 +82,10 @@ impl Health {
     pub(crate) fn is_suspect(&self) -> bool {
         let state = self.0.lock();
         state.down_since.is_some()
-            || state.probed.is_some_and(|probed| probed.elapsed() > PATIENCE.0)
+            || state.probed.is_some_and(|probed| probed.elapsed() > MIN_HEDGE_DELAY)
     }
 
-    /// A running mean over whole exchanges, the target's work included.
+    /// Returns a running mean over whole exchanges, the target's work included.
     pub(crate) fn latency(&self) -> Option<Duration> {
         self.0.lock().latency
     }
@@ -94,18 +101,19 @@ impl Health {
 
     /// Whether a probe is due. If so, no other is until that one has had its time.
     pub(crate) fn claim_probe(&self, probe_time: Duration) -> bool {
-        let (mut state, now) = (self.0.lock(), Instant::now());
+        let mut state = self.0.lock();
+        let now = Instant::now();
         let is_due = state.probe_at.is_none_or(|due| due <= now);
         if is_due {
-            (state.probe_at, state.probed) = (Some(now + probe_time), Some(now));
+            state.probe_at = Some(now + probe_time);
+            state.probed = Some(now);
         }
         is_due
     }
 
     pub(crate) fn hedge_delay(&self) -> Duration {
-        self.0
-            .lock()
-            .latency
-            .map_or(PATIENCE.1, |latency| (4 * latency).clamp(PATIENCE.0, PATIENCE.1))
+        self.0.lock().latency.map_or(MAX_HEDGE_DELAY, |latency| {
+            (4 * latency).clamp(MIN_HEDGE_DELAY, MAX_HEDGE_DELAY)
+        })
     }
 }

@@ -5,10 +5,11 @@ use rand::seq::index;
 use crate::config::Privacy;
 use crate::servers::endpoint::{Directory, Position, Relay, Target};
 
-/// Relays pass a query to two further relays at most.
+/// The most relays on a path. Relays pass a query to two further relays at most.
 pub(crate) const MAX_HOPS: usize = 3;
-/// Relays that chains are made from, and paths kept. Each query looks at every path.
+/// The most relays used for one target. The number of chains grows as a power of this.
 const MAX_RELAYS: usize = 16;
+/// The most paths kept, because each query looks at every path.
 const MAX_PATHS: usize = 256;
 
 fn may_take_position(relay: &Relay, place: usize, hops: usize) -> bool {
@@ -21,11 +22,12 @@ fn may_take_position(relay: &Relay, place: usize, hops: usize) -> bool {
     fits && (hops == 1 || relay.party.location.can_chain()) && (place == 0 || relay.token.is_none())
 }
 
+/// Returns the reason why the relay may not lead to the target, if there is one.
 fn conflict(relay: &Relay, target: &Target, privacy: Privacy) -> Option<String> {
-    relay.party.shares_with(&target.party).filter(|_| !privacy.allow_same_operator)
+    if privacy.allow_same_operator { None } else { relay.party.shares_with(&target.party) }
 }
 
-/// Each path as indexes of relays and of a target, in the order of the configuration.
+/// Returns each path as indexes of relays and of a target, in the order of the configuration.
 pub(super) fn chains(
     Directory { relays, targets }: &Directory,
     privacy: Privacy,
@@ -60,7 +62,7 @@ pub(super) fn chains(
     kept.into_iter().map(|index| paths[index].clone()).collect()
 }
 
-/// `None` if there is a path.
+/// Explains why no path is allowed, or returns `None` if one is.
 pub(crate) fn explain_no_path(directory: &Directory, privacy: Privacy) -> Option<String> {
     if !chains(directory, privacy).is_empty() {
         return None;

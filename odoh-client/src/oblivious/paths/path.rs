@@ -41,8 +41,15 @@ impl Path {
             further.iter().map(|hop| hop.relay.party.location.url.clone()).collect();
         let url =
             first.relay.party.location.relaying(&onward, &destination.target.party.location.url);
-        let (health, disputed_key, addresses_checked) = Default::default();
-        Self { first, further, destination, url, health, disputed_key, addresses_checked }
+        Self {
+            first,
+            further,
+            destination,
+            url,
+            health: Health::default(),
+            disputed_key: Mutex::default(),
+            addresses_checked: Mutex::default(),
+        }
     }
 
     pub(crate) fn hops(&self) -> impl Iterator<Item = &Arc<Hop>> {
@@ -65,7 +72,7 @@ impl fmt::Display for Path {
     }
 }
 
-/// Every path that the configuration and the lists allow.
+/// Every path that the configuration and the server lists allow.
 #[derive(Default)]
 pub(crate) struct Paths {
     pub(crate) hops: Vec<Arc<Hop>>,
@@ -74,7 +81,8 @@ pub(crate) struct Paths {
 }
 
 impl Paths {
-    /// Whatever is also in `self` keeps its health and its key.
+    /// Builds the paths for a new directory. Relays, targets and paths that are also in `self` keep
+    /// their health and their keys.
     pub(crate) fn rebuilt(&self, directory: Directory, privacy: Privacy) -> Self {
         fn kept_or<T>(old: &[Arc<T>], is_same: impl Fn(&T, &T) -> bool, new: T) -> Arc<T> {
             old.iter().find(|old| is_same(old, &new)).cloned().unwrap_or_else(|| Arc::new(new))

@@ -15,9 +15,9 @@ use crate::config::Privacy;
 use crate::oblivious::error::AttemptError;
 use crate::oblivious::key::Key;
 
-/// For this long, a path that gave no usable key is not asked again. Tunnels are rationed.
+/// How long a relay that gave no usable key is not asked again. Relays rate-limit their tunnels.
 const FAILURE_MEMORY: Duration = Duration::from_secs(2);
-/// Waiters are queries, which the answer path bounds.
+/// The limit on concurrent fetches. Their waiters are queries, which the DNS service limits.
 const FETCHES: Limits = Limits::running(32, Duration::MAX);
 
 /// The outcome of a fetch, and the relay that it went through.
@@ -25,9 +25,10 @@ pub(crate) type Fetched = (Arc<Hop>, Result<Arc<Key>, AttemptError>);
 
 pub(crate) struct TargetKey {
     pub(crate) undisputed: Mutex<Option<Arc<Key>>>,
-    /// By relay, or under `None` through whichever relay asked first.
+    /// The fetches in flight, by relay. `None` is the shared fetch, through whichever relay was
+    /// first.
     pub(crate) fetches: Merger<Option<Url>, Fetched>,
-    /// For each relay, so that one that fakes rejections uses up only its own allowance.
+    /// Each relay's allowance of refetches, so that one that fakes rejections uses up only its own.
     refetches: Mutex<HashMap<Url, Bucket>>,
     refetch_rate: Rate,
     pub(crate) failures: Mutex<Vec<(Arc<Hop>, Instant, AttemptError)>>,
@@ -36,8 +37,14 @@ pub(crate) struct TargetKey {
 impl TargetKey {
     pub(crate) fn new(privacy: Privacy) -> Self {
         let rate = Rate { burst: privacy.key_refetch_burst, every: privacy.key_refetch_every.0 };
-        let (undisputed, refetches, failures) = Default::default();
-        Self { undisputed, fetches: Merger::new(FETCHES), refetches, refetch_rate: rate, failures }
+
+        Self {
+            undisputed: Mutex::default(),
+            fetches: Merger::new(FETCHES),
+            refetches: Mutex::default(),
+            refetch_rate: rate,
+            failures: Mutex::default(),
+        }
     }
 
     pub(crate) fn undisputed(&self) -> Option<Arc<Key>> {
@@ -45,7 +52,8 @@ impl TargetKey {
     }
 
     pub(crate) fn may_refetch(&self, hop: &Hop) -> bool {
-        let (mut refetches, relay) = (self.refetches.lock(), hop.relay.party.location.url.clone());
+        let mut refetches = self.refetches.lock();
+        let relay = hop.relay.party.location.url.clone();
         refetches.entry(relay).or_insert_with(|| Bucket::new(self.refetch_rate)).take()
     }
 

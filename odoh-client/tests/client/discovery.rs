@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use crate::rig::*;
 
-/// A resolver that has these records under `example.`, and the setting that names it.
+/// Starts a resolver with these records under `example.`. Also returns the setting that names it.
 fn bootstrap(records: &str) -> (Arc<Internet>, Loopback, String) {
     let internet = Internet::new();
     let server = internet.host(Zone::new("example", records));
@@ -75,6 +75,8 @@ async fn a_stamp_gives_the_address_and_its_pins_are_enforced() {
                 .as_bytes(),
         )
         .unwrap();
+    // A pin is the hash of the certificate's signed part, a DER sequence that starts at byte 4. Its
+    // length takes one byte after 0x81, or else two.
     let signed_length = if der[5] == 0x81 {
         3 + usize::from(der[6])
     } else {
@@ -85,7 +87,8 @@ async fn a_stamp_gives_the_address_and_its_pins_are_enforced() {
         [(vec![[0; 32], pin.as_ref().try_into().unwrap()], ANSWERED), (vec![[0; 32]], NO_PATH)]
     {
         let mut first = stamp(StampKind::Relay, 0, &relay.authority);
-        (first.address, first.certificate_pins) = (Some([127, 0, 0, 1].into()), pins);
+        first.address = Some([127, 0, 0, 1].into());
+        first.certificate_pins = pins;
         let entries = [format!(
             "[[relays]]\nurl = '{first}'\n[[targets]]\nurl = '{}'",
             stamp(StampKind::Target, 0, &target.authority)
@@ -97,12 +100,13 @@ async fn a_stamp_gives_the_address_and_its_pins_are_enforced() {
     }
 }
 
-/// A list and its signature, in minisign's legacy mode.
+/// Returns a server list and its signature, in minisign's legacy mode.
 fn signed_list(key: &Ed25519KeyPair, timestamp: u32, stamps: &[Stamp]) -> [String; 2] {
     let entries: String =
         stamps.iter().map(|stamp| format!("## entry\nText.\n// {stamp}\n{stamp}\n\n")).collect();
     let list = format!("# List\n\n## broken\nsdns://BQ!!\n\n{entries}");
-    let (signature, comment) = (key.sign(list.as_bytes()), format!("timestamp:{timestamp}"));
+    let signature = key.sign(list.as_bytes());
+    let comment = format!("timestamp:{timestamp}");
     let first = BASE64.encode(&[b"Edkey-id-1", signature.as_ref()].concat());
     let second =
         BASE64.encode(key.sign(&[signature.as_ref(), comment.as_bytes()].concat()).as_ref());
@@ -112,21 +116,33 @@ fn signed_list(key: &Ed25519KeyPair, timestamp: u32, stamps: &[Stamp]) -> [Strin
 #[tokio::test]
 async fn a_list_is_filtered_kept_and_changed_only_by_a_newer_signed_one() {
     let mut rig = Rig::new();
-    let (good, logging, next, relay) = (rig.target(), rig.target(), rig.target(), rig.relay());
+    let good = rig.target();
+    let logging = rig.target();
+    let next = rig.target();
+    let relay = rig.relay();
     let key = Ed25519KeyPair::generate().unwrap();
     let listing = |target: &Target| {
         let targets = [
-            stamp(StampKind::Target, 7, &target.authority),
-            stamp(StampKind::Target, 5, &logging.authority),
+            stamp(
+                StampKind::Target,
+                Stamp::DNSSEC | Stamp::NO_LOGS | Stamp::NO_FILTER,
+                &target.authority,
+            ),
+            stamp(StampKind::Target, Stamp::DNSSEC | Stamp::NO_FILTER, &logging.authority),
         ];
-        [&targets[..], &[stamp(StampKind::Relay, 2, &relay.authority)]].concat()
+        [&targets[..], &[stamp(StampKind::Relay, Stamp::NO_LOGS, &relay.authority)]].concat()
     };
-    let served = Arc::new(Mutex::new((signed_list(&key, 2, &listing(&good)), 0)));
+    struct Served {
+        files: [String; 2],
+        requests: usize,
+    }
+    let files = signed_list(&key, 2, &listing(&good));
+    let served = Arc::new(Mutex::new(Served { files, requests: 0 }));
     let shared = served.clone();
     let server = rig.site.serve(
         "auth.example",
         Respond(move |request: Request, _| {
-            let (files, requests) = &mut *shared.lock();
+            let Served { files, requests } = &mut *shared.lock();
             *requests += 1;
             let body = files[usize::from(request.uri().path().ends_with(".minisig"))].clone();
             std::future::ready(response(StatusCode::OK, None, body.into()))
@@ -137,9 +153,10 @@ async fn a_list_is_filtered_kept_and_changed_only_by_a_newer_signed_one() {
         "[[lists]]\nsources = ['https://{server}/list.md']\nminisign_key = '{public_key}'\nrefresh_every = '1s'"
     )];
     let publish = async |files| {
-        *served.lock() = (files, 0);
+        *served.lock() = Served { files, requests: 0 };
+        // Two refreshes, of two files each, show that the first has been dealt with.
         for _ in 0..200 {
-            if served.lock().1 >= 4 {
+            if served.lock().requests >= 4 {
                 return;
             }
             tokio::time::sleep(Duration::from_millis(100)).await;
@@ -147,15 +164,16 @@ async fn a_list_is_filtered_kept_and_changed_only_by_a_newer_signed_one() {
         panic!("the list is not being refreshed");
     };
 
-    let app = rig.client("", &entries);
-    assert!(app.recovers().await);
+    let client = rig.client("", &entries);
+    assert!(client.recovers().await);
     publish(signed_list(&key, 1, &listing(&next))).await;
     publish(signed_list(&Ed25519KeyPair::generate().unwrap(), 3, &listing(&next))).await;
     assert!(
-        app.recovers().await && rig.client("", &entries).ask("restarted.example").await == ANSWERED
+        client.recovers().await
+            && rig.client("", &entries).ask("restarted.example").await == ANSWERED
     );
     assert_eq!(next.queries(), 0);
     publish(signed_list(&key, 3, &listing(&next))).await;
-    assert_eq!(app.ask("moved.example").await, ANSWERED);
+    assert_eq!(client.ask("moved.example").await, ANSWERED);
     assert_eq!((next.queries(), logging.queries()), (1, 0));
 }
