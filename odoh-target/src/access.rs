@@ -10,7 +10,7 @@ use odoh_formats::Network;
 use odoh_transport::server::Refusal;
 use serde::Deserialize;
 
-use crate::config::Listen;
+use crate::listen::Listen;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]

@@ -10,9 +10,10 @@ use odoh_daemon::{CommonArgs, CommonCommand, ConfigFile, Error, MobileConfig, Se
 use odoh_resolver::Sockets;
 use odoh_wire::{Name, Question, Rtype};
 
+use crate::commands::keys::KeysCommand;
+use crate::commands::trace;
 use crate::config::Config;
-use crate::keys::KeysCommand;
-use crate::{Target, trace};
+use crate::target::Target;
 
 /// An Oblivious DoH (RFC 9230) target with its own validating recursive resolver
 #[derive(Parser)]

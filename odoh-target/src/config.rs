@@ -1,6 +1,5 @@
 //! `target.toml`.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use odoh_daemon::sections::Outbound;
@@ -10,13 +9,13 @@ use odoh_dns_service::config::{Cache, Filter, Local, NetworkSection, RouteSectio
 use odoh_dns_service::{Sections, anchors};
 use odoh_policy::SpecialUse;
 use odoh_resolver::{AddressPolicy, Settings, StubZone, root};
-use odoh_transport::Authority;
 use odoh_transport::server::Proxies;
 use odoh_wire::Name;
 use serde::Deserialize;
 
 use crate::access::TargetAccess;
 use crate::keys::KeysSection;
+use crate::listen::Listen;
 use crate::shared_cache::SharedCacheSection;
 
 /// With less, the keys and delegations of one question might not stay until it is answered.
@@ -42,18 +41,6 @@ pub(crate) struct Config {
     network: NetworkSection,
     pub(crate) admin: AdminSection,
     resolver: ResolverSection,
-}
-
-#[derive(Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct Listen {
-    pub(crate) dns: Vec<SocketAddr>,
-    pub(crate) https: Option<Vec<SocketAddr>>,
-    pub(crate) http: Vec<SocketAddr>,
-    pub(crate) dot: Vec<SocketAddr>,
-    pub(crate) doq: Vec<SocketAddr>,
-    pub(crate) admin: Vec<SocketAddr>,
-    pub(crate) public_host: Option<Authority>,
 }
 
 #[derive(Debug, Deserialize)]

@@ -2,15 +2,16 @@
 //! answers them with its own validating recursive resolver.
 
 mod access;
-mod answering;
 mod cli;
+mod commands;
 mod config;
+mod handler;
 mod keys;
-mod oblivious;
+mod listen;
 mod recursion;
+mod service;
 mod shared_cache;
 mod target;
-mod trace;
 
 pub use cli::main;
 pub use keys::Keys;

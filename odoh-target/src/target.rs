@@ -11,12 +11,12 @@ use odoh_formats::{Stamp, StampKind};
 use odoh_resolver::{Clock, SystemClock, Transport};
 use odoh_transport::server::{Handler, Limits};
 
-use crate::Keys;
 use crate::access::ObliviousAccess;
-use crate::answering::Answering;
 use crate::config::Config;
+use crate::handler::{Oblivious, QUERY_PATH};
+use crate::keys::Keys;
 use crate::keys::{Keeper, KeySettings};
-use crate::oblivious::{Oblivious, QUERY_PATH};
+use crate::service::Answering;
 
 /// What SIGHUP cannot change.
 const FIXED_KEYS: &[&str] = &[

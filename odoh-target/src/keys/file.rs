@@ -6,7 +6,7 @@ use odoh_daemon::{StateDir, StateError, StateFile};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-pub(super) const NAME: &str = "keys.json";
+pub(crate) const NAME: &str = "keys.json";
 
 #[derive(Serialize, Deserialize)]
 struct KeyFile {
@@ -67,7 +67,7 @@ pub(super) fn load(state: &StateDir, now: u64) -> Result<Vec<DatedKey>, StateErr
 }
 
 /// The same, but a damaged file is an error and stays where it is.
-pub(super) fn peek(state: &StateDir, now: u64) -> Result<Vec<DatedKey>, StateError> {
+pub(crate) fn peek(state: &StateDir, now: u64) -> Result<Vec<DatedKey>, StateError> {
     Ok(dated(state.peek()?, now))
 }
 

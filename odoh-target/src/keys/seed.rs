@@ -14,7 +14,7 @@ use zeroize::Zeroizing;
 const MIN_BYTES: usize = 32;
 
 #[derive(PartialEq)]
-pub(super) struct Seed {
+pub(crate) struct Seed {
     pub(super) path: PathBuf,
     pub(super) secret: Zeroizing<Vec<u8>>,
 }
@@ -39,7 +39,7 @@ impl Seed {
     }
 
     /// Never replaces a file.
-    pub(super) fn create(path: &Path) -> io::Result<()> {
+    pub(crate) fn create(path: &Path) -> io::Result<()> {
         let (mut secret, mut options) = (Zeroizing::new([0; MIN_BYTES]), OpenOptions::new());
         rand::rng().fill_bytes(secret.as_mut());
         #[cfg(unix)]

@@ -1,7 +1,7 @@
 //! A second cache that replicas share, in a `store` that is not trusted and so sees only what `seal`
 //! gives it.
 
-mod allowance;
+mod read_limit;
 mod seal;
 mod store;
 
@@ -20,7 +20,7 @@ use prometheus_client::metrics::family::Family;
 use redis::{ConnectionAddr, IntoConnectionInfo};
 use serde::Deserialize;
 
-use crate::Keys;
+use crate::keys::Keys;
 use seal::{Forged, Secret};
 use store::{Store, Unavailable};
 

@@ -12,7 +12,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::allowance::Allowance;
+use super::read_limit::Allowance;
 
 /// Failures in a row after which the store is left alone, until a new connection to it works.
 const PATIENCE: u32 = 8;

@@ -8,7 +8,10 @@ use odoh_daemon::{StateDir, StateError};
 use odoh_resolver::{Clock, SystemClock};
 use parking_lot::Mutex;
 
-use super::{InUse, KeySettings, Keys, Seed, file};
+use super::active::{InUse, Keys};
+use super::file;
+use super::seed::Seed;
+use super::settings::KeySettings;
 
 /// Seconds between tries to save while the disk refuses, each of which is logged.
 const SAVE_RETRY: u64 = 30;
@@ -28,19 +31,6 @@ struct Kept {
     /// Whether there should be a file. If it is gone all the same, the operator has retired the keys.
     has_file: bool,
     seed_problem: Option<String>,
-}
-
-impl KeySettings {
-    fn own_keys(&self, before: &[DatedKey], now: u64) -> Vec<DatedKey> {
-        match self.seed {
-            None => self.rotation.advance(before, now, &mut rand::rng()),
-            Some(_) => self.rotation.succeed(before, Vec::new(), now),
-        }
-    }
-
-    pub(super) fn shared_keys(&self, now: u64) -> Vec<DatedKey> {
-        self.seed.iter().flat_map(|seed| self.rotation.shared(&seed.secret, now)).collect()
-    }
 }
 
 impl Keeper {
@@ -130,12 +120,17 @@ impl Keeper {
         for (key, pair) in ring.keys().filter(|(key, _)| key.stage == Stage::Current) {
             if !old.ring.keys().any(|(old, _)| old.stage == Stage::Current && old.seed == key.seed)
             {
-                tracing::info!("the {} key is {}", key.suite, super::short_id(pair));
+                tracing::info!("the {} key is {}", key.suite, short_id(pair));
             }
         }
         let cache_secret = settings.seed.as_ref().map(|seed| seed.cache_secret().into());
         *self.keys.0.write() = InUse { ring, max_age, cache_secret }.into();
     }
+}
+
+/// Enough to tell keys apart in a log.
+fn short_id(pair: &odoh::KeyPair) -> String {
+    data_encoding::HEXLOWER.encode(&pair.config().key_id()[..8])
 }
 
 fn report_unsaved(error: &StateError) {
@@ -177,7 +172,7 @@ mod tests {
     use odoh_testnet::Site;
 
     use super::*;
-    use crate::keys::KeysSection;
+    use crate::keys::settings::KeysSection;
 
     const START: u64 = 1_000_000;
 

@@ -10,8 +10,8 @@ use odoh::{KeyRing, Stage};
 use odoh_daemon::{ConfigFile, Error, StateDir, StateError};
 use odoh_resolver::{Clock, SystemClock};
 
-use super::{KeySettings, Seed, file};
 use crate::config::Config;
+use crate::keys::{KeySettings, Seed, file};
 
 /// A running target notices within a second. The rest is for a slow disk.
 const RETIRE_WAIT: Duration = Duration::from_secs(3);

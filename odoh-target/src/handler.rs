@@ -16,8 +16,8 @@ use odoh_transport::server::{Handler, Refusal, Request, Response, cacheable, res
 use odoh_wire::{Flags, MAX_MESSAGE_SIZE, Message, Rcode};
 use parking_lot::RwLock;
 
-use crate::Keys;
 use crate::access::ObliviousAccess;
+use crate::keys::Keys;
 use crate::recursion::Recursion;
 
 pub(crate) const QUERY_PATH: &str = "/dns-query";

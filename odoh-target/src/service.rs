@@ -8,7 +8,7 @@ use odoh_dns_service::{Outreach, Service, anchors};
 use odoh_resolver::{Resolver, Settings, SystemClock, Transport};
 use odoh_transport::client::Client;
 
-use crate::Keys;
+use crate::keys::Keys;
 use crate::recursion::Recursion;
 use crate::shared_cache::{SharedCache, SharedCacheSettings};
 

@@ -1,0 +1,4 @@
+//! The subcommands that only the target has.
+
+pub(crate) mod keys;
+pub(crate) mod trace;
