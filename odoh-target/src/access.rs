@@ -1,4 +1,4 @@
-//! `[access]`: who may ask, and how.
+//! The `[access]` section: who may send queries, and over which transports.
 
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -10,8 +10,10 @@ use odoh_formats::Network;
 use odoh_transport::server::Refusal;
 use serde::Deserialize;
 
-use crate::listen::Listen;
+use crate::listen::ListenSection;
 
+/// The `[access]` section as written. It adds `relays` and `oblivious_only` to the keys that other
+/// roles have.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct TargetAccess {
@@ -23,15 +25,16 @@ pub(crate) struct TargetAccess {
     oblivious_only: bool,
 }
 
-/// The part that the target's handler applies itself.
+/// The access rules for sealed queries, which the target's HTTP handler applies itself.
 pub(crate) struct ObliviousAccess {
-    /// If there is a list, sealed queries are taken from these alone.
+    /// The only networks that may send sealed queries. With `None`, the general rules decide.
     relays: Option<Vec<Network>>,
+    /// Whether every query that is not sealed is refused.
     pub(crate) oblivious_only: bool,
 }
 
 impl ObliviousAccess {
-    /// `None` if there is no list.
+    /// Decides whether `address` may send sealed queries. Returns `None` if `relays` is not set.
     pub(crate) fn admit_relay(&self, address: IpAddr) -> Option<Result<(), Refusal>> {
         let is_listed = self.relays.as_ref()?.iter().any(|network| network.contains(address));
         Some(is_listed.then_some(()).ok_or(Refusal::Forbidden))
@@ -39,15 +42,17 @@ impl ObliviousAccess {
 }
 
 impl TargetAccess {
+    /// Returns the rules for plain DNS.
     pub(crate) fn plain(&self) -> Access {
         Access::new(self.dns_networks.clone())
     }
 
-    /// The rules for all that is encrypted, and for sealed queries.
+    /// Checks the section against the listeners. Returns the rules for all encrypted transports,
+    /// and the further rules for sealed queries.
     pub(crate) fn split(
         self,
         file: &ConfigFile,
-        listen: &Listen,
+        listen: &ListenSection,
     ) -> Result<(AccessSection, ObliviousAccess), ConfigError> {
         let Self { networks, token_file, jwt, relays, oblivious_only, .. } = self;
         if relays.as_ref().is_some_and(Vec::is_empty) {
@@ -61,14 +66,17 @@ impl TargetAccess {
             ("listen.dot", &listen.dot, true),
             ("listen.doq", &listen.doq, true),
         ] {
-            let problem = match addresses.is_empty() {
-                false if oblivious_only => "expected [], as access.oblivious_only is set",
-                false if tokens_only && is_encrypted => {
-                    "expected access.networks too, as this transport cannot carry a token"
-                }
-                _ => continue,
-            };
-            return Err(file.invalid(key, problem));
+            if addresses.is_empty() {
+                continue;
+            }
+            if oblivious_only {
+                return Err(file.invalid(key, "expected [], as access.oblivious_only is set"));
+            }
+            if tokens_only && is_encrypted {
+                let problem =
+                    "expected access.networks too, as this transport cannot carry a token";
+                return Err(file.invalid(key, problem));
+            }
         }
         let encrypted = AccessSection::new(networks, token_file, jwt);
         Ok((encrypted, ObliviousAccess { relays, oblivious_only }))

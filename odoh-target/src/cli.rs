@@ -33,7 +33,7 @@ struct Cli {
 enum Command {
     /// Check the configuration and the files that it names, and bind nothing
     Check,
-    /// Say which rule, file and line decides a name, and which way it would go. Asks no one
+    /// Say which rule, file and line decides a name, and where it would be sent. Sends no query
     Explain {
         name: Name,
         #[arg(value_name = "TYPE", default_value = "A")]
@@ -54,9 +54,11 @@ enum Command {
 
 const ROLE: &str = "target";
 
+/// Runs `odoh-target` with the process's command line, and returns its exit code.
 pub fn main() -> ExitCode {
     let Cli { common, acme, serve, command } = Cli::parse();
-    let (file, load) = (|| common.config_of(ROLE), |file: &_| Target::load_with(file, acme));
+    let file = || common.config_of(ROLE);
+    let load = |file: &_| Target::load_with(file, acme);
     let network = Arc::new(Sockets::default());
     let Some(command) = command else {
         return serve.serve((&common, ROLE), load, |target| target.start(network));
@@ -78,11 +80,9 @@ pub fn main() -> ExitCode {
 
 fn explain(file: &ConfigFile, question: &Question) -> Result<ExitCode, Error> {
     let config: Config = file.parse()?;
-    let (state, usual) = (config.state(file), config.usual_way(&question.name));
-    writeln!(
-        stdout(),
-        "{}",
-        config.service_settings(file)?.explain(question, &state, None, &usual)
-    )?;
+    let state = config.state(file);
+    let destination = config.default_destination(&question.name);
+    let explanation = config.service_settings(file)?.explain(question, &state, None, &destination);
+    writeln!(stdout(), "{explanation}")?;
     Ok(ExitCode::SUCCESS)
 }

@@ -1,4 +1,4 @@
-//! `target.toml`.
+//! The target's configuration file, `target.toml`.
 
 use std::path::PathBuf;
 
@@ -15,17 +15,19 @@ use serde::Deserialize;
 
 use crate::access::TargetAccess;
 use crate::keys::KeysSection;
-use crate::listen::Listen;
+use crate::listen::ListenSection;
 use crate::shared_cache::SharedCacheSection;
 
-/// With less, the keys and delegations of one question might not stay until it is answered.
+/// The smallest `cache.size`. A smaller cache could evict the keys and delegations that a question
+/// needs before the question is answered.
 const MIN_CACHE_BYTES: u64 = 1 << 20;
 
+/// The whole file as written, before any check that spans several keys.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Config {
     pub(crate) state_dir: Option<PathBuf>,
-    pub(crate) listen: Listen,
+    pub(crate) listen: ListenSection,
     pub(crate) tls: Option<TlsSection>,
     pub(crate) acme: Option<AcmeSection>,
     pub(crate) proxy: Proxies,
@@ -43,13 +45,14 @@ pub(crate) struct Config {
     resolver: ResolverSection,
 }
 
+/// The `[resolver]` section.
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct ResolverSection {
     root_hints: Option<PathBuf>,
     trust_anchors: Option<Vec<PathBuf>>,
     insecure_zones: Vec<Name>,
-    stub_zones: Vec<Stub>,
+    stub_zones: Vec<StubZoneEntry>,
     qname_minimisation: bool,
     aggressive_nsec: bool,
     validate_sha1: bool,
@@ -81,9 +84,10 @@ impl Default for ResolverSection {
     }
 }
 
+/// An entry of `resolver.stub_zones`.
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Stub {
+struct StubZoneEntry {
     name: Name,
     servers: Vec<ServerAddress>,
 }
@@ -93,7 +97,8 @@ impl Config {
         StateDir::new(file, self.state_dir.as_deref(), "odoh-target")
     }
 
-    /// `[cache] size` is for the answers and the resolver together. This is the answers' part.
+    /// Returns the settings of the answer cache. It gets two fifths of `cache.size`, and the
+    /// resolver's caches get the rest.
     fn answer_cache(&self) -> Cache {
         let mut cache = self.cache;
         cache.size.0 = cache.size.0 / 5 * 2;
@@ -105,14 +110,15 @@ impl Config {
         file: &ConfigFile,
     ) -> Result<odoh_dns_service::Settings, ConfigError> {
         let Self { filter, local, routes, network, .. } = self;
-        let (cache, access, listeners) =
-            (self.answer_cache(), &self.access.plain(), &self.listen.dns);
+        let cache = self.answer_cache();
+        let access = &self.access.plain();
+        let listeners = &self.listen.dns;
         let sections = Sections { cache, filter, access, local, routes, network, listeners };
         odoh_dns_service::Settings::new(file, sections, self.special_use())
     }
 
-    /// Where a name goes that no rule takes.
-    pub(crate) fn usual_way(&self, name: &Name) -> String {
+    /// Describes, for `explain`, where `name` is sent if no rule applies to it.
+    pub(crate) fn default_destination(&self, name: &Name) -> String {
         let stubs = self.resolver.stub_zones.iter().filter(|stub| name.is_within(&stub.name));
         match stubs.max_by_key(|stub| stub.name.label_count()) {
             Some(stub) => format!("to the resolver, which starts at the stub zone {}", stub.name)
@@ -122,6 +128,7 @@ impl Config {
         }
     }
 
+    /// Returns the special-use zones that the target answers itself. A stub zone overrides them.
     pub(crate) fn special_use(&self) -> SpecialUse {
         let mut zones = if self.resolver.special_use_zones {
             SpecialUse::standard()
@@ -133,7 +140,8 @@ impl Config {
     }
 
     pub(crate) fn resolver_settings(&self, file: &ConfigFile) -> Result<Settings, ConfigError> {
-        let (section, mut settings) = (&self.resolver, Settings::default());
+        let section = &self.resolver;
+        let mut settings = Settings::default();
         if self.cache.size.0 < MIN_CACHE_BYTES {
             return Err(file
                 .invalid("cache.size", "expected at least \"1MiB\", as recursion needs a cache"));
@@ -148,7 +156,7 @@ impl Config {
         }
         settings.trust_anchors =
             anchors::load(file, "resolver.trust_anchors", section.trust_anchors.as_deref())?;
-        for (index, Stub { name, servers }) in section.stub_zones.iter().enumerate() {
+        for (index, StubZoneEntry { name, servers }) in section.stub_zones.iter().enumerate() {
             if servers.is_empty() {
                 return Err(file.invalid(
                     &format!("resolver.stub_zones[{index}].servers"),
@@ -162,24 +170,26 @@ impl Config {
         settings.qname_minimisation = section.qname_minimisation;
         settings.aggressive_nsec = section.aggressive_nsec;
         settings.validate_sha1 = section.validate_sha1;
-        let ResolverSection {
-            ipv4, ipv6, query_loopback: loopback, query_private: private, ..
-        } = *section;
-        settings.addresses = AddressPolicy { ipv4, ipv6, loopback, private };
+        settings.addresses = AddressPolicy {
+            ipv4: section.ipv4,
+            ipv6: section.ipv6,
+            loopback: section.query_loopback,
+            private: section.query_private,
+        };
         settings.ttl = self.cache.ttl_bounds(file)?;
         settings.cache_bytes = self.cache.size.0 - self.answer_cache().size.0;
-        warn_of_surprises(&settings);
+        warn_if_no_root_server_is_allowed(&settings);
+        anchors::warn_of_surprises(&settings);
         Ok(settings)
     }
 }
 
-fn warn_of_surprises(settings: &Settings) {
+fn warn_if_no_root_server_is_allowed(settings: &Settings) {
     if !settings.root_hints.iter().any(|hint| settings.addresses.allows(*hint)) {
         tracing::warn!(
             "no root server may be asked: see query_loopback, query_private, ipv4 and ipv6"
         );
     }
-    anchors::warn_of_surprises(settings);
 }
 
 #[cfg(test)]

@@ -1,4 +1,5 @@
-//! The target's HTTP side (RFC 9230 §4.3, §8).
+//! The target's HTTP handler, which publishes the keys and answers sealed queries (RFC 9230 §4.3,
+//! §8).
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -18,32 +19,37 @@ use parking_lot::RwLock;
 
 use crate::access::ObliviousAccess;
 use crate::keys::Keys;
-use crate::recursion::Recursion;
+use crate::recursion::RecursiveUpstream;
 
+/// The URL path for sealed queries, which DoH shares.
 pub(crate) const QUERY_PATH: &str = "/dns-query";
 
-pub(crate) struct Oblivious {
+/// Serves the key lists and sealed queries, and passes other requests on to DoH.
+pub(crate) struct TargetHandler {
     pub(crate) keys: Arc<Keys>,
-    /// Takes every request that is neither a sealed query nor for keys.
-    pub(crate) doh: Doh<Recursion>,
+    /// The handler for every request that is neither a sealed query nor for a key list.
+    pub(crate) doh: Doh<RecursiveUpstream>,
     pub(crate) access: RwLock<ObliviousAccess>,
 }
 
-/// All that a relay can tell apart. What happens once a query is open stays inside the seal.
+/// The failures that show in the HTTP status, where a relay can see them. Once a query is
+/// decrypted, a failure to resolve it is reported inside the sealed reply instead.
 #[derive(Clone, Copy)]
-enum Fault {
+enum RequestError {
     NoSuchPath,
     WrongMethod {
         allowed: &'static str,
     },
     WrongMediaType,
     UnknownKey,
-    /// One and the same, whether the framing, the point, the tag or the padding was bad.
+    /// The framing, the encapsulated key, the tag or the padding is bad. These share one response,
+    /// so that an attacker cannot use the target as a decryption oracle.
     Unreadable,
-    Ours,
+    /// The reply could not be sealed.
+    Internal,
 }
 
-impl Fault {
+impl RequestError {
     fn response(self) -> Response {
         let status = match self {
             Self::NoSuchPath => StatusCode::NOT_FOUND,
@@ -51,7 +57,7 @@ impl Fault {
             Self::WrongMediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Self::UnknownKey => StatusCode::UNAUTHORIZED,
             Self::Unreadable => StatusCode::BAD_REQUEST,
-            Self::Ours => StatusCode::INTERNAL_SERVER_ERROR,
+            Self::Internal => StatusCode::INTERNAL_SERVER_ERROR,
         };
         // Some relays turn a response without the media type into a 502, which would hide the 401.
         let media_type =
@@ -64,7 +70,7 @@ impl Fault {
     }
 }
 
-impl Handler for Oblivious {
+impl Handler for TargetHandler {
     fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
         let is_sealed = has_media_type(request.headers(), odoh::MEDIA_TYPE);
         let outcome = match request.uri().path() {
@@ -77,15 +83,16 @@ impl Handler for Oblivious {
             }
             QUERY_PATH => {
                 return Box::pin(async move {
-                    self.answer(&request).await.unwrap_or_else(Fault::response)
+                    self.answer(&request).await.unwrap_or_else(RequestError::response)
                 });
             }
-            _ => Err(Fault::NoSuchPath),
+            _ => Err(RequestError::NoSuchPath),
         };
-        Box::pin(async { outcome.unwrap_or_else(Fault::response) })
+        Box::pin(async { outcome.unwrap_or_else(RequestError::response) })
     }
 
-    /// The keys are open to all: a client fetches them itself, and holds no token of the target's.
+    /// Admits anyone to the key lists, as clients fetch them and have no token for the target.
+    /// Admits sealed queries by `access.relays`, and leaves all else to the general rules.
     fn admit_request(&self, head: &Parts, client: IpAddr) -> Option<Result<(), Refusal>> {
         match head.uri.path() {
             odoh::WELL_KNOWN_CONFIGS_PATH | odoh::ALL_CONFIGS_PATH => Some(Ok(())),
@@ -97,46 +104,50 @@ impl Handler for Oblivious {
     }
 }
 
-impl Oblivious {
-    fn configs(&self, request: &Request, wanted: fn(Suite) -> bool) -> Result<Response, Fault> {
+impl TargetHandler {
+    /// Responds with the public keys of the suites that `wanted` accepts.
+    fn configs(
+        &self,
+        request: &Request,
+        wanted: fn(Suite) -> bool,
+    ) -> Result<Response, RequestError> {
         if !matches!(*request.method(), Method::GET | Method::HEAD) {
-            return Err(Fault::WrongMethod { allowed: "GET, HEAD" });
+            return Err(RequestError::WrongMethod { allowed: "GET, HEAD" });
         }
         let (list, max_age) = self.keys.configs(wanted, SystemClock.unix_time());
-        // It is empty if the operator has left the default suite out.
-        let list = list.encode().map_err(|_| Fault::NoSuchPath)?;
+        // An empty list cannot be encoded. That happens if `keys.suites` lacks the default suite.
+        let list = list.encode().map_err(|_| RequestError::NoSuchPath)?;
         Ok(cacheable(
             response(StatusCode::OK, Some("application/octet-stream"), list.into()),
             max_age,
         ))
     }
 
-    async fn answer(&self, request: &Request) -> Result<Response, Fault> {
+    async fn answer(&self, request: &Request) -> Result<Response, RequestError> {
         if request.method() != Method::POST {
-            return Err(Fault::WrongMethod { allowed: "POST" });
+            return Err(RequestError::WrongMethod { allowed: "POST" });
         }
         if !has_media_type(request.headers(), odoh::MEDIA_TYPE) {
-            return Err(Fault::WrongMediaType);
+            return Err(RequestError::WrongMediaType);
         }
-        let sealed = SealedQuery::decode(request.body()).map_err(|_| Fault::Unreadable)?;
+        let sealed = SealedQuery::decode(request.body()).map_err(|_| RequestError::Unreadable)?;
         let (query, sealer) = self.keys.open(&sealed).map_err(|error| match error {
-            OpenError::UnknownKey => Fault::UnknownKey,
-            _ => Fault::Unreadable,
+            OpenError::UnknownKey => RequestError::UnknownKey,
+            _ => RequestError::Unreadable,
         })?;
-        let reply = self.doh.0.answer(query.dns_message(), ReplySealer::MAX_DNS_MESSAGE).await;
-        let reply = reply.unwrap_or_else(|| not_a_query(query.dns_message()));
+        let Doh(service) = &self.doh;
+        let reply = service.answer(query.dns_message(), ReplySealer::MAX_DNS_MESSAGE).await;
+        let reply = reply.unwrap_or_else(|| format_error(query.dns_message()));
         let sealed = Plaintext::new(&reply, Padding::REPLY)
-            .and_then(|reply| sealer.seal(&reply, &mut rand::rng()));
-        Ok(response(
-            StatusCode::OK,
-            Some(odoh::MEDIA_TYPE),
-            sealed.map_err(|_| Fault::Ours)?.into(),
-        ))
+            .and_then(|reply| sealer.seal(&reply, &mut rand::rng()))
+            .map_err(|_| RequestError::Internal)?;
+        Ok(response(StatusCode::OK, Some(odoh::MEDIA_TYPE), sealed.into()))
     }
 }
 
-/// Where plain DNS would keep silent, HTTP must say something.
-fn not_a_query(packet: &[u8]) -> Vec<u8> {
+/// Builds a FORMERR for a packet that is not a DNS query. Plain DNS would drop such a packet, but
+/// an HTTP request needs a response.
+fn format_error(packet: &[u8]) -> Vec<u8> {
     let id = packet.first_chunk().copied().map_or(0, u16::from_be_bytes);
     Message { id, flags: Flags::QR, rcode: Rcode::FORMERR, ..Message::default() }
         .encode(MAX_MESSAGE_SIZE)

@@ -1,5 +1,9 @@
-//! An Oblivious DoH target: it opens sealed queries, knowing what is asked but not by whom, and
-//! answers them with its own validating recursive resolver.
+//! An Oblivious DoH (RFC 9230) target. A target decrypts the queries that relays forward, so it
+//! learns the question but not the client's address. This one answers them with its own validating
+//! recursive resolver.
+//!
+//! This crate is the `odoh-target` daemon. Its library lets tests and the demo run a [`Target`] in
+//! their own process. The crates meant for applications are `odoh` and `odoh-client`.
 
 mod access;
 mod cli;

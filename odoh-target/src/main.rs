@@ -1,3 +1,5 @@
+//! The `odoh-target` daemon.
+
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

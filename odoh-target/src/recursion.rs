@@ -1,4 +1,4 @@
-//! The resolver as the answer path's upstream.
+//! Connects the DNS service to the recursive resolver.
 
 use std::sync::Arc;
 
@@ -8,24 +8,28 @@ use odoh_wire::{Answer, Rcode};
 
 use crate::shared_cache::SharedCache;
 
-pub(crate) struct Recursion {
+/// Answers what the DNS service cannot answer itself: from the shared cache if there is one, and
+/// otherwise by recursion.
+pub(crate) struct RecursiveUpstream {
     pub(crate) resolver: Arc<Resolver>,
     pub(crate) shared: Option<SharedCache>,
 }
 
-impl Upstream for Recursion {
+impl Upstream for RecursiveUpstream {
     async fn resolve(&self, lookup: &Lookup, min_ttl_left: u32) -> Answer {
         match &self.shared {
             Some(shared) => {
-                Box::pin(shared.get_or(lookup, min_ttl_left, self.recurse(lookup, min_ttl_left)))
-                    .await
+                // Boxed, so that a target without a shared cache does not pay for the larger
+                // future.
+                let recurse = self.recurse(lookup, min_ttl_left);
+                Box::pin(shared.get_or_resolve(lookup, min_ttl_left, recurse)).await
             }
             None => self.recurse(lookup, min_ttl_left).await,
         }
     }
 }
 
-impl Recursion {
+impl RecursiveUpstream {
     async fn recurse(&self, lookup: &Lookup, min_ttl_left: u32) -> Answer {
         let options = Options { checking_disabled: lookup.checking_disabled, min_ttl_left };
         self.resolver.resolve(&lookup.question, options).await.outcome.unwrap_or_else(|failure| {

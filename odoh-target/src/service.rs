@@ -1,4 +1,4 @@
-//! Puts the resolver, the shared cache and the answer path together.
+//! Starts the DNS service, with the recursive resolver and the shared cache as its upstream.
 
 use std::sync::Arc;
 
@@ -9,26 +9,27 @@ use odoh_resolver::{Resolver, Settings, SystemClock, Transport};
 use odoh_transport::client::Client;
 
 use crate::keys::Keys;
-use crate::recursion::Recursion;
+use crate::recursion::RecursiveUpstream;
 use crate::shared_cache::{SharedCache, SharedCacheSettings};
 
-/// All that it takes to answer a question.
-pub(crate) struct Answering {
+/// The checked settings from which the DNS service is started.
+pub(crate) struct ServiceBuilder {
     pub(crate) resolver: Settings,
-    pub(crate) service: odoh_dns_service::Settings,
+    pub(crate) dns: odoh_dns_service::Settings,
     pub(crate) shared: Option<SharedCacheSettings>,
-    /// For lists and routes.
+    /// The HTTPS client for block list downloads and forwarding rules.
     pub(crate) client: Client,
 }
 
-impl Answering {
+impl ServiceBuilder {
+    /// Starts the service and its background tasks, and registers their metrics.
     pub(crate) fn start(
         mut self,
         network: Arc<dyn Transport>,
         keys: &Arc<Keys>,
         state: &StateDir,
         running: &mut Running,
-    ) -> Result<Arc<Service<Recursion>>, StateError> {
+    ) -> Result<Arc<Service<RecursiveUpstream>>, StateError> {
         self.resolver.anchor_state = anchors::load_state(state)?;
         let resolver = Arc::new(Resolver::new(&self.resolver, network, Arc::new(SystemClock)));
         let outreach = Outreach {
@@ -39,8 +40,8 @@ impl Answering {
         let shared =
             self.shared.map(|settings| SharedCache::start(settings, keys.clone(), running));
         let service = Service::reaching_out(
-            Recursion { resolver: resolver.clone(), shared },
-            self.service,
+            RecursiveUpstream { resolver: resolver.clone(), shared },
+            self.dns,
             outreach,
         );
         service.keep_lists(state, running);
@@ -53,20 +54,26 @@ impl Answering {
 
 fn register_metrics(resolver: &Arc<Resolver>, running: &mut Running) {
     let metrics = running.metrics().sub_registry_with_prefix("odoh_resolver");
-    let (counted, weighed) = (resolver.clone(), resolver.clone());
-    let timeouts = Reading::counter(move || counted.timeouts());
+    let source = resolver.clone();
+    let timeouts = Reading::counter(move || source.timeouts());
     metrics.register("timeouts", "Queries that a name server did not answer in time", timeouts);
-    let bytes = Reading::gauge(move || weighed.cache_bytes());
+    let source = resolver.clone();
+    let bytes = Reading::gauge(move || source.cache_bytes());
     metrics.register("cache_bytes", "Memory that cached records, keys and delegations take", bytes);
 }
 
-/// A forwarder may have no way to the root servers, so a routed anchor's keys come by its route.
+/// Keeps the trust anchors up to date (RFC 5011).
+///
+/// If a forwarding rule covers an anchor's zone, the keys are fetched through that rule, because a
+/// target that forwards may be unable to reach the root servers.
 async fn follow_anchors(
     resolver: Arc<Resolver>,
-    service: Arc<Service<Recursion>>,
+    service: Arc<Service<RecursiveUpstream>>,
     state: StateDir,
 ) {
     let forwarder = service.forwarder();
-    let route = |zone: &_| service.is_routed(zone).then_some(&forwarder as _);
-    resolver.follow_anchors_via(route, |changed| anchors::save_state(&state, changed)).await;
+    let forwarder_for = |zone: &_| service.is_routed(zone).then_some(&forwarder as _);
+    resolver
+        .follow_anchors_via(forwarder_for, |changed| anchors::save_state(&state, changed))
+        .await;
 }

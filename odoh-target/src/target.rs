@@ -1,4 +1,4 @@
-//! Puts the target together.
+//! Builds a target from its configuration, and starts it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -13,12 +13,11 @@ use odoh_transport::server::{Handler, Limits};
 
 use crate::access::ObliviousAccess;
 use crate::config::Config;
-use crate::handler::{Oblivious, QUERY_PATH};
-use crate::keys::Keys;
-use crate::keys::{Keeper, KeySettings};
-use crate::service::Answering;
+use crate::handler::{QUERY_PATH, TargetHandler};
+use crate::keys::{KeyManager, KeySettings, Keys};
+use crate::service::ServiceBuilder;
 
-/// What SIGHUP cannot change.
+/// The configuration keys that only a restart can apply.
 const FIXED_KEYS: &[&str] = &[
     "state_dir",
     "listen",
@@ -45,28 +44,33 @@ pub struct Target {
     acme: AcmeArgs,
     access: ObliviousAccess,
     keys: KeySettings,
-    /// What the stamp promises.
-    properties: u64,
-    answering: Answering,
+    /// The properties that the `sdns://` stamps announce, as bit flags.
+    stamp_properties: u64,
+    service: ServiceBuilder,
     cache_file: CacheFile,
 }
 
 impl Target {
-    /// Reads the files that the configuration names. Binds nothing and writes nothing.
+    /// Checks the configuration and reads the files that it names. Binds no socket and writes
+    /// nothing.
     pub fn load(file: &ConfigFile) -> Result<Self, ConfigError> {
         Self::load_with(file, AcmeArgs::default())
     }
 
+    /// Loads a target whose `[acme]` section may be overridden from the command line.
     pub(crate) fn load_with(file: &ConfigFile, acme: AcmeArgs) -> Result<Self, ConfigError> {
         let config: Config = file.parse()?;
-        let (state, keys) = (config.state(file), config.keys.load(file)?);
+        let state = config.state(file);
+        let keys = config.keys.load(file)?;
         file.will_write_to(&state);
         let resolver = config.resolver_settings(file)?;
-        let (service, client) = (config.service_settings(file)?, config.outbound.client(file)?);
+        let service = config.service_settings(file)?;
+        let client = config.outbound.client(file)?;
         let (web_access, access) = config.access.split(file, &config.listen)?;
 
         let mut limits = Limits::default();
-        // One source may be the proxy in front, or a relay that speaks only HTTP/1.1.
+        // One source may need many connections: it can be a reverse proxy, or a relay that speaks
+        // only HTTP/1.1.
         limits.connections_per_source = limits.connections / 2;
         let listen = config.listen;
         let sections = Sections {
@@ -89,6 +93,7 @@ impl Target {
         }
         let validates = if resolver.trust_anchors.is_empty() { 0 } else { Stamp::DNSSEC };
         let unfiltered = if config.filter.blocks_nothing() { Stamp::NO_FILTER } else { 0 };
+        // Saved and shared answers are reused only under the resolver settings that produced them.
         let provenance = file.summary(&["resolver"]) + &resolver.provenance();
         if config.shared_cache.is_some() && !config.keys.has_seed() {
             return Err(file.invalid(
@@ -109,58 +114,63 @@ impl Target {
             acme,
             access,
             keys,
-            properties: validates | unfiltered | Stamp::NO_LOGS,
-            answering: Answering { resolver, service, shared, client },
+            stamp_properties: validates | unfiltered | Stamp::NO_LOGS,
+            service: ServiceBuilder { resolver, dns: service, shared, client },
         })
     }
 
-    /// Starts serving, and reaches name servers through `network`. Needs a tokio runtime.
+    /// Starts the target, which reaches name servers through `network`. Needs a tokio runtime.
     pub fn start(self, network: Arc<dyn Transport>) -> Result<Running, Error> {
         self.start_behind(network, |handler, _| handler)
     }
 
-    /// Like [`start`](Self::start), with the caller's own handler around the target's.
+    /// Starts the target as [`start`](Self::start) does, but serves the HTTP handler that `wrap`
+    /// returns. `wrap` receives the target's own handler and its keys, so it can observe queries.
     pub fn start_behind(
         self,
         network: Arc<dyn Transport>,
         wrap: impl FnOnce(Arc<dyn Handler>, Arc<Keys>) -> Arc<dyn Handler>,
     ) -> Result<Running, Error> {
         let mut running = Running::default();
-        let needs_keys = self.web.is_on() || self.answering.shared.is_some();
-        let keeper =
-            needs_keys.then(|| keep_keys(self.keys, &self.state, &mut running)).transpose()?;
-        let keys = keeper.as_ref().map(|keeper| keeper.keys.clone()).unwrap_or_default();
-        let service = self.answering.start(network, &keys, &self.state, &mut running)?;
-        service.settings().routes().for_each(|route| tracing::info!("route: {route}"));
+        let needs_keys = self.web.is_on() || self.service.shared.is_some();
+        let manager = needs_keys
+            .then(|| start_key_manager(self.keys, &self.state, &mut running))
+            .transpose()?;
+        let keys = manager.as_ref().map(|manager| manager.keys.clone()).unwrap_or_default();
+        let service = self.service.start(network, &keys, &self.state, &mut running)?;
+        service.settings().routes().for_each(|rule| tracing::info!("forwarding rule: {rule}"));
         self.cache_file.keep(&service, &running);
 
         let serves_http = self.web.is_on();
-        let (doh, oblivious_only) = (Doh(service.clone()), self.access.oblivious_only);
-        let handler = Arc::new(Oblivious { keys: keys.clone(), doh, access: self.access.into() });
+        let doh = Doh(service.clone());
+        let oblivious_only = self.access.oblivious_only;
+        let handler =
+            Arc::new(TargetHandler { keys: keys.clone(), doh, access: self.access.into() });
         let serving = self.web.serve(wrap(handler.clone(), keys), &self.state, &mut running)?;
         if serves_http {
-            serving.announce(StampKind::Target, self.properties, QUERY_PATH);
+            serving.announce(StampKind::Target, self.stamp_properties, QUERY_PATH);
         }
         if !oblivious_only {
-            self.encrypted.serve(&service, (&serving, self.properties), &mut running)?;
+            self.encrypted.serve(&service, (&serving, self.stamp_properties), &mut running)?;
         }
         serve_dns(&service, &self.dns, &mut running)?;
 
-        let has_open_listeners =
+        // On these listeners the target sees the client's address together with the question.
+        let has_direct_listeners =
             [&running.listeners.dns, &running.listeners.dot, &running.listeners.doq]
                 .iter()
                 .any(|addresses| !addresses.is_empty());
         running.on_reload(FIXED_KEYS, move |file| {
             let fresh = Self::load_with(file, self.acme.clone())?;
-            if fresh.access.oblivious_only && has_open_listeners {
+            if fresh.access.oblivious_only && has_direct_listeners {
                 let problem = "it takes a restart to close the listeners that are not oblivious";
                 return Err(file.invalid("access.oblivious_only", problem));
             }
-            service.reload(fresh.answering.service);
+            service.reload(fresh.service.dns);
             serving.reload(fresh.web);
             *handler.access.write() = fresh.access;
-            if let Some(keeper) = &keeper {
-                keeper.reload(fresh.keys);
+            if let Some(manager) = &manager {
+                manager.reload(fresh.keys);
             }
             Ok(())
         });
@@ -169,15 +179,16 @@ impl Target {
     }
 }
 
-fn keep_keys(
+/// Starts the task that rotates the keys, and registers its metric.
+fn start_key_manager(
     settings: KeySettings,
     state: &StateDir,
     running: &mut Running,
-) -> Result<Arc<Keeper>, Error> {
-    let keeper = Arc::new(Keeper::start(settings, state.clone(), SystemClock.unix_time())?);
-    let keys = keeper.keys.clone();
+) -> Result<Arc<KeyManager>, Error> {
+    let manager = Arc::new(KeyManager::start(settings, state.clone(), SystemClock.unix_time())?);
+    let keys = manager.keys.clone();
     let age = Reading::gauge(move || keys.age(SystemClock.unix_time()));
     running.metrics().register("odoh_target_key_age_seconds", "Age of the current key", age);
-    running.tasks().spawn(keeper.clone().run());
-    Ok(keeper)
+    running.tasks().spawn(manager.clone().run());
+    Ok(manager)
 }

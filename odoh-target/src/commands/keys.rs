@@ -1,6 +1,6 @@
-//! `odoh-target keys`.
+//! `odoh-target keys`: shows or retires the keys, or makes a seed.
 
-use std::io::{Write, stdout};
+use std::io::{ErrorKind, Write, stdout};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -13,8 +13,10 @@ use odoh_resolver::{Clock, SystemClock};
 use crate::config::Config;
 use crate::keys::{KeySettings, Seed, file};
 
-/// A running target notices within a second. The rest is for a slow disk.
+/// How long `retire` waits for new keys. A running target notices the missing file within a second,
+/// and the rest allows for a slow disk.
 const RETIRE_WAIT: Duration = Duration::from_secs(3);
+/// How often `retire` looks for new keys: often enough that the user notices no delay.
 const RETIRE_POLL: Duration = Duration::from_millis(50);
 
 /// Show the keys' IDs, suites and lifetimes, and no secret
@@ -39,24 +41,7 @@ impl KeysCommand {
             Ok((config.keys.load(file)?, config.state(file)))
         };
         match self.action {
-            Some(Action::MakeSeed { file: path }) => {
-                let failed = |error: std::io::Error| Error::File {
-                    path: path.clone(),
-                    problem: match error.kind() {
-                        std::io::ErrorKind::AlreadyExists => {
-                            "it exists. To replace a seed, make a new file and move it over the old"
-                                .into()
-                        }
-                        _ => error.to_string(),
-                    },
-                };
-                Seed::create(&path).map_err(failed)?;
-                writeln!(
-                    stdout(),
-                    "wrote {}. It opens every past and future key: guard it",
-                    path.display()
-                )?;
-            }
+            Some(Action::MakeSeed { file: path }) => make_seed(path)?,
             Some(Action::Retire) => match load()? {
                 (KeySettings { seed: Some(_), .. }, _) => {
                     let problem = "keys come from the seed. To retire them, make a new one with \
@@ -71,7 +56,24 @@ impl KeysCommand {
     }
 }
 
-/// It only deletes the file. One that it wrote might belong to another user than the daemon's.
+fn make_seed(path: PathBuf) -> Result<(), Error> {
+    if let Err(error) = Seed::create(&path) {
+        let problem = match error.kind() {
+            ErrorKind::AlreadyExists => {
+                "it exists. To replace a seed, make a new file and move it over the old".into()
+            }
+            _ => error.to_string(),
+        };
+        return Err(Error::File { path, problem });
+    }
+    let path = path.display();
+    Ok(writeln!(stdout(), "wrote {path}. It opens every past and future key: guard it")?)
+}
+
+/// Deletes `keys.json`, and waits for a running target to make new keys.
+///
+/// The command writes no keys itself: it may run as another user, whose file the daemon cannot
+/// read.
 async fn retire(state: &StateDir) -> Result<(), Error> {
     let load = || file::peek(state, SystemClock.unix_time());
     let old = load().or_else(|error| match error {
@@ -86,7 +88,7 @@ async fn retire(state: &StateDir) -> Result<(), Error> {
     for _ in 0..RETIRE_WAIT.div_duration_f32(RETIRE_POLL) as u32 {
         tokio::time::sleep(RETIRE_POLL).await;
         let new = load()?;
-        // A rotation at that very moment writes the old keys back.
+        // If the target was rotating during the deletion, it has written the old keys back.
         if new.iter().any(|key| old.iter().any(|old| old.seed == key.seed)) {
             state.remove(file::NAME)?;
         } else if !new.is_empty() {
@@ -99,9 +101,11 @@ async fn retire(state: &StateDir) -> Result<(), Error> {
     Ok(writeln!(stdout(), "The old keys are erased. No running target has made new ones.")?)
 }
 
+/// Prints a table of the keys.
 fn show(settings: &KeySettings, state: &StateDir) -> Result<(), Error> {
-    let (now, mut out) = (SystemClock.unix_time(), stdout().lock());
-    let keys = [settings.shared_keys(now), file::peek(state, now)?].concat();
+    let now = SystemClock.unix_time();
+    let mut out = stdout().lock();
+    let keys = [settings.derived_keys(now), file::peek(state, now)?].concat();
     if keys.is_empty() {
         let path = state.path(file::NAME);
         return Ok(writeln!(

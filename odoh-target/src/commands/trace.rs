@@ -1,4 +1,4 @@
-//! `odoh-target trace`.
+//! `odoh-target trace`: resolves one name and prints each step.
 
 use std::io::{Write, stdout};
 use std::process::ExitCode;
@@ -11,7 +11,8 @@ use odoh_wire::Question;
 
 use crate::config::Config;
 
-/// Uses only the resolver's part of the configuration, so it needs no certificate.
+/// Resolves `question` with a cold cache. Only the resolver's settings are loaded, so the command
+/// needs no certificate.
 pub(crate) async fn run(
     file: &ConfigFile,
     question: &Question,
@@ -45,11 +46,11 @@ pub(crate) async fn run(
     };
     answer.strip_dnssec(question.rtype);
     writeln!(out, "{}, {}", answer.rcode, if answer.authentic { "secure" } else { "insecure" })?;
-    answer.error.iter().try_for_each(|error| writeln!(out, "{error}"))?;
-    answer
-        .records
-        .iter()
-        .chain(&answer.authority)
-        .try_for_each(|record| writeln!(out, "{record}"))?;
+    if let Some(error) = &answer.error {
+        writeln!(out, "{error}")?;
+    }
+    for record in answer.records.iter().chain(&answer.authority) {
+        writeln!(out, "{record}")?;
+    }
     Ok(ExitCode::SUCCESS)
 }

@@ -1,4 +1,4 @@
-//! The keys in use.
+//! The keys that the target accepts at present.
 
 use std::sync::Arc;
 
@@ -6,43 +6,53 @@ use aws_lc_rs::hmac;
 use odoh::{ConfigList, KeyRing, OpenError, Plaintext, ReplySealer, SealedQuery, Stage, Suite};
 use parking_lot::RwLock;
 
-/// The keys that queries may be sealed to now.
+/// The private keys of a running target. Their content changes as the keys rotate.
 #[derive(Debug, Default)]
-pub struct Keys(pub(super) RwLock<Arc<InUse>>);
+pub struct Keys {
+    current: RwLock<Arc<KeySet>>,
+}
 
+/// The keys at one moment. A rotation replaces the whole set, so that readers see a consistent one.
 #[derive(Debug, Default)]
-pub(super) struct InUse {
+pub(super) struct KeySet {
     pub(super) ring: KeyRing,
+    /// The seconds for which a published key list may be cached.
     pub(super) max_age: u64,
     pub(super) cache_secret: Option<Arc<hmac::Key>>,
 }
 
 impl Keys {
-    pub(super) fn in_use(&self) -> Arc<InUse> {
-        self.0.read().clone()
+    pub(super) fn snapshot(&self) -> Arc<KeySet> {
+        self.current.read().clone()
     }
 
-    /// The list to publish, and for how many seconds it may be cached.
+    pub(super) fn replace(&self, keys: KeySet) {
+        *self.current.write() = keys.into();
+    }
+
+    /// Returns the list to publish, and the seconds for which it may be cached. The list leaves out
+    /// keys that would expire within that time.
     pub(crate) fn configs(&self, wanted: fn(Suite) -> bool, now: u64) -> (ConfigList, u64) {
-        let InUse { ring, max_age, .. } = &*self.in_use();
+        let KeySet { ring, max_age, .. } = &*self.snapshot();
         let all = ring.configs(now + max_age);
         (all.configs().iter().filter(|config| wanted(config.suite())).cloned().collect(), *max_age)
     }
 
-    /// `None` without a seed.
+    /// Returns the secret of the shared cache, or `None` if the target has no seed.
     pub(crate) fn cache_secret(&self) -> Option<Arc<hmac::Key>> {
-        self.0.read().cache_secret.clone()
+        self.current.read().cache_secret.clone()
     }
 
-    /// Seconds since the oldest current key became so.
+    /// Returns the seconds for which the oldest current key has been current.
     pub(crate) fn age(&self, now: u64) -> u64 {
-        let in_use = self.in_use();
-        let current = in_use.ring.keys().filter(|(key, _)| key.stage == Stage::Current);
+        let snapshot = self.snapshot();
+        let current = snapshot.ring.keys().filter(|(key, _)| key.stage == Stage::Current);
         current.map(|(key, _)| now.saturating_sub(key.created)).max().unwrap_or(0)
     }
 
-    /// Opens a query with whichever key it names.
+    /// Decrypts a query with the key that it names. Returns the plaintext and the means to seal the
+    /// reply.
     pub fn open(&self, query: &SealedQuery<'_>) -> Result<(Plaintext, ReplySealer), OpenError> {
-        self.in_use().ring.open(query)
+        self.snapshot().ring.open(query)
     }
 }

@@ -1,4 +1,4 @@
-//! `keys.json`.
+//! The state file `keys.json`, which keeps the random keys across restarts.
 
 use data_encoding::BASE64;
 use odoh::{DatedKey, KeyPair, Stage, Suite};
@@ -18,29 +18,30 @@ impl StateFile for KeyFile {
     const VERSION: u32 = 2;
 }
 
-/// Checked as it is read, so that a file that would give a weak key counts as damaged.
+/// A key that is checked during parsing, so that a file with a short seed counts as damaged.
 #[derive(Clone, Serialize, Deserialize)]
-#[serde(try_from = "KeyText", into = "KeyText")]
+#[serde(try_from = "KeyJson", into = "KeyJson")]
 struct SavedKey(DatedKey);
 
-/// Times are in seconds since 1970.
+/// A key in its JSON form. Times are in seconds since 1970.
 #[derive(Serialize, Deserialize)]
-struct KeyText {
+struct KeyJson {
     suite: String,
     seed: Zeroizing<String>,
     created: u64,
-    /// Version 1 has neither this nor `retiring`: its keys never expire.
+    /// The end of the key's life. Version 1 of the file has neither `expires` nor `retiring`.
     expires: Option<u64>,
     #[serde(default)]
     retiring: bool,
 }
 
+/// The expiry of a key from version 1 of the file.
 const NEVER: u64 = u64::MAX;
 
-impl TryFrom<KeyText> for SavedKey {
+impl TryFrom<KeyJson> for SavedKey {
     type Error = &'static str;
 
-    fn try_from(text: KeyText) -> Result<Self, Self::Error> {
+    fn try_from(text: KeyJson) -> Result<Self, Self::Error> {
         let bytes =
             BASE64.decode(text.seed.as_bytes()).map(Zeroizing::new).map_err(|_| "bad seed")?;
         let seed = <[u8; KeyPair::SEED_LENGTH]>::try_from(&bytes[..]).map_err(|_| "bad seed")?;
@@ -54,32 +55,34 @@ impl TryFrom<KeyText> for SavedKey {
     }
 }
 
-impl From<SavedKey> for KeyText {
+impl From<SavedKey> for KeyJson {
     fn from(SavedKey(DatedKey { suite, seed, stage, created, expires }): SavedKey) -> Self {
-        let (seed, retiring) = (BASE64.encode(seed.as_ref()).into(), stage == Stage::Retiring);
+        let seed = BASE64.encode(seed.as_ref()).into();
+        let retiring = stage == Stage::Retiring;
         Self { suite: suite.to_string(), seed, created, expires: Some(expires), retiring }
     }
 }
 
-/// Every key in the file, also those that have expired. One without an end begins its epoch `now`.
+/// Returns every key in the file, even an expired one. A damaged file is set aside.
 pub(super) fn load(state: &StateDir, now: u64) -> Result<Vec<DatedKey>, StateError> {
-    Ok(dated(state.load()?, now))
+    Ok(keys_in(state.load()?, now))
 }
 
-/// The same, but a damaged file is an error and stays where it is.
+/// Returns every key in the file, and changes nothing: a damaged file is an error.
 pub(crate) fn peek(state: &StateDir, now: u64) -> Result<Vec<DatedKey>, StateError> {
-    Ok(dated(state.peek()?, now))
+    Ok(keys_in(state.peek()?, now))
 }
 
-fn dated(file: Option<KeyFile>, now: u64) -> Vec<DatedKey> {
-    let dated = |SavedKey(key)| match key.expires {
+/// Unpacks the file. A key from version 1 has never been rotated, so its epoch starts `now`.
+fn keys_in(file: Option<KeyFile>, now: u64) -> Vec<DatedKey> {
+    let upgrade = |SavedKey(key)| match key.expires {
         NEVER => DatedKey { created: now, ..key },
         _ => key,
     };
-    file.into_iter().flat_map(|file| file.keys).map(dated).collect()
+    file.into_iter().flat_map(|file| file.keys).map(upgrade).collect()
 }
 
-/// Without keys there is no file.
+/// Writes the file, or removes it if there are no keys.
 pub(super) fn save(state: &StateDir, keys: &[DatedKey]) -> Result<(), StateError> {
     match keys {
         [] => state.remove(NAME).map(drop),
@@ -87,6 +90,7 @@ pub(super) fn save(state: &StateDir, keys: &[DatedKey]) -> Result<(), StateError
     }
 }
 
+/// Returns whether the file is known to be absent. An I/O error does not count as absence.
 pub(super) fn is_gone(state: &StateDir) -> bool {
     matches!(state.path(NAME).try_exists(), Ok(false))
 }

@@ -1,4 +1,4 @@
-//! Keeps the keys in step with the clock, the state folder and the seed file.
+//! Rotates and saves the keys, and notices when the operator retires them or replaces the seed.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -8,148 +8,180 @@ use odoh_daemon::{StateDir, StateError};
 use odoh_resolver::{Clock, SystemClock};
 use parking_lot::Mutex;
 
-use super::active::{InUse, Keys};
+use super::active::{KeySet, Keys};
 use super::file;
 use super::seed::Seed;
 use super::settings::KeySettings;
 
-/// Seconds between tries to save while the disk refuses, each of which is logged.
-const SAVE_RETRY: u64 = 30;
+/// Seconds between attempts to save the keys after a failure. Each failure is logged, so trying
+/// every second would flood the log.
+const SAVE_RETRY_SECONDS: u64 = 30;
 
-pub(crate) struct Keeper {
+/// The leading bytes of a key ID that the log shows: enough to tell keys apart.
+const LOGGED_ID_BYTES: usize = 8;
+
+/// Keeps the active [`Keys`] in step with the clock, `keys.json` and the seed file.
+pub(crate) struct KeyManager {
     pub(crate) keys: Arc<Keys>,
-    state: StateDir,
-    kept: Mutex<Kept>,
+    state_dir: StateDir,
+    state: Mutex<ManagerState>,
 }
 
-struct Kept {
+/// The part of the manager that reloads and the timer both change.
+struct ManagerState {
     settings: KeySettings,
-    /// The random keys. With a seed, only those from before it, until they expire.
-    own: Vec<DatedKey>,
-    /// When saving last failed, if the file is not up to date.
-    failed: Option<u64>,
-    /// Whether there should be a file. If it is gone all the same, the operator has retired the keys.
+    /// The random keys. With a seed, these are left over from before it was set, until they expire.
+    random: Vec<DatedKey>,
+    /// The time of the last failed save, while `keys.json` is out of date.
+    save_failed_at: Option<u64>,
+    /// Whether `keys.json` should exist. If it is missing anyway, the operator has retired the
+    /// keys.
     has_file: bool,
+    /// The last error from reading the seed, so that a lasting one is logged only once.
     seed_problem: Option<String>,
 }
 
-impl Keeper {
-    /// A new key is on disk before anyone can learn of it, so no crash loses a published key. If
-    /// the disk refuses, a key that a restart will end is better than none.
+impl KeyManager {
+    /// Loads the saved keys, brings them up to date, and publishes them.
+    ///
+    /// A new key is saved before it is published, so that a crash cannot lose a key that clients
+    /// use. If saving fails, the key is published anyway: the target would otherwise have none.
     pub(crate) fn start(
         settings: KeySettings,
-        state: StateDir,
+        state_dir: StateDir,
         now: u64,
     ) -> Result<Self, StateError> {
-        let saved = file::load(&state, now)?;
+        let saved = file::load(&state_dir, now)?;
         let unexpired: Vec<_> = saved.iter().filter(|key| now < key.expires).cloned().collect();
-        let own = settings.own_keys(&unexpired, now);
-        let problem = if own == saved { None } else { file::save(&state, &own).err() };
-        let failed = problem.inspect(report_unsaved).map(|_| now);
-        let has_file = !file::is_gone(&state);
-        let kept = Kept { settings, has_file, own, failed, seed_problem: None }.into();
-        let keeper = Self { keys: Arc::default(), state, kept };
-        keeper.publish(&keeper.kept.lock(), now);
-        Ok(keeper)
+        let random = settings.random_keys(&unexpired, now);
+        let problem = if random == saved { None } else { file::save(&state_dir, &random).err() };
+        if let Some(error) = &problem {
+            report_unsaved(error);
+        }
+        let save_failed_at = problem.is_some().then_some(now);
+        let has_file = !file::is_gone(&state_dir);
+        let state =
+            ManagerState { settings, has_file, random, save_failed_at, seed_problem: None }.into();
+        let manager = Self { keys: Arc::default(), state_dir, state };
+        manager.publish(&manager.state.lock(), now);
+        Ok(manager)
     }
 
+    /// Applies new settings at once.
     pub(crate) fn reload(&self, settings: KeySettings) {
-        let mut kept = self.kept.lock();
-        let old = std::mem::replace(&mut kept.settings, settings);
-        if old
-            .seed
-            .zip(kept.settings.seed.as_ref())
-            .is_some_and(|(old, new)| old.secret != new.secret)
-        {
-            kept.retire_all("the seed has been replaced");
+        let mut state = self.state.lock();
+        let old = std::mem::replace(&mut state.settings, settings);
+        let seeds = old.seed.zip(state.settings.seed.as_ref());
+        if seeds.is_some_and(|(old, new)| old.secret != new.secret) {
+            state.retire_all("the seed has been replaced");
         }
-        drop(kept);
+        drop(state);
         self.update(SystemClock.unix_time());
     }
 
-    /// Looks at the clock each second rather than sleep for an epoch, which a jump would upset.
+    /// Updates the keys at the start of every second. Sleeping until the next rotation would miss a
+    /// jump of the clock, a deleted `keys.json` and a replaced seed.
     pub(crate) async fn run(self: Arc<Self>) {
         loop {
-            let since = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-            tokio::time::sleep(Duration::from_secs(1) - Duration::new(0, since.subsec_nanos()))
-                .await;
-            let keeper = self.clone();
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            let until_next_second = Duration::from_secs(1) - Duration::new(0, now.subsec_nanos());
+            tokio::time::sleep(until_next_second).await;
+            let manager = self.clone();
             let _ =
-                tokio::task::spawn_blocking(move || keeper.update(SystemClock.unix_time())).await;
+                tokio::task::spawn_blocking(move || manager.update(SystemClock.unix_time())).await;
         }
     }
 
     fn update(&self, now: u64) {
-        let mut kept = self.kept.lock();
-        kept.follow_seed();
-        if kept.has_file && file::is_gone(&self.state) {
-            kept.retire_all("keys.json is gone");
+        let mut state = self.state.lock();
+        state.reread_seed();
+        if state.has_file && file::is_gone(&self.state_dir) {
+            state.retire_all("keys.json is gone");
         }
-        let next = kept.settings.own_keys(&kept.own, now);
-        let is_due = match kept.failed {
-            None => next != kept.own || next.is_empty() == kept.has_file,
-            Some(failed) => now.abs_diff(failed) >= SAVE_RETRY,
-        };
-        if is_due {
-            let saved = file::save(&self.state, &next);
-            kept.failed = saved.as_ref().err().map(|_| now);
-            kept.has_file = if saved.is_ok() {
-                !next.is_empty()
-            } else {
-                kept.has_file && !file::is_gone(&self.state)
-            };
-            saved.err().inspect(report_unsaved);
+        let next = state.settings.random_keys(&state.random, now);
+        if state.needs_saving(&next, now) {
+            self.save(&mut state, &next, now);
         }
-        // A key that is not on disk is published only where the target would else have none.
-        let has_current = kept.own.iter().any(|key| key.stage == Stage::Current);
-        if kept.failed.is_none() || !has_current || kept.settings.seed.is_some() {
-            kept.own = next;
+        // A restart would lose an unsaved key, so one is published only if there is no other. With
+        // a seed, `next` has no new key.
+        let has_current = state.random.iter().any(|key| key.stage == Stage::Current);
+        if state.save_failed_at.is_none() || !has_current || state.settings.seed.is_some() {
+            state.random = next;
         } else {
-            kept.own.retain(|key| key.stage == Stage::Current || now < key.expires);
+            state.random.retain(|key| key.stage == Stage::Current || now < key.expires);
         }
-        self.publish(&kept, now);
+        self.publish(&state, now);
     }
 
-    fn publish(&self, Kept { settings, own, .. }: &Kept, now: u64) {
-        let (keys, old) = ([&settings.shared_keys(now), &own[..]].concat(), self.keys.in_use());
+    fn save(&self, state: &mut ManagerState, keys: &[DatedKey], now: u64) {
+        match file::save(&self.state_dir, keys) {
+            Ok(()) => {
+                state.save_failed_at = None;
+                state.has_file = !keys.is_empty();
+            }
+            Err(error) => {
+                report_unsaved(&error);
+                state.save_failed_at = Some(now);
+                state.has_file = state.has_file && !file::is_gone(&self.state_dir);
+            }
+        }
+    }
+
+    /// Replaces the active keys if they have changed, and logs each key that has become current.
+    fn publish(&self, ManagerState { settings, random, .. }: &ManagerState, now: u64) {
+        let keys = [&settings.derived_keys(now), &random[..]].concat();
+        let old = self.keys.snapshot();
         let max_age = settings.rotation.max_age();
         if old.max_age == max_age && old.ring.keys().map(|(key, _)| key).eq(&keys) {
             return;
         }
         let ring = KeyRing::new(&keys);
         for (key, pair) in ring.keys().filter(|(key, _)| key.stage == Stage::Current) {
-            if !old.ring.keys().any(|(old, _)| old.stage == Stage::Current && old.seed == key.seed)
-            {
+            let was_current =
+                old.ring.keys().any(|(old, _)| old.stage == Stage::Current && old.seed == key.seed);
+            if !was_current {
                 tracing::info!("the {} key is {}", key.suite, short_id(pair));
             }
         }
         let cache_secret = settings.seed.as_ref().map(|seed| seed.cache_secret().into());
-        *self.keys.0.write() = InUse { ring, max_age, cache_secret }.into();
+        self.keys.replace(KeySet { ring, max_age, cache_secret });
     }
 }
 
-/// Enough to tell keys apart in a log.
 fn short_id(pair: &odoh::KeyPair) -> String {
-    data_encoding::HEXLOWER.encode(&pair.config().key_id()[..8])
+    data_encoding::HEXLOWER.encode(&pair.config().key_id()[..LOGGED_ID_BYTES])
 }
 
 fn report_unsaved(error: &StateError) {
     tracing::error!("the keys cannot be saved: {error}");
 }
 
-impl Kept {
-    fn retire_all(&mut self, cause: &str) {
-        tracing::warn!("{cause}, so the old keys are retired at once");
-        (self.own, self.failed) = (Vec::new(), None);
+impl ManagerState {
+    /// Returns whether to write `keys.json` now, given the keys that it should hold.
+    fn needs_saving(&self, keys: &[DatedKey], now: u64) -> bool {
+        let should_have_file = !keys.is_empty();
+        match self.save_failed_at {
+            None => keys != self.random || should_have_file != self.has_file,
+            // The clock may have been set back since the failure.
+            Some(failed_at) => now.abs_diff(failed_at) >= SAVE_RETRY_SECONDS,
+        }
     }
 
-    /// A seed that is replaced takes all its keys with it. One that cannot be read stays in use.
-    fn follow_seed(&mut self) {
+    fn retire_all(&mut self, cause: &str) {
+        tracing::warn!("{cause}, so the old keys are retired at once");
+        self.random = Vec::new();
+        self.save_failed_at = None;
+    }
+
+    /// Reads the seed file again. A new seed retires every key. If the file cannot be read, the old
+    /// seed stays in use.
+    fn reread_seed(&mut self) {
         let Some(seed) = &mut self.settings.seed else { return };
         match Seed::read(seed.path.clone()) {
             Ok(fresh) => {
                 let is_replaced = fresh != *seed;
-                (*seed, self.seed_problem) = (fresh, None);
+                *seed = fresh;
+                self.seed_problem = None;
                 if is_replaced {
                     self.retire_all("the seed has been replaced");
                 }
@@ -176,29 +208,31 @@ mod tests {
 
     const START: u64 = 1_000_000;
 
-    fn start(site: &Site, config: &str, now: u64) -> Keeper {
+    fn start(site: &Site, config: &str, now: u64) -> KeyManager {
         let file =
             ConfigFile::new(&site.path("target.toml"), &format!("rotate_every = '100s'\n{config}"));
         let settings = file.parse::<KeysSection>().unwrap().load(&file).unwrap();
-        Keeper::start(settings, StateDir::new(&file, Some("state".as_ref()), ""), now).unwrap()
+        KeyManager::start(settings, StateDir::new(&file, Some("state".as_ref()), ""), now).unwrap()
     }
 
-    /// All that it honours, the current one first.
-    fn held(keeper: &Keeper) -> Vec<Config> {
-        keeper.keys.in_use().ring.keys().map(|(_, pair)| pair.config().clone()).collect()
+    /// Returns the public keys that the manager accepts, the current one first.
+    fn accepted(manager: &KeyManager) -> Vec<Config> {
+        manager.keys.snapshot().ring.keys().map(|(_, pair)| pair.config().clone()).collect()
     }
 
-    fn held_after(keeper: &Keeper, seconds: u64) -> Vec<Config> {
-        keeper.update(START + seconds);
-        held(keeper)
+    /// Returns the accepted keys after an update at `seconds` past `START`.
+    fn accepted_after(manager: &KeyManager, seconds: u64) -> Vec<Config> {
+        manager.update(START + seconds);
+        accepted(manager)
     }
 
     #[test]
     fn a_restart_keeps_the_overlap_and_a_long_shutdown_erases_every_old_key() {
         let site = Site::new(&[]);
-        let before = held_after(&start(&site, "", START), 100);
-        assert_eq!((before.len(), held(&start(&site, "", START + 150))), (2, before.clone()));
-        let after = held(&start(&site, "", START + 300));
+        let before = accepted_after(&start(&site, "", START), 100);
+        assert_eq!(before.len(), 2);
+        assert_eq!(accepted(&start(&site, "", START + 150)), before);
+        let after = accepted(&start(&site, "", START + 300));
         assert!(after.len() == 1 && !before.contains(&after[0]));
         let file = fs::read_to_string(site.path("state/keys.json")).unwrap();
         assert_eq!(file.matches("seed").count(), 1);
@@ -207,37 +241,41 @@ mod tests {
     #[test]
     fn a_key_that_cannot_be_saved_is_not_published_unless_there_is_no_other() {
         let site = Site::new(&[]);
-        let keeper = start(&site, "", START);
-        let (first, obstacle) = (held(&keeper), site.path("state/keys.json.new"));
+        let manager = start(&site, "", START);
+        let first = accepted(&manager);
+        // A folder in the place of the temporary file makes every save fail.
+        let obstacle = site.path("state/keys.json.new");
         fs::create_dir(&obstacle).unwrap();
         assert_eq!(
-            [held_after(&keeper, 100), held_after(&keeper, 900)],
+            [accepted_after(&manager, 100), accepted_after(&manager, 900)],
             [first.clone(), first.clone()]
         );
         fs::remove_dir(&obstacle).unwrap();
-        let rotated = held_after(&keeper, 900 + SAVE_RETRY);
+        let rotated = accepted_after(&manager, 900 + SAVE_RETRY_SECONDS);
         assert_eq!(rotated[1..], first);
 
         fs::create_dir(&obstacle).unwrap();
         fs::remove_file(site.path("state/keys.json")).unwrap();
-        let unsaved = held_after(&keeper, 940);
+        let unsaved = accepted_after(&manager, 940);
         assert!(unsaved.len() == 1 && !rotated.contains(&unsaved[0]));
         fs::remove_dir(&obstacle).unwrap();
-        assert_eq!(held_after(&keeper, 940 + SAVE_RETRY), unsaved);
-        assert_eq!(held(&start(&site, "", START + 990)), unsaved);
+        assert_eq!(accepted_after(&manager, 940 + SAVE_RETRY_SECONDS), unsaved);
+        assert_eq!(accepted(&start(&site, "", START + 990)), unsaved);
     }
 
     #[test]
     fn keys_can_be_retired_while_a_save_is_overdue() {
         let site = Site::new(&[]);
-        let keeper = start(&site, "", START);
+        let manager = start(&site, "", START);
         fs::create_dir(site.path("state/keys.json.new")).unwrap();
-        let leaked = held_after(&keeper, 100);
+        let leaked = accepted_after(&manager, 100);
         fs::remove_dir(site.path("state/keys.json.new")).unwrap();
         fs::remove_file(site.path("state/keys.json")).unwrap();
-        let fresh = held_after(&keeper, 101);
+        let fresh = accepted_after(&manager, 101);
         assert!(
-            fresh.len() == 1 && fresh != leaked && held(&start(&site, "", START + 102)) == fresh
+            fresh.len() == 1
+                && fresh != leaked
+                && accepted(&start(&site, "", START + 102)) == fresh
         );
     }
 
@@ -246,32 +284,32 @@ mod tests {
         let site = Site::new(&[]);
         start(&site, "", START);
         site.write("seed", [1; 32]);
-        let keeper = start(&site, "seed_file = 'seed'", START);
+        let manager = start(&site, "seed_file = 'seed'", START);
         site.write("seed", [2; 32]);
-        assert!(held_after(&keeper, 1).len() == 3 && !site.path("state/keys.json").exists());
+        assert!(accepted_after(&manager, 1).len() == 3 && !site.path("state/keys.json").exists());
     }
 
     #[test]
     fn half_a_file_from_a_crash_does_no_harm() {
         let site = Site::new(&[]);
-        let first = held(&start(&site, "", START));
+        let first = accepted(&start(&site, "", START));
         site.write("state/keys.json.new", "{\"version\": 2, \"ke");
-        assert_eq!(held(&start(&site, "", START + 100))[1..], first);
+        assert_eq!(accepted(&start(&site, "", START + 100))[1..], first);
         assert!(!site.path("state/keys.json.new").exists());
     }
 
     #[test]
     fn a_seed_takes_over_without_a_gap_and_its_replacement_retires_every_key() {
         let site = Site::new(&[]);
-        let random = held(&start(&site, "", START));
+        let random = accepted(&start(&site, "", START));
         site.write("seed", [1; 32]);
-        let keeper = start(&site, "seed_file = 'seed'", START);
-        assert_eq!(held(&keeper)[3..], random);
-        let shared = held_after(&keeper, 100);
+        let manager = start(&site, "seed_file = 'seed'", START);
+        assert_eq!(accepted(&manager)[3..], random);
+        let shared = accepted_after(&manager, 100);
         assert!(shared.len() == 3 && !site.path("state/keys.json").exists());
         site.write("seed", "too short");
-        assert_eq!(held_after(&keeper, 101), shared);
+        assert_eq!(accepted_after(&manager, 101), shared);
         site.write("seed", [2; 32]);
-        assert!(held_after(&keeper, 102).iter().all(|key| !shared.contains(key)));
+        assert!(accepted_after(&manager, 102).iter().all(|key| !shared.contains(key)));
     }
 }

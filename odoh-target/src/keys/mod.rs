@@ -1,5 +1,8 @@
-//! The target's private keys. The library's `Rotation` says which there are at any time; `manager`
-//! follows it, with random keys in `file` or with those that replicas derive from a `seed`.
+//! The target's private keys.
+//!
+//! [`odoh::Rotation`] decides which keys exist at a given time. The [`manager`] applies that
+//! schedule and publishes the result as the [`active`] keys. A single target makes random keys and
+//! saves them in a [`mod@file`]. Replicas derive theirs from a shared [`seed`].
 
 mod active;
 pub(crate) mod file;
@@ -8,6 +11,6 @@ mod seed;
 mod settings;
 
 pub use active::Keys;
-pub(crate) use manager::Keeper;
+pub(crate) use manager::KeyManager;
 pub(crate) use seed::Seed;
 pub(crate) use settings::{KeySettings, KeysSection};

@@ -1,4 +1,4 @@
-//! The secret that replicas share.
+//! The secret from which replicas derive the same keys.
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
@@ -10,9 +10,10 @@ use odoh_formats::text;
 use rand::Rng;
 use zeroize::Zeroizing;
 
-/// The strength of the strongest suite.
+/// The shortest seed. Its 256 bits match the strength of the strongest suite.
 const MIN_BYTES: usize = 32;
 
+/// The content of `keys.seed_file`.
 #[derive(PartialEq)]
 pub(crate) struct Seed {
     pub(super) path: PathBuf,
@@ -20,7 +21,7 @@ pub(crate) struct Seed {
 }
 
 impl Seed {
-    /// The error names the file.
+    /// Reads the seed at `path`. An error message starts with that path.
     pub(super) fn read(path: PathBuf) -> Result<Self, String> {
         let problem = |problem: &dyn std::fmt::Display| format!("{}: {problem}", path.display());
         let secret = secret_in(odoh_daemon::read_small(&path).map_err(|error| problem(&error))?);
@@ -32,16 +33,17 @@ impl Seed {
         Ok(Self { path, secret })
     }
 
-    /// For the shared cache. It is of no use for any key of a query.
+    /// Derives the secret of the shared cache, which reveals nothing about the keys for queries.
     pub(super) fn cache_secret(&self) -> hmac::Key {
         let label = hmac::Key::new(HMAC_SHA256, b"odoh shared cache");
         hmac::Key::new(HMAC_SHA256, hmac::sign(&label, &self.secret).as_ref())
     }
 
-    /// Never replaces a file.
+    /// Writes a new random seed that only its owner can read. Fails if the file exists.
     pub(crate) fn create(path: &Path) -> io::Result<()> {
-        let (mut secret, mut options) = (Zeroizing::new([0; MIN_BYTES]), OpenOptions::new());
+        let mut secret = Zeroizing::new([0; MIN_BYTES]);
         rand::rng().fill_bytes(secret.as_mut());
+        let mut options = OpenOptions::new();
         #[cfg(unix)]
         std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
         let mut file = options.write(true).create_new(true).open(path)?;
@@ -50,8 +52,9 @@ impl Seed {
     }
 }
 
-/// A seed that is text stays the same when an editor or a secret store changes its encoding or its
-/// line ends. Any other is taken byte for byte.
+/// Extracts the secret from a seed file. ASCII text is normalised, so that the keys stay the same
+/// when an editor or a secret store changes its encoding or line ends. Other content is used as it
+/// is.
 fn secret_in(file: Zeroizing<Vec<u8>>) -> Zeroizing<Vec<u8>> {
     let text = Zeroizing::new(text::decode(&file));
     let is_text = text.bytes().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());

@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::seed::Seed;
 
-/// `[keys]`
+/// The `[keys]` section as written.
 #[derive(Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct KeysSection {
@@ -19,14 +19,14 @@ pub(crate) struct KeysSection {
 }
 
 impl Default for KeysSection {
-    /// RFC 9230 §5 recommends a day.
+    /// Rotates once a day, as RFC 9230 §5 recommends.
     fn default() -> Self {
         let suites = vec![Suite::default().to_string()];
         Self { rotate_every: Period::seconds(86_400), seed_file: None, suites }
     }
 }
 
-/// `[keys]`, checked.
+/// The checked form of the `[keys]` section.
 pub(crate) struct KeySettings {
     pub(crate) rotation: Rotation,
     pub(crate) seed: Option<Seed>,
@@ -42,7 +42,9 @@ impl KeysSection {
         for (index, name) in self.suites.iter().enumerate() {
             let invalid = |error| file.invalid(&format!("keys.suites[{index}]"), error);
             let suite: Suite = name.trim().parse().map_err(invalid)?;
-            suites.extend(Some(suite).filter(|suite| !suites.contains(suite)));
+            if !suites.contains(&suite) {
+                suites.push(suite);
+            }
         }
         if suites.is_empty() {
             return Err(file.invalid("keys.suites", "expected at least one suite"));
@@ -50,9 +52,11 @@ impl KeysSection {
         if !suites.contains(&Suite::default()) {
             tracing::warn!("keys.suites lacks \"x25519\", which is all that most clients have");
         }
-        let epoch = Some(self.rotate_every.0).filter(|epoch| epoch.subsec_nanos() == 0);
-        let rotation =
-            epoch.and_then(|epoch| Rotation::new(suites, epoch.as_secs().try_into().ok()?));
+        let Period(epoch) = self.rotate_every;
+        let rotation = match epoch.as_secs().try_into() {
+            Ok(seconds) if epoch.subsec_nanos() == 0 => Rotation::new(suites, seconds),
+            _ => None,
+        };
         let rotation = rotation.ok_or_else(|| {
             let problem = format!("expected whole seconds, and at least {}", Rotation::MIN_EPOCH);
             file.invalid("keys.rotate_every", problem)
@@ -66,14 +70,17 @@ impl KeysSection {
 }
 
 impl KeySettings {
-    pub(super) fn own_keys(&self, before: &[DatedKey], now: u64) -> Vec<DatedKey> {
+    /// Returns the random keys that should exist at `now`, given those that existed `before`. With
+    /// a seed, no new ones are made, and the old ones retire.
+    pub(super) fn random_keys(&self, before: &[DatedKey], now: u64) -> Vec<DatedKey> {
         match self.seed {
             None => self.rotation.advance(before, now, &mut rand::rng()),
             Some(_) => self.rotation.succeed(before, Vec::new(), now),
         }
     }
 
-    pub(crate) fn shared_keys(&self, now: u64) -> Vec<DatedKey> {
+    /// Returns the keys that the seed gives at `now`, or none if there is no seed.
+    pub(crate) fn derived_keys(&self, now: u64) -> Vec<DatedKey> {
         self.seed.iter().flat_map(|seed| self.rotation.shared(&seed.secret, now)).collect()
     }
 }

@@ -1,5 +1,6 @@
-//! A second cache that replicas share, in a `store` that is not trusted and so sees only what `seal`
-//! gives it.
+//! A second-level answer cache that replicas share through Redis or Valkey.
+//!
+//! The [`store`] is not trusted, so [`seal`] hashes every key and encrypts every value.
 
 mod read_limit;
 mod seal;
@@ -21,15 +22,16 @@ use redis::{ConnectionAddr, IntoConnectionInfo};
 use serde::Deserialize;
 
 use crate::keys::Keys;
-use seal::{Forged, Secret};
+use seal::{CacheSecret, Forged, SettingsDigest};
 use store::{Store, Unavailable};
 
-/// Ample on one network, and little beside a recursion.
+/// The default wait for a look-up: ample within one network, and short compared with a recursion.
 const DEFAULT_TIMEOUT: Duration = Duration::from_millis(3);
-/// With more, a slow store would cost more than it saves.
-const LONGEST_TIMEOUT: Duration = Duration::from_millis(500);
+/// The longest `shared_cache.timeout`. With a longer one, a slow store would cost more than it
+/// saves.
+const MAX_TIMEOUT: Duration = Duration::from_millis(500);
 
-/// `[shared_cache]`
+/// The `[shared_cache]` section as written.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct SharedCacheSection {
@@ -38,19 +40,21 @@ pub(crate) struct SharedCacheSection {
     timeout: Option<Period>,
 }
 
+/// The checked form of the `[shared_cache]` section. Its store is not yet connected.
 pub(crate) struct SharedCacheSettings {
     store: Store,
-    settings: [u8; 32],
+    settings_digest: SettingsDigest,
 }
 
 impl SharedCacheSection {
-    /// `provenance` is all that the resolver's answers depend on.
+    /// Checks the section. `provenance` describes every setting that the resolver's answers depend
+    /// on.
     pub(crate) fn load(
         &self,
         file: &ConfigFile,
         provenance: &str,
     ) -> Result<SharedCacheSettings, ConfigError> {
-        // The library's message is not shown, as it may quote a password.
+        // The redis crate's message is not shown, as it may quote a password.
         let invalid = || {
             file.invalid(
                 "shared_cache.url",
@@ -61,41 +65,44 @@ impl SharedCacheSection {
         let ConnectionAddr::Tcp(host, port) = server.addr().clone() else { return Err(invalid()) };
         let mut login = server.redis_settings().clone();
         if let Some(path) = &self.password_file {
-            let line = |text: &str| {
-                Some(text.trim().to_owned())
-                    .filter(|line| !line.is_empty())
-                    .ok_or("expected a password")
+            let parse = |text: &str| match text.trim() {
+                "" => Err("expected a password"),
+                password => Ok(password.to_owned()),
             };
-            login = login.set_password(file.load("shared_cache.password_file", path, line)?);
+            login = login.set_password(file.load("shared_cache.password_file", path, parse)?);
         }
         let timeout = self.timeout.map_or(DEFAULT_TIMEOUT, |period| period.0);
-        if timeout.is_zero() || timeout > LONGEST_TIMEOUT {
+        if timeout.is_zero() || timeout > MAX_TIMEOUT {
             return Err(file.invalid(
                 "shared_cache.timeout",
-                format!("expected a time of up to {LONGEST_TIMEOUT:?}"),
+                format!("expected a time of up to {MAX_TIMEOUT:?}"),
             ));
         }
-        let mut settings = [0; 32];
-        settings.copy_from_slice(digest(&SHA256, provenance.as_bytes()).as_ref());
-        Ok(SharedCacheSettings { store: Store::new((host, port), login, timeout), settings })
+        let mut settings_digest = SettingsDigest::default();
+        settings_digest.copy_from_slice(digest(&SHA256, provenance.as_bytes()).as_ref());
+        Ok(SharedCacheSettings { store: Store::new((host, port), login, timeout), settings_digest })
     }
 }
 
+/// The running shared cache.
 pub(crate) struct SharedCache {
     store: Arc<Store>,
-    settings: [u8; 32],
-    /// They hold the secret, which follows the seed.
+    settings_digest: SettingsDigest,
+    /// The source of the cache's secret, which changes whenever the seed is replaced.
     keys: Arc<Keys>,
     lookups: Family<[(&'static str, &'static str); 1], Counter>,
 }
 
 impl SharedCache {
+    /// Starts connecting in the background, and registers the metric.
     pub(crate) fn start(
-        SharedCacheSettings { store, settings }: SharedCacheSettings,
+        SharedCacheSettings { store, settings_digest }: SharedCacheSettings,
         keys: Arc<Keys>,
         running: &mut Running,
     ) -> Self {
-        let (store, lookups) = (Arc::new(store), Family::<_, Counter>::default());
+        let store = Arc::new(store);
+        let lookups = Family::<_, Counter>::default();
+        // Each series is exported from the start, at zero.
         for outcome in ["hit", "miss", "unavailable", "forged"] {
             lookups.get_or_create_owned(&[("outcome", outcome)]);
         }
@@ -106,37 +113,39 @@ impl SharedCache {
         );
         let connected = store.clone();
         running.tasks().spawn(async move { connected.keep_connected().await });
-        Self { store, settings, keys, lookups }
+        Self { store, settings_digest, keys, lookups }
     }
 
-    /// Another replica's answer, if it has so many seconds left. Else `resolve`'s, which is shared.
-    pub(crate) async fn get_or(
+    /// Returns the shared answer if it has at least `min_ttl_left` seconds to live. Otherwise
+    /// awaits `resolve`, and shares its answer with the other replicas.
+    pub(crate) async fn get_or_resolve(
         &self,
         lookup: &Lookup,
         min_ttl_left: u32,
         resolve: impl Future<Output = Answer>,
     ) -> Answer {
-        let Some(secret) = self.keys.cache_secret().map(Secret) else { return resolve.await };
-        let key = secret.key(&self.settings, lookup);
-        let open = |value| secret.open(&key, value, SystemClock.unix_time());
-        let (outcome, found) =
-            match self.store.get(&key).await.map(|value| value.map_or(Ok(None), open)) {
-                Ok(Ok(Some(answer))) if answer.ttl(lookup.question.rtype) >= min_ttl_left => {
+        let Some(secret) = self.keys.cache_secret().map(CacheSecret) else { return resolve.await };
+        let key = secret.key(&self.settings_digest, lookup);
+        let (outcome, found) = match self.store.get(&key).await {
+            Ok(Some(value)) => match secret.open(&key, value, SystemClock.unix_time()) {
+                Ok(Some(answer)) if answer.ttl(lookup.question.rtype) >= min_ttl_left => {
                     ("hit", Some(answer))
                 }
-                Ok(Ok(_)) => ("miss", None),
-                Ok(Err(Forged)) => ("forged", None),
-                Err(Unavailable) => ("unavailable", None),
-            };
+                Ok(_) => ("miss", None),
+                Err(Forged) => ("forged", None),
+            },
+            Ok(None) => ("miss", None),
+            Err(Unavailable) => ("unavailable", None),
+        };
         self.lookups.get_or_create(&[("outcome", outcome)]).inc();
         if let Some(answer) = found {
             return answer;
         }
         let answer = resolve.await;
         if let Some((value, ttl)) =
-            secret.seal(&key, (lookup, &answer), SystemClock.unix_time(), &mut rand::rng())
+            secret.seal(&key, lookup, &answer, SystemClock.unix_time(), &mut rand::rng())
         {
-            // The exact TTL would hint at the name.
+            // The store gets a rounded TTL, as the exact one would hint at the name.
             self.store.set(&key, &value, u64::from(ttl).next_power_of_two());
         }
         answer

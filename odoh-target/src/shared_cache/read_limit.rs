@@ -1,4 +1,5 @@
-//! Bounds what a store can make us hold: the library buffers a reply of any size until it is whole.
+//! Limits the memory that a hostile store can make the target use. The redis crate buffers a reply
+//! of any size until it is complete.
 
 use std::io;
 use std::pin::Pin;
@@ -8,40 +9,49 @@ use std::task::{Context, Poll, ready};
 
 use tokio::io::{AsyncRead, ReadBuf};
 
-/// Bytes that may come before some reply is whole: sixteen of the largest, or a burst of small ones.
-const ALLOWANCE: usize = 1 << 20;
+/// The bytes that may arrive without completing a reply. This is room for sixteen of the largest
+/// values, or for a burst of small ones.
+const MAX_PENDING_BYTES: usize = 1 << 20;
 
-/// Counts the bytes read since the last reply.
+/// Counts the bytes read from the store since the last complete reply.
 #[derive(Clone, Default)]
-pub(super) struct Allowance(Arc<AtomicUsize>);
+pub(super) struct ReadLimit {
+    pending_bytes: Arc<AtomicUsize>,
+}
 
-pub(super) struct Limited<R>(R, Allowance);
+/// A reader that fails once its [`ReadLimit`] is exceeded.
+pub(super) struct LimitedReader<R> {
+    reader: R,
+    limit: ReadLimit,
+}
 
-impl Allowance {
-    pub(super) fn renew(&self) {
-        self.0.store(0, Relaxed);
+impl ReadLimit {
+    /// Restarts the count, after a complete reply.
+    pub(super) fn reset(&self) {
+        self.pending_bytes.store(0, Relaxed);
     }
 
-    pub(super) fn limit<R>(&self, reader: R) -> Limited<R> {
-        self.renew();
-        Limited(reader, self.clone())
+    /// Applies the limit to a new connection.
+    pub(super) fn wrap<R>(&self, reader: R) -> LimitedReader<R> {
+        self.reset();
+        LimitedReader { reader, limit: self.clone() }
     }
 }
 
-impl<R: AsyncRead + Unpin> AsyncRead for Limited<R> {
+impl<R: AsyncRead + Unpin> AsyncRead for LimitedReader<R> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self.1.0.load(Relaxed) > ALLOWANCE {
+        if self.limit.pending_bytes.load(Relaxed) > MAX_PENDING_BYTES {
             return Poll::Ready(Err(io::Error::other(
                 "the store sends more than it was asked for",
             )));
         }
         let before = buffer.filled().len();
-        ready!(Pin::new(&mut self.0).poll_read(cx, buffer))?;
-        self.1.0.fetch_add(buffer.filled().len() - before, Relaxed);
+        ready!(Pin::new(&mut self.reader).poll_read(cx, buffer))?;
+        self.limit.pending_bytes.fetch_add(buffer.filled().len() - before, Relaxed);
         Poll::Ready(Ok(()))
     }
 }
@@ -53,11 +63,12 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn reading_ends_unless_replies_become_whole() {
-        let (allowance, mut buffer) = (Allowance::default(), vec![0; ALLOWANCE + 1]);
-        let mut reader = allowance.limit(tokio::io::repeat(0));
+    async fn reading_fails_beyond_the_limit_unless_a_reply_resets_it() {
+        let limit = ReadLimit::default();
+        let mut buffer = vec![0; MAX_PENDING_BYTES + 1];
+        let mut reader = limit.wrap(tokio::io::repeat(0));
         reader.read_exact(&mut buffer).await.unwrap();
-        allowance.renew();
+        limit.reset();
         reader.read_exact(&mut buffer).await.unwrap();
         assert!(reader.read_u8().await.is_err());
     }

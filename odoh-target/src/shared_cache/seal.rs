@@ -1,4 +1,5 @@
-//! What the store is given: keyed hashes, and sealed values. It can read, forge, swap or prolong none.
+//! The format of the shared cache's entries. Keys are keyed hashes and values are encrypted, so the
+//! store cannot read, forge or swap an entry, nor extend its life.
 //!
 //! ```text
 //! key    "odoh:1:" ‖ hex(HMAC(secret, "key" ‖ settings ‖ CD ‖ type ‖ name))
@@ -14,45 +15,60 @@ use odoh_dns_service::Lookup;
 use odoh_wire::{Answer, Message, REPLY_BLOCK};
 use rand::CryptoRng;
 
-/// With the format's version, so that releases that differ in it pass each other by.
+/// The start of every key. It has the format's version, so that releases with different formats do
+/// not read each other's entries.
 const PREFIX: &str = "odoh:1:";
+/// The length of the random salt in each value: long enough never to repeat by chance.
 const SALT_BYTES: usize = 24;
 
-/// What every replica derives from the seed.
-pub(super) struct Secret(pub(super) Arc<hmac::Key>);
+/// A hash of the settings that answers depend on. It is part of each key, so that replicas that
+/// would answer differently share nothing.
+pub(super) type SettingsDigest = [u8; 32];
 
-impl Secret {
-    /// `settings` is a digest, so that replicas that would answer differently share nothing.
-    pub(super) fn key(&self, settings: &[u8; 32], lookup: &Lookup) -> String {
-        let (flag, rtype) =
-            ([lookup.checking_disabled.into()], lookup.question.rtype.0.to_be_bytes());
+/// The secret that protects the entries. Every replica derives it from the seed.
+pub(super) struct CacheSecret(pub(super) Arc<hmac::Key>);
+
+impl CacheSecret {
+    /// Returns the key under which the answer to `lookup` is stored.
+    pub(super) fn key(&self, settings: &SettingsDigest, lookup: &Lookup) -> String {
+        let checking_disabled = [lookup.checking_disabled.into()];
+        let rtype = lookup.question.rtype.0.to_be_bytes();
+        let name = lookup.question.name.wire();
         let tag = hmac::sign(
             &self.0,
-            &[b"key", &settings[..], &flag, &rtype, lookup.question.name.wire()].concat(),
+            &[b"key", &settings[..], &checking_disabled, &rtype, name].concat(),
         );
         PREFIX.to_owned() + &HEXLOWER.encode(tag.as_ref())
     }
 
-    /// Each value has a cipher key of its own, so one nonce serves, however many there are.
+    /// Derives the cipher for one value. No two values share a cipher key, so a fixed nonce is
+    /// safe.
     fn cipher(&self, key: &str, salt: &[u8]) -> Option<(LessSafeKey, Nonce)> {
         let derived = hmac::sign(&self.0, &[b"value", key.as_bytes(), salt].concat());
         let cipher = LessSafeKey::new(UnboundKey::new(&AES_256_GCM, derived.as_ref()).ok()?);
         Some((cipher, Nonce::assume_unique_for_key([0; NONCE_LEN])))
     }
 
-    /// `None` for an answer that may not be cached. Else also gives its TTL.
+    /// Encrypts an answer. Returns the value and its TTL, or `None` if the answer may not be
+    /// cached.
     pub(super) fn seal(
         &self,
         key: &str,
-        (lookup, answer): (&Lookup, &Answer),
+        lookup: &Lookup,
+        answer: &Answer,
         now: u64,
         rng: &mut impl CryptoRng,
     ) -> Option<(Vec<u8>, u32)> {
-        let ttl = Some(answer.ttl(lookup.question.rtype)).filter(|ttl| *ttl > 0)?;
+        let ttl = answer.ttl(lookup.question.rtype);
+        if ttl == 0 {
+            return None;
+        }
         let reply = answer.encode(&lookup.question)?.to_reply(&lookup.question);
-        let (expiry, length) = (now + u64::from(ttl), reply.len() as u32);
+        let expiry = now + u64::from(ttl);
+        let length = reply.len() as u32;
         let mut content =
             [&expiry.to_be_bytes()[..], &ttl.to_be_bytes(), &length.to_be_bytes(), &reply].concat();
+        // The padding hides the length, which would hint at the name.
         content.resize(content.len().next_multiple_of(REPLY_BLOCK), 0);
         let mut salt = [0; SALT_BYTES];
         rng.fill_bytes(&mut salt);
@@ -61,7 +77,7 @@ impl Secret {
         Some(([&salt[..], &content].concat(), ttl))
     }
 
-    /// The answer with its TTLs aged, which is `None` once it has expired.
+    /// Decrypts a value. Returns the answer with its remaining TTLs, or `None` if it has expired.
     pub(super) fn open(
         &self,
         key: &str,
@@ -71,9 +87,10 @@ impl Secret {
         let (salt, sealed) = value.split_at_mut_checked(SALT_BYTES).ok_or(Forged)?;
         let (cipher, nonce) = self.cipher(key, salt).ok_or(Forged)?;
         let content = cipher.open_in_place(nonce, Aad::empty(), sealed).map_err(|_| Forged)?;
-        let (expiry, ttl, reply) = fields(content).ok_or(Forged)?;
+        let (expiry, ttl, reply) = split_fields(content).ok_or(Forged)?;
         let mut answer = Answer::from_reply(Message::decode(reply).map_err(|_| Forged)?);
-        // Rounded against the answer. If the writer's clock is ahead, it still gets no more than its TTL.
+        // Times are in whole seconds, so one is taken off to be safe. The cap at the original TTL
+        // covers a writer whose clock is ahead.
         let left = expiry.saturating_sub(now + 1).min(ttl.into()) as u32;
         let records = answer.records.iter_mut().chain(&mut answer.authority);
         records.for_each(|record| record.ttl = record.ttl.saturating_sub(ttl - left));
@@ -85,7 +102,8 @@ impl Secret {
 #[derive(Debug, PartialEq)]
 pub(super) struct Forged;
 
-fn fields(content: &[u8]) -> Option<(u64, u32, &[u8])> {
+/// Splits a decrypted value into its expiry, its original TTL and the DNS reply.
+fn split_fields(content: &[u8]) -> Option<(u64, u32, &[u8])> {
     let (expiry, rest) = content.split_first_chunk()?;
     let (ttl, rest) = rest.split_first_chunk()?;
     let (length, rest) = rest.split_first_chunk()?;
@@ -104,23 +122,22 @@ mod tests {
 
     const NOW: u64 = 1_800_000_000;
 
-    fn secret_of(seed: u8) -> Secret {
-        Secret(hmac::Key::new(hmac::HMAC_SHA256, &[seed; 32]).into())
+    fn secret_of(seed: u8) -> CacheSecret {
+        CacheSecret(hmac::Key::new(hmac::HMAC_SHA256, &[seed; 32]).into())
     }
 
     fn lookup(asked: &str) -> Lookup {
         Lookup { question: question(asked), dnssec_ok: false, checking_disabled: false }
     }
 
-    fn stored(secret: &Secret, name: &str) -> (String, Vec<u8>) {
+    fn stored(secret: &CacheSecret, name: &str) -> (String, Vec<u8>) {
         let answer = Answer {
             authentic: true,
             records: records(&format!("{name}. 300 A 192.0.2.1")),
             ..Answer::default()
         };
         let key = secret.key(&[0; 32], &lookup(name));
-        let (value, _) =
-            secret.seal(&key, (&lookup(name), &answer), NOW, &mut rand::rng()).unwrap();
+        let (value, _) = secret.seal(&key, &lookup(name), &answer, NOW, &mut rand::rng()).unwrap();
         (key, value)
     }
 
@@ -139,10 +156,10 @@ mod tests {
     }
 
     #[test]
-    fn a_value_opens_only_whole_under_its_own_key_and_seed() {
+    fn a_value_opens_only_unaltered_and_under_its_own_key_and_seed() {
         let secret = secret_of(1);
-        let ((key, value), (other_key, other)) =
-            (stored(&secret, "a.example"), stored(&secret, "a.much.longer.example"));
+        let (key, value) = stored(&secret, "a.example");
+        let (other_key, other) = stored(&secret, "a.much.longer.example");
         assert_eq!(value.len(), other.len());
         assert_eq!(secret.open(&other_key, value.clone(), NOW), Err(Forged));
         assert_eq!(secret_of(2).open(&key, value.clone(), NOW), Err(Forged));
@@ -156,8 +173,9 @@ mod tests {
     }
 
     #[test]
-    fn a_key_differs_with_all_that_shapes_the_answer() {
-        let (secret, asked) = (secret_of(1), lookup("a.example"));
+    fn a_key_depends_on_everything_that_affects_the_answer() {
+        let secret = secret_of(1);
+        let asked = lookup("a.example");
         let keys = std::collections::HashSet::from([
             secret.key(&[0; 32], &asked),
             secret.key(&[1; 32], &asked),

@@ -1,28 +1,29 @@
-//! Who may ask, how, and how much.
+//! Access rules and limits, on every transport.
 
 use odoh_transport::client::Fetch;
 use odoh_wire::{Message, Rcode};
 
 use crate::transports::{DOH, over_quic, over_tls, packet};
-use crate::{ANY, PROGRAM, Rig, Started};
+use crate::{ANY_PORT, Fixture, PROGRAM, RunningTarget};
 
-/// Whether the keys, a sealed query, DoH, JSON, DoT, DoQ and plain DNS are served.
-async fn served(target: &Started<'_>) -> String {
+/// Tries the key list, a sealed query, DoH, JSON, DoT, DoQ and plain DNS, and lists the outcomes.
+async fn served(target: &RunningTarget<'_>) -> String {
     let statuses = [
         target.get(odoh::ALL_CONFIGS_PATH).await.status().as_u16(),
         target.status_for(&target.key().await).await,
         target.post(DOH, packet("localhost")).await.status().as_u16(),
         target.get("/resolve?name=localhost").await.status().as_u16(),
     ];
-    let (dot, doq) = (target.tls().await.is_some(), target.quic().await.is_some());
+    let dot = target.tls().await.is_some();
+    let doq = target.quic().await.is_some();
     format!("{statuses:?} {dot} {doq} {}", target.plain("localhost").await.rcode)
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn each_rule_closes_its_own_ways_in_and_no_other() {
-    let rig = Rig::new();
-    rig.site.write("tokens", "sesame");
-    let mut target = rig.start();
+async fn each_rule_restricts_only_its_own_transports() {
+    let fixture = Fixture::new();
+    fixture.site.write("tokens", "sesame");
+    let mut target = fixture.start();
     for (access, expected) in [
         ("", "[200, 200, 200, 200] true true NOERROR"),
         ("dns_networks = ['10.0.0.0/8']", "[200, 200, 200, 200] true true REFUSED"),
@@ -37,7 +38,7 @@ async fn each_rule_closes_its_own_ways_in_and_no_other() {
             "[200, 401, 401, 401] false false NOERROR",
         ),
     ] {
-        rig.configure(&format!("access = {{ {access} }}"));
+        fixture.configure(&format!("access = {{ {access} }}"));
         target.reload();
         assert_eq!(served(&target).await, expected, "{access}");
     }
@@ -45,16 +46,17 @@ async fn each_rule_closes_its_own_ways_in_and_no_other() {
     with_token.headers.insert("authorization", "Bearer sesame".parse().unwrap());
     assert_eq!(target.send(with_token).await.status(), 200);
 
-    rig.configure("access.token_file = 'tokens'");
-    assert!(rig.run(&["check"]).1.contains("listen.dot: expected access.networks too"));
+    fixture.configure("access.token_file = 'tokens'");
+    assert!(fixture.run(&["check"]).1.contains("listen.dot: expected access.networks too"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_connection_that_is_open_loses_its_access_too() {
-    let rig = Rig::new();
-    let mut target = rig.start();
-    let (mut tls, quic) = (target.tls().await.unwrap(), target.quic().await.unwrap());
-    rig.configure("access.networks = ['192.0.2.1']");
+async fn a_reload_also_revokes_the_access_of_open_connections() {
+    let fixture = Fixture::new();
+    let mut target = fixture.start();
+    let mut tls = target.tls().await.unwrap();
+    let quic = target.quic().await.unwrap();
+    fixture.configure("access.networks = ['192.0.2.1']");
     target.reload();
     let query = packet("localhost");
     for reply in [over_tls(&mut tls, &query).await.unwrap(), over_quic(&quic, &query).await] {
@@ -63,17 +65,30 @@ async fn a_connection_that_is_open_loses_its_access_too() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn an_oblivious_only_target_answers_nothing_that_shows_it_the_asker() {
-    let mut rig = Rig::with("access.oblivious_only = true");
+async fn an_oblivious_only_target_answers_only_sealed_queries() {
+    let mut fixture = Fixture::with("access.oblivious_only = true");
     assert!(
-        rig.run(&["check"]).1.contains("listen.dns: expected [], as access.oblivious_only is set")
+        fixture
+            .run(&["check"])
+            .1
+            .contains("listen.dns: expected [], as access.oblivious_only is set")
     );
-    rig.common = rig.common.replace(&format!("dns = {ANY}, dot = {ANY}, doq = {ANY},"), "");
-    rig.configure("access.oblivious_only = true");
-    let mut process = odoh_testnet::Process::start(PROGRAM, &rig.config);
+    fixture.common = fixture
+        .common
+        .replace(&format!("dns = {ANY_PORT}, dot = {ANY_PORT}, doq = {ANY_PORT},"), "");
+    fixture.configure("access.oblivious_only = true");
+    let mut process = odoh_testnet::Process::start(PROGRAM, &fixture.config);
     let at = process.listener("HTTPS");
-    let base = format!("https://target.example:{}", at.port());
-    let target = Started { site: &rig.site, process, dns: at, dot: at, doq: at, admin: at, base };
+    let base_url = format!("https://target.example:{}", at.port());
+    let target = RunningTarget {
+        site: &fixture.site,
+        process,
+        dns: at,
+        dot: at,
+        doq: at,
+        admin: at,
+        base_url,
+    };
     assert_eq!(target.status_for(&target.key().await).await, 200);
     assert_eq!(target.post(DOH, packet("localhost")).await.status(), 415);
     assert_eq!(target.get("/dns-query?name=localhost").await.status(), 405);
@@ -83,11 +98,13 @@ async fn an_oblivious_only_target_answers_nothing_that_shows_it_the_asker() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_limits_hold_on_dot_and_doq() {
-    let rig = Rig::with("limits = { requests_per_second = 1, connections_per_source = 2 }");
-    let target = rig.start();
-    let (mut tls, quic) = (target.tls().await.unwrap(), target.quic().await.unwrap());
+    let fixture = Fixture::with("limits = { requests_per_second = 1, connections_per_source = 2 }");
+    let target = fixture.start();
+    let mut tls = target.tls().await.unwrap();
+    let quic = target.quic().await.unwrap();
     assert!(target.tls().await.is_none() && target.quic().await.is_none());
-    let (query, mut rcodes) = (packet("localhost"), Vec::new());
+    let query = packet("localhost");
+    let mut rcodes = Vec::new();
     for _ in 0..50 {
         let replies = [over_tls(&mut tls, &query).await.unwrap(), over_quic(&quic, &query).await];
         rcodes.push(replies.map(|reply| Message::decode(&reply).unwrap().rcode));

@@ -4,26 +4,27 @@ use std::fs;
 
 use odoh_wire::{Flags, Rcode};
 
-use crate::{Rig, eventually};
+use crate::{Fixture, eventually};
 
 const FILE: &str = "state/cache.bin";
 
-/// A rig whose name servers have gone, after a target has answered from them and stopped.
-async fn after_a_run() -> Rig {
-    let mut rig = Rig::new();
-    let target = rig.start();
+/// Lets a target fill and save its cache. Then stops the name servers, so that any later answer
+/// must come from the saved cache.
+async fn with_saved_cache() -> Fixture {
+    let mut fixture = Fixture::new();
+    let target = fixture.start();
     for asked in ["www.a.example", "no.a.example", "cloaked.a.example", "bad.a.example"] {
         target.plain(asked).await;
     }
     target.stop();
-    rig.servers = None;
-    rig
+    fixture.servers = None;
+    fixture
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn answers_come_back_aged_and_under_the_block_lists_of_the_day() {
-    let rig = after_a_run().await;
-    let target = rig.start();
+async fn saved_answers_are_aged_and_filtered_by_the_current_block_lists() {
+    let fixture = with_saved_cache().await;
+    let target = fixture.start();
     eventually(async || target.metric("odoh_dns_cache_bytes") > 0.0).await;
     let reply = target.plain("www.a.example").await;
     assert!(reply.flags.has(Flags::AD) && (1..300).contains(&reply.answer[0].ttl));
@@ -34,51 +35,51 @@ async fn answers_come_back_aged_and_under_the_block_lists_of_the_day() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn it_is_saved_at_intervals_and_deleted_once_switched_off() {
-    let rig = Rig::with("cache.save_every = '1s'");
-    let target = rig.start();
+async fn the_cache_is_saved_at_intervals_and_deleted_once_switched_off() {
+    let fixture = Fixture::with("cache.save_every = '1s'");
+    let target = fixture.start();
     target.plain("www.a.example").await;
-    eventually(async || rig.site.path(FILE).exists()).await;
+    eventually(async || fixture.site.path(FILE).exists()).await;
     drop(target);
-    assert!(rig.start().stop().contains("loaded 1 cached"));
-    rig.configure("cache.persist = false");
-    let target = rig.start();
+    assert!(fixture.start().stop().contains("loaded 1 cached"));
+    fixture.configure("cache.persist = false");
+    let target = fixture.start();
     target.plain("www.a.example").await;
     target.stop();
-    assert!(!rig.site.path(FILE).exists());
+    assert!(!fixture.site.path(FILE).exists());
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_file_that_cannot_be_believed_is_skipped_with_a_warning() {
-    let rig = after_a_run().await;
-    let good = fs::read(rig.site.path(FILE)).unwrap();
-    let with = |at: usize, byte| [&good[..at], &[byte], &good[at + 1..]].concat();
+async fn a_damaged_or_mismatched_file_is_skipped_with_a_warning() {
+    let fixture = with_saved_cache().await;
+    let good = fs::read(fixture.site.path(FILE)).unwrap();
+    let with_byte = |at: usize, byte| [&good[..at], &[byte], &good[at + 1..]].concat();
     let middle = good.len() / 2;
     for (content, config, warning) in [
-        (with(middle, !good[middle]), "", "it is damaged"),
+        (with_byte(middle, !good[middle]), "", "it is damaged"),
         (good[..middle].into(), "", "it is damaged"),
         (Vec::new(), "", "it is damaged"),
-        (with(11, 2), "", "it is damaged"),
+        (with_byte(11, 2), "", "it is damaged"),
         (good.clone(), "filter.rebind_protection = true", "other settings"),
         (good.clone(), "cache.max_ttl = '1m'", "other settings"),
     ] {
-        rig.site.write(FILE, &content);
-        rig.configure(config);
-        let log = rig.start().stop();
+        fixture.site.write(FILE, &content);
+        fixture.configure(config);
+        let log = fixture.start().stop();
         assert!(log.contains(warning) && !log.contains("cached answers"), "{log}");
     }
-    rig.configure("");
-    let anchor = fs::read_to_string(rig.site.path("anchor")).unwrap();
-    rig.site.write("anchor", anchor.replace("a.example", "b.example"));
-    assert!(rig.start().stop().contains("other settings"));
+    fixture.configure("");
+    let anchor = fs::read_to_string(fixture.site.path("anchor")).unwrap();
+    fixture.site.write("anchor", anchor.replace("a.example", "b.example"));
+    assert!(fixture.start().stop().contains("other settings"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_newer_file_is_not_replaced() {
-    let rig = Rig::new();
-    fs::create_dir(rig.site.path("state")).unwrap();
-    let newer = rig.site.write(FILE, b"ODOHCACH\0\0\0\x02\x1f\x67\xc8\x14");
-    let target = rig.start();
+    let fixture = Fixture::new();
+    fs::create_dir(fixture.site.path("state")).unwrap();
+    let newer = fixture.site.write(FILE, b"ODOHCACH\0\0\0\x02\x1f\x67\xc8\x14");
+    let target = fixture.start();
     target.plain("www.a.example").await;
     assert!(target.stop().contains("format version 2, from a newer release"));
     assert_eq!(fs::read(newer).unwrap().len(), 16);

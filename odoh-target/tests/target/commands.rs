@@ -1,20 +1,20 @@
-//! `trace` and `check`.
+//! The `trace`, `check` and `explain` subcommands, and the dashboard.
 
 use odoh_testnet::{Process, Site};
 
-use crate::{PROGRAM, Rig};
+use crate::{Fixture, PROGRAM};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn trace_prints_the_steps_and_the_verdict() {
-    let rig = Rig::new();
-    let (code, text) = Process::run(PROGRAM, &rig.config, &["trace", "www.a.example"]);
+    let fixture = Fixture::new();
+    let (code, text) = Process::run(PROGRAM, &fixture.config, &["trace", "www.a.example"]);
     assert!(
         code == 0
             && text.contains("for a.example. DNSKEY: NOERROR")
             && text.contains("IN A 192.0.2.1"),
         "{text}"
     );
-    let (code, text) = Process::run(PROGRAM, &rig.config, &["trace", "bad.a.example", "a"]);
+    let (code, text) = Process::run(PROGRAM, &fixture.config, &["trace", "bad.a.example", "a"]);
     assert!(
         code == 1 && text.contains("bad.a.example. A is bogus: a signature does not verify"),
         "{text}"
@@ -79,17 +79,17 @@ fn check_passes_the_example_and_names_the_line_and_key_of_a_mistake() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn explain_names_the_rule_and_the_dashboard_has_totals_alone() {
-    let rig = Rig::new();
+async fn explain_names_the_rule_and_the_dashboard_shows_only_totals() {
+    let fixture = Fixture::new();
     for (name, expected) in [
         ("ads.a.example", "blocked, line 1: exactly ads.a.example."),
         ("www.a.example", "starts at the stub zone a.example."),
         ("other.example", "starts at the root."),
     ] {
-        let (code, text) = rig.run(&["explain", name]);
+        let (code, text) = fixture.run(&["explain", name]);
         assert!(code == 0 && text.contains(expected), "{text}");
     }
-    let target = rig.start();
+    let target = fixture.start();
     target.plain("ads.a.example").await;
     let get = |path: &str| crate::plain_http(target.admin, &format!("GET {path}"), &[], "");
     let status: serde_json::Value = serde_json::from_str(&get("/api/status").1).unwrap();

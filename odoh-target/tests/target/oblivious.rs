@@ -4,12 +4,12 @@ use odoh::{Config, KeyPair, Padding, Plaintext, Suite};
 use odoh_transport::client::Fetch;
 use odoh_wire::{Flags, Rcode};
 
-use crate::{Rig, query};
+use crate::{Fixture, query};
 
 #[tokio::test(flavor = "multi_thread")]
-async fn every_verdict_is_a_padded_200_and_the_same_over_plain_dns_and_none_is_logged() {
-    let rig = Rig::new();
-    let target = rig.start();
+async fn sealed_answers_are_padded_200s_that_match_plain_dns_and_are_not_logged() {
+    let fixture = Fixture::new();
+    let target = fixture.start();
     let key = target.key().await;
     for (asked, rcode, authentic, code) in [
         ("www.a.example", Rcode::NOERROR, true, None),
@@ -51,8 +51,8 @@ async fn every_verdict_is_a_padded_200_and_the_same_over_plain_dns_and_none_is_l
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_bad_request_has_its_status() {
-    let rig = Rig::new();
-    let target = rig.start();
+    let fixture = Fixture::new();
+    let target = fixture.start();
     let seal = |key: &Config| {
         key.seal(Plaintext::new(b"?", Padding::QUERY).unwrap(), &mut rand::rng()).unwrap().0
     };
@@ -81,9 +81,9 @@ async fn each_bad_request_has_its_status() {
 
 #[tokio::test]
 async fn head_gets_the_length_and_no_body() {
-    let rig = Rig::new();
-    let target = rig.start();
-    let url = format!("{}/odohconfigs", target.base).parse().unwrap();
+    let fixture = Fixture::new();
+    let target = fixture.start();
+    let url = format!("{}/odohconfigs", target.base_url).parse().unwrap();
     let head = target.send(Fetch::new(http::Method::HEAD, url, Default::default())).await;
     let whole = target.get("/odohconfigs").await;
     assert_eq!(

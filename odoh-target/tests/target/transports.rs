@@ -12,20 +12,21 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use crate::{Rig, Started, query};
+use crate::{Fixture, RunningTarget, query};
 
 pub(crate) const DOH: &str = "application/dns-message";
 
-/// With the ID that DoQ demands.
+/// Encodes a query with the ID 0, which DoQ requires.
 pub(crate) fn packet(asked: &str) -> Vec<u8> {
     Message { id: 0, ..query(asked) }.encode(512)
 }
 
+/// Prefixes a message with its length, as TCP and DoQ do.
 fn framed(message: &[u8]) -> Vec<u8> {
     [&(message.len() as u16).to_be_bytes(), message].concat()
 }
 
-impl Started<'_> {
+impl RunningTarget<'_> {
     pub(crate) async fn tls(&self) -> Option<TlsStream<TcpStream>> {
         let connector = TlsConnector::from(self.site.ca.client_tls().for_protocol(b"dot").config());
         let stream = TcpStream::connect(self.dot).await.unwrap();
@@ -60,10 +61,11 @@ pub(crate) async fn over_quic(connection: &Connection, packet: &[u8]) -> Vec<u8>
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn every_transport_gives_the_same_verdicts_at_one_size() {
-    let rig = Rig::new();
-    let target = rig.start();
-    let (mut tls, quic) = (target.tls().await.unwrap(), target.quic().await.unwrap());
+async fn every_transport_gives_the_same_answers_padded_to_one_size() {
+    let fixture = Fixture::new();
+    let target = fixture.start();
+    let mut tls = target.tls().await.unwrap();
+    let quic = target.quic().await.unwrap();
     for (asked, rcode, authentic) in [
         ("www.a.example", Rcode::NOERROR, true),
         ("no.a.example", Rcode::NXDOMAIN, true),
@@ -105,8 +107,8 @@ async fn every_transport_gives_the_same_verdicts_at_one_size() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn doh_may_be_cached_for_the_least_ttl_and_names_each_mistake() {
-    let rig = Rig::new();
-    let target = rig.start();
+    let fixture = Fixture::new();
+    let target = fixture.start();
     for asked in ["www.a.example", "brief.a.example", "no.a.example", "bad.a.example"] {
         let response = target.post(DOH, packet(asked)).await;
         let reply = Message::decode(response.body()).unwrap();
@@ -134,8 +136,8 @@ async fn doh_may_be_cached_for_the_least_ttl_and_names_each_mistake() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn json_is_served_by_path_and_by_accept() {
-    let rig = Rig::new();
-    let target = rig.start();
+    let fixture = Fixture::new();
+    let target = fixture.start();
     let get = async |path: &str, accept: &str| {
         let mut fetch = target.request(path);
         fetch.headers.insert("accept", accept.parse().unwrap());
@@ -171,24 +173,25 @@ async fn json_is_served_by_path_and_by_accept() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_slow_answer_holds_up_no_other_on_its_connection() {
+async fn a_slow_answer_does_not_delay_others_on_its_connection() {
     let silent = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-    let mut rig = Rig::new();
+    let mut fixture = Fixture::new();
     let stub = format!(
         "stub_zones = [{{ name = 'silent', servers = ['{}'] }}, ",
         silent.local_addr().unwrap()
     );
-    rig.common = rig.common.replace("stub_zones = [", &stub);
-    rig.configure("");
-    let target = rig.start();
-    let (mut tls, quic) = (target.tls().await.unwrap(), target.quic().await.unwrap());
+    fixture.common = fixture.common.replace("stub_zones = [", &stub);
+    fixture.configure("");
+    let target = fixture.start();
+    let mut tls = target.tls().await.unwrap();
+    let quic = target.quic().await.unwrap();
     write_framed(&mut tls, &packet("a.silent")).await.unwrap();
     let first = over_tls(&mut tls, &packet("localhost")).await.unwrap();
     assert_eq!(Message::decode(&first).unwrap().question, query("localhost").question);
     let [slow, quick] = ["a.silent", "localhost"].map(packet);
     tokio::select! {
         biased;
-        _ = over_quic(&quic, &slow) => panic!("it overtook"),
+        _ = over_quic(&quic, &slow) => panic!("the slow query was answered first"),
         _ = over_quic(&quic, &quick) => {}
     }
     crate::eventually(async || target.metric("odoh_resolver_timeouts_total") > 0.0).await;
@@ -196,8 +199,9 @@ async fn a_slow_answer_holds_up_no_other_on_its_connection() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn what_rfc_9250_forbids_ends_the_connection() {
-    let rig = Rig::new();
-    let (target, good) = (rig.start(), packet("www.a.example"));
+    let fixture = Fixture::new();
+    let target = fixture.start();
+    let good = packet("www.a.example");
     let mut keepalive = Message { id: 0, ..query("www.a.example") };
     keepalive.edns.as_mut().unwrap().options.push((11, Vec::new().into()));
     for (why, stream) in [
@@ -217,9 +221,10 @@ async fn what_rfc_9250_forbids_ends_the_connection() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn idle_connections_are_closed() {
-    let rig = Rig::with("limits = { idle_timeout = '200ms', read_timeout = '2s' }");
-    let target = rig.start();
-    let (mut tls, quic) = (target.tls().await.unwrap(), target.quic().await.unwrap());
+    let fixture = Fixture::with("limits = { idle_timeout = '200ms', read_timeout = '2s' }");
+    let target = fixture.start();
+    let mut tls = target.tls().await.unwrap();
+    let quic = target.quic().await.unwrap();
     over_tls(&mut tls, &packet("localhost")).await.unwrap();
     over_quic(&quic, &packet("localhost")).await;
     crate::eventually(async || target.metric("odoh_http_connections") == 0.0).await;
