@@ -22,6 +22,7 @@ import dns.rdatatype
 
 BINARIES = Path(os.environ.get("ODOH_BIN", "target/release")).resolve()
 PROJECT = Path(__file__).resolve().parents[3]
+ROLES = ("client", "relay", "target")
 Address = tuple[str, int]
 
 CLIENT: Address = ("127.0.0.1", 5301)
@@ -55,6 +56,8 @@ class Lab:
         self.folder = folder
         self.processes: list[subprocess.Popen[bytes]] = []
         self.passed = self.failed = 0
+        # The program that `start_ours` runs for each role.
+        self.programs = {role: BINARIES / f"odoh-{role}" for role in ROLES}
 
     def write(self, name: str, text: str) -> str:
         (self.folder / name).write_text(text)
@@ -95,8 +98,13 @@ class Lab:
     def make_certificates(self, *extensions: str) -> None:
         new = "openssl req -x509 -nodes -days 2 -newkey ec -pkeyopt ec_paramgen_curve:P-256".split()
         self.run(*new, "-subj", "/CN=Test CA", "-keyout", "ca.key", "-out", "ca.pem")
-        names = {"relay": "DNS:relay.example", "target": "DNS:target.example"}
-        for host, name in {**names, "unbound": f"IP:{UNBOUND[0]}"}.items():
+        names = {
+            "relay": "DNS:relay.example",
+            "target": "DNS:target.example",
+            "unbound": f"IP:{UNBOUND[0]}",
+            "web": "DNS:ca.example,DNS:lists.example",
+        }
+        for host, name in names.items():
             self.run(
                 *new,
                 *f"-subj /CN={host} -CA ca.pem -CAkey ca.key".split(),
@@ -108,7 +116,7 @@ class Lab:
 
     def start_ours(self, role: str, listens: Address, config: str) -> subprocess.Popen[bytes]:
         self.write(f"{role}.toml", f'state_dir = "{role}-state"\n{config}')
-        program = str(BINARIES / f"odoh-{role}")
+        program = str(self.programs[role])
         return self.start(listens, program, "--log-format=json", "--config", f"{role}.toml")
 
     def start_target(self, extra: str = "") -> subprocess.Popen[bytes]:

@@ -23,6 +23,8 @@ class Zone:
     damage: Edit = list
     damage_ds: Edit = list
     children: list[Zone] = field(default_factory=list)
+    # The files of the key-signing keys, without their extension. By default a new key is made.
+    entry_keys: list[str] = field(default_factory=list)
 
     def under(self, label: str) -> str:
         return f"{label}.{self.name.lstrip('.')}"
@@ -58,10 +60,11 @@ def _write(lab: Lab, zone: Zone, depth: int, files: dict[int, list[str]]) -> lis
     if zone.algorithm is None:
         return delegation
     keygen = ["ldns-keygen", "-a", zone.algorithm, "-b", str(zone.bits)]
-    entry_key, zone_key = lab.run(*keygen, "-k", zone.name), lab.run(*keygen, zone.name)
-    signed = lab.run("ldns-signzone", *zone.signing_options, "-f", "-", path, entry_key, zone_key)
+    entry_keys = zone.entry_keys or [lab.run(*keygen, "-k", zone.name)]
+    keys = [*entry_keys, lab.run(*keygen, zone.name)]
+    signed = lab.run("ldns-signzone", *zone.signing_options, "-f", "-", path, *keys)
     lab.write(f"{zone.name}zone", "\n".join(zone.damage(signed.splitlines())) + "\n")
-    ds = lab.run("ldns-key2ds", "-n", zone.ds_digest, f"{entry_key}.key")
+    ds = lab.run("ldns-key2ds", "-n", zone.ds_digest, f"{entry_keys[0]}.key")
     return delegation + zone.damage_ds([ds])
 
 
