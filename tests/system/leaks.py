@@ -1,12 +1,14 @@
 """Sends marked names from a marked address, at the most verbose log level, and looks for both.
 
-HAProxy ends TLS before the relay and the target, so that their traffic can be read. Each mark must
-also be found where it belongs, which shows that the search works.
+HAProxy ends TLS before the relay and the target, so that their traffic can be read. Positive controls
+show that the search works. In traffic, memory and state, each mark must be found where it belongs.
+No mark belongs in a log, the metrics or the status, so marks are first planted there.
 """
 
 import re
 import socket
 import subprocess
+import sys
 from pathlib import Path
 
 from lib.hosts import Capture, Host, make_switch
@@ -14,18 +16,27 @@ from lib.lab import BINARIES, CLIENT, Lab, ask, fetch, open_lab, stop, text, ver
 from lib.zones import Zone, serve, spoil_signature
 
 Process = subprocess.Popen[bytes]
-NAME, ADDRESS = "zq7marked", "10.9.0.177"
-RELAY, TARGET = "10.9.0.2", "10.9.0.3"
+NAME = "zq7marked"
+ADDRESS = "10.9.0.177"
+NAME_FORMS = [NAME.encode()]
+ADDRESS_FORMS = [ADDRESS.encode(), socket.inet_aton(ADDRESS)]
+RELAY = "10.9.0.2"
+TARGET = "10.9.0.3"
 ADMIN = ("127.0.0.1", 9090)
-# Of one mapping. The allocator reserves a gigabyte, and fills it from the start.
+# The most that is read of one mapping. The allocator reserves a gigabyte, and fills it from the start.
 LARGEST_READ = 64 << 20
 HOSTS = f'''outbound.ca_files = ["ca.pem"]
 outbound.hosts = {{ "relay.example" = ["{RELAY}"], "target.example" = ["{TARGET}"] }}'''
 
+CLIENT_CONFIG = f"""listen.dns = ["{text(CLIENT)}"]
+relays = [{{ url = "https://relay.example/proxy" }}]
+targets = [{{ url = "https://target.example/dns-query" }}]
+"""
 
-def start(lab: Lab, role: str, config: str) -> Process:
+
+def start(lab: Lab, role: str, config: str, file_name: str = "") -> Process:
     common = f'state_dir = "{role}-state"\nlisten.admin = ["{text(ADMIN)}"]\n{HOSTS}\n'
-    path = lab.write(f"{role}.toml", common + config)
+    path = lab.write(f"{file_name or role}.toml", common + config)
     return lab.start(ADMIN, str(BINARIES / f"odoh-{role}"), "--log-level=trace", "-c", path)
 
 
@@ -59,20 +70,21 @@ def memory_of(process: Process) -> bytes:
 
 
 def evidence(lab: Lab, role: str, daemon: Process, capture: Capture) -> dict[str, bytes]:
-    """Stops the daemon, so that it saves its state."""
-    found = {"traffic": capture.traffic(), "memory": memory_of(daemon)}
-    pages = [fetch(f"http://{text(ADMIN)}/{page}") for page in ("metrics", "api/status")]
-    stop(daemon)
-    state = b"".join(path.read_bytes() for path in lab.folder.glob(f"{role}-state/*"))
-    return {
-        **found,
-        "metrics": "".join(pages).encode(),
-        "log": lab.log(daemon).encode(),
-        "state": state,
+    """Collects the content of each place that is searched. Stops the daemon, so that it saves state."""
+    found = {
+        "traffic": capture.traffic(),
+        "memory": memory_of(daemon),
+        "metrics": fetch(f"http://{text(ADMIN)}/metrics").encode(),
+        "status": fetch(f"http://{text(ADMIN)}/api/status").encode(),
     }
+    stop(daemon)
+    found["log"] = lab.log(daemon).encode()
+    found["state"] = b"".join(path.read_bytes() for path in lab.folder.glob(f"{role}-state/*"))
+    return found
 
 
 def places(found: dict[str, bytes], *marks: bytes) -> set[str]:
+    """Returns the places that hold any of the marks, in upper or lower case."""
     return {
         place
         for place, content in found.items()
@@ -80,10 +92,40 @@ def places(found: dict[str, bytes], *marks: bytes) -> set[str]:
     }
 
 
-def ask_marked(round_: int) -> list[str]:
-    """A good name, an absent one, a bogus one and a blocked one, twice each."""
+def check_planted_marks(lab: Lab) -> None:
+    """Plants each mark in the log, the status and the metrics. It must be found there, and only there."""
+    capture = Capture("switch")
+
+    def check(what: str, process: Process, forms: list[bytes], wanted: set[str]) -> None:
+        found = places(evidence(lab, "control", process, capture), *forms)
+        lab.check(what, found - {"traffic", "memory"}, wanted)
+
+    for mark, forms in [(NAME.upper(), NAME_FORMS), (ADDRESS, ADDRESS_FORMS)]:
+        # A real client logs the path of its configuration, and its status lists its forwarding rules.
+        config = CLIENT_CONFIG.replace("relay.example", "127.0.0.1")
+        check(f"{mark} planted in the log", start(lab, "client", config, mark), forms, {"log"})
+        config += f'routes = [{{ names = ["{mark}.example"], upstreams = ["127.0.0.1"] }}]'
+        check(f"{mark} planted in the status", start(lab, "client", config), forms, {"status"})
+        # Nothing can make a real daemon put text into its metrics, so a file server stands in.
+        (lab.folder / "planted/api").mkdir(parents=True, exist_ok=True)
+        lab.write("planted/api/status", "{}")
+        lab.write("planted/metrics", f'odoh_dns_queries_total{{leak="{mark}"}} 1\n')
+        options = f"-m http.server --bind {ADMIN[0]} --directory planted {ADMIN[1]}"
+        server = lab.start(ADMIN, sys.executable, *options.split())
+        check(f"{mark} planted in the metrics", server, forms, {"metrics"})
+
+
+def check_not_blank(lab: Lab, role: str, found: dict[str, bytes]) -> None:
+    """An empty log, or metrics that missed the marked queries, would hold no mark either."""
+    counted = re.search(rb"^odoh_\w+_response_seconds_count [1-9]", found["metrics"], re.MULTILINE)
+    lab.check(f"the {role}'s metrics count the queries", bool(counted), True)
+    lab.check(f"the {role}'s log was captured", f"{role}.toml".encode() in found["log"], True)
+
+
+def ask_marked() -> list[str]:
+    """Asks for a good name, an absent one, a bogus one and a blocked one, twice each."""
     names = [
-        f"{NAME}{round_}.{zone}"
+        f"{NAME}1.{zone}"
         for zone in ("wild.example", "example", "bad.example", "ads.example")
     ]
     return [verdict(ask(CLIENT, name.upper()))[0] for name in names * 2]
@@ -91,8 +133,10 @@ def ask_marked(round_: int) -> list[str]:
 
 with open_lab() as lab:
     make_switch(lab, ADDRESS)
-    relay_host, target_host = Host(lab, "relay", RELAY), Host(lab, "target", TARGET)
+    relay_host = Host(lab, "relay", RELAY)
+    target_host = Host(lab, "target", TARGET)
     lab.make_certificates()
+    check_planted_marks(lab)
     lab.write("blocked", "ads.example\n")
     with target_host:
         damage = spoil_signature("*.bad.example.", "A")
@@ -109,42 +153,38 @@ with open_lab() as lab:
         )
     with relay_host:
         at_relay = Capture()
-        relay, front = start_server(lab, "relay", RELAY, f'targets.private_networks = ["{TARGET}"]')
+        relay, relay_proxy = start_server(lab, "relay", RELAY, f'targets.private_networks = ["{TARGET}"]')
     # With a way out, and the default bootstrap resolvers, a fallback would show in the capture.
     lab.run(*f"ip route add default via {RELAY}".split())
     leaving = Capture("switch")
-    ways = f"""listen.dns = ["{text(CLIENT)}"]
-    relays = [{{ url = "https://relay.example/proxy" }}]
-    targets = [{{ url = "https://target.example/dns-query" }}]"""
-    client = start(lab, "client", ways)
-    lab.check("the answers", ask_marked(1), ["NOERROR", "NXDOMAIN", "SERVFAIL", "NXDOMAIN"] * 2)
+    client = start(lab, "client", CLIENT_CONFIG)
+    lab.check("the answers", ask_marked(), ["NOERROR", "NXDOMAIN", "SERVFAIL", "NXDOMAIN"] * 2)
 
-    name, address = [NAME.encode()], [ADDRESS.encode(), socket.inet_aton(ADDRESS)]
     with relay_host:
         found = evidence(lab, "relay", relay, at_relay)
+    check_not_blank(lab, "relay", found)
     lab.check(
         "the relay's traffic can be read", b"targethost=target.example" in found["traffic"], True
     )
-    lab.check("the name at the relay", places(found, *name), set())
-    lab.check("the address at the relay", places(found, *address) - {"memory"}, {"traffic"})
+    lab.check("the name at the relay", places(found, *NAME_FORMS), set())
+    lab.check("the address at the relay", places(found, *ADDRESS_FORMS) - {"memory"}, {"traffic"})
 
-    stop(front)
+    stop(relay_proxy)
     sent = len(leaving.packets)
     lab.check("with no relay", ask(CLIENT, f"{NAME}2.wild.example").rcode().name, "SERVFAIL")
     with relay_host.unplugged():
         lab.check(
-            "with a silent one", ask(CLIENT, f"{NAME}3.wild.example").rcode().name, "SERVFAIL"
+            "with a silent relay", ask(CLIENT, f"{NAME}3.wild.example").rcode().name, "SERVFAIL"
         )
     lab.check("the client has tried", len(leaving.packets) > sent, True)
-    lab.check(
-        "the name at the client",
-        places(evidence(lab, "client", client, leaving), *name),
-        {"memory"},
-    )
+    found = evidence(lab, "client", client, leaving)
+    check_not_blank(lab, "client", found)
+    lab.check("the name at the client", places(found, *NAME_FORMS), {"memory"})
 
     with target_host:
         found = evidence(lab, "target", target, at_target)
-    lab.check("the name at the target", places(found, *name), {"traffic", "memory", "state"})
-    # Any four bytes may turn up in so much memory.
-    in_memory = places({"memory": found.pop("memory")}, address[0])
-    lab.check("the address at the target", places(found, *address) | in_memory, set())
+    check_not_blank(lab, "target", found)
+    lab.check("the name at the target", places(found, *NAME_FORMS), {"traffic", "memory", "state"})
+    # In so much memory any four bytes may turn up, so only the address as text counts there.
+    in_memory = places({"memory": found.pop("memory")}, ADDRESS.encode())
+    lab.check("the address at the target", places(found, *ADDRESS_FORMS) | in_memory, set())
