@@ -24,8 +24,12 @@ from lib.lab import (
 )
 from lib.zones import Zone, serve
 
-ROUTER, OFFICE = "198.18.0.1", "office.example"
-TRUE_ADDRESS, ROUTERS_ADDRESS = "192.0.2.1", "192.0.2.99"
+ROUTER = "198.18.0.1"
+# The search domain that the router's DHCP server offers.
+OFFICE = "office.example"
+# What every name resolves to through the client, and through the router.
+TRUE_ADDRESS = "192.0.2.1"
+ROUTERS_ADDRESS = "192.0.2.99"
 ROLES = ("target", "relay", "client")
 CLIENT_KEYS = """
 filter.block = ["blocked.txt"]
@@ -36,7 +40,8 @@ serial = count()
 
 class System:
     def __init__(self, lab: Lab, first_process: str) -> None:
-        self.lab, self.first_process = lab, first_process
+        self.lab = lab
+        self.first_process = first_process
 
     def attempt(self, script: str) -> subprocess.CompletedProcess[str]:
         enter = ["nsenter", f"--target={self.first_process}", "--all", "sh", "-ec", script]
@@ -51,10 +56,10 @@ class System:
         return done.stdout.strip()
 
     def address(self, zone: str = "example") -> str:
-        """Of a new name, as any program would find it. Empty if there is none."""
+        """Looks up a new name as any program would. Returns its address, or an empty string."""
         return self.attempt(f"getent ahostsv4 n{next(serial)}.{zone}.").stdout.split(" ")[0]
 
-    def asks(self, wanted: str, zone: str = "example") -> bool:
+    def resolves_to(self, wanted: str, zone: str = "example") -> bool:
         return eventually(lambda: self.address(zone) == wanted)
 
     def settings(self) -> str:
@@ -101,7 +106,7 @@ def scratch_copy(lab: Lab, image: Path) -> Path:
 
 
 def install(system: System, root: Path, packages: Path) -> None:
-    """As docs/deployment.md has it, with each key handed over as a credential."""
+    """Installs as docs/deployment.md says, with each key handed over as a credential."""
     lab = system.lab
     lab.run("cp", *map(str, packages.glob("*.deb")), f"{root}/root")
     system.run("dpkg --install /root/*.deb")
@@ -143,7 +148,7 @@ def check_units(system: System) -> None:
     for role in ROLES:
         check_sandbox(system, role)
     system.run("echo ads.example > /etc/odoh/blocked.txt; systemctl reload odoh-client")
-    check("a reload", system.asks("", "ads.example"), True)
+    check("a reload", system.resolves_to("", "ads.example"), True)
     system.run("cp /etc/odoh/client.toml /root; echo nonsense >> /etc/odoh/client.toml")
     refused = system.attempt("systemctl reload odoh-client").returncode
     check("a bad reload is refused", (refused, system.address()), (1, TRUE_ADDRESS))
@@ -154,16 +159,16 @@ def check_units(system: System) -> None:
     check("the key after a restart", system.run("odoh-target keys"), key)
     system.run("odoh-target keys retire")
     is_new = eventually(lambda: system.attempt("odoh-target keys").stdout.strip() not in ("", key))
-    check("root retires the key", (is_new, system.asks(TRUE_ADDRESS)), (True, True))
+    check("root retires the key", (is_new, system.resolves_to(TRUE_ADDRESS)), (True, True))
     system.run("systemctl kill --signal=KILL odoh-client")
-    check("the client comes back after a crash", system.asks(TRUE_ADDRESS), True)
+    check("the client comes back after a crash", system.resolves_to(TRUE_ADDRESS), True)
 
     system.run("systemctl stop odoh-client; systemctl start odoh-client.socket")
-    check("a query starts it", system.asks(TRUE_ADDRESS), True)
+    check("a query starts it", system.resolves_to(TRUE_ADDRESS), True)
     system.run("systemctl stop odoh-client.socket")
 
 
-def check_claims(system: System) -> None:
+def check_routing_domains(system: System) -> None:
     """Under systemd-resolved, a link gets the names below its domains. DHCP supplies the first."""
 
     def outcome(settings: str, zone: str) -> tuple[str, bool, int]:
@@ -188,20 +193,20 @@ def check_claims(system: System) -> None:
     system.run(f"rm {later}; {RESTART_RESOLVED}")
     system.lab.check("LLMNR", system.run("resolvectl llmnr").splitlines()[0], "Global: no")
     said = system.run("odoh-client service install")
-    system.lab.check("install names the claim", OFFICE in said.splitlines()[-1], True)
+    system.lab.check("install names the routing domain", OFFICE in said.splitlines()[-1], True)
 
 
 def check_resolver(system: System, kind: str, routers_log: Path) -> None:
     def check(what: str, got: object, wanted: object = True) -> None:
         system.lab.check(f"{kind}: {what}", got, wanted)
 
-    check("at first it asks the router", system.asks(ROUTERS_ADDRESS))
+    check("at first it asks the router", system.resolves_to(ROUTERS_ADDRESS))
     before = system.settings()
     system.run("odoh-client service install; odoh-client service status")
     check("then the client", system.address("secret.example"), TRUE_ADDRESS)
-    check("a route to the network's resolver", system.address("lan"), ROUTERS_ADDRESS)
+    check("a forwarding rule to the network's resolver", system.address("lan"), ROUTERS_ADDRESS)
     system.run("odoh-client portal")
-    check("the portal", system.address(), ROUTERS_ADDRESS)
+    check("the captive portal", system.address(), ROUTERS_ADDRESS)
     system.run("odoh-client portal --close")
     if kind != "resolv.conf":
         system.run("nmcli connection up lan")
@@ -212,7 +217,7 @@ def check_resolver(system: System, kind: str, routers_log: Path) -> None:
     heard = routers_log.read_text()
     check("what the router has heard", (".lan" in heard, "secret" in heard), (True, False))
     system.run("odoh-client service uninstall")
-    check("afterwards the router again", system.asks(ROUTERS_ADDRESS))
+    check("afterwards the router again", system.resolves_to(ROUTERS_ADDRESS))
     check("all is as it was", system.settings(), before)
 
 
@@ -241,9 +246,9 @@ with open_lab() as lab:
             install(system, root, packages)
             check_resolver(system, "systemd-resolved", routers_log)
             check_units(system)
-            check_claims(system)
+            check_routing_domains(system)
         with booted(lab, root, laptop) as system:
-            lab.check("after a reboot", system.asks(TRUE_ADDRESS, "secret.example"), True)
+            lab.check("after a reboot", system.resolves_to(TRUE_ADDRESS, "secret.example"), True)
             system.run("odoh-client service uninstall")
 
             system.run("dpkg --purge systemd-resolved; rm -f /etc/resolv.conf")

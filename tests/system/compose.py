@@ -1,4 +1,4 @@
-"""docker-compose.yml over the test network. Each network is internal, so nothing gets out.
+"""Runs docker-compose.yml over the test network. Each network is internal, so nothing gets out.
 
 Docker publishes no port from an internal network. So with `--published`, in a network namespace
 with no way out, it starts a Docker of its own and leaves the client's network as users have it.
@@ -22,7 +22,8 @@ NAME = f"odoh-test-{os.getpid()}"
 DAEMONS = ("client", "relay", "target")
 TOOL = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
 FILES = [PROJECT / "docker-compose.yml", PROJECT / "deploy/compose/test-network.yml"]
-IS_PUBLISHED, PORT = "--published" in sys.argv, 5399
+IS_PUBLISHED = "--published" in sys.argv
+PORT = 5399
 
 CONNECT = "import socket, sys; socket.create_connection((sys.argv[1], 8443), 2)"
 # Prints the source of each TCP packet that comes in for the target's port.
@@ -57,12 +58,12 @@ def addresses(service: str) -> dict[str, str]:
 
 
 def inside(service: str, *command: str) -> list[str]:
-    """One of this machine's programs, on that container's network."""
+    """Returns a command that runs one of this machine's programs on the container's network."""
     return ["nsenter", f"--target={inspect(service)['State']['Pid']}", "--net", *command]
 
 
 def resolves(label: str) -> bool:
-    """A signed denial of a name that no cache has, and a signed address."""
+    """Asks for a signed denial that no cache has, and for a signed address."""
     dig = inside("client", "dig", "@127.0.0.1", "-p5353", "+tries=1")
     command = [*dig, f"{label}.secure.example", "www.secure.example"]
     said = subprocess.run(command, capture_output=True, text=True).stdout
@@ -118,7 +119,7 @@ def check_confinement(lab: Lab, service: str) -> None:
     )
 
 
-def check_split(lab: Lab) -> None:
+def check_network_separation(lab: Lab) -> None:
     def reaches(service: str, address: str) -> bool:
         return not subprocess.run(
             inside(service, sys.executable, "-c", CONNECT, address), capture_output=True
@@ -179,7 +180,7 @@ def check_published(lab: Lab) -> None:
     for transport in ("+notcp", "+tcp"):
         said = lab.run("dig", "@127.0.0.1", f"-p{PORT}", "+short", transport, "www.secure.example")
         lab.check(f"the published port, {transport}", said, "192.0.2.1")
-    check_split(lab)
+    check_network_separation(lab)
 
 
 def check_internal(lab: Lab) -> None:
@@ -188,7 +189,7 @@ def check_internal(lab: Lab) -> None:
     lab.check("a signed name", eventually(lambda: resolves("first")), True)
     for daemon in DAEMONS:
         check_confinement(lab, daemon)
-    check_split(lab)
+    check_network_separation(lab)
     check_restarts(lab)
 
 
@@ -207,6 +208,6 @@ with open_lab(needs_isolation=IS_PUBLISHED) as lab:
         if lab.failed or sys.exception():
             print(compose("logs", "--tail=15"))
         compose("down", "--volumes", "--rmi=local")
-        # The build stages have no name, and each rests on a stand-in.
+        # The build stages have no name, but they inherit the label of the stand-in images.
         lab.run("docker", "image", "prune", "--force", f"--filter=label={images.LABEL}")
         lab.run("docker", "rmi", *bases.values())

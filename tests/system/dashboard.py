@@ -25,7 +25,7 @@ def rcode(name: str) -> str:
 
 
 def check_path(lab: Lab, browser: Browser) -> None:
-    lab.check("a name, a hit, a block", [*map(rcode, ["a.wild.example"] * 2)], ["NOERROR"] * 2)
+    lab.check("a name, then a cache hit", [*map(rcode, ["a.wild.example"] * 2)], ["NOERROR"] * 2)
     lab.check("a cloaked name", rcode("cloak.example"), "NXDOMAIN")
     browser.open(CLIENT_PAGE)
     shows(lab, browser, "#path > :nth-child(2)", "relay.example\nup, ")
@@ -68,7 +68,7 @@ def check_markup(lab: Lab, browser: Browser) -> None:
     lab.check("markup stays text", made, [0, "odoh-client"])
 
 
-def check_looks(lab: Lab, browser: Browser) -> None:
+def check_appearance(lab: Lab, browser: Browser) -> None:
     backgrounds = set()
     for width, scheme in [(320, "dark"), (1100, "light")]:
         browser.emulate(width, 800, scheme)
@@ -129,7 +129,7 @@ with open_lab() as lab:
             check_keyboard,
             check_controls,
             check_markup,
-            check_looks,
+            check_appearance,
             check_servers,
         ):
             check(lab, browser)

@@ -1,4 +1,4 @@
-"""The units, socket activation, Landlock, the usual places for configuration, and the manifests."""
+"""Tests the units, socket activation, Landlock, default configuration paths and the manifests."""
 
 import os
 import plistlib
@@ -15,7 +15,7 @@ from lib.lab import BINARIES, CLIENT, PROJECT, Lab, ask, has_landlock, open_lab,
 
 ROLES = ("client", "relay", "target")
 CLIENT_PROGRAM = str(BINARIES / "odoh-client")
-QUIET = f'state_dir = "state"\noutbound.bootstrap = []\nlisten.dns = ["{text(CLIENT)}"]\n'
+OFFLINE_CONFIG = f'state_dir = "state"\noutbound.bootstrap = []\nlisten.dns = ["{text(CLIENT)}"]\n'
 
 
 def run(*command: str, **variables: str) -> tuple[int, str]:
@@ -40,7 +40,7 @@ def check_units(lab: Lab) -> None:
 
 
 def check_activation(lab: Lab) -> None:
-    """As systemd does it: the sockets are there first, and hold a query until the daemon is up."""
+    """Binds the sockets first, as systemd does, so they hold a query until the daemon is up."""
     with (
         socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as udp,
         socket.create_server(CLIENT) as tcp,
@@ -51,7 +51,7 @@ def check_activation(lab: Lab) -> None:
         notices.settimeout(60)
         handed = [udp.fileno(), tcp.fileno()]
         script = f'LISTEN_PID=$$ LISTEN_FDS=2 exec "$@" 20<&{handed[0]} 21<&{handed[1]} 3<&20 4<&21'
-        command = ["bash", "-c", script, "-", CLIENT_PROGRAM, "-c", lab.write("client.toml", QUIET)]
+        command = ["bash", "-c", script, "-", CLIENT_PROGRAM, "-c", lab.write("client.toml", OFFLINE_CONFIG)]
         variables = {"NOTIFY_SOCKET": str(lab.folder / "notify")}
         client = subprocess.Popen(
             command, pass_fds=handed, env=variables, stderr=subprocess.DEVNULL
@@ -99,9 +99,9 @@ def check_landlock(lab: Lab) -> None:
             (["--unconfined"], str(outside), "reloaded\n"),
         ]:
             client = lab.start(
-                CLIENT, CLIENT_PROGRAM, *flags, "-c", lab.write("client.toml", QUIET)
+                CLIENT, CLIENT_PROGRAM, *flags, "-c", lab.write("client.toml", OFFLINE_CONFIG)
             )
-            lab.write("client.toml", f'{QUIET}filter.block = ["{path}"]')
+            lab.write("client.toml", f'{OFFLINE_CONFIG}filter.block = ["{path}"]')
             client.send_signal(signal.SIGHUP)
             lab.wait_for(client, "reloaded")
             lab.check(f"{flags} {path}: {lab.log(client)}", wanted in lab.log(client), True)
@@ -114,9 +114,9 @@ def check_landlock(lab: Lab) -> None:
             stop(client)
 
 
-def check_usual_places(lab: Lab) -> None:
+def check_default_paths(lab: Lab) -> None:
     (lab.folder / ".config/odoh").mkdir(parents=True)
-    own = lab.write(".config/odoh/client.toml", QUIET + 'listen.admin = ["0.0.0.0:9090"]')
+    own = lab.write(".config/odoh/client.toml", OFFLINE_CONFIG + 'listen.admin = ["0.0.0.0:9090"]')
     home = {"HOME": str(lab.folder), "XDG_CONFIG_HOME": ""}
     lab.check("the user's folder", run(CLIENT_PROGRAM, "check", **home), (0, f"{own}: ok\n"))
     code, said = run(CLIENT_PROGRAM, "check", **home, ODOH__CACHE__SIZE="32")
@@ -124,7 +124,7 @@ def check_usual_places(lab: Lab) -> None:
     lab.check("health, with no daemon", run(CLIENT_PROGRAM, "health", **home)[0], 1)
     client = lab.start(("127.0.0.1", 9090), CLIENT_PROGRAM, "-c", own)
     codes = [run(CLIENT_PROGRAM, "health", *flags, **home)[0] for flags in ([], ["--ready"])]
-    lab.check("health, with no route", codes, [0, 1])
+    lab.check("health, with no path", codes, [0, 1])
     stop(client)
 
 
@@ -142,7 +142,7 @@ def check_profiles(lab: Lab) -> None:
 
 
 def check_manifests(lab: Lab) -> None:
-    """Each is valid, and its daemon accepts its configuration, with the Secrets in this folder."""
+    """Validates each manifest, and checks its ConfigMap with the lab's files as its Secrets."""
     lab.write("seed", "thirty-two bytes or more of a secret")
     for role in ROLES[1:]:
         manifest = PROJECT / f"deploy/kubernetes/{role}.yaml"
@@ -164,6 +164,6 @@ with open_lab() as lab:
     check_units(lab)
     check_activation(lab)
     check_landlock(lab)
-    check_usual_places(lab)
+    check_default_paths(lab)
     check_profiles(lab)
     check_manifests(lab)

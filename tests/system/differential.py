@@ -1,4 +1,4 @@
-"""Asks us and Unbound the same questions about a random hierarchy, some of it damaged.
+"""Asks our daemons and Unbound the same questions about a random hierarchy, some of it damaged.
 
 Usage: differential.py [SEED]. The seed decides the zones, the damage and the questions.
 """

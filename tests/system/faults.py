@@ -1,6 +1,6 @@
 """A full or read-only disk, no descriptors, a wrong clock, and state that is damaged or too new.
 
-Each fault must be named, and service go on if it can.
+The daemon must name each fault, and go on serving if it can.
 """
 
 import os
@@ -29,7 +29,7 @@ from lib.stream import is_answered
 from lib.zones import Zone, serve
 
 Process = subprocess.Popen[bytes]
-PLACES = {"target": TARGET_DNS, "relay": RELAY, "client": CLIENT}
+LISTENERS = {"target": TARGET_DNS, "relay": RELAY, "client": CLIENT}
 DESCRIPTORS = 48
 STATE_FILES = {
     "target": ["keys.json", "trust-anchors.json"],
@@ -49,16 +49,17 @@ def command(role: str) -> list[str]:
 
 def restart(lab: Lab, daemons: dict[str, Process], role: str, *wrapper: str) -> Process:
     stop(daemons[role])
-    daemons[role] = lab.start(PLACES[role], *wrapper, *command(role))
+    daemons[role] = lab.start(LISTENERS[role], *wrapper, *command(role))
     return daemons[role]
 
 
 def serves(label: str) -> bool:
-    """Not by a cached failure or a stale answer: each try has a new name."""
+    """Waits for an answer. Each try has a new name, so that the cache cannot decide the outcome."""
     return eventually(lambda: is_answered(f"{label}-{os.urandom(4).hex()}"))
 
 
 def reason(at: Address, name: str) -> str:
+    """Returns the response code and the extended DNS error."""
     reply: dns.message.Message = ask(at, name)
     return f"{reply.rcode().name} {[option.to_text() for option in reply.options]}"
 
@@ -112,7 +113,7 @@ def check_state_files(lab: Lab, daemons: dict[str, Process]) -> None:
     lab.check("service after the damage", serves("state"), True)
 
 
-def has_room(daemon: Process) -> bool:
+def frees_descriptors(daemon: Process) -> bool:
     return eventually(lambda: len(os.listdir(f"/proc/{daemon.pid}/fd")) < DESCRIPTORS / 2)
 
 
@@ -131,7 +132,7 @@ def check_descriptors(lab: Lab, daemons: dict[str, Process]) -> None:
             if role == "target":
                 said = {reason(TARGET_DNS, f"n{number}.plain.example") for number in range(20)}
                 lab.check(
-                    f"its reason: {said}", all("file descriptor" in one for one in said), True
+                    f"the target's reason: {said}", all("file descriptor" in one for one in said), True
                 )
             else:
                 lab.check(
@@ -140,10 +141,10 @@ def check_descriptors(lab: Lab, daemons: dict[str, Process]) -> None:
         # No name server is blamed, and no failure is cached.
         lab.check(
             f"the {role} recovers",
-            has_room(daemon),
+            frees_descriptors(daemon),
             True,
         )
-        lab.check("at once", reason(CLIENT, "n0.plain.example"), "NOERROR []")
+        lab.check("a failed name works at once", reason(CLIENT, "n0.plain.example"), "NOERROR []")
         restart(lab, daemons, role)
 
 
@@ -161,11 +162,11 @@ def check_clocks(lab: Lab, daemons: dict[str, Process]) -> None:
             "FAKETIME_DONT_FAKE_MONOTONIC=1",
         ]
         restart(lab, daemons, role, *wrong)
-        said = reason(PLACES[role], f"at{shift[1:]}{shift[0] == '+'}.wild.example")
+        said = reason(LISTENERS[role], f"at{shift[1:]}{shift[0] == '+'}.wild.example")
         lab.check(
             f"the {role} at {shift}: {said}", ("SERVFAIL" in said, words in said), (True, True)
         )
-        lab.check("local names go on", ask(PLACES[role], "localhost").rcode().name, "NOERROR")
+        lab.check("local names go on", ask(LISTENERS[role], "localhost").rcode().name, "NOERROR")
         restart(lab, daemons, role)
         lab.check("once the clock is right", serves("clock"), True)
 

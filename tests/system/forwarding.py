@@ -1,4 +1,4 @@
-"""Routes to Unbound over each transport, and lists from a web server that is not ours."""
+"""Tests forwarding rules to Unbound over each transport, and downloads of block lists."""
 
 import gzip
 import signal
@@ -24,7 +24,7 @@ from lib.zones import Zone, serve, spoil_signature
 MODIFIED = "Mon, 01 Jan 2024 00:00:00 GMT"
 
 
-def check_route(lab: Lab, upstreams: list[str]) -> None:
+def check_forwarding(lab: Lab, upstreams: list[str]) -> None:
     def check(name: str, wanted: tuple[str, bool]) -> None:
         lab.check(f"{upstreams} {name}", verdict(ask(FORWARDER, name))[:2], wanted)
 
@@ -33,7 +33,8 @@ def check_route(lab: Lab, upstreams: list[str]) -> None:
     tls-service-key: "{lab.folder}/unbound.key"
     tls-service-pem: "{lab.folder}/unbound.pem"
     """
-    unbound, forwarder = lab.start_unbound(encrypted), lab.start_forwarder(upstreams)
+    unbound = lab.start_unbound(encrypted)
+    forwarder = lab.start_forwarder(upstreams)
     check("a.wild.example", ("NOERROR", True))
     check("none.example", ("NXDOMAIN", True))
     check("bad.example", ("SERVFAIL", False))
@@ -46,7 +47,7 @@ def check_route(lab: Lab, upstreams: list[str]) -> None:
     stop(forwarder)
 
 
-class Publisher(BaseHTTPRequestHandler):
+class BlockListServer(BaseHTTPRequestHandler):
     body = b"||ads.wild.example^\n"
     missing_bytes = 0
     statuses: ClassVar[list[int]] = []
@@ -70,7 +71,8 @@ def check_downloads(lab: Lab) -> None:
         names = ["ads.wild.example", "new.wild.example"]
         return [name for name in names if verdict(ask(TARGET_DNS, name))[0] == "NXDOMAIN"]
 
-    server, tls = HTTPServer((UNBOUND[0], 443), Publisher), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    server = HTTPServer((UNBOUND[0], 443), BlockListServer)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(lab.folder / "unbound.pem", lab.folder / "unbound.key")
     server.socket = tls.wrap_socket(server.socket, server_side=True)
     threading.Thread(target=server.serve_forever, daemon=True).start()
@@ -78,12 +80,13 @@ def check_downloads(lab: Lab) -> None:
     target = lab.start_target(config)
     lab.check("a list is downloaded", eventually(blocked), True)
     target.send_signal(signal.SIGHUP)
-    lab.check("a conditional request", eventually(lambda: Publisher.statuses == [200, 304]), True)
+    lab.check("a conditional request", eventually(lambda: BlockListServer.statuses == [200, 304]), True)
 
-    Publisher.body, Publisher.missing_bytes = b"new.wild.example\n", 100
+    BlockListServer.body = b"new.wild.example\n"
+    BlockListServer.missing_bytes = 100
     target.send_signal(signal.SIGHUP)
-    lab.check("a cut is logged", eventually(lambda: "last good copy" in lab.log(target)), True)
-    lab.check("a cut changes nothing", blocked(), ["ads.wild.example"])
+    lab.check("a truncated download is logged", eventually(lambda: "last good copy" in lab.log(target)), True)
+    lab.check("a truncated download changes nothing", blocked(), ["ads.wild.example"])
     stop(target)
     server.shutdown()
     server.server_close()
@@ -97,6 +100,6 @@ with open_lab() as lab:
     serve(lab, Zone(".", [], "ECDSAP256SHA256", children=[example]))
     lab.make_certificates()
     for upstream in [text(UNBOUND), f"tcp://{text(UNBOUND)}", f"tls://{UNBOUND[0]}"]:
-        check_route(lab, [upstream])
-    check_route(lab, ["127.0.0.9", f"https://{UNBOUND[0]}/dns-query"])
+        check_forwarding(lab, [upstream])
+    check_forwarding(lab, ["127.0.0.9", f"https://{UNBOUND[0]}/dns-query"])
     check_downloads(lab)

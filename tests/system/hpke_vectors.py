@@ -21,7 +21,8 @@ from lib.sealing import vector
 
 HASHES = {1: "sha256", 2: "sha384", 3: "sha512"}
 KEY_LENGTHS = {1: 16, 2: 32, 3: 32}
-ML_KEM_768, X_WING = 0x0041, 0x647A
+ML_KEM_768 = 0x0041
+X_WING = 0x647A
 ML_KEM_CIPHERTEXT = 1088
 INFO = b"odoh query"
 Json = dict[str, Any]
@@ -44,7 +45,7 @@ def plaintext(exchange: Json, part: str) -> bytes:
 
 
 def check_key(lab: Lab, suite: Json, public: bytes) -> bytes:
-    """Returns the start of a query to it."""
+    """Checks the key list and the key ID, and returns the header of a query to that key."""
     contents = ids(suite) + vector(public)
     key_id = hkdf(suite, b"", contents, b"odoh key id")
     ours = vector(u16(1) + vector(contents)).hex(), key_id.hex()

@@ -1,6 +1,6 @@
 """Resolves a name through three installed daemons, which find their configuration by themselves.
 
-Run it in mount and network namespaces of its own. It lays scratch layers over the system's folders.
+Run it in mount and network namespaces of its own. Overlays keep the system's folders unchanged.
 With a folder of packages as its argument, it installs those; else the programs are in ODOH_BIN.
 """
 
@@ -30,7 +30,7 @@ LAYERED = ("/etc", "/usr", "/var")
 CLIENT = ("127.0.0.1", 53)
 
 
-def lay_scratch_layers(lab: Lab) -> None:
+def mount_overlays(lab: Lab) -> None:
     if os.readlink("/proc/self/ns/mnt") == os.readlink(f"/proc/{os.getppid()}/ns/mnt"):
         sys.exit("run this in a mount namespace of its own, as .ci/release does")
     layers = Path("/run")
@@ -100,7 +100,7 @@ def configure(lab: Lab) -> None:
 
 
 with open_lab() as lab:
-    lay_scratch_layers(lab)
+    mount_overlays(lab)
     os.environ["HOME"] = str(lab.folder)
     for packages in sys.argv[1:]:
         install(lab, Path(packages).resolve())
@@ -113,9 +113,9 @@ with open_lab() as lab:
     )
     lab.make_certificates()
     configure(lab)
-    places = {"target": TARGET, "relay": RELAY, "client": CLIENT}
+    listeners = {"target": TARGET, "relay": RELAY, "client": CLIENT}
     daemons = [
-        lab.start(address, str(programs / f"odoh-{role}")) for role, address in places.items()
+        lab.start(address, str(programs / f"odoh-{role}")) for role, address in listeners.items()
     ]
     lab.check(
         "a signed name",

@@ -1,4 +1,4 @@
-"""Limits on sizes, at each and far beyond it, against the real programs and under a memory cap.
+"""Tries each size limit of the real programs, at it and far beyond it, under a memory cap.
 
 Most limits on counts, rates and a resolver's work are in `cargo test`.
 With `--optimised` it also loads the longest list, which an unoptimised program needs minutes for.
@@ -22,20 +22,21 @@ import dns.query
 from lib.lab import BINARIES, CLIENT, RELAY, TARGET, Address, Lab, open_lab, text
 from lib.loads import MEDIA_TYPE, mebibytes
 from lib.stream import is_answered
+from lib.web import UNVERIFIED
 from lib.zones import Zone, serve
 
-KIB, MIB = 1 << 10, 1 << 20
-FAR = 64 * MIB
-MOST_MIB = 100
+KIB = 1 << 10
+MIB = 1 << 20
+HUGE = 64 * MIB
+MAX_MIB = 100
 DOT = (TARGET[0], 853)
-PLAIN_RELAY, HTTP1_TARGET = (RELAY[0], 80), (TARGET[0], 8443)
-TLS = ssl.create_default_context()
-TLS.check_hostname, TLS.verify_mode = False, ssl.CERT_NONE
+PLAIN_RELAY = (RELAY[0], 80)
+HTTP1_TARGET = (TARGET[0], 8443)
 
 
 def exchange(at: Address, request: bytes) -> bytes:
-    """The start of the response. Nothing, if the connection is ended first."""
-    with TLS.wrap_socket(socket.create_connection(at, timeout=20)) as stream:
+    """Returns the start of the response, or nothing if the connection is closed first."""
+    with UNVERIFIED.wrap_socket(socket.create_connection(at, timeout=20)) as stream:
         with suppress(ConnectionError, ssl.SSLError):
             stream.sendall(request)
         with suppress(ConnectionError, ssl.SSLError):
@@ -44,10 +45,10 @@ def exchange(at: Address, request: bytes) -> bytes:
 
 
 def post(at: Address, body: int = 100, header: int = 0, path: int = 10, port: int = 443) -> str:
-    """A well-framed query to a key that the target lacks, which gets 401 if it arrives."""
+    """Posts a query with parts of these sizes. Its key is unknown, so it gets 401 if it arrives."""
     sealed = b"\1\0\1k" + min(body - 6, 0xFFFF).to_bytes(2, "big") + bytes(body - 6)
-    onward = "/dns-query" if path == 10 else "/".ljust(path, "p")
-    head = f"POST /dns-query?targethost=target.example:{port}&targetpath={onward} HTTP/1.1\r\n"
+    target_path = "/dns-query" if path == 10 else "/".ljust(path, "p")
+    head = f"POST /dns-query?targethost=target.example:{port}&targetpath={target_path} HTTP/1.1\r\n"
     head += "host: a\r\n"
     head += f"content-type: {MEDIA_TYPE}\r\ncontent-length: {body}\r\nx: {'x' * header}\r\n\r\n"
     return exchange(at, head.encode() + sealed)[9:].decode() or "closed"
@@ -61,7 +62,7 @@ def check_requests(lab: Lab) -> None:
         ]:
             lab.check(f"{at}: the largest {part}", post(at, **{part: most}), "401")
             lab.check(f"{at}: a larger {part}", post(at, **{part: more}), refusal)
-            lab.check(f"{at}: a huge {part}", post(at, **{part: FAR}) in (refusal, "closed"), True)
+            lab.check(f"{at}: a huge {part}", post(at, **{part: HUGE}) in (refusal, "closed"), True)
     lab.check(
         "paths", [post(RELAY, path=size) for size in (255, 256, 15_000)], ["404", "400", "400"]
     )
@@ -127,8 +128,8 @@ def check_http1(lab: Lab) -> None:
 
 
 def check_files(lab: Lab) -> None:
-    def outcome(config: str, most_mib: int) -> str:
-        cap = ["prlimit", f"--data={most_mib * MIB}", "--cpu=60"]
+    def outcome(config: str, max_mib: int) -> str:
+        cap = ["prlimit", f"--data={max_mib * MIB}", "--cpu=60"]
         command = [*cap, str(BINARIES / "odoh-client"), "check", "-c", config]
         done = subprocess.run(command, cwd=lab.folder, capture_output=True, text=True, timeout=120)
         return f"{done.returncode} {done.stderr.partition(' than ')[2].strip()}".strip()
@@ -137,12 +138,12 @@ def check_files(lab: Lab) -> None:
     for size, wanted in [
         (4 * MIB, "0"),
         (4 * MIB + 1, "1 the limit of 4 MiB"),
-        (FAR, "1 the limit of 4 MiB"),
+        (HUGE, "1 the limit of 4 MiB"),
     ]:
         lab.write("file", "#" * size)
-        lab.check(f"a configuration of {size} bytes", outcome("file", MOST_MIB), wanted)
-        lab.check(f"a hosts file of {size} bytes", outcome(hosts, MOST_MIB), wanted)
-    lab.check("an endless file", outcome("/dev/zero", MOST_MIB), "1 the limit of 4 MiB")
+        lab.check(f"a configuration of {size} bytes", outcome("file", MAX_MIB), wanted)
+        lab.check(f"a hosts file of {size} bytes", outcome(hosts, MAX_MIB), wanted)
+    lab.check("an endless file", outcome("/dev/zero", MAX_MIB), "1 the limit of 4 MiB")
     listed = lab.write("list.toml", 'filter.block = ["file"]')
     (lab.folder / "file").write_bytes(gzip.compress(b"#" * MIB) * 8_192)
     lab.check("a list that unpacks to 8 GiB", outcome(listed, 700), "1 the limit of 256 MiB")
@@ -175,4 +176,4 @@ with open_lab() as lab:
         lab.check(
             f"others are served after {check.__name__}", is_answered(check.__name__[6:]), True
         )
-    lab.check("peak memory", [mebibytes(one, "VmHWM") < MOST_MIB for one in daemons], [True] * 3)
+    lab.check("peak memory", [mebibytes(one, "VmHWM") < MAX_MIB for one in daemons], [True] * 3)

@@ -19,7 +19,11 @@ from pathlib import Path
 from lib.lab import CLIENT, RELAY, ask, open_lab, verdict
 from lib.zones import Zone, serve
 
-CONNECTIONS, QUERIES, FLOOD_REQUESTS, LIMIT_MIB = 5000, 200, 20_000, 150
+CONNECTIONS = 5000
+QUERIES = 200
+FLOOD_REQUESTS = 20_000
+LIMIT_MIB = 150
+# HTTP/2 frames: the preface with SETTINGS, a whole GET, the head of a POST, and a byte of its body.
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes.fromhex("000000040000000000")
 GET = bytes.fromhex("000006010500000001 828784010172")
 OPEN_POST = bytes.fromhex("000006010400000001 838784010172")
@@ -74,7 +78,8 @@ with open_lab() as lab:
     flooder = threading.Thread(target=flood, args=(statuses,))
     flooder.start()
     lab.start_client("relay")
-    times, answered = [], 0
+    times = []
+    answered = 0
     for number in range(QUERIES):
         for stream, later in held[number % 50 :: 50]:
             with suppress(OSError):
@@ -89,7 +94,7 @@ with open_lab() as lab:
     [peak] = re.findall(r"VmHWM:\s*(\d+)", Path(f"/proc/{relay.pid}/status").read_text())
     print(f"{still_open} connections, peak {int(peak) // 1024} MiB; flood: {dict(statuses)}")
     print(f"{answered} of {QUERIES} queries answered, median {sorted(times)[QUERIES // 2]:.1f} ms")
-    lab.check("every place was taken", int(still_open) > 3000, True)
+    lab.check("the connection limit was reached", int(still_open) > 3000, True)
     lab.check("the flood was limited", statuses[b"429"] > 0, True)
     lab.check("the ordinary client was served", answered, QUERIES)
     lab.check(f"under {LIMIT_MIB} MiB", int(peak) < LIMIT_MIB * 1024, True)

@@ -1,4 +1,4 @@
-"""Two relays and three targets behind deploy/haproxy's files, with Redis, through every upset.
+"""Runs two relays and three targets behind deploy/haproxy, with Redis, through restarts and kills.
 
 An argument names another program for the store, such as `valkey-server`.
 """
@@ -31,7 +31,7 @@ REDIS = ("127.0.0.6", 6379)
 [STORE] = sys.argv[1:] or ["redis-server"]
 RELAYS = ["127.0.2.11", "127.0.2.12"]
 TARGETS = ["127.0.3.11", "127.0.3.12", "127.0.3.13"]
-# For HAProxy's checks, and for the stream to meet each state.
+# Seconds for HAProxy's health checks to notice a change, and for queries to arrive after it.
 SETTLE = 1.5
 
 
@@ -152,10 +152,10 @@ def check_monitoring(lab: Lab) -> None:
     lab.check("metrics that no daemon has", sorted(name for name in used if name not in served), [])
 
 
-def under_stream(lab: Lab, what: str, upset: Callable[[], object]) -> None:
+def under_stream(lab: Lab, what: str, fault: Callable[[], object]) -> None:
     with Stream(lambda number: f"n{number // 3}") as queries:
         time.sleep(SETTLE / 3)
-        upset()
+        fault()
         time.sleep(SETTLE)
     print(f"{what}: {len(queries.sent)} queries, {queries.lost()} lost")
     lab.check(what, (len(queries.sent) > 10, queries.lost()), (True, 0))
@@ -196,7 +196,7 @@ with open_lab() as lab:
     under_stream(lab, "a target is killed", replicas[TARGETS[0]].kill)
     under_stream(lab, "Redis hangs", lambda: store.send_signal(signal.SIGSTOP))
     under_stream(lab, "Redis is gone", store.kill)
-    lab.check("the store was missed", lookups("unavailable", TARGETS[1:]) > 0, True)
+    lab.check("the outage of the store was counted", lookups("unavailable", TARGETS[1:]) > 0, True)
     hits = lookups("hit", TARGETS[1:])
     start_redis(lab)
     with Stream(lambda number: f"again{number // 3}"):

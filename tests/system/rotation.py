@@ -1,4 +1,4 @@
-"""A steady stream through client and relay, while the target's keys change every two seconds."""
+"""Sends a steady stream of queries, while the target's keys change every two seconds."""
 
 from lib.lab import CLIENT, Lab, ask, eventually, open_lab, stop, verdict
 from lib.stream import Stream

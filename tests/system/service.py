@@ -1,4 +1,4 @@
-"""`odoh-client service` under scratch roots, with a service that really runs and answers."""
+"""Tests `odoh-client service` under scratch roots, with a service that really runs and answers."""
 
 import json
 import shutil
@@ -11,12 +11,17 @@ from lib.zones import Zone, serve
 
 STUB = "/run/systemd/resolve/stub-resolv.conf"
 FLAGS = ["--relay=https://relay.example/proxy", "--target=https://target.example/dns-query"]
-RESOLVED, NETWORK_MANAGER = "systemd-resolved.service", "NetworkManager.service"
+RESOLVED = "systemd-resolved.service"
+NETWORK_MANAGER = "NetworkManager.service"
 
 
 class Machine:
+    """A scratch root, whose service manager is lib/stand_in_manager.py."""
+
     def __init__(self, lab: Lab, name: str, programs: str, active: list[str]) -> None:
-        self.lab, self.name, self.root = lab, name, lab.folder / name / "root"
+        self.lab = lab
+        self.name = name
+        self.root = lab.folder / name / "root"
         for folder in ("etc", "usr/bin", "var/lib"):
             (self.root / folder).mkdir(parents=True)
         for program in programs.split():
@@ -157,7 +162,7 @@ def check_failures(lab: Lab) -> None:
         machine.set(fails=f"systemctl {step}")
         machine.service(1, "install", *FLAGS)
         if NETWORK_MANAGER in step:
-            machine.check("the service stays until the way back works", bool(machine.get("pid")))
+            machine.check("the service stays until the old resolver is restored", bool(machine.get("pid")))
             machine.set(fails="")
             machine.service(0, "uninstall")
         machine.check(f"{step} fails", machine.snapshot(), before)
@@ -169,7 +174,7 @@ def check_failures(lab: Lab) -> None:
 
     machine.service(0, "install", *FLAGS)
     machine.set(fails="resolvectl domain")
-    machine.check("what cannot be known", "perhaps others" in machine.service(1, "status"))
+    machine.check("unknown routing domains are admitted", "perhaps others" in machine.service(1, "status"))
     machine.set(fails="")
     (machine.root / "etc/resolv.conf").write_text("nameserver 192.0.2.99\n")
     machine.check("DHCP's change is noticed", "192.0.2.99" in machine.service(1, "status"))

@@ -1,4 +1,4 @@
-"""Resolves zones that ldns signs and NSD serves, through all three release binaries."""
+"""Resolves zones that ldns signs and NSD serves, through all three daemons."""
 
 from pathlib import Path
 

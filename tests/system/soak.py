@@ -27,20 +27,23 @@ from lib.zones import Zone, serve, serve_again, spoil_signature
 
 SECONDS = int(sys.argv[1]) if sys.argv[1:] else 60
 RATE = 100 if SECONDS > 60 else 25
-# Seconds of a fault, and of calm after it. An outage outlasts a query, and covers its calm too.
-FAULT_TIMES, OUTAGE_TIMES = (4, 2), (7, 5)
+# The seconds that a fault lasts, and the seconds of recovery after it.
+FAULT_TIMES = (4, 2)
+# A total outage lasts longer than a query's timeout. Queries may be lost during its recovery too.
+OUTAGE_TIMES = (7, 5)
 LOSS_PERCENT = 3
-# Between the end of the first third and the end. The caches are small, and full by then.
-MOST_MIB, MOST_DESCRIPTORS = 4, 8
+# The growth allowed after the first third of the run. The caches are small, and full by then.
+MAX_GROWTH_MIB = 4
+MAX_GROWTH_DESCRIPTORS = 8
 ADDRESSES = {
     "relay1": "10.9.0.2",
     "relay2": "10.9.0.3",
     "target1": "10.9.0.4",
     "target2": "10.9.0.5",
 }
-PINS = ", ".join(f'"{name}.example" = ["{address}"]' for name, address in ADDRESSES.items())
+PINNED_HOSTS = ", ".join(f'"{name}.example" = ["{address}"]' for name, address in ADDRESSES.items())
 # The zone of a name, and its verdict. `*` stands for the name.
-KINDS = {
+VERDICTS = {
     "wild.example": ("NOERROR", True, ["*. a 192.0.2.1"]),
     "plain.example": ("NOERROR", False, ["*. a 192.0.2.2"]),
     "absent.example": ("NXDOMAIN", True, []),
@@ -66,7 +69,7 @@ CONFIGS = {
 
 
 class Daemons:
-    """Those with a 1 are never killed, so that their memory can be followed."""
+    """The five daemons. The client, relay1 and target1 are never killed, so their growth shows."""
 
     def __init__(self, lab: Lab) -> None:
         self.lab = lab
@@ -74,9 +77,10 @@ class Daemons:
         self.running: dict[str, subprocess.Popen[bytes]] = {}
 
     def start(self, name: str) -> None:
-        role, at = name.rstrip("12"), (ADDRESSES[name], 443) if name in ADDRESSES else CLIENT
+        role = name.rstrip("12")
+        at = (ADDRESSES[name], 443) if name in ADDRESSES else CLIENT
         config = f"""state_dir = "{name}"
-        outbound = {{ ca_files = ["certs/ca.pem"], hosts = {{ {PINS} }} }}
+        outbound = {{ ca_files = ["certs/ca.pem"], hosts = {{ {PINNED_HOSTS} }} }}
         {CONFIGS[role]}
         """
         command = str(BINARIES / f"odoh-{role}"), "-c", f"{name}.toml"
@@ -114,8 +118,8 @@ class Daemons:
                 stack.enter_context(self.hosts[name].unplugged())
             yield
 
-    def use(self) -> dict[str, tuple[float, int]]:
-        """MiB, without the program's own pages, and descriptors."""
+    def resource_use(self) -> dict[str, tuple[float, int]]:
+        """Returns the anonymous memory in MiB, and the descriptors, of each long-lived daemon."""
         steady = {name: self.running[name] for name in ("client", "relay1", "target1")}
         return {
             name: (mebibytes(one, "RssAnon"), len(list(Path(f"/proc/{one.pid}/fd").iterdir())))
@@ -128,24 +132,29 @@ class Load:
 
     def __init__(self) -> None:
         self.outcomes: list[tuple[str, str]] = []
-        self.phase, self.stopping = "calm", threading.Event()
+        self.phase = "calm"
+        self.stopping = threading.Event()
         self.thread = threading.Thread(target=self.run)
 
     def run(self) -> None:
-        rng, began = random.Random(1), time.monotonic()
+        rng = random.Random(1)
+        began = time.monotonic()
         with ThreadPoolExecutor(6 * RATE) as pool:
             for number in range(RATE * (SECONDS + 120)):
                 if self.stopping.wait(max(0, began + number / RATE - time.monotonic())):
                     return
                 label = rng.choice([f"n{number}", f"popular{rng.randrange(20)}"])
-                pool.submit(self.ask, label, rng.choice(list(KINDS)), rng.random() < 0.1)
+                pool.submit(self.ask, label, rng.choice(list(VERDICTS)), rng.random() < 0.1)
 
     def ask(self, label: str, zone: str, over_tcp: bool) -> None:
-        name, (rcode, is_secure, records), phases = f"{label}.{zone}", KINDS[zone], {self.phase}
+        name = f"{label}.{zone}"
+        rcode, is_secure, records = VERDICTS[zone]
+        phase_when_sent = self.phase
         query = dns.message.make_query(name, "A", want_dnssec=True)
         send = dns.query.tcp if over_tcp else dns.query.udp
         try:
             reply = send(query, CLIENT[0], timeout=6, port=CLIENT[1])
+            # Extended DNS errors 22 and 23 tell an outage from a bogus answer's SERVFAIL.
             is_outage = any(getattr(option, "code", 0) in (22, 23) for option in reply.options)
             if (
                 verdict(reply) == (rcode, is_secure, [line.replace("*", name) for line in records])
@@ -156,9 +165,8 @@ class Load:
                 outcome = "lost" if verdict(reply)[0] == "SERVFAIL" else "wrong"
         except (OSError, EOFError, dns.exception.DNSException):
             outcome = "lost"
-        self.outcomes.append(
-            ("no route" if "no route" in {*phases, self.phase} else phases.pop(), outcome)
-        )
+        # A query that was still in flight when the outage began counts towards the outage.
+        self.outcomes.append(("no path" if self.phase == "no path" else phase_when_sent, outcome))
 
 
 def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
@@ -169,36 +177,38 @@ def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
         "reloads": daemons.reloaded,
         "a relay is cut off": lambda: daemons.cut_off("relay1"),
         "a target is killed": lambda: daemons.killed("target2"),
-        "no route": lambda: daemons.cut_off("relay1", "relay2"),
+        "no path": lambda: daemons.cut_off("relay1", "relay2"),
     }
-    began, early = time.monotonic(), None
+    began = time.monotonic()
+    early = None
     for load.phase, fault in itertools.cycle(faults.items()):
-        lasts, calm = OUTAGE_TIMES if load.phase == "no route" else FAULT_TIMES
+        lasts, calm = OUTAGE_TIMES if load.phase == "no path" else FAULT_TIMES
         with fault():
             time.sleep(lasts)
         time.sleep(calm)
         if time.monotonic() > began + SECONDS / 3:
-            early = early or daemons.use()
+            early = early or daemons.resource_use()
         if time.monotonic() > began + SECONDS:
             break
     load.stopping.set()
     load.thread.join()
-    for (name, before), after in zip((early or {}).items(), daemons.use().values(), strict=True):
+    for (name, before), after in zip((early or {}).items(), daemons.resource_use().values(), strict=True):
         print(
             f"{name}: {before[0]:.1f} to {after[0]:.1f} MiB, {before[1]} to {after[1]} descriptors"
         )
-        grown = after[0] - before[0] > MOST_MIB, after[1] - before[1] > MOST_DESCRIPTORS
+        grown = after[0] - before[0] > MAX_GROWTH_MIB, after[1] - before[1] > MAX_GROWTH_DESCRIPTORS
         lab.check(f"the growth of {name}", grown, (False, False))
     for phase in faults:
         counts = Counter(outcome for when, outcome in load.outcomes if when == phase)
         print(f"{phase}: {counts['right']} right, {counts['lost']} lost, {counts['wrong']} wrong")
         got = counts["right"] > 0, counts["lost"] > 0, counts["wrong"]
-        lab.check(phase, got, (True, phase == "no route", 0))
+        lab.check(phase, got, (True, phase == "no path", 0))
 
 
 with open_lab() as lab:
     make_switch(lab, "10.9.0.1")
-    daemons, load = Daemons(lab), Load()
+    daemons = Daemons(lab)
+    load = Load()
     lab.run(
         str(BINARIES / "odoh-relay"),
         "make-certs",
@@ -206,10 +216,8 @@ with open_lab() as lab:
         *(f"{name}.example" for name in ADDRESSES),
     )
     lab.write("blocked", "ads.example\n")
-    plain, damage = (
-        Zone("plain.example.", ["* A 192.0.2.2"]),
-        spoil_signature("*.bad.example.", "A"),
-    )
+    plain = Zone("plain.example.", ["* A 192.0.2.2"])
+    damage = spoil_signature("*.bad.example.", "A")
     example = Zone(
         "example.",
         ["*.wild A 192.0.2.1", "*.bad A 192.0.2.1"],

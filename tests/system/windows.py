@@ -1,4 +1,4 @@
-"""The Windows client that the argument names, under Wine, with a relay and a target on Linux."""
+"""Runs the Windows client that the argument names under Wine, with a relay and a target on Linux."""
 
 import os
 import select
@@ -64,5 +64,5 @@ with open_lab() as lab, socket.create_server(REVOCATIONS) as revocations:
         if lab.failed:
             print(lab.log(client))
     finally:
-        # It serves this prefix alone.
+        # This stops only the Wine server of our own WINEPREFIX.
         subprocess.run(["wineserver", "--kill"], timeout=60)

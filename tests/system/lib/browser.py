@@ -12,7 +12,8 @@ from lib.lab import Lab, text
 
 DRIVER = ("127.0.0.1", 9515)
 ELEMENT = "element-6066-11e4-a52e-4f735466cecf"
-TAB, ENTER = "\ue004", "\ue007"
+TAB = "\ue004"
+ENTER = "\ue007"
 
 
 class Browser:

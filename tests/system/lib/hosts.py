@@ -1,4 +1,4 @@
-"""Machines on one switch, each a network namespace. The script's own has the switch."""
+"""Simulated machines, each a network namespace, joined by a bridge in the script's namespace."""
 
 from __future__ import annotations
 
@@ -12,18 +12,19 @@ from contextlib import contextmanager
 from lib.lab import Lab
 
 LIBC = ctypes.CDLL(None, use_errno=True)
-NETWORK_NAMESPACE, MOUNT_NAMESPACE = 0x40000000, 0x20000
+NETWORK_NAMESPACE = 0x40000000
+MOUNT_NAMESPACE = 0x20000
 EVERY_PROTOCOL = socket.htons(3)
-OWN = "/proc/thread-self/ns/net"
+CURRENT_NAMESPACE = "/proc/thread-self/ns/net"
 
 
-def require(result: int) -> None:
+def raise_on_error(result: int) -> None:
     if result:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
 
 
 def make_mounts_private(lab: Lab) -> None:
-    require(LIBC.unshare(MOUNT_NAMESPACE))
+    raise_on_error(LIBC.unshare(MOUNT_NAMESPACE))
     lab.run(*"mount --make-rprivate /".split())
 
 
@@ -33,13 +34,15 @@ def make_switch(lab: Lab, own_address: str) -> None:
 
 
 class Host:
-    """Within a `with`, this thread's sockets and processes are on the host."""
+    """A machine. Sockets and processes that this thread makes in a `with` block are on it."""
 
     def __init__(self, lab: Lab, name: str, address: str) -> None:
-        self.lab, self.name, self.address = lab, name, address
-        self.home = os.open(OWN, os.O_RDONLY)
-        require(LIBC.unshare(NETWORK_NAMESPACE))
-        self.namespace = os.open(OWN, os.O_RDONLY)
+        self.lab = lab
+        self.name = name
+        self.address = address
+        self.home = os.open(CURRENT_NAMESPACE, os.O_RDONLY)
+        raise_on_error(LIBC.unshare(NETWORK_NAMESPACE))
+        self.namespace = os.open(CURRENT_NAMESPACE, os.O_RDONLY)
         home = f"/proc/{os.getpid()}/fd/{self.home}"
         for command in (
             f"link add cable type veth peer name to-{name} netns {home}",
@@ -52,14 +55,14 @@ class Host:
         lab.run(*f"ip link set to-{name} master switch up".split())
 
     def __enter__(self) -> None:
-        require(LIBC.setns(self.namespace, NETWORK_NAMESPACE))
+        raise_on_error(LIBC.setns(self.namespace, NETWORK_NAMESPACE))
 
     def __exit__(self, *_: object) -> None:
-        require(LIBC.setns(self.home, NETWORK_NAMESPACE))
+        raise_on_error(LIBC.setns(self.home, NETWORK_NAMESPACE))
 
     @contextmanager
     def losing(self, percent: int) -> Iterator[None]:
-        """Drops that share of the packets that come to it, those on its loopback too."""
+        """Drops a share of the host's incoming packets, including those on its loopback."""
         rule = f"type filter hook input priority 0; numgen random mod 100 < {percent} drop;"
         with self:
             self.lab.run("nft", f"table inet loss {{ chain all-in {{ {rule} }}; }}")
@@ -69,14 +72,14 @@ class Host:
 
     @contextmanager
     def unplugged(self) -> Iterator[None]:
-        """Its packets vanish, and no one is told."""
+        """Drops all the host's packets silently."""
         self.lab.run(*f"ip link set to-{self.name} nomaster".split())
         yield
         self.lab.run(*f"ip link set to-{self.name} master switch".split())
 
 
 class Capture:
-    """Every packet from or to the host where it was made, on all its links or on one."""
+    """Records every packet from or to the current host, on all its links or on one."""
 
     def __init__(self, link: str | None = None) -> None:
         self.packets: list[bytes] = []

@@ -38,7 +38,7 @@ def in_place(paths: Iterable[Path]) -> dict[str, Path]:
 
 
 def runtime(lab: Lab, name: str) -> str:
-    """Like distroless: no shell. It has libraries only if the programs under test need them."""
+    """Makes an image like distroless: no shell, and only the libraries that the programs need."""
     return load(lab, name, in_place([ROOTS, *libraries(PROGRAMS)]))
 
 

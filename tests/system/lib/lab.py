@@ -1,4 +1,4 @@
-"""Runs our release binaries and other people's servers in a scratch folder, on loopback."""
+"""Runs the daemons under test, and third-party servers, in a scratch folder, on loopback."""
 
 from __future__ import annotations
 
@@ -33,12 +33,13 @@ FORWARDER: Address = ("127.0.0.5", 5305)
 UNBOUND: Address = ("127.0.0.4", 5304)
 SYS_LANDLOCK_CREATE_RULESET = 444
 
+# Makes a daemon trust the lab's CA, and find the relay and the target without DNS.
 OUTBOUND = f"""
 [outbound]
 ca_files = ["ca.pem"]
 hosts = {{ "relay.example" = ["{RELAY[0]}"], "target.example" = ["{TARGET[0]}"] }}
 """
-# For daemons that are installed, and find the lab's files beside their configuration.
+# Configuration for installed daemons, which find the lab's files beside their configuration file.
 INSTALLED_KEYS = {
     "target": f"""listen.https = ["{TARGET[0]}:{TARGET[1]}"]
     resolver.root_hints = "root.hints"
@@ -52,6 +53,8 @@ INSTALLED_KEYS = {
 
 
 class Lab:
+    """A scratch folder, the servers that run in it, and the count of passed and failed checks."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.processes: list[subprocess.Popen[bytes]] = []
@@ -60,10 +63,12 @@ class Lab:
         self.programs = {role: BINARIES / f"odoh-{role}" for role in ROLES}
 
     def write(self, name: str, text: str) -> str:
+        """Writes a file in the scratch folder, and returns its path."""
         (self.folder / name).write_text(text)
         return str(self.folder / name)
 
     def run(self, *command: str) -> str:
+        """Runs a command that must succeed, and returns its output."""
         done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=60)
         if done.returncode:
             raise RuntimeError(f"{command} failed: {done.stdout}{done.stderr}")
@@ -86,9 +91,11 @@ class Lab:
         return (self.folder / f"{self.processes.index(process)}.log").read_text()
 
     def wait_for(self, process: subprocess.Popen[bytes], words: str) -> bool:
+        """Waits until the process has logged `words`, and returns whether it did."""
         return eventually(lambda: words in self.log(process))
 
     def check(self, what: str, got: object, wanted: object) -> None:
+        """Counts one check. A failure is printed, and the script goes on."""
         if got == wanted:
             self.passed += 1
         else:
@@ -96,6 +103,7 @@ class Lab:
             print(f"FAIL {what}\n  got    {got}\n  wanted {wanted}")
 
     def make_certificates(self, *extensions: str) -> None:
+        """Writes `ca.pem`, and `HOST.pem` with `HOST.key` for each server of the lab."""
         new = "openssl req -x509 -nodes -days 2 -newkey ec -pkeyopt ec_paramgen_curve:P-256".split()
         self.run(*new, "-subj", "/CN=Test CA", "-keyout", "ca.key", "-out", "ca.pem")
         names = {
@@ -120,7 +128,7 @@ class Lab:
         return self.start(listens, program, "--log-format=json", "--config", f"{role}.toml")
 
     def start_target(self, extra: str = "") -> subprocess.Popen[bytes]:
-        """Resolves from `root.hints` and `root.ds`."""
+        """Starts a target that resolves from `root.hints` and `root.ds`."""
         config = f"""
         {extra}
         listen.https = ["{text(TARGET)}"]
@@ -134,7 +142,7 @@ class Lab:
         return self.start_ours("target", TARGET_DNS, config + OUTBOUND)
 
     def start_forwarder(self, upstreams: list[str]) -> subprocess.Popen[bytes]:
-        """A second target, which sends every name on and validates from `root.ds`."""
+        """Starts a second target, which forwards every name and validates from `root.ds`."""
         config = f"""
         state_dir = "forwarder-state"
         listen = {{ https = [], dns = ["{text(FORWARDER)}"] }}
@@ -167,7 +175,7 @@ class Lab:
         return self.start_ours("client", CLIENT, config + OUTBOUND)
 
     def start_unbound(self, extra: str = "") -> subprocess.Popen[bytes]:
-        """Resolves from `root.hints` and `root.ds`."""
+        """Starts an Unbound that resolves from `root.hints` and `root.ds`."""
         config = f"""server:
         interface: {UNBOUND[0]}@{UNBOUND[1]}
         chroot: ""
@@ -183,14 +191,14 @@ class Lab:
         return self.start(UNBOUND, "unbound", "-d", "-c", self.write("unbound.conf", config))
 
     def bundle(self, role: str) -> str:
-        """The certificate and its key in one file, as HAProxy wants them."""
+        """Writes the certificate and its key into one file, as HAProxy wants them."""
         parts = [(self.folder / f"{role}.{kind}").read_text() for kind in ("pem", "key")]
         return self.write(f"{role}.both", "".join(parts))
 
     def start_haproxy(
         self, role: str, at: Address, rules: str, protocol: str = "h2"
     ) -> subprocess.Popen[bytes]:
-        """Stands in for the relay or the target, with its certificate."""
+        """Starts HAProxy in place of the relay or the target, with that role's certificate."""
         config = f"""defaults
             mode http
             timeout connect 5s
@@ -204,10 +212,12 @@ class Lab:
 
 
 def text(address: Address) -> str:
+    """Formats an address as `host:port`."""
     return f"{address[0]}:{address[1]}"
 
 
 def eventually(condition: Callable[[], object]) -> bool:
+    """Polls for up to a minute, and returns whether the condition came true."""
     deadline = time.monotonic() + 60
     while time.monotonic() < deadline:
         if condition():
@@ -236,7 +246,7 @@ def ask(server: Address, name: str, rdtype: str = "A") -> dns.message.Message:
 
 
 def verdict(reply: dns.message.Message) -> tuple[str, bool, list[str]]:
-    """The response code, the AD flag, and the answer's records less their signatures and TTLs."""
+    """Returns the response code, the AD flag, and the records without signatures and TTLs."""
     records = [
         f"{rrset.name} {rrset.rdtype.name} {data}".lower()
         for rrset in reply.answer
@@ -248,7 +258,7 @@ def verdict(reply: dns.message.Message) -> tuple[str, bool, list[str]]:
 
 @contextmanager
 def open_lab(needs_isolation: bool = True) -> Iterator[Lab]:
-    """Ends the program with the lab's result."""
+    """Yields a lab. Afterwards stops its servers, and exits with 1 unless every check passed."""
     links = [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en", "wl"))]
     if links and needs_isolation:
         sys.exit("run this in a network namespace of its own, as .ci/run does")

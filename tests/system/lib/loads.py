@@ -14,7 +14,8 @@ from lib.lab import Address, Lab
 
 Process = subprocess.Popen[bytes]
 # Queries in flight, unless a row says otherwise: a busy server, with few peers.
-CONNECTIONS, STREAMS = 4, 16
+CONNECTIONS = 4
+STREAMS = 16
 MEDIA_TYPE = "application/oblivious-dns-message"
 
 
@@ -32,7 +33,7 @@ def medians(rounds: Sequence[Figures]) -> Figures:
 
 
 def cpu_seconds(process: Process) -> float:
-    """The kernel's clock for a whole process, as clock_getcpuclockid(3) names it."""
+    """Reads the CPU clock of a whole process, by the ID that clock_getcpuclockid(3) would give."""
     return time.clock_gettime((~process.pid << 3) | 2)
 
 
@@ -42,7 +43,7 @@ def mebibytes(process: Process, field: str) -> float:
 
 
 def measure(processes: Iterable[Process], load: Callable[[], tuple[float, list[float]]]) -> Figures:
-    """`load` gives the queries a second, and each query's milliseconds."""
+    """Runs `load`, which returns the queries a second and each query's milliseconds."""
     processes = list(processes)
     before = sum(map(cpu_seconds, processes))
     rate, times = load()

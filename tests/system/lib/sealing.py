@@ -15,18 +15,19 @@ QUERY_BYTES = 384
 
 
 def vector(content: bytes) -> bytes:
+    """Prefixes the content with its length, as a vector of TLS's presentation language."""
     return len(content).to_bytes(2, "big") + content
 
 
 def hkdf(salt: bytes, secret: bytes, label: bytes, digest: str = "sha256") -> bytes:
-    """One block, which is all that is ever needed here."""
+    """Returns the first block of HKDF's output, which is all that ODoH needs."""
     return hmac.digest(hmac.digest(salt, secret, digest), label + b"\1", digest)
 
 
 def curl(lab: Lab, at: Address, url: str, *options: str) -> bytes:
-    route = ["--connect-to", f"::{at[0]}:{at[1]}", "--noproxy", "*", "--cacert", "ca.pem"]
+    connection = ["--connect-to", f"::{at[0]}:{at[1]}", "--noproxy", "*", "--cacert", "ca.pem"]
     return subprocess.check_output(
-        ["curl", "--silent", "--fail", *route, *options, url], cwd=lab.folder
+        ["curl", "--silent", "--fail", *connection, *options, url], cwd=lab.folder
     )
 
 
@@ -46,7 +47,8 @@ def seal_and_ask(lab: Lab, at: Address, name: str) -> tuple[object, int]:
     (lab.folder / "query").write_bytes(header + vector(enc + context.seal(plain, header)))
 
     sealed = post(lab, at, "https://target.example/dns-query")
-    salt, secret = plain + sealed[1:19], context.export(b"odoh response", 16)
+    salt = plain + sealed[1:19]
+    secret = context.export(b"odoh response", 16)
     cipher = AESGCM(hkdf(salt, secret, b"odoh key")[:16])
     reply = cipher.decrypt(hkdf(salt, secret, b"odoh nonce")[:12], sealed[21:], sealed[:19])
     return verdict(dns.message.from_wire(reply[2:], ignore_trailing=True)), len(sealed)

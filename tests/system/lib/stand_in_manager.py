@@ -13,7 +13,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-program, arguments = Path(sys.argv[0]), [word for word in sys.argv[1:] if word != "--quiet"]
+program = Path(sys.argv[0])
+arguments = [word for word in sys.argv[1:] if word != "--quiet"]
 root = program.parents[2]
 path = root.parent / "manager.json"
 state = json.loads(path.read_text())
@@ -82,6 +83,6 @@ if line == state["kills_caller"]:
     sys.exit(1)
 if line == state["fails"]:
     sys.exit("as the test has asked")
-is_true = act()
+succeeded = act()
 path.write_text(json.dumps(state))
-sys.exit(not is_true)
+sys.exit(not succeeded)

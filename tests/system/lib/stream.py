@@ -12,13 +12,13 @@ import dns.exception
 from lib.lab import CLIENT, ask, verdict
 
 INTERVAL = 0.02
-# Ten minutes' worth.
+# Ends a stream after ten minutes, if nothing else does.
 MAX_QUERIES = 30_000
 numbers = itertools.count()
 
 
 def is_answered(label: str) -> bool:
-    """The zone has `*.wild.example A 192.0.2.1`, signed."""
+    """Asks the client for one name. The zone must have `*.wild.example A 192.0.2.1`, signed."""
     name = f"{label}.wild.example."
     try:
         return verdict(ask(CLIENT, name)) == ("NOERROR", True, [f"{name} a 192.0.2.1"])
@@ -27,10 +27,11 @@ def is_answered(label: str) -> bool:
 
 
 class Stream:
-    """Runs within a `with`. Each name is new, unless `label` repeats them."""
+    """Sends queries during a `with` block. Each name is new, unless `label` repeats them."""
 
     def __init__(self, label: Callable[[int], str] = "n{}".format) -> None:
-        self.label, self.stopping = label, threading.Event()
+        self.label = label
+        self.stopping = threading.Event()
         self.sent: list[Future[bool]] = []
         self.thread = threading.Thread(target=self.run)
 

@@ -1,4 +1,4 @@
-"""A hierarchy of zones that ldns signs and NSD serves, so that none of our code has a hand."""
+"""A hierarchy of zones that ldns signs and NSD serves, so that the test data is independent of our code."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ Edit = Callable[[list[str]], list[str]]
 
 @dataclass
 class Zone:
-    """`records` are relative to the zone. With no algorithm it is unsigned."""
+    """A zone, whose `records` are relative to its name. Without an algorithm it is unsigned.
+
+    `damage` edits the lines of the signed zone, and `damage_ds` those of its DS record.
+    """
 
     name: str
     records: list[str] = field(default_factory=list)
@@ -31,11 +34,13 @@ class Zone:
 
 
 def server(depth: int) -> str:
-    """One server has all the zones of one depth, so that each step down is a referral."""
+    """Returns a name server's address. One has all the zones of a depth, so each step is a referral."""
     return f"127.0.1.{depth + 1}"
 
 
 def spoil_signature(owner: str, covered: str) -> Edit:
+    """Returns an edit that corrupts the signature over one record set."""
+
     def spoil(line: str) -> str:
         words = line.split()
         if (words[0], *words[3:5]) == (owner, "RRSIG", covered):
@@ -69,7 +74,7 @@ def _write(lab: Lab, zone: Zone, depth: int, files: dict[int, list[str]]) -> lis
 
 
 def serve(lab: Lab, root: Zone) -> None:
-    """Also writes `root.hints` and `root.ds`."""
+    """Signs and serves the hierarchy, and writes `root.hints` and `root.ds`."""
     files: dict[int, list[str]] = {}
     records = _write(lab, root, 0, files)
     lab.write("root.hints", "\n".join(records[:2]) + "\n")
