@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use odoh_daemon::{ConfigError, ConfigFile, Dashboard, Error, Running};
-use odoh_dns_service::{CacheFile, Outreach, Sections, Service, Settings, anchors};
+use odoh_dns_service::{CacheFile, Egress, Sections, Service, Settings, anchors};
 use odoh_policy::SpecialUse;
 
 use crate::config::Config;
@@ -60,8 +60,9 @@ impl Client {
 
         // A single label such as `printer` is a local host name, unless it is a top-level domain.
         let mut special_use = SpecialUse::standard();
-        special_use
-            .keep_host_names(|label| psl::suffix(label).is_some_and(|suffix| suffix.is_known()));
+        special_use.answer_single_labels(|label| {
+            psl::suffix(label).is_some_and(|suffix| suffix.is_known())
+        });
         let Config { cache, ref filter, ref access, ref local, ref routes, ref network, .. } =
             config;
         let sections = Sections {
@@ -117,14 +118,11 @@ impl Client {
         let tasks = running.tasks().clone();
 
         warn_of_forwarding_rules(&self.service);
-        let outreach = Outreach {
-            client: oblivious.client.clone(),
-            checker: checker.clone(),
-            checks_upstream,
-        };
+        let outreach =
+            Egress { client: oblivious.client.clone(), checker: checker.clone(), checks_upstream };
         let service =
-            Service::reaching_out(ObliviousUpstream(oblivious.clone()), self.service, outreach);
-        service.keep_lists(state, &running);
+            Service::with_egress(ObliviousUpstream(oblivious.clone()), self.service, outreach);
+        service.start_list_downloads(state, &running);
         let panels = ClientDashboard::new(
             service.clone(),
             oblivious.clone(),
@@ -132,7 +130,7 @@ impl Client {
             upstream_description,
         )?;
         let serving = self.listeners.serve(&service, state, &mut running)?;
-        self.cache_file.keep(&service, &running);
+        self.cache_file.start(&service, &running);
         service.register_metrics(running.metrics());
         maintenance.report_to(&mut running);
 
@@ -160,5 +158,5 @@ impl Client {
 
 /// Logs each forwarding rule, because the names that it matches leave the machine unsealed.
 fn warn_of_forwarding_rules(settings: &Settings) {
-    settings.routes().for_each(|rule| tracing::warn!("not oblivious: {rule}"));
+    settings.forwarding_rules().for_each(|rule| tracing::warn!("not oblivious: {rule}"));
 }

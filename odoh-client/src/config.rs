@@ -13,7 +13,7 @@ use odoh_daemon::web::TlsSection;
 use odoh_daemon::{AdminSection, ConfigError, ConfigFile};
 use odoh_dns_service::anchors;
 use odoh_dns_service::config::{
-    Access, Cache, Filter, Local, NetworkSection, RouteSection, ServerAddress,
+    Access, Cache, Filter, ForwardingRuleSection, Local, NetworkSection, ServerAddress,
 };
 use odoh_formats::{Host, Period};
 use odoh_resolver::Settings;
@@ -39,7 +39,7 @@ pub(crate) struct Config {
     pub(crate) filter: Filter,
     pub(crate) local: Local,
     /// The forwarding rules.
-    pub(crate) routes: Vec<RouteSection>,
+    pub(crate) routes: Vec<ForwardingRuleSection>,
     pub(crate) network: NetworkSection,
     pub(crate) dnssec: DnssecSection,
     pub(crate) admin: AdminSection,
@@ -191,7 +191,7 @@ impl DnssecSection {
         settings.insecure_zones = self.insecure_zones.clone();
         settings.ttl = ttl;
         settings.cache_bytes = RESOLVER_CACHE_BYTES;
-        anchors::warn_of_surprises(&settings);
+        anchors::warn_if_unusable(&settings);
         Ok(settings)
     }
 }

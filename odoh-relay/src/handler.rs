@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
-use http::{HeaderValue, Method, StatusCode};
+use http::{Method, StatusCode};
 use odoh::SealedQuery;
 use odoh_transport::client::{Client, Fetch};
 use odoh_transport::rate::{PerSource, Rate};

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use odoh_daemon::sections::Outbound;
 use odoh_daemon::web::{AcmeSection, LimitsSection, TlsSection};
 use odoh_daemon::{AdminSection, ConfigError, ConfigFile, StateDir};
-use odoh_dns_service::config::{Cache, Filter, Local, NetworkSection, RouteSection, ServerAddress};
+use odoh_dns_service::config::{
+    Cache, Filter, ForwardingRuleSection, Local, NetworkSection, ServerAddress,
+};
 use odoh_dns_service::{Sections, anchors};
 use odoh_policy::SpecialUse;
 use odoh_resolver::{AddressPolicy, Settings, StubZone, root};
@@ -39,7 +41,7 @@ pub(crate) struct Config {
     pub(crate) filter: Filter,
     pub(crate) shared_cache: Option<SharedCacheSection>,
     local: Local,
-    routes: Vec<RouteSection>,
+    routes: Vec<ForwardingRuleSection>,
     network: NetworkSection,
     pub(crate) admin: AdminSection,
     resolver: ResolverSection,
@@ -179,7 +181,7 @@ impl Config {
         settings.ttl = self.cache.ttl_bounds(file)?;
         settings.cache_bytes = self.cache.size.0 - self.answer_cache().size.0;
         warn_if_no_root_server_is_allowed(&settings);
-        anchors::warn_of_surprises(&settings);
+        anchors::warn_if_unusable(&settings);
         Ok(settings)
     }
 }

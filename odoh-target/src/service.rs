@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use odoh_daemon::metrics::Reading;
+use odoh_daemon::metrics::CallbackMetric;
 use odoh_daemon::{Running, StateDir, StateError};
-use odoh_dns_service::{Outreach, Service, anchors};
+use odoh_dns_service::{Egress, Service, anchors};
 use odoh_resolver::{Resolver, Settings, SystemClock, Transport};
 use odoh_transport::client::Client;
 
@@ -32,19 +32,19 @@ impl ServiceBuilder {
     ) -> Result<Arc<Service<RecursiveUpstream>>, StateError> {
         self.resolver.anchor_state = anchors::load_state(state)?;
         let resolver = Arc::new(Resolver::new(&self.resolver, network, Arc::new(SystemClock)));
-        let outreach = Outreach {
+        let outreach = Egress {
             client: self.client.into(),
-            checker: resolver.checker(),
+            checker: resolver.stub_validator(),
             checks_upstream: false,
         };
         let shared =
             self.shared.map(|settings| SharedCache::start(settings, keys.clone(), running));
-        let service = Service::reaching_out(
+        let service = Service::with_egress(
             RecursiveUpstream { resolver: resolver.clone(), shared },
             self.dns,
             outreach,
         );
-        service.keep_lists(state, running);
+        service.start_list_downloads(state, running);
         service.register_metrics(running.metrics());
         register_metrics(&resolver, running);
         running.tasks().spawn(follow_anchors(resolver, service.clone(), state.clone()));
@@ -55,10 +55,10 @@ impl ServiceBuilder {
 fn register_metrics(resolver: &Arc<Resolver>, running: &mut Running) {
     let metrics = running.metrics().sub_registry_with_prefix("odoh_resolver");
     let source = resolver.clone();
-    let timeouts = Reading::counter(move || source.timeouts());
+    let timeouts = CallbackMetric::counter(move || source.timeouts());
     metrics.register("timeouts", "Queries that a name server did not answer in time", timeouts);
     let source = resolver.clone();
-    let bytes = Reading::gauge(move || source.cache_bytes());
+    let bytes = CallbackMetric::gauge(move || source.cache_bytes());
     metrics.register("cache_bytes", "Memory that cached records, keys and delegations take", bytes);
 }
 
@@ -72,7 +72,7 @@ async fn follow_anchors(
     state: StateDir,
 ) {
     let forwarder = service.forwarder();
-    let forwarder_for = |zone: &_| service.is_routed(zone).then_some(&forwarder as _);
+    let forwarder_for = |zone: &_| service.is_forwarded(zone).then_some(&forwarder as _);
     resolver
         .follow_anchors_via(forwarder_for, |changed| anchors::save_state(&state, changed))
         .await;

@@ -3,10 +3,10 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use odoh_daemon::metrics::Reading;
+use odoh_daemon::metrics::CallbackMetric;
 use odoh_daemon::web::{AcmeArgs, Sections, Web};
 use odoh_daemon::{ConfigError, ConfigFile, Dashboard, Error, Running, StateDir};
-use odoh_dns_service::{CacheFile, Doh, Encrypted, serve_dns};
+use odoh_dns_service::{CacheFile, Doh, EncryptedListeners, serve_dns};
 use odoh_formats::{Stamp, StampKind};
 use odoh_resolver::{Clock, SystemClock, Transport};
 use odoh_transport::server::{Handler, Limits};
@@ -37,7 +37,7 @@ const FIXED_KEYS: &[&str] = &[
 pub struct Target {
     state: StateDir,
     dns: Vec<SocketAddr>,
-    encrypted: Encrypted,
+    encrypted: EncryptedListeners,
     admin: Vec<SocketAddr>,
     dashboard: Dashboard,
     web: Web,
@@ -78,14 +78,14 @@ impl Target {
             http: listen.http,
             public_host: listen.public_host,
             tls: config.tls,
-            acme: acme.over(config.acme),
-            limits: config.limits.over(limits),
+            acme: acme.apply_to(config.acme),
+            limits: config.limits.apply_to(limits),
             proxy: config.proxy,
             access: web_access,
             outbound: &config.outbound,
         };
         let web = Web::new(file, sections)?;
-        let encrypted = Encrypted::new(file, listen.dot, listen.doq, &web)?;
+        let encrypted = EncryptedListeners::new(file, listen.dot, listen.doq, &web)?;
         if !web.is_on() && !encrypted.is_on() && listen.dns.is_empty() {
             return Err(
                 file.invalid("listen", "expected an address under https, http, dot, doq or dns")
@@ -138,8 +138,11 @@ impl Target {
             .transpose()?;
         let keys = manager.as_ref().map(|manager| manager.keys.clone()).unwrap_or_default();
         let service = self.service.start(network, &keys, &self.state, &mut running)?;
-        service.settings().routes().for_each(|rule| tracing::info!("forwarding rule: {rule}"));
-        self.cache_file.keep(&service, &running);
+        service
+            .settings()
+            .forwarding_rules()
+            .for_each(|rule| tracing::info!("forwarding rule: {rule}"));
+        self.cache_file.start(&service, &running);
 
         let serves_http = self.web.is_on();
         let doh = Doh(service.clone());
@@ -187,7 +190,7 @@ fn start_key_manager(
 ) -> Result<Arc<KeyManager>, Error> {
     let manager = Arc::new(KeyManager::start(settings, state.clone(), SystemClock.unix_time())?);
     let keys = manager.keys.clone();
-    let age = Reading::gauge(move || keys.age(SystemClock.unix_time()));
+    let age = CallbackMetric::gauge(move || keys.age(SystemClock.unix_time()));
     running.metrics().register("odoh_target_key_age_seconds", "Age of the current key", age);
     running.tasks().spawn(manager.clone().run());
     Ok(manager)

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use odoh_daemon::{ConfigError, ConfigFile};
-use odoh_policy::{Lists, LocalNames, NameList, RouteTable, SpecialUse};
+use odoh_policy::{ForwardingTable, Lists, LocalNames, NameList, SpecialUse};
 use odoh_wire::{Name, TtlBounds};
 
 use crate::config::{self, BlockedAnswer};
@@ -54,7 +54,7 @@ pub struct Settings {
     pub(crate) refresh_every: Duration,
     pub(crate) blocked_answer: BlockedAnswer,
     pub(crate) local: LocalNames,
-    pub(crate) forwarding_rules: RouteTable<ForwardingRule>,
+    pub(crate) forwarding_rules: ForwardingTable<ForwardingRule>,
     pub(crate) network: Network,
     /// The resolvers that names go to in captive portal mode.
     pub(crate) captive_portal: ServerGroup,
@@ -105,7 +105,7 @@ impl Settings {
         let network = sections.network.load(file, sections.listeners.into());
         let mut cache_fingerprint =
             format!("{}{}", filter.rebind_protection, file.summary(CACHE_AFFECTING_KEYS));
-        let mut forwarding_rules = RouteTable::default();
+        let mut forwarding_rules = ForwardingTable::default();
         for (index, section) in sections.routes.iter().enumerate() {
             let loaded = section.load(file, &format!("routes[{index}]"), &network)?;
             forwarding_rules.push(loaded.names, loaded.rule);

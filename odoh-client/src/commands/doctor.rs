@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use http::StatusCode;
 use odoh_daemon::Error;
 use odoh_dns_service::Lookup;
-use odoh_resolver::Checker;
+use odoh_resolver::StubValidator;
 use odoh_transport::client::{FetchError, TunnelError};
 use odoh_wire::{Flags, Name, Question, Rtype};
 use tokio::time::timeout;
@@ -91,7 +91,7 @@ impl Doctor {
             &targets,
         )?;
         print_exposure(out, oblivious)?;
-        for rule in client.service.routes() {
+        for rule in client.service.forwarding_rules() {
             writeln!(
                 out,
                 "  NOT OBLIVIOUS, as the resolver sees the name and your address: {rule}"
@@ -107,7 +107,7 @@ impl Doctor {
     /// Describes the problem, if the client's own validation rejects a target's answer.
     async fn examine_validation(
         &self,
-        checker: &Checker,
+        checker: &StubValidator,
         oblivious: &Arc<ObliviousResolver>,
     ) -> Option<String> {
         let question = Question::new(self.signed_zone.clone(), Rtype::SOA);

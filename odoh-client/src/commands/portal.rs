@@ -43,7 +43,7 @@ impl Portal {
             let problem = "error: this network has supplied no resolver that can be found. See network.resolver_files";
             return Ok(writeln!(std::io::stderr(), "{problem}").map(|()| ExitCode::FAILURE)?);
         }
-        state.hand_over(&Request { seconds, made: SystemClock.unix_time() })?;
+        state.save_for_daemon(&Request { seconds, made: SystemClock.unix_time() })?;
         // The daemon acknowledges the request by removing its file.
         let path = state.path(Request::NAME);
         let started = Instant::now();

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use odoh_dns_service::{Lookup, Upstream};
-use odoh_resolver::{Checker, Forwarder, Options};
+use odoh_resolver::{Forwarder, Options, StubValidator};
 use odoh_wire::{Answer, Name, Question};
 
 use crate::oblivious::{ObliviousResolver, ObliviousUpstream};
@@ -39,7 +39,7 @@ pub(super) async fn resolve_unvalidated(
 
 /// Validates `answer`, and returns it with the verdict applied.
 pub(super) async fn validate(
-    checker: &Checker,
+    checker: &StubValidator,
     oblivious: &Arc<ObliviousResolver>,
     question: &Question,
     answer: Answer,

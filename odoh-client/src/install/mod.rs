@@ -178,7 +178,7 @@ fn address_in(file: &ConfigFile) -> Result<SocketAddr, Error> {
         addresses.min_by_key(|address| (address.port() != DNS_PORT, !address.ip().is_loopback()));
     let address = best
         .ok_or_else(|| file.invalid("listen.dns", "expected an address for the system to ask"))?;
-    Ok(odoh_transport::listen::local_way_to(address))
+    Ok(odoh_transport::listen::connect_address(address))
 }
 
 /// Asks the service for the root's NS records, which it can answer only over a working path.

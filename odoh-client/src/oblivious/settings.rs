@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use odoh_daemon::{ConfigError, ConfigFile, Error, StateDir};
 use odoh_dns_service::anchors;
-use odoh_resolver::{Checker, SystemClock};
+use odoh_resolver::{StubValidator, SystemClock};
 use odoh_transport::client::{Dialer, PoolLimits};
 use odoh_transport::tls::ClientTls;
 use odoh_wire::TtlBounds;
@@ -73,14 +73,14 @@ impl ObliviousSettings {
         }
     }
 
-    pub(crate) fn checker(&self) -> Result<Checker, Error> {
+    pub(crate) fn checker(&self) -> Result<StubValidator, Error> {
         let mut settings = self.dnssec.clone();
         match anchors::load_state(&self.state) {
             Ok(state) => settings.anchor_state = state,
             Err(error @ odoh_daemon::StateError::TooNew { .. }) => return Err(error.into()),
             Err(error) => tracing::warn!("using the configured trust anchors alone: {error}"),
         }
-        Ok(Checker::new(&settings, Arc::new(SystemClock)))
+        Ok(StubValidator::new(&settings, Arc::new(SystemClock)))
     }
 
     /// Builds the resolver and its maintenance. Nothing is sent yet.

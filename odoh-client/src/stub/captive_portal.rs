@@ -43,7 +43,7 @@ pub(crate) async fn watch_for_requests<U: Upstream>(service: Arc<Service<U>>, st
     loop {
         if let Ok(Some(Request { seconds, made })) = state.peek() {
             if SystemClock.unix_time().abs_diff(made) <= REQUEST_LIFETIME.as_secs() {
-                service.open_portal(Duration::from_secs(seconds).min(MAX_DURATION));
+                service.set_captive_portal_mode(Duration::from_secs(seconds).min(MAX_DURATION));
                 if seconds > 0 {
                     // Warn at once, with the new duration.
                     warned_at = None;
@@ -51,7 +51,7 @@ pub(crate) async fn watch_for_requests<U: Upstream>(service: Arc<Service<U>>, st
             }
             let _ = state.remove(Request::NAME);
         }
-        match service.portal_left() {
+        match service.captive_portal_left() {
             Some(left)
                 if warned_at.is_none_or(|warned_at| warned_at.elapsed() >= REMINDER_INTERVAL) =>
             {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use odoh_daemon::{ApiError, Call, Panels, StateDir, StateError};
+use odoh_daemon::{ApiError, ApiRequest, Panels, StateDir, StateError};
 use odoh_dns_service::Service;
 use odoh_wire::Question;
 use parking_lot::Mutex;
@@ -83,7 +83,7 @@ impl ClientDashboard {
         Ok(json!({ "pause_seconds": seconds(self.service.pause_left()) }))
     }
 
-    fn explain(&self, call: &Call<'_>) -> Result<Value, ApiError> {
+    fn explain(&self, call: &ApiRequest<'_>) -> Result<Value, ApiError> {
         let bad = |problem: &str| ApiError::BadRequest(problem.into());
         let name = call
             .parameter("name")
@@ -103,17 +103,17 @@ impl Panels for ClientDashboard {
             ("relays", paths.hops.iter().map(|relay| relay_status(relay, &paths)).collect()),
             ("targets", paths.destinations.iter().map(|to| target_status(to, &paths)).collect()),
             ("keys_fetched_directly", json!(self.oblivious.keys.has_gone_direct())),
-            ("routes", service.settings().routes().map(ToString::to_string).collect()),
+            ("routes", service.settings().forwarding_rules().map(ToString::to_string).collect()),
             ("lists", json!(service.list_status())),
             ("allowed", json!(self.allowed.lock().names)),
             ("pause_seconds", json!(seconds(service.pause_left()))),
-            ("portal_seconds", json!(seconds(service.portal_left()))),
+            ("portal_seconds", json!(seconds(service.captive_portal_left()))),
             ("keeps_recent", json!(service.recent_queries().is_some())),
         ];
         members.into_iter().map(|(name, value)| (name.into(), value)).collect()
     }
 
-    fn call(&self, call: &Call<'_>) -> Result<Value, ApiError> {
+    fn call(&self, call: &ApiRequest<'_>) -> Result<Value, ApiError> {
         match call.route() {
             ("GET", "explain") => return self.explain(call),
             ("POST", "allowed") => return self.allow(&call.body::<AllowRequest>()?.name, true),
@@ -128,7 +128,7 @@ impl Panels for ClientDashboard {
             ("POST", "flush") => self.service.flush_cache(),
             // The API can only end captive portal mode. Starting it takes access to the state
             // folder.
-            ("DELETE", "portal") => self.service.open_portal(Duration::ZERO),
+            ("DELETE", "portal") => self.service.set_captive_portal_mode(Duration::ZERO),
             _ => return Err(ApiError::NoSuchCall),
         }
         Ok(json!({}))

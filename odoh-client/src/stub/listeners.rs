@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use odoh_daemon::web::{Sections, Serving, Web};
 use odoh_daemon::{ConfigError, ConfigFile, Error, Running, StateDir};
-use odoh_dns_service::{Doh, Encrypted, Service, Upstream, serve_dns};
+use odoh_dns_service::{Doh, EncryptedListeners, Service, Upstream, serve_dns};
 use odoh_formats::Stamp;
 use odoh_transport::listen;
 use odoh_wire::DNS_PORT;
@@ -17,7 +17,7 @@ use crate::config::Config;
 pub(crate) struct Listeners {
     /// The addresses for plain DNS. `None` selects port 53 on whichever loopback addresses exist.
     dns: Option<Vec<SocketAddr>>,
-    encrypted: Encrypted,
+    encrypted: EncryptedListeners,
     pub(crate) web: Web,
 }
 
@@ -48,8 +48,9 @@ impl Listeners {
             outbound: &config.outbound.common(),
         };
         let mut web = Web::new(file, sections)?;
-        web.admit_by(Arc::new(config.access.clone()));
-        let encrypted = Encrypted::new(file, listen.dot.clone(), listen.doq.clone(), &web)?;
+        web.set_admission(Arc::new(config.access.clone()));
+        let encrypted =
+            EncryptedListeners::new(file, listen.dot.clone(), listen.doq.clone(), &web)?;
         if dns.as_ref().is_some_and(Vec::is_empty) && !web.is_on() && !encrypted.is_on() {
             return Err(file.invalid("listen.dns", "expected an address"));
         }

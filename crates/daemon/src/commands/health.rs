@@ -34,7 +34,7 @@ pub(super) fn check(file: &ConfigFile, must_be_ready: bool) -> Result<String, Er
     let address = *admin.first().ok_or_else(|| {
         file.invalid("listen.admin", "expected an address to ask, such as [\"127.0.0.1:9090\"]")
     })?;
-    let address = odoh_transport::listen::local_way_to(address);
+    let address = odoh_transport::listen::connect_address(address);
     let response = get(address, if must_be_ready { "/readyz" } else { "/healthz" });
     let response =
         response.map_err(|error| Error::Failed(format!("{address} does not answer: {error}")))?;

@@ -4,10 +4,10 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use odoh_daemon::StateDir;
-use odoh_daemon::metrics::Reading;
+use odoh_daemon::metrics::CallbackMetric;
 use odoh_merge::{Limits, Merger, Overloaded, Ticket};
 use odoh_policy::drop_private_addresses;
-use odoh_transport::server::{Guest, Permit, Refusal};
+use odoh_transport::server::{AdmittedConnection, Permit, Refusal};
 use odoh_wire::{Answer, ErrorCode, Query, Question, Rcode, Rejected};
 use parking_lot::RwLock;
 use prometheus_client::registry::Registry;
@@ -140,7 +140,7 @@ impl<U: Upstream> Service<U> {
     pub fn register_metrics(&self, registry: &mut Registry) {
         self.metrics.register(registry);
         let cache = self.cache.clone();
-        let bytes = Reading::gauge(move || cache.bytes());
+        let bytes = CallbackMetric::gauge(move || cache.bytes());
         registry.register("odoh_dns_cache_bytes", "Memory that cached answers take", bytes);
     }
 
@@ -174,7 +174,7 @@ impl<U: Upstream> Service<U> {
         self: &Arc<Self>,
         packet: Vec<u8>,
         via: Via,
-        guest: &Guest,
+        guest: &AdmittedConnection,
     ) -> Option<(Vec<u8>, Permit)> {
         let refused = |refusal| Some((self.refuse(&packet, via, refusal)?, Permit::default()));
         let mut permit = match guest.permit() {
@@ -182,7 +182,9 @@ impl<U: Upstream> Service<U> {
             Err(refusal) => return refused(refusal),
         };
         let reply = self.complete(self.begin(&packet, via)).await?;
-        guest.hold(&mut permit, reply.len()).map_or_else(refused, |()| Some((reply, permit)))
+        guest
+            .reserve_response(&mut permit, reply.len())
+            .map_or_else(refused, |()| Some((reply, permit)))
     }
 
     fn refuse(&self, packet: &[u8], via: Via, refusal: Refusal) -> Option<Vec<u8>> {

@@ -190,7 +190,7 @@ impl Snapshot {
             .find(name)
             .is_some_and(|(_, matched)| matched.overrides(special_use, name));
         // A name with local names below it exists, and NXDOMAIN would deny them too (RFC 8020).
-        let rcode = if local.has_below(name) { Rcode::NOERROR } else { answer.rcode };
+        let rcode = if local.has_descendants(name) { Rcode::NOERROR } else { answer.rcode };
         (!is_taken).then_some(Answer { rcode, ..answer })
     }
 

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use odoh_resolver::Checker;
+use odoh_resolver::StubValidator;
 use odoh_transport::client::Client;
 use odoh_wire::{Answer, Question};
 
@@ -25,7 +25,7 @@ pub struct Egress {
     /// names through the service itself, which would be circular.
     pub client: Arc<Client>,
     /// The DNSSEC validator, for the forwarding rules that ask for validation.
-    pub checker: Checker,
+    pub checker: StubValidator,
     /// Whether the answers of the [`Upstream`] are validated too, rather than trusted.
     pub checks_upstream: bool,
 }

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use odoh_daemon::web::{Serving, Web};
 use odoh_daemon::{ConfigError, ConfigFile, Error, Running};
-use odoh_formats::Direct;
+use odoh_formats::DirectProtocol;
 use odoh_transport::listen;
 
 use crate::answer::service::Service;
@@ -86,9 +86,9 @@ impl EncryptedListeners {
         let doh_authority =
             if has_http { web.public_host().map(ToString::to_string) } else { None };
         let transports = [
-            ("DoH", Direct::Https { path: https::QUERY_PATH }, doh_authority),
-            ("DoT", Direct::Tls, at(&running.listeners.dot)),
-            ("DoQ", Direct::Quic, at(&running.listeners.doq)),
+            ("DoH", DirectProtocol::Https { path: https::QUERY_PATH }, doh_authority),
+            ("DoT", DirectProtocol::Tls, at(&running.listeners.dot)),
+            ("DoQ", DirectProtocol::Quic, at(&running.listeners.doq)),
         ];
         for (name, transport, authority) in transports {
             if let Some(stamp) =

@@ -10,7 +10,7 @@ use futures_util::stream::FuturesUnordered;
 use odoh_daemon::Error;
 use odoh_daemon::web::Serving;
 use odoh_resolver::write_framed;
-use odoh_transport::server::{Guest, Limits};
+use odoh_transport::server::{AdmittedConnection, Limits};
 use odoh_transport::{Tasks, listen};
 use odoh_wire::Message;
 use quinn::crypto::rustls::QuicServerConfig;
@@ -81,7 +81,7 @@ pub(super) fn listen<U: Upstream>(
             if !incoming.remote_address_validated() {
                 drop(incoming.retry());
             } else if let Some(guest) =
-                server.admits(peer.ip()).then(|| server.seat(peer)).flatten()
+                server.admits(peer.ip()).then(|| server.admit_connection(peer)).flatten()
             {
                 let service = service.clone();
                 let tasks = task_set.clone();
@@ -120,7 +120,7 @@ fn transport(limits: Limits) -> Arc<TransportConfig> {
 
 async fn serve<U: Upstream>(
     service: &Arc<Service<U>>,
-    guest: &Guest,
+    guest: &AdmittedConnection,
     incoming: Incoming,
     mut config: ServerConfig,
     tasks: &Tasks,
@@ -140,7 +140,7 @@ async fn serve<U: Upstream>(
 /// activity, so pings do not keep it open.
 async fn answer_queries<U: Upstream>(
     service: &Arc<Service<U>>,
-    guest: &Guest,
+    guest: &AdmittedConnection,
     connection: &Connection,
     tasks: &Tasks,
 ) -> Result<(), ProtocolViolation> {
@@ -190,7 +190,7 @@ async fn read_query(
 
 async fn answer<U: Upstream>(
     service: &Arc<Service<U>>,
-    guest: &Guest,
+    guest: &AdmittedConnection,
     query: Vec<u8>,
     mut send: SendStream,
 ) -> Result<(), ProtocolViolation> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use odoh_daemon::Error;
 use odoh_daemon::web::Serving;
-use odoh_transport::server::{Guest, Server};
+use odoh_transport::server::{AdmittedConnection, Server};
 use odoh_transport::tls::ServerTls;
 use odoh_transport::{Tasks, listen};
 use tokio::net::TcpStream;
@@ -44,7 +44,7 @@ pub(super) fn listen<U: Upstream>(
             let for_connection = shared.clone();
             shared.tasks.spawn_draining(async move {
                 let Shared { service, server, tls, tasks } = &*for_connection;
-                if let Some(guest) = server.seat_stream(&mut stream, peer).await
+                if let Some(guest) = server.admit_stream(&mut stream, peer).await
                     && server.admits(guest.address())
                 {
                     guest.unless_evicted(serve(service, &guest, stream, tls, tasks)).await;
@@ -57,7 +57,7 @@ pub(super) fn listen<U: Upstream>(
 
 async fn serve<U: Upstream>(
     service: &Arc<Service<U>>,
-    guest: &Guest,
+    guest: &AdmittedConnection,
     stream: TcpStream,
     tls: &ServerTls,
     tasks: &Tasks,

@@ -88,7 +88,7 @@ pub(crate) fn log(origin: &str, report: &ListReport) {
 /// Parses the rules that are written in the configuration itself, under `key`.
 pub(crate) fn inline(file: &ConfigFile, key: &str, rules: &[String]) -> Result<List, ConfigError> {
     let numbered: Vec<_> = file.lines_of(key).zip(rules.iter().map(String::as_str)).collect();
-    List::of_rules(&file.to_string(), &numbered).map_err(|index| {
+    List::from_rules(&file.to_string(), &numbered).map_err(|index| {
         let forms = "expected \"a.example\", \"=a.example\", \"a-*.example\", \"/regex/\" or \".\"";
         file.invalid(&format!("{key}[{index}]"), forms)
     })

@@ -57,7 +57,7 @@ async fn a_rule_forwards_only_its_names_and_the_ad_flag_is_not_trusted() {
     assert!(
         explanation.contains(&udp(&office))
             && explanation.ends_with("test.toml, line 3: the pattern db-*.example."),
-        "{said}"
+        "{explanation}"
     );
 
     fixture.service.reload(settings(&site, "filter.rebind_protection = true").unwrap());

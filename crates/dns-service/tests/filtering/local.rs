@@ -41,7 +41,7 @@ async fn a_pause_lets_names_through_and_ends_by_itself() {
     assert!(
         explanation.contains("is blocked\n  It leads to ads.example.")
             && explanation.contains("ads, line 2: "),
-        "{said}"
+        "{explanation}"
     );
 }
 

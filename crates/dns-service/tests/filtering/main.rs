@@ -13,7 +13,7 @@ use odoh_daemon::{ConfigError, ConfigFile, Running, StateDir};
 use odoh_dns_service::config::{Cache, Filter, ForwardingRuleSection, Local, NetworkSection};
 use odoh_dns_service::{Egress, Lookup, Sections, Service, Settings, Upstream, serve_dns};
 use odoh_policy::SpecialUse;
-use odoh_resolver::{Checker, Protocol, Sockets, SystemClock, Transport};
+use odoh_resolver::{Protocol, Sockets, StubValidator, SystemClock, Transport};
 use odoh_testnet::{Site, question, records};
 use odoh_wire::{Answer, Edns, Flags, Message, Record};
 use parking_lot::Mutex;
@@ -102,7 +102,7 @@ fn summary(reply: &Message) -> String {
 
 impl Fixture {
     fn start(site: &Site, config: &str) -> Self {
-        let checker = Checker::new(&Default::default(), Arc::new(SystemClock));
+        let checker = StubValidator::new(&Default::default(), Arc::new(SystemClock));
         let egress = Egress { client: site.client().into(), checker, checks_upstream: false };
         let upstream = FakeUpstream::default();
         let mut running = Running::default();

@@ -159,7 +159,7 @@ impl Acme {
         tls: ServerTls,
     ) -> Result<impl Future<Output = ()> + use<>, StateError> {
         let saved = state.load()?.filter(|saved: &AcmeState| saved.directory == self.directory);
-        let mut saved = saved.unwrap_or_else(|| AcmeState {
+        let saved = saved.unwrap_or_else(|| AcmeState {
             directory: self.directory.clone(),
             ..AcmeState::default()
         });
