@@ -105,13 +105,13 @@ impl Maintenance {
             self.paths_up.set(paths.all.iter().filter(is_up).count() as i64);
             for path in due_for_probe(&paths) {
                 let oblivious = self.oblivious.clone();
-                tasks.spawn(
-                    async move { drop(oblivious.ask_on_path(&path, &exchange::probe()).await) },
-                );
+                tasks.spawn_transient(async move {
+                    drop(oblivious.ask_on_path(&path, &exchange::probe()).await)
+                });
             }
             for path in due_for_key(&paths) {
                 let oblivious = self.oblivious.clone();
-                tasks.spawn(async move { drop(oblivious.renew_key(&path).await) });
+                tasks.spawn_transient(async move { drop(oblivious.renew_key(&path).await) });
             }
             sleep(TICK).await;
         }

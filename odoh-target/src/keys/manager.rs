@@ -87,8 +87,7 @@ impl KeyManager {
             let until_next_second = Duration::from_secs(1) - Duration::new(0, now.subsec_nanos());
             tokio::time::sleep(until_next_second).await;
             let manager = self.clone();
-            let _ =
-                tokio::task::spawn_blocking(move || manager.update(SystemClock.unix_time())).await;
+            odoh_transport::run_blocking(move || manager.update(SystemClock.unix_time())).await;
         }
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use odoh_daemon::{Running, StateDir};
 use odoh_resolver::{Clock, SystemClock};
-use tokio::task::spawn_blocking;
+use odoh_transport::run_blocking;
 use tokio::time::timeout;
 
 use crate::answer::service::Service;
@@ -50,14 +50,14 @@ impl CacheFile {
         let persister = Arc::new(Persister { file: self, service: service.clone() });
         let interval = cache.save_every.0.max(MIN_INTERVAL);
         let tasks = running.tasks().clone();
-        running.tasks().spawn_draining(async move {
+        running.tasks().spawn_with_cleanup(async move {
             let loader = persister.clone();
-            let mut keeps_saving = spawn_blocking(move || loader.load()).await.unwrap_or(false);
+            let mut keeps_saving = run_blocking(move || loader.load()).await;
             while keeps_saving {
                 // When the daemon stops, the wait ends early and one last save follows.
                 keeps_saving = timeout(interval, tasks.stopping()).await.is_err();
                 let saver = persister.clone();
-                let _ = spawn_blocking(move || saver.save()).await;
+                run_blocking(move || saver.save()).await;
             }
         });
     }

@@ -8,7 +8,7 @@ use odoh_daemon::{Running, StateDir, StateError};
 use odoh_policy::List;
 use odoh_transport::Url;
 use odoh_transport::client::Client;
-use tokio::task::spawn_blocking;
+use odoh_transport::run_blocking;
 use tokio::time::sleep;
 
 use super::fetch::{self, DownloadError};
@@ -151,13 +151,12 @@ impl<U: Upstream> Refresher<U> {
                 () = service.reloaded.notified() => {}
             }
             // A reload makes every list due, which is how an operator asks for fresh lists.
-            let followed = spawn_blocking(|| {
+            self = run_blocking(|| {
                 self.follow_settings();
                 self.tracked.values_mut().for_each(|tracked| tracked.next_download = None);
                 self
-            });
-            let Ok(refresher) = followed.await else { return };
-            self = refresher;
+            })
+            .await;
         }
     }
 
@@ -191,16 +190,16 @@ impl<U: Upstream> Refresher<U> {
         };
         let before = self.service.snapshot().downloaded.get(url).map(|list| list.report().entries);
         let source = url.clone();
-        let kept = spawn_blocking(move || {
+        let kept = run_blocking(move || {
             let list = fetch::parse_response(&source, &body, before.unwrap_or(0))?;
             if let Some(state) = state
                 && let Err(error) = saved::save(&state, &source, &validators, &body)
             {
                 tracing::warn!("a list is in force, but will be missing after a restart: {error}");
             }
-            Ok((list, validators))
+            Ok::<_, DownloadError>((list, validators))
         });
-        let (list, validators) = kept.await.unwrap_or(Err(DownloadError::NotAList))?;
+        let (list, validators) = kept.await?;
         tracked.validators = validators;
         self.apply(url, list);
         Ok(())
