@@ -20,6 +20,7 @@ pub mod web;
 
 pub use admin::api::{ApiError, ApiRequest, Panels};
 pub use admin::dashboard::{AdminSection, Dashboard};
+pub use admin::totals::Totals;
 pub use cli::{CommonArgs, ServeArgs, check, run};
 pub use commands::{CommonCommand, MobileConfig};
 pub use config::{ConfigError, ConfigFile};

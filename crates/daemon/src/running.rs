@@ -5,10 +5,12 @@ use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use odoh_transport::server::Server;
 use odoh_transport::{Tasks, listen};
 use prometheus_client::registry::Registry;
 
 use crate::admin::dashboard::Dashboard;
+use crate::admin::totals::{ReadTotals, Totals};
 use crate::admin::{Admin, ReadinessCheck};
 use crate::config::{ConfigError, ConfigFile};
 use crate::error::Error;
@@ -69,6 +71,7 @@ pub struct Running {
     tasks: Tasks,
     metrics: Registry,
     checks: Vec<ReadinessCheck>,
+    totals: Option<ReadTotals>,
     admin: Option<Arc<Admin>>,
     reload: Option<ReloadHandler>,
 }
@@ -82,6 +85,16 @@ impl Running {
     /// Returns the registry that `/metrics` will serve.
     pub fn metrics(&mut self) -> &mut Registry {
         &mut self.metrics
+    }
+
+    /// Sets the function from which the dashboard reads its totals, in place of any earlier one.
+    pub fn report_totals(&mut self, read: impl Fn() -> Totals + Send + Sync + 'static) {
+        self.totals = Some(Box::new(read));
+    }
+
+    /// Reports an HTTP server's responses as the totals, unless the daemon counts DNS queries.
+    pub(crate) fn report_http_totals(&mut self, server: Arc<Server>) {
+        self.totals.get_or_insert_with(|| Box::new(move || server.response_counts().into()));
     }
 
     /// Makes `/readyz` fail with the text `problem` for as long as `is_ready` returns false.
@@ -127,7 +140,12 @@ impl Running {
         addresses: &[SocketAddr],
         dashboard: Dashboard,
     ) -> Result<(), Error> {
-        let admin = Admin::new(take(&mut self.metrics), take(&mut self.checks), dashboard);
+        let admin = Admin::new(
+            take(&mut self.metrics),
+            take(&mut self.checks),
+            self.totals.take(),
+            dashboard,
+        );
         let admin = self.admin.insert(admin.into()).clone();
         self.listeners.admin.extend(admin.serve(addresses, &self.tasks)?);
         Ok(())

@@ -34,6 +34,11 @@ impl Latency {
         self.0.buckets[bucket].fetch_add(1, Relaxed);
         self.0.nanoseconds.fetch_add(time.as_nanos() as u64, Relaxed);
     }
+
+    /// Returns the sum of all recorded durations.
+    pub fn sum(&self) -> Duration {
+        Duration::from_nanos(self.0.nanoseconds.load(Relaxed))
+    }
 }
 
 impl EncodeMetric for Latency {
@@ -42,8 +47,7 @@ impl EncodeMetric for Latency {
         let counts = self.0.buckets.iter().map(|count| count.load(Relaxed));
         let buckets: Vec<_> = BUCKETS.map(seconds).into_iter().zip(counts).collect();
         let count = buckets.iter().map(|(_, count)| count).sum();
-        let sum = self.0.nanoseconds.load(Relaxed) as f64 / 1e9;
-        encoder.encode_histogram::<NoLabelSet>(sum, count, &buckets, None)
+        encoder.encode_histogram::<NoLabelSet>(self.sum().as_secs_f64(), count, &buckets, None)
     }
 
     fn metric_type(&self) -> MetricType {

@@ -6,7 +6,7 @@ pub(crate) mod dashboard;
 mod guard;
 mod page;
 mod plain_text;
-mod totals;
+pub(crate) mod totals;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ use crate::error::Error;
 use api::{API_PREFIX, ApiError, ApiRequest};
 use dashboard::Dashboard;
 use plain_text::{refuse_unless_get, text_response};
-use totals::History;
+use totals::{History, ReadTotals};
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
@@ -86,9 +86,10 @@ impl Admin {
     pub(crate) fn new(
         metrics: Registry,
         checks: Vec<ReadinessCheck>,
+        totals: Option<ReadTotals>,
         dashboard: Dashboard,
     ) -> Self {
-        Self { metrics, checks, dashboard, history: History::default() }
+        Self { metrics, checks, dashboard, history: History::new(totals) }
     }
 
     pub(crate) fn reload(&self, file: &ConfigFile) -> Result<(), ConfigError> {
@@ -113,7 +114,7 @@ impl Admin {
         };
         let bound = addresses.iter().map(listen).collect::<Result<Vec<_>, _>>()?;
         if !bound.is_empty() {
-            tasks.spawn(async move { self.history.record(|| self.prometheus_text()).await });
+            tasks.spawn(async move { self.history.record().await });
         }
         Ok(bound)
     }
@@ -159,13 +160,12 @@ impl Admin {
     fn status(&self) -> Value {
         let mut status =
             self.dashboard.panels.as_ref().map(|panels| panels.status()).unwrap_or_default();
-        let (totals, history) = self.history.with_now(&self.prometheus_text());
         let common = [
             ("role", json!(self.dashboard.role)),
             ("version", json!(env!("CARGO_PKG_VERSION"))),
             ("problem", json!(self.problem())),
-            ("totals", json!(totals)),
-            ("history", json!(history)),
+            ("totals", json!(self.history.now())),
+            ("history", json!(self.history.samples())),
         ];
         status.extend(common.map(|(name, value)| (name.into(), value)));
         status.into()

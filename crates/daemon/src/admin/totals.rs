@@ -1,82 +1,94 @@
-//! The figures that the dashboard draws. They are read from the metrics, so the two always agree.
+//! The figures that the dashboard draws. They come from the counters that `/metrics` shows.
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use odoh_transport::server::ResponseCounts;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::time::Instant;
 
-/// Ten minutes of them.
+/// The time between two samples of the history.
 const INTERVAL: Duration = Duration::from_secs(5);
+/// The number of samples that are kept, which covers ten minutes.
 const SAMPLES: usize = 120;
 
-/// Since the start.
-#[derive(Clone, Copy, Serialize)]
-pub(super) struct Totals {
-    uptime_seconds: f64,
-    queries: u64,
-    failures: u64,
-    /// The time that all those queries took.
-    response_seconds: f64,
-    /// A relay has neither.
-    cache_hits: Option<u64>,
-    blocked: Option<u64>,
+/// What a daemon has answered since it started.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Totals {
+    /// The number of queries that were answered, with any result.
+    pub queries: u64,
+    /// The number of queries that got SERVFAIL, or in a relay a 5xx status.
+    pub failures: u64,
+    /// The time that all queries took together.
+    pub response_seconds: f64,
+    /// The number of answers from the cache, or `None` if the daemon has no cache.
+    pub cache_hits: Option<u64>,
+    /// The number of blocked queries, or `None` if the daemon cannot block.
+    pub blocked: Option<u64>,
 }
 
-pub(super) struct History {
-    started: Instant,
-    samples: Mutex<VecDeque<Totals>>,
-}
-
-impl Default for History {
-    fn default() -> Self {
-        Self { started: Instant::now(), samples: Mutex::default() }
+impl From<ResponseCounts> for Totals {
+    fn from(responses: ResponseCounts) -> Self {
+        Self {
+            queries: responses.all,
+            failures: responses.server_errors,
+            response_seconds: responses.time.as_secs_f64(),
+            ..Self::default()
+        }
     }
 }
 
+/// A function that reads a daemon's counters.
+pub(crate) type ReadTotals = Box<dyn Fn() -> Totals + Send + Sync>;
+
+/// The totals at one moment.
+#[derive(Clone, Copy, Serialize)]
+pub(super) struct Sample {
+    uptime_seconds: f64,
+    #[serde(flatten)]
+    totals: Totals,
+}
+
+/// The recent samples of a daemon's totals.
+pub(super) struct History {
+    started: Instant,
+    read: Option<ReadTotals>,
+    samples: Mutex<VecDeque<Sample>>,
+}
+
 impl History {
-    pub(super) async fn record(&self, exposition: impl Fn() -> String) {
+    pub(super) fn new(read: Option<ReadTotals>) -> Self {
+        Self { started: Instant::now(), read, samples: Mutex::default() }
+    }
+
+    /// Takes a sample at each interval, for as long as the future is polled.
+    pub(super) async fn record(&self) {
         loop {
-            self.push(self.read(&exposition()));
+            self.push(self.now());
             tokio::time::sleep(INTERVAL).await;
         }
     }
 
-    fn push(&self, totals: Totals) {
+    fn push(&self, sample: Sample) {
         let mut samples = self.samples.lock();
         if samples.len() == SAMPLES {
             samples.pop_front();
         }
-        samples.push_back(totals);
+        samples.push_back(sample);
     }
 
-    /// The totals now, and the earlier ones with the oldest first.
-    pub(super) fn with_now(&self, exposition: &str) -> (Totals, VecDeque<Totals>) {
-        (self.read(exposition), self.samples.lock().clone())
+    /// Returns the recorded samples, with the oldest first.
+    pub(super) fn samples(&self) -> VecDeque<Sample> {
+        self.samples.lock().clone()
     }
 
-    fn read(&self, exposition: &str) -> Totals {
-        let sum = |metric: &str, label: &str| {
-            let samples =
-                exposition.lines().filter(|line| line.starts_with(metric) && line.contains(label));
-            samples
-                .filter_map(|line| line.rsplit(' ').next()?.parse::<f64>().ok())
-                .reduce(|a, b| a + b)
-        };
-        let replies = |label| sum("odoh_dns_replies_total", label);
-        let dns_or_http = |dns, http| {
-            replies(dns).or(sum("odoh_http_responses_total", http)).unwrap_or(0.0) as u64
-        };
-        Totals {
+    /// Reads the counters.
+    pub(super) fn now(&self) -> Sample {
+        Sample {
             uptime_seconds: self.started.elapsed().as_millis() as f64 / 1e3,
-            queries: dns_or_http("", ""),
-            failures: dns_or_http("SERVFAIL", "5xx"),
-            response_seconds: sum("odoh_dns_response_seconds_sum", "")
-                .or(sum("odoh_http_response_seconds_sum", ""))
-                .unwrap_or(0.0),
-            cache_hits: replies("\"cache\"").map(|count| count as u64),
-            blocked: replies("\"blocked\"").map(|count| count as u64),
+            totals: self.read.as_ref().map(|read| read()).unwrap_or_default(),
         }
     }
 }

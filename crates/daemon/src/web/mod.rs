@@ -159,6 +159,7 @@ impl Web {
         }
         if has_listeners {
             server.register_metrics(running.metrics());
+            running.report_http_totals(server.clone());
         }
         let listening = host
             .clone()

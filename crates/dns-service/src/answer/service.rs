@@ -52,7 +52,7 @@ pub struct Service<U> {
     pub(crate) reloaded: Notify,
     /// The folder of the saved copies of downloaded lists. Set when downloads start.
     pub(crate) saved_list_dir: OnceLock<StateDir>,
-    metrics: Metrics,
+    pub(crate) metrics: Metrics,
     pub(crate) recent: RecentQueries,
     pub(crate) cache: Arc<AnswerCache>,
     /// The look-ups in flight. Equal ones are merged.

@@ -1,13 +1,14 @@
 //! The service's metrics. No label holds a name or an address.
 
+use odoh_daemon::Totals;
 use odoh_transport::Latency;
-use odoh_wire::Answer;
+use odoh_wire::{Answer, Rcode};
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::registry::Registry;
 use tokio::time::Instant;
 
-use crate::answer::reply::{Reply, SOURCES};
+use crate::answer::reply::{Reply, SOURCES, Source};
 use crate::answer::via::Via;
 
 /// The values of the `rcode` label, indexed by response code. The last stands for all higher codes.
@@ -70,6 +71,21 @@ impl Metrics {
         );
         registry.register("verdicts", "Fetched answers, by DNSSEC verdict", verdicts.clone());
         registry.register("response_seconds", "Time from a query to its reply", latency.clone());
+    }
+
+    /// Reads the counters that the dashboard shows.
+    pub(crate) fn totals(&self) -> Totals {
+        let from = |source: Source| self.replies.members[source as usize].iter().map(Counter::get);
+        // Two sources share their counters, so the sums go over the transports instead.
+        let by_transport = &self.queries.members;
+        let servfail = usize::from(Rcode::SERVFAIL.0);
+        let mut totals = Totals::default();
+        totals.queries = by_transport.iter().flatten().map(Counter::get).sum();
+        totals.failures = by_transport.iter().map(|by_rcode| by_rcode[servfail].get()).sum();
+        totals.response_seconds = self.latency.sum().as_secs_f64();
+        totals.cache_hits = Some(from(Source::Cache).sum());
+        totals.blocked = Some(from(Source::Blocked).sum());
+        totals
     }
 
     /// Counts a reply, and returns its bytes.

@@ -23,11 +23,15 @@ use crate::answer::upstream::Upstream;
 pub use https::Doh;
 
 /// Serves plain DNS over UDP and TCP on each address until the daemon stops.
+///
+/// The dashboard then shows the service's totals over all transports, even if `addresses` is empty.
 pub fn serve_dns<U: Upstream>(
     service: &Arc<Service<U>>,
     addresses: &[SocketAddr],
     running: &mut Running,
 ) -> Result<(), Error> {
+    let counted = service.clone();
+    running.report_totals(move || counted.metrics.totals());
     for &address in addresses {
         let (socket, listener, bound) = listen::udp_and_tcp(address)?;
         let tasks = running.tasks();

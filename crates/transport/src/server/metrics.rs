@@ -18,6 +18,21 @@ type LabelledCounters = Family<[(&'static str, &'static str); 1], Counter>;
 
 const STATUS_CLASSES: [&str; 6] = ["1xx", "2xx", "3xx", "4xx", "5xx", "other"];
 
+/// The index of `5xx` in [`STATUS_CLASSES`].
+const SERVER_ERRORS: usize = 4;
+
+/// What a server has answered since it started.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct ResponseCounts {
+    /// The number of responses of any status.
+    pub all: u64,
+    /// The number of responses with a 5xx status.
+    pub server_errors: u64,
+    /// The time that all responses took together.
+    pub time: Duration,
+}
+
 pub(super) struct Metrics {
     responses: LabelledCounters,
     /// The counters of `responses`, in the order of [`STATUS_CLASSES`]. Holding them here saves a
@@ -62,6 +77,14 @@ impl Metrics {
             self.durations.clone(),
         );
         registry.register("odoh_http_connections", "Open connections", self.connections.clone());
+    }
+
+    pub(super) fn response_counts(&self) -> ResponseCounts {
+        ResponseCounts {
+            all: self.classes.iter().map(Counter::get).sum(),
+            server_errors: self.classes[SERVER_ERRORS].get(),
+            time: self.durations.sum(),
+        }
     }
 
     pub(super) fn count_open_connection(&self) -> OpenConnection {

@@ -23,6 +23,7 @@ pub use crate::deprecated::Guest;
 pub use admission::AdmittedConnection;
 pub use handler::{Handler, Refusal, Request, Response, cacheable, response, tunnel};
 pub use limits::Limits;
+pub use metrics::ResponseCounts;
 pub use permit::Permit;
 pub use proxies::Proxies;
 pub use rules::{Admission, Rules};

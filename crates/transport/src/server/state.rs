@@ -8,7 +8,7 @@ use prometheus_client::registry::Registry;
 use super::connection_table::ConnectionTable;
 use super::counters::UsageCounter;
 use super::handler::Handler;
-use super::metrics::Metrics;
+use super::metrics::{Metrics, ResponseCounts};
 use super::rules::{ActiveRules, Rules};
 use crate::tasks::Tasks;
 
@@ -62,5 +62,10 @@ impl Server {
     /// Adds the server's `odoh_http_*` metrics to `registry`.
     pub fn register_metrics(&self, registry: &mut Registry) {
         self.metrics.register(registry);
+    }
+
+    /// Reads the counters behind the `odoh_http_responses` metric.
+    pub fn response_counts(&self) -> ResponseCounts {
+        self.metrics.response_counts()
     }
 }
