@@ -4,45 +4,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use odoh_daemon::{ConfigError, ConfigFile, Dashboard, Error, Running};
-use odoh_dns_service::{CacheFile, Egress, Sections, Service, Settings, anchors};
-use odoh_policy::SpecialUse;
+use odoh_dns_service::{Egress, Service, Settings, anchors};
 
-use crate::config::Config;
-use crate::config::Overrides;
+use crate::config::{Config, Overrides};
 use crate::oblivious::ObliviousUpstream;
-use crate::oblivious::settings::ObliviousSettings;
-use crate::stub::captive_portal;
+use crate::settings::{FixedSettings, ReloadableSettings, service_settings};
 use crate::stub::dashboard::ClientDashboard;
-use crate::stub::listeners::Listeners;
-
-/// The configuration keys that a reload cannot apply. Changing one takes a restart.
-const FIXED_KEYS: &[&str] = &[
-    "state_dir",
-    "listen",
-    "relays",
-    "targets",
-    "lists",
-    "privacy",
-    "outbound",
-    "dnssec",
-    "cache.size",
-    "cache.persist",
-    "cache.save_every",
-    "cache.min_ttl",
-    "cache.max_ttl",
-    "cache.max_negative_ttl",
-];
+use crate::stub::{captive_portal, listeners};
 
 /// A client whose configuration has been checked, and that is ready to [start](Self::start).
 pub struct Client {
-    pub(crate) listeners: Listeners,
-    cache_file: CacheFile,
-    admin: Vec<SocketAddr>,
+    pub(crate) fixed: FixedSettings,
+    pub(crate) reloadable: ReloadableSettings,
     dashboard: Dashboard,
     /// The command line's overrides, which also apply to each reloaded file.
     overrides: Overrides,
-    pub(crate) service: Settings,
-    pub(crate) oblivious: ObliviousSettings,
 }
 
 impl Client {
@@ -52,76 +28,50 @@ impl Client {
     }
 
     pub(crate) fn load_with(file: &ConfigFile, overrides: Overrides) -> Result<Self, ConfigError> {
+        Self::load_over(file, overrides, None)
+    }
+
+    /// Checks the whole of `file`. If a client is running, its `bound` DNS addresses go into the
+    /// reloadable settings in place of the file's.
+    fn load_over(
+        file: &ConfigFile,
+        overrides: Overrides,
+        bound: Option<&[SocketAddr]>,
+    ) -> Result<Self, ConfigError> {
         let mut config: Config = file.parse()?;
-        let listeners = Listeners::load(file, &mut config, &overrides.listen)?;
-        let oblivious = ObliviousSettings::load(file, &mut config, overrides.clone())?;
-
-        file.will_write_to(&oblivious.state);
-
-        // A single label such as `printer` is a local host name, unless it is a top-level domain.
-        let mut special_use = SpecialUse::standard();
-        special_use.answer_single_labels(|label| {
-            psl::suffix(label).is_some_and(|suffix| suffix.is_known())
-        });
-        let Config { cache, ref filter, ref access, ref local, ref routes, ref network, .. } =
-            config;
-        let sections = Sections {
-            cache,
-            filter,
-            access,
-            local,
-            routes,
-            network,
-            listeners: &listeners.plain(),
-        };
-        let service = Settings::new(file, sections, special_use)?;
+        let web = listeners::load_web(file, &mut config)?;
+        let fixed = FixedSettings::load(file, &mut config, &overrides, &web)?;
+        let service = service_settings(file, &config, bound.unwrap_or(&fixed.listeners.plain()))?;
         // The client cannot answer until it has its relays' addresses, so it cannot look them up.
-        if oblivious.bootstrap_resolvers.iter().flatten().any(|resolver| service.is_own(*resolver))
-        {
-            return Err(file.invalid(
-                "outbound.bootstrap",
-                "expected another resolver than this client itself",
-            ));
+        let mut bootstrap = fixed.oblivious.bootstrap_resolvers.iter().flatten();
+        if bootstrap.any(|resolver| service.is_own(*resolver)) {
+            let problem = "expected another resolver than this client itself";
+            return Err(file.invalid("outbound.bootstrap", problem));
         }
-
-        // A saved cache is discarded if it came from other targets or other validation settings.
-        let targets = oblivious.sources.configured.targets.iter();
-        let targets: String = targets.map(|target| target.party.location.url.to_string()).collect();
-        let provenance =
-            targets + &file.summary(&["lists", "dnssec"]) + &oblivious.dnssec.provenance();
-        Ok(Self {
-            listeners,
-            cache_file: CacheFile {
-                state: oblivious.state.clone(),
-                on_by_default: false,
-                provenance,
-            },
-            admin: config.listen.admin,
-            dashboard: config.admin.load(file, "client")?,
-            overrides,
-            service,
-            oblivious,
-        })
+        let dashboard = config.admin.load(file, "client")?;
+        Ok(Self { fixed, reloadable: ReloadableSettings { web, service }, dashboard, overrides })
     }
 
     /// Binds the listeners and starts serving, whether or not there is a network yet.
     ///
     /// Call this within a tokio runtime. The client runs until the returned handle is dropped.
     pub fn start(self) -> Result<Running, Error> {
-        let checker = self.oblivious.checker()?;
-        let checks_upstream = self.oblivious.validates;
-        let upstream_description = self.oblivious.upstream_description();
-        let maintenance = self.oblivious.connect()?;
+        let Self { fixed, reloadable, .. } = self;
+        let bound = fixed.listeners.plain();
+        let checker = fixed.oblivious.checker()?;
+        let checks_upstream = fixed.oblivious.validates;
+        let upstream_description = fixed.oblivious.upstream_description();
+        let maintenance = fixed.oblivious.connect()?;
         let oblivious = &maintenance.oblivious;
         let state = &maintenance.state;
         let mut running = Running::default();
         let tasks = running.tasks().clone();
 
-        warn_of_forwarding_rules(&self.service);
-        let outreach =
+        warn_of_forwarding_rules(&reloadable.service);
+        let egress =
             Egress { client: oblivious.client.clone(), checker: checker.clone(), checks_upstream };
         let service =
-            Service::with_egress(ObliviousUpstream(oblivious.clone()), self.service, outreach);
+            Service::with_egress(ObliviousUpstream(oblivious.clone()), reloadable.service, egress);
         service.start_list_downloads(state, &running);
         let panels = ClientDashboard::new(
             service.clone(),
@@ -129,8 +79,8 @@ impl Client {
             state.clone(),
             upstream_description,
         )?;
-        let serving = self.listeners.serve(&service, state, &mut running)?;
-        self.cache_file.start(&service, &running);
+        let serving = fixed.listeners.serve(reloadable.web, &service, state, &mut running)?;
+        fixed.cache_file.start(&service, &running);
         service.register_metrics(running.metrics());
         maintenance.report_to(&mut running);
 
@@ -142,14 +92,14 @@ impl Client {
                 .await;
         });
         tasks.spawn(captive_portal::watch_for_requests(service.clone(), state.clone()));
-        running.on_reload(FIXED_KEYS, move |file| {
-            let fresh = Self::load_with(file, self.overrides.clone())?;
+        running.on_reload(FixedSettings::KEYS, move |file| {
+            let fresh = Self::load_over(file, self.overrides.clone(), Some(&bound))?.reloadable;
             warn_of_forwarding_rules(&fresh.service);
             service.reload(fresh.service);
-            serving.reload(fresh.listeners.web);
+            serving.reload(fresh.web);
             Ok(())
         });
-        running.serve_dashboard(&self.admin, self.dashboard.with(Arc::new(panels)))?;
+        running.serve_dashboard(&fixed.admin, self.dashboard.with(Arc::new(panels)))?;
         tasks.spawn(maintenance.clone().keep_lists_fresh());
         tasks.spawn(maintenance.keep_paths_ready(tasks.clone()));
         Ok(running)

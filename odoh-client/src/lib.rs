@@ -27,6 +27,7 @@ mod config;
 mod install;
 mod oblivious;
 mod servers;
+mod settings;
 mod stub;
 
 pub use cli::main;

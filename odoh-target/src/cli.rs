@@ -82,7 +82,8 @@ fn explain(file: &ConfigFile, question: &Question) -> Result<ExitCode, Error> {
     let config: Config = file.parse()?;
     let state = config.state(file);
     let destination = config.default_destination(&question.name);
-    let explanation = config.service_settings(file)?.explain(question, &state, None, &destination);
+    let settings = config.service_settings(file, &config.listen.dns, config.special_use())?;
+    let explanation = settings.explain(question, &state, None, &destination);
     writeln!(stdout(), "{explanation}")?;
     Ok(ExitCode::SUCCESS)
 }

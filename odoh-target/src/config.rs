@@ -1,5 +1,6 @@
 //! The target's configuration file, `target.toml`.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use odoh_daemon::sections::Outbound;
@@ -110,13 +111,14 @@ impl Config {
     pub(crate) fn service_settings(
         &self,
         file: &ConfigFile,
+        listeners: &[SocketAddr],
+        special_use: SpecialUse,
     ) -> Result<odoh_dns_service::Settings, ConfigError> {
         let Self { filter, local, routes, network, .. } = self;
         let cache = self.answer_cache();
         let access = &self.access.plain();
-        let listeners = &self.listen.dns;
         let sections = Sections { cache, filter, access, local, routes, network, listeners };
-        odoh_dns_service::Settings::new(file, sections, self.special_use())
+        odoh_dns_service::Settings::new(file, sections, special_use)
     }
 
     /// Describes, for `explain`, where `name` is sent if no rule applies to it.

@@ -14,6 +14,7 @@ mod keys;
 mod listen;
 mod recursion;
 mod service;
+mod settings;
 mod shared_cache;
 mod target;
 

@@ -12,10 +12,9 @@ use crate::keys::Keys;
 use crate::recursion::RecursiveUpstream;
 use crate::shared_cache::{SharedCache, SharedCacheSettings};
 
-/// The checked settings from which the DNS service is started.
+/// The fixed settings from which the DNS service is started.
 pub(crate) struct ServiceBuilder {
     pub(crate) resolver: Settings,
-    pub(crate) dns: odoh_dns_service::Settings,
     pub(crate) shared: Option<SharedCacheSettings>,
     /// The HTTPS client for block list downloads and forwarding rules.
     pub(crate) client: Client,
@@ -25,6 +24,7 @@ impl ServiceBuilder {
     /// Starts the service and its background tasks, and registers their metrics.
     pub(crate) fn start(
         mut self,
+        settings: odoh_dns_service::Settings,
         network: Arc<dyn Transport>,
         keys: &Arc<Keys>,
         state: &StateDir,
@@ -32,7 +32,7 @@ impl ServiceBuilder {
     ) -> Result<Arc<Service<RecursiveUpstream>>, StateError> {
         self.resolver.anchor_state = anchors::load_state(state)?;
         let resolver = Arc::new(Resolver::new(&self.resolver, network, Arc::new(SystemClock)));
-        let outreach = Egress {
+        let egress = Egress {
             client: self.client.into(),
             checker: resolver.stub_validator(),
             checks_upstream: false,
@@ -41,8 +41,8 @@ impl ServiceBuilder {
             self.shared.map(|settings| SharedCache::start(settings, keys.clone(), running));
         let service = Service::with_egress(
             RecursiveUpstream { resolver: resolver.clone(), shared },
-            self.dns,
-            outreach,
+            settings,
+            egress,
         );
         service.start_list_downloads(state, running);
         service.register_metrics(running.metrics());

@@ -35,6 +35,17 @@ pub struct Sections<'a> {
     pub listeners: &'a [SocketAddr],
 }
 
+/// The settings that a [`Service`](crate::Service) keeps for life.
+#[derive(Clone, Copy)]
+pub(crate) struct FixedSettings {
+    pub(crate) cache_bytes: u64,
+    /// Whether the cache is saved. `None` leaves it to the daemon's default.
+    pub(crate) persist: Option<bool>,
+    pub(crate) save_every: Duration,
+    /// The bounds on the TTLs of forwarded answers. The upstream applies its own.
+    pub(crate) ttl: TtlBounds,
+}
+
 /// The checked settings of a [`Service`](crate::Service), with the files that they name loaded.
 #[non_exhaustive]
 pub struct Settings {
@@ -58,8 +69,8 @@ pub struct Settings {
     pub(crate) network: Network,
     /// The resolvers that names go to in captive portal mode.
     pub(crate) captive_portal: ServerGroup,
-    /// The bounds on the TTLs of forwarded answers. The upstream applies its own.
-    pub(crate) ttl: TtlBounds,
+    /// Read only when a service is created, so a reload cannot apply it.
+    pub(crate) fixed: FixedSettings,
     /// Text that changes with every setting that affects cached answers. When it changes, the cache
     /// is emptied.
     pub(crate) cache_fingerprint: String,
@@ -130,7 +141,12 @@ impl Settings {
             forwarding_rules,
             network,
             captive_portal: ServerGroup::new(vec![Server::Network], ServerGroup::DEFAULT_TIMEOUT),
-            ttl: cache.ttl_bounds(file)?,
+            fixed: FixedSettings {
+                cache_bytes: cache.size.0,
+                persist: cache.persist,
+                save_every: cache.save_every.0,
+                ttl: cache.ttl_bounds(file)?,
+            },
             cache_fingerprint,
         })
     }

@@ -52,7 +52,7 @@ enum ZoneKind {
 /// reverse zones of private addresses.
 ///
 /// The default value has no zones. [`SpecialUse::standard`] has those that the RFCs list.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct SpecialUse {
     zones: HashMap<Name, ZoneKind>,
     /// The few top-level domains that contain `zones`. Checking them first saves most queries a

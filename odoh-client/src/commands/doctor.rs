@@ -51,8 +51,13 @@ fn finding(subject: &dyn std::fmt::Display, cells: [&str; 4], problems: Vec<Stri
 
 impl Doctor {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
-        let checker = client.oblivious.validates.then(|| client.oblivious.checker()).transpose()?;
-        let maintenance = client.oblivious.connect()?;
+        let checker = client
+            .fixed
+            .oblivious
+            .validates
+            .then(|| client.fixed.oblivious.checker())
+            .transpose()?;
+        let maintenance = client.fixed.oblivious.connect()?;
         maintenance.fetch_missing_lists().await;
         let oblivious = &*maintenance.oblivious;
         let paths = oblivious.paths();
@@ -91,7 +96,7 @@ impl Doctor {
             &targets,
         )?;
         print_exposure(out, oblivious)?;
-        for rule in client.service.forwarding_rules() {
+        for rule in client.reloadable.service.forwarding_rules() {
             writeln!(
                 out,
                 "  NOT OBLIVIOUS, as the resolver sees the name and your address: {rule}"

@@ -18,7 +18,9 @@ pub(crate) struct Explain {
 }
 
 impl Explain {
-    pub(crate) fn run(self, Client { service, oblivious, .. }: Client) -> Result<ExitCode, Error> {
+    pub(crate) fn run(self, client: Client) -> Result<ExitCode, Error> {
+        let oblivious = client.fixed.oblivious;
+        let service = client.reloadable.service;
         // The user may lack the rights to the daemon's state. The other rules can still be
         // explained.
         let allowed =

@@ -36,8 +36,8 @@ fn minutes(text: &str) -> Result<Duration, &'static str> {
 
 impl Portal {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
-        let state = client.oblivious.state;
-        let resolvers = client.service.network_resolvers();
+        let state = client.fixed.oblivious.state;
+        let resolvers = client.reloadable.service.network_resolvers();
         let seconds = if self.close { 0 } else { self.minutes.as_secs() };
         if seconds > 0 && resolvers.is_empty() {
             let problem = "error: this network has supplied no resolver that can be found. See network.resolver_files";

@@ -47,37 +47,44 @@ impl Query {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
         let question = Question::new(self.name.clone(), self.rtype);
         let started = Instant::now();
-        let (answer, sent) = match client.service.special_use.answer(&question, self.dnssec) {
-            Some(answer) => (answer, None),
-            None => {
-                let checker =
-                    client.oblivious.validates.then(|| client.oblivious.checker()).transpose()?;
-                let maintenance = client.oblivious.connect()?;
-                maintenance.fetch_missing_lists().await;
-                let query = exchange::outgoing_query(&Lookup {
-                    question: question.clone(),
-                    dnssec_ok: self.dnssec || checker.is_some(),
-                    checking_disabled: checker.is_some(),
-                });
-                match maintenance.oblivious.ask(&query).await {
-                    Ok(replied) => {
-                        let mut answer = Answer::from_reply(replied.reply.clone());
-                        if let Some(checker) = checker {
-                            answer =
-                                validate(&checker, &maintenance.oblivious, &question, answer).await;
+        let (answer, sent) =
+            match client.reloadable.service.special_use.answer(&question, self.dnssec) {
+                Some(answer) => (answer, None),
+                None => {
+                    let checker = client
+                        .fixed
+                        .oblivious
+                        .validates
+                        .then(|| client.fixed.oblivious.checker())
+                        .transpose()?;
+                    let maintenance = client.fixed.oblivious.connect()?;
+                    maintenance.fetch_missing_lists().await;
+                    let query = exchange::outgoing_query(&Lookup {
+                        question: question.clone(),
+                        dnssec_ok: self.dnssec || checker.is_some(),
+                        checking_disabled: checker.is_some(),
+                    });
+                    match maintenance.oblivious.ask(&query).await {
+                        Ok(replied) => {
+                            let mut answer = Answer::from_reply(replied.reply.clone());
+                            if let Some(checker) = checker {
+                                answer =
+                                    validate(&checker, &maintenance.oblivious, &question, answer)
+                                        .await;
+                            }
+                            if !self.dnssec {
+                                answer.strip_dnssec(self.rtype);
+                            }
+                            (answer, Some(replied))
                         }
-                        if !self.dnssec {
-                            answer.strip_dnssec(self.rtype);
+                        Err(error) => {
+                            return self.report_no_path(
+                                &maintenance.no_path().unwrap_or(error.to_string()),
+                            );
                         }
-                        (answer, Some(replied))
-                    }
-                    Err(error) => {
-                        return self
-                            .report_no_path(&maintenance.no_path().unwrap_or(error.to_string()));
                     }
                 }
-            }
-        };
+            };
         let report =
             Report { answer, sent, milliseconds: started.elapsed().as_secs_f64() * 1000.0 };
         let out = &mut io::stdout().lock();

@@ -173,7 +173,7 @@ fn configuration(
 /// Checks a configuration, and returns the address that the system should send queries to. Port 53
 /// is preferred, then loopback.
 fn address_in(file: &ConfigFile) -> Result<SocketAddr, Error> {
-    let addresses = Client::load(file)?.listeners.plain().into_iter();
+    let addresses = Client::load(file)?.fixed.listeners.plain().into_iter();
     let best =
         addresses.min_by_key(|address| (address.port() != DNS_PORT, !address.ip().is_loopback()));
     let address = best

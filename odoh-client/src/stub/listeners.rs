@@ -18,7 +18,6 @@ pub(crate) struct Listeners {
     /// The addresses for plain DNS. `None` selects port 53 on whichever loopback addresses exist.
     dns: Option<Vec<SocketAddr>>,
     encrypted: EncryptedListeners,
-    pub(crate) web: Web,
 }
 
 impl Listeners {
@@ -26,35 +25,17 @@ impl Listeners {
     /// replaces `listen.dns`.
     pub(crate) fn load(
         file: &ConfigFile,
-        config: &mut Config,
+        config: &Config,
         given: &[SocketAddr],
+        web: &Web,
     ) -> Result<Self, ConfigError> {
         let listen = &config.listen;
         let dns = if given.is_empty() { listen.dns.clone() } else { Some(given.to_vec()) };
-        if !listen.https.is_empty() && config.tls.is_none() {
-            return Err(
-                file.invalid("listen.https", "expected a [tls] section with `cert` and `key`")
-            );
-        }
-        let sections = Sections {
-            https: Some(listen.https.clone()),
-            http: listen.http.clone(),
-            public_host: None,
-            tls: config.tls.take(),
-            acme: None,
-            limits: Default::default(),
-            proxy: config.proxy.clone(),
-            access: Default::default(),
-            outbound: &config.outbound.common(),
-        };
-        let mut web = Web::new(file, sections)?;
-        web.set_admission(Arc::new(config.access.clone()));
-        let encrypted =
-            EncryptedListeners::new(file, listen.dot.clone(), listen.doq.clone(), &web)?;
+        let encrypted = EncryptedListeners::new(file, listen.dot.clone(), listen.doq.clone(), web)?;
         if dns.as_ref().is_some_and(Vec::is_empty) && !web.is_on() && !encrypted.is_on() {
             return Err(file.invalid("listen.dns", "expected an address"));
         }
-        Ok(Self { dns, encrypted, web })
+        Ok(Self { dns, encrypted })
     }
 
     /// Returns the addresses for plain DNS. The default includes `::1` even on a machine without
@@ -68,14 +49,37 @@ impl Listeners {
     /// Binds the listeners, and answers their queries from `service`.
     pub(crate) fn serve<U: Upstream>(
         self,
+        web: Web,
         service: &Arc<Service<U>>,
         state: &StateDir,
         running: &mut Running,
     ) -> Result<Serving, Error> {
-        let serving = self.web.serve(Arc::new(Doh(service.clone())), state, running)?;
+        let serving = web.serve(Arc::new(Doh(service.clone())), state, running)?;
         self.encrypted.serve(service, (&serving, Stamp::NO_LOGS), running)?;
         let loopback = || listen::both_families(Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST, DNS_PORT);
         serve_dns(service, &self.dns.unwrap_or_else(loopback), running)?;
         Ok(serving)
     }
+}
+
+/// Checks the certificate and the access rules that the encrypted listeners share.
+pub(crate) fn load_web(file: &ConfigFile, config: &mut Config) -> Result<Web, ConfigError> {
+    let listen = &config.listen;
+    if !listen.https.is_empty() && config.tls.is_none() {
+        return Err(file.invalid("listen.https", "expected a [tls] section with `cert` and `key`"));
+    }
+    let sections = Sections {
+        https: Some(listen.https.clone()),
+        http: listen.http.clone(),
+        public_host: None,
+        tls: config.tls.take(),
+        acme: None,
+        limits: Default::default(),
+        proxy: config.proxy.clone(),
+        access: Default::default(),
+        outbound: &config.outbound.common(),
+    };
+    let mut web = Web::new(file, sections)?;
+    web.set_admission(Arc::new(config.access.clone()));
+    Ok(web)
 }

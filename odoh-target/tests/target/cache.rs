@@ -84,3 +84,15 @@ async fn a_newer_file_is_not_replaced() {
     assert!(target.stop().contains("format version 2, from a newer release"));
     assert_eq!(fs::read(newer).unwrap().len(), 16);
 }
+
+#[tokio::test]
+async fn a_reload_applies_no_part_of_a_key_that_takes_a_restart() {
+    let fixture = Fixture::new();
+    let mut target = fixture.start();
+
+    // Without the special-use zones, the name would go to the resolver, which can reach no root.
+    fixture.site.write("target.toml", format!("{}\nspecial_use_zones = false", fixture.common));
+    target.process.signal("HUP");
+    target.process.wait_for("it takes a restart to change resolver");
+    assert_eq!(target.plain("a.onion").await.rcode, odoh_wire::Rcode::NXDOMAIN);
+}

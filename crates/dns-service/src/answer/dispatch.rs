@@ -80,7 +80,7 @@ impl<U: Upstream> Service<U> {
                 forward(
                     &rule.group,
                     subnet.and_then(|subnet| rule.subnets.apply(subnet)),
-                    settings.ttl,
+                    self.fixed.ttl,
                 )
                 .await
             }

@@ -23,7 +23,7 @@ use crate::clock::Timestamp;
 use crate::inspect::metrics::Metrics;
 use crate::inspect::recent::RecentQueries;
 use crate::lists::download::saved::saved_lists;
-use crate::settings::Settings;
+use crate::settings::{FixedSettings, Settings};
 
 /// The limits on look-ups in flight. A target sees only relays, so waiters cannot be capped by
 /// address. These caps keep a delayed answer from releasing an unbounded burst of replies (DNSBomb,
@@ -47,6 +47,7 @@ const PREFETCH_MARGIN: u32 = 2;
 pub struct Service<U> {
     pub(crate) upstream: U,
     pub(crate) egress: Option<Egress>,
+    pub(crate) fixed: FixedSettings,
     snapshot: RwLock<Arc<Snapshot>>,
     /// Wakes the task that downloads lists.
     pub(crate) reloaded: Notify,
@@ -96,7 +97,8 @@ impl<U: Upstream> Service<U> {
         Arc::new(Self {
             upstream,
             egress,
-            cache: AnswerCache::new(settings.cache.size.0).into(),
+            fixed: settings.fixed,
+            cache: AnswerCache::new(settings.fixed.cache_bytes).into(),
             snapshot: RwLock::new(Snapshot::new(settings).into()),
             reloaded: Notify::new(),
             saved_list_dir: OnceLock::new(),
@@ -108,7 +110,8 @@ impl<U: Upstream> Service<U> {
     }
 
     /// Replaces the settings in one step. New lists apply at once, to cached answers too. The cache
-    /// keeps its size, and is emptied if its answers are not valid under the new settings.
+    /// keeps its size and TTL bounds, and is emptied if its answers are not valid under the new
+    /// settings.
     pub fn reload(&self, settings: Settings) {
         let keeps_cache = settings.is_cache_compatible(&self.settings());
         // Load the saved copies of newly named lists first, so that they take effect together with
@@ -174,15 +177,15 @@ impl<U: Upstream> Service<U> {
         self: &Arc<Self>,
         packet: Vec<u8>,
         via: Via,
-        guest: &AdmittedConnection,
+        connection: &AdmittedConnection,
     ) -> Option<(Vec<u8>, Permit)> {
         let refused = |refusal| Some((self.refuse(&packet, via, refusal)?, Permit::default()));
-        let mut permit = match guest.permit() {
+        let mut permit = match connection.permit() {
             Ok(permit) => permit,
             Err(refusal) => return refused(refusal),
         };
         let reply = self.complete(self.begin(&packet, via)).await?;
-        guest
+        connection
             .reserve_response(&mut permit, reply.len())
             .map_or_else(refused, |()| Some((reply, permit)))
     }

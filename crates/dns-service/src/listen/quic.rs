@@ -80,14 +80,16 @@ pub(super) fn listen<U: Upstream>(
             // one and costs no signature.
             if !incoming.remote_address_validated() {
                 drop(incoming.retry());
-            } else if let Some(guest) =
+            } else if let Some(admitted) =
                 server.admits(peer.ip()).then(|| server.admit_connection(peer)).flatten()
             {
                 let service = service.clone();
                 let tasks = task_set.clone();
                 let config = config.clone();
                 task_set.spawn_draining(async move {
-                    guest.unless_evicted(serve(&service, &guest, incoming, config, &tasks)).await;
+                    admitted
+                        .unless_evicted(serve(&service, &admitted, incoming, config, &tasks))
+                        .await;
                 });
             } else {
                 incoming.refuse();
@@ -120,17 +122,17 @@ fn transport(limits: Limits) -> Arc<TransportConfig> {
 
 async fn serve<U: Upstream>(
     service: &Arc<Service<U>>,
-    guest: &AdmittedConnection,
+    admitted: &AdmittedConnection,
     incoming: Incoming,
     mut config: ServerConfig,
     tasks: &Tasks,
 ) {
-    let limits = guest.limits();
+    let limits = admitted.limits();
     config.transport_config(transport(limits));
     let Ok(connecting) = incoming.accept_with(config.into()) else { return };
     let handshake = until_stopping(tasks, timeout(limits.read_timeout, connecting));
     let Some(Ok(Ok(connection))) = handshake.await else { return };
-    match answer_queries(service, guest, &connection, tasks).await {
+    match answer_queries(service, admitted, &connection, tasks).await {
         Ok(()) => connection.close(NO_ERROR, b""),
         Err(ProtocolViolation(reason)) => connection.close(PROTOCOL_ERROR, reason.as_bytes()),
     }
@@ -140,11 +142,11 @@ async fn serve<U: Upstream>(
 /// activity, so pings do not keep it open.
 async fn answer_queries<U: Upstream>(
     service: &Arc<Service<U>>,
-    guest: &AdmittedConnection,
+    admitted: &AdmittedConnection,
     connection: &Connection,
     tasks: &Tasks,
 ) -> Result<(), ProtocolViolation> {
-    let limits = guest.limits();
+    let limits = admitted.limits();
     let mut is_open = true;
     let mut reading = FuturesUnordered::new();
     let mut answering = FuturesUnordered::new();
@@ -158,7 +160,7 @@ async fn answer_queries<U: Upstream>(
             }
             Some(read) = reading.next() => {
                 let read: Option<_> = read?;
-                answering.extend(read.map(|(query, send)| answer(service, guest, query, send)));
+                answering.extend(read.map(|(query, send)| answer(service, admitted, query, send)));
             }
             () = tasks.stopping(), if is_open => is_open = false,
             opened = connection.accept_bi(), if is_open && reading.len() < MAX_READING => match opened {
@@ -190,11 +192,11 @@ async fn read_query(
 
 async fn answer<U: Upstream>(
     service: &Arc<Service<U>>,
-    guest: &AdmittedConnection,
+    admitted: &AdmittedConnection,
     query: Vec<u8>,
     mut send: SendStream,
 ) -> Result<(), ProtocolViolation> {
-    let answered = service.answer_within_limits(query, Via::Quic, guest).await;
+    let answered = service.answer_within_limits(query, Via::Quic, admitted).await;
     let (reply, _permit) = answered.ok_or(ProtocolViolation("the message is no query"))?;
     // The reply counts against the server's limits until the peer has received all of it.
     let deliver = async {
@@ -202,7 +204,7 @@ async fn answer<U: Upstream>(
         send.finish().ok()?;
         send.stopped().await.ok()
     };
-    if timeout(guest.limits().read_timeout, deliver).await.is_err() {
+    if timeout(admitted.limits().read_timeout, deliver).await.is_err() {
         let _ = send.reset(REQUEST_CANCELLED);
     }
     Ok(())

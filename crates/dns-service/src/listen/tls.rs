@@ -44,10 +44,10 @@ pub(super) fn listen<U: Upstream>(
             let for_connection = shared.clone();
             shared.tasks.spawn_draining(async move {
                 let Shared { service, server, tls, tasks } = &*for_connection;
-                if let Some(guest) = server.admit_stream(&mut stream, peer).await
-                    && server.admits(guest.address())
+                if let Some(admitted) = server.admit_stream(&mut stream, peer).await
+                    && server.admits(admitted.address())
                 {
-                    guest.unless_evicted(serve(service, &guest, stream, tls, tasks)).await;
+                    admitted.unless_evicted(serve(service, &admitted, stream, tls, tasks)).await;
                 }
             });
         }
@@ -57,19 +57,19 @@ pub(super) fn listen<U: Upstream>(
 
 async fn serve<U: Upstream>(
     service: &Arc<Service<U>>,
-    guest: &AdmittedConnection,
+    admitted: &AdmittedConnection,
     stream: TcpStream,
     tls: &ServerTls,
     tasks: &Tasks,
 ) {
-    let Some(stream) = guest.accept_tls(stream, tls).await else { return };
-    let limits = guest.limits();
+    let Some(stream) = admitted.accept_tls(stream, tls).await else { return };
+    let limits = admitted.limits();
     let stream_limits = StreamLimits {
         first_query: limits.read_timeout,
         next_query: limits.idle_timeout,
         reply: limits.read_timeout,
         query_bytes: limits.body_bytes,
     };
-    let answer = |packet| service.answer_within_limits(packet, Via::Tls, guest);
+    let answer = |packet| service.answer_within_limits(packet, Via::Tls, admitted);
     answer_queries(tokio::io::split(stream), stream_limits, tasks, answer).await;
 }

@@ -69,6 +69,17 @@ async fn a_rule_forwards_only_its_names_and_the_ad_flag_is_not_trusted() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_reload_leaves_the_ttl_bounds_of_forwarded_names_alone() {
+    let site = Site::new(&[]);
+    let office = ScriptedResolver::answering("10.0.0.5");
+    let rule = rule("'corp.example'", &[udp(&office)], "");
+    let fixture = Fixture::start(&site, &format!("cache.max_ttl = 20\n{rule}"));
+
+    fixture.service.reload(settings(&site, &format!("cache.max_ttl = 5\n{rule}")).unwrap());
+    assert_eq!(fixture.send(&query("www.corp.example")).await.answer[0].ttl, 20);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_catch_all_rule_keeps_special_use_names_and_rebinding_protection() {
     let resolver = ScriptedResolver::answering("10.0.0.5");
     let config = format!(

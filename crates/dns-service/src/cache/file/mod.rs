@@ -39,8 +39,7 @@ impl CacheFile {
     /// Starts a task that loads the file, then saves it at intervals and when the daemon stops. If
     /// saving is turned off, deletes the file that an earlier run has left instead.
     pub fn start<U: Upstream>(self, service: &Arc<Service<U>>, running: &Running) {
-        let cache = service.settings().cache;
-        if !cache.persist.unwrap_or(self.on_by_default) {
+        if !service.fixed.persist.unwrap_or(self.on_by_default) {
             return match self.state.remove(NAME) {
                 Ok(true) => tracing::info!("cache.persist is off, so the saved cache is deleted"),
                 Ok(false) => {}
@@ -48,7 +47,7 @@ impl CacheFile {
             };
         }
         let persister = Arc::new(Persister { file: self, service: service.clone() });
-        let interval = cache.save_every.0.max(MIN_INTERVAL);
+        let interval = service.fixed.save_every.max(MIN_INTERVAL);
         let tasks = running.tasks().clone();
         running.tasks().spawn_with_cleanup(async move {
             let loader = persister.clone();

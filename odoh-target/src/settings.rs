@@ -1,0 +1,116 @@
+//! The target's checked settings, split into those that a reload applies and those that it cannot.
+
+use std::net::SocketAddr;
+
+use odoh_daemon::sections::Outbound;
+use odoh_daemon::web::{AcmeArgs, Sections, Web};
+use odoh_daemon::{ConfigError, ConfigFile, StateDir};
+use odoh_dns_service::CacheFile;
+use odoh_policy::SpecialUse;
+use odoh_transport::server::Limits;
+
+use crate::access::ObliviousAccess;
+use crate::config::Config;
+use crate::keys::KeySettings;
+use crate::service::ServiceBuilder;
+
+/// The settings that only a restart can change.
+pub(crate) struct FixedSettings {
+    pub(crate) state: StateDir,
+    pub(crate) admin: Vec<SocketAddr>,
+    pub(crate) service: ServiceBuilder,
+    pub(crate) cache_file: CacheFile,
+    pub(crate) inputs: FixedInputs,
+}
+
+/// The values of fixed keys on which reloadable settings depend. A reload uses those from start-up,
+/// so that no part of a change to a fixed key takes effect early.
+#[derive(Clone)]
+pub(crate) struct FixedInputs {
+    pub(crate) dns_listeners: Vec<SocketAddr>,
+    special_use: SpecialUse,
+    outbound: Outbound,
+}
+
+impl FixedSettings {
+    /// The configuration keys that a reload reports as needing a restart.
+    pub(crate) const KEYS: &[&str] = &[
+        "state_dir",
+        "listen",
+        "acme",
+        "outbound",
+        "shared_cache",
+        "resolver",
+        "cache.size",
+        "cache.persist",
+        "cache.save_every",
+        "cache.min_ttl",
+        "cache.max_ttl",
+        "cache.max_negative_ttl",
+    ];
+
+    pub(crate) fn load(file: &ConfigFile, config: &mut Config) -> Result<Self, ConfigError> {
+        let state = config.state(file);
+        file.will_write_to(&state);
+        let resolver = config.resolver_settings(file)?;
+        let client = config.outbound.client(file)?;
+        // Saved and shared answers are reused only under the resolver settings that produced them.
+        let provenance = file.summary(&["resolver"]) + &resolver.provenance();
+        if config.shared_cache.is_some() && !config.keys.has_seed() {
+            let problem = "expected keys.seed_file too, as entries are sealed under it";
+            return Err(file.invalid("shared_cache", problem));
+        }
+        let shared = config.shared_cache.take();
+        let shared = shared.map(|section| section.load(file, &provenance)).transpose()?;
+        Ok(Self {
+            cache_file: CacheFile { state: state.clone(), on_by_default: true, provenance },
+            state,
+            admin: config.listen.admin.clone(),
+            service: ServiceBuilder { resolver, shared, client },
+            inputs: FixedInputs {
+                dns_listeners: config.listen.dns.clone(),
+                special_use: config.special_use(),
+                outbound: config.outbound.clone(),
+            },
+        })
+    }
+}
+
+/// The settings that a reload replaces.
+pub(crate) struct ReloadableSettings {
+    pub(crate) web: Web,
+    pub(crate) access: ObliviousAccess,
+    pub(crate) keys: KeySettings,
+    pub(crate) service: odoh_dns_service::Settings,
+}
+
+impl ReloadableSettings {
+    pub(crate) fn load(
+        file: &ConfigFile,
+        config: Config,
+        acme: &AcmeArgs,
+        fixed: &FixedInputs,
+    ) -> Result<Self, ConfigError> {
+        let keys = config.keys.load(file)?;
+        let service =
+            config.service_settings(file, &fixed.dns_listeners, fixed.special_use.clone())?;
+        let (web_access, access) = config.access.split(file, &config.listen)?;
+
+        let mut limits = Limits::default();
+        // One source may need many connections: it can be a reverse proxy, or a relay that speaks
+        // only HTTP/1.1.
+        limits.connections_per_source = limits.connections / 2;
+        let sections = Sections {
+            https: config.listen.https,
+            http: config.listen.http,
+            public_host: config.listen.public_host,
+            tls: config.tls,
+            acme: acme.apply_to(config.acme),
+            limits: config.limits.apply_to(limits),
+            proxy: config.proxy,
+            access: web_access,
+            outbound: &fixed.outbound,
+        };
+        Ok(Self { web: Web::new(file, sections)?, access, keys, service })
+    }
+}
