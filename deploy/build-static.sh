@@ -11,7 +11,7 @@ cd "$(dirname "$0")/.."
 target=$(rustc -vV | sed -n 's/^host: //p')
 programs=$(printf -- '--bin=%s ' "$@")
 # shellcheck disable=SC2086
-RUSTFLAGS="-C target-feature=+crt-static" cargo build --locked --release --target "$target" $programs
+RUSTFLAGS="-C target-feature=+crt-static" cargo build --locked --profile dist --target "$target" $programs
 for program; do
-  cp "${CARGO_TARGET_DIR:-target}/$target/release/$program" "$out"
+  cp "${CARGO_TARGET_DIR:-target}/$target/dist/$program" "$out"
 done
