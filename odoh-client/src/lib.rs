@@ -26,6 +26,7 @@ mod config;
 #[cfg(unix)]
 mod install;
 mod oblivious;
+mod public_suffix;
 mod servers;
 mod settings;
 mod stub;

@@ -9,6 +9,7 @@ use odoh_policy::SpecialUse;
 
 use crate::config::{Config, Overrides};
 use crate::oblivious::settings::ObliviousSettings;
+use crate::public_suffix;
 use crate::stub::listeners::Listeners;
 
 /// The settings that only a restart can change.
@@ -78,8 +79,7 @@ pub(crate) fn service_settings(
 ) -> Result<Settings, ConfigError> {
     // A single label such as `printer` is a local host name, unless it is a top-level domain.
     let mut special_use = SpecialUse::standard();
-    special_use
-        .answer_single_labels(|label| psl::suffix(label).is_some_and(|suffix| suffix.is_known()));
+    special_use.answer_single_labels(public_suffix::is_suffix);
     let Config { cache, filter, access, local, routes, network, .. } = config;
     let sections = Sections { cache: *cache, filter, access, local, routes, network, listeners };
     Settings::new(file, sections, special_use)

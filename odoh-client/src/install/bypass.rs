@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use odoh_wire::DNS_PORT;
 
 use super::host::Host;
+use crate::public_suffix;
 
 const ROOT: &str = ".";
 /// The zone of home networks (RFC 8375). It is a public suffix, but holds no one else's sites.
@@ -61,10 +62,7 @@ impl Bypass {
     /// Whether the bypass covers other people's sites, as the zones `.`, `com` and `co.uk` do.
     pub(super) fn is_broad(&self) -> bool {
         let Self::Zone { zone, .. } = self else { return true };
-        let is_suffix = |name: &str| {
-            psl::suffix(name.as_bytes())
-                .is_some_and(|suffix| suffix.is_known() && suffix.as_bytes() == name.as_bytes())
-        };
+        let is_suffix = |name: &str| public_suffix::is_suffix(name.as_bytes());
         let zone = zone.to_ascii_lowercase();
         // Some countries are listed only by their second level, as `co.za` is.
         zone == ROOT || (zone != HOME && (is_suffix(&zone) || is_suffix(&format!("co.{zone}"))))

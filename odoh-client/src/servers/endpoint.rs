@@ -12,6 +12,7 @@ use odoh_transport::{InvalidUrl, Url};
 use serde::Deserialize;
 
 use crate::oblivious::token::Token;
+use crate::public_suffix;
 use crate::servers::builtin;
 
 /// Where a relay or a target is, parsed from a URL, a URI template or a stamp.
@@ -171,7 +172,7 @@ impl Party {
     /// Returns the host's registrable domain, or `None` if the host is an IP address.
     fn domain(&self) -> Option<&str> {
         let Host::Name(name) = self.location.host() else { return None };
-        Some(psl::domain_str(name).unwrap_or(name))
+        Some(public_suffix::registrable_domain(name).unwrap_or(name))
     }
 
     /// Describes the evidence that both parties have the same operator, if there is any.
