@@ -51,7 +51,15 @@ def check_activation(lab: Lab) -> None:
         notices.settimeout(60)
         handed = [udp.fileno(), tcp.fileno()]
         script = f'LISTEN_PID=$$ LISTEN_FDS=2 exec "$@" 20<&{handed[0]} 21<&{handed[1]} 3<&20 4<&21'
-        command = ["bash", "-c", script, "-", CLIENT_PROGRAM, "-c", lab.write("client.toml", OFFLINE_CONFIG)]
+        command = [
+            "bash",
+            "-c",
+            script,
+            "-",
+            CLIENT_PROGRAM,
+            "-c",
+            lab.write("client.toml", OFFLINE_CONFIG),
+        ]
         variables = {"NOTIFY_SOCKET": str(lab.folder / "notify")}
         client = subprocess.Popen(
             command, pass_fds=handed, env=variables, stderr=subprocess.DEVNULL

@@ -132,7 +132,9 @@ def check_descriptors(lab: Lab, daemons: dict[str, Process]) -> None:
             if role == "target":
                 said = {reason(TARGET_DNS, f"n{number}.plain.example") for number in range(20)}
                 lab.check(
-                    f"the target's reason: {said}", all("file descriptor" in one for one in said), True
+                    f"the target's reason: {said}",
+                    all("file descriptor" in one for one in said),
+                    True,
                 )
             else:
                 lab.check(

@@ -80,12 +80,18 @@ def check_downloads(lab: Lab) -> None:
     target = lab.start_target(config)
     lab.check("a list is downloaded", eventually(blocked), True)
     target.send_signal(signal.SIGHUP)
-    lab.check("a conditional request", eventually(lambda: BlockListServer.statuses == [200, 304]), True)
+    lab.check(
+        "a conditional request", eventually(lambda: BlockListServer.statuses == [200, 304]), True
+    )
 
     BlockListServer.body = b"new.wild.example\n"
     BlockListServer.missing_bytes = 100
     target.send_signal(signal.SIGHUP)
-    lab.check("a truncated download is logged", eventually(lambda: "last good copy" in lab.log(target)), True)
+    lab.check(
+        "a truncated download is logged",
+        eventually(lambda: "last good copy" in lab.log(target)),
+        True,
+    )
     lab.check("a truncated download changes nothing", blocked(), ["ads.wild.example"])
     stop(target)
     server.shutdown()

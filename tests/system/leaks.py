@@ -1,8 +1,8 @@
 """Sends marked names from a marked address, at the most verbose log level, and looks for both.
 
-HAProxy ends TLS before the relay and the target, so that their traffic can be read. Positive controls
-show that the search works. In traffic, memory and state, each mark must be found where it belongs.
-No mark belongs in a log, the metrics or the status, so marks are first planted there.
+HAProxy ends TLS before the relay and the target, so that their traffic can be read. Positive
+controls show that the search works. In traffic, memory and state, each mark must be found where it
+belongs. No mark belongs in a log, the metrics or the status, so marks are first planted there.
 """
 
 import re
@@ -23,7 +23,7 @@ ADDRESS_FORMS = [ADDRESS.encode(), socket.inet_aton(ADDRESS)]
 RELAY = "10.9.0.2"
 TARGET = "10.9.0.3"
 ADMIN = ("127.0.0.1", 9090)
-# The most that is read of one mapping. The allocator reserves a gigabyte, and fills it from the start.
+# The most that is read of one mapping. The allocator reserves 1 GiB, and fills it from the start.
 LARGEST_READ = 64 << 20
 HOSTS = f'''outbound.ca_files = ["ca.pem"]
 outbound.hosts = {{ "relay.example" = ["{RELAY}"], "target.example" = ["{TARGET}"] }}'''
@@ -70,7 +70,7 @@ def memory_of(process: Process) -> bytes:
 
 
 def evidence(lab: Lab, role: str, daemon: Process, capture: Capture) -> dict[str, bytes]:
-    """Collects the content of each place that is searched. Stops the daemon, so that it saves state."""
+    """Collects each place that is searched. Stops the daemon, so that it saves its state."""
     found = {
         "traffic": capture.traffic(),
         "memory": memory_of(daemon),
@@ -93,7 +93,7 @@ def places(found: dict[str, bytes], *marks: bytes) -> set[str]:
 
 
 def check_planted_marks(lab: Lab) -> None:
-    """Plants each mark in the log, the status and the metrics. It must be found there, and only there."""
+    """Plants each mark in the log, the status and the metrics. It must be found only there."""
     capture = Capture("switch")
 
     def check(what: str, process: Process, forms: list[bytes], wanted: set[str]) -> None:
@@ -101,7 +101,7 @@ def check_planted_marks(lab: Lab) -> None:
         lab.check(what, found - {"traffic", "memory"}, wanted)
 
     for mark, forms in [(NAME.upper(), NAME_FORMS), (ADDRESS, ADDRESS_FORMS)]:
-        # A real client logs the path of its configuration, and its status lists its forwarding rules.
+        # A client logs the path of its configuration, and its status lists its forwarding rules.
         config = CLIENT_CONFIG.replace("relay.example", "127.0.0.1")
         check(f"{mark} planted in the log", start(lab, "client", config, mark), forms, {"log"})
         config += f'routes = [{{ names = ["{mark}.example"], upstreams = ["127.0.0.1"] }}]'
@@ -125,8 +125,7 @@ def check_not_blank(lab: Lab, role: str, found: dict[str, bytes]) -> None:
 def ask_marked() -> list[str]:
     """Asks for a good name, an absent one, a bogus one and a blocked one, twice each."""
     names = [
-        f"{NAME}1.{zone}"
-        for zone in ("wild.example", "example", "bad.example", "ads.example")
+        f"{NAME}1.{zone}" for zone in ("wild.example", "example", "bad.example", "ads.example")
     ]
     return [verdict(ask(CLIENT, name.upper()))[0] for name in names * 2]
 
@@ -153,7 +152,9 @@ with open_lab() as lab:
         )
     with relay_host:
         at_relay = Capture()
-        relay, relay_proxy = start_server(lab, "relay", RELAY, f'targets.private_networks = ["{TARGET}"]')
+        relay, relay_proxy = start_server(
+            lab, "relay", RELAY, f'targets.private_networks = ["{TARGET}"]'
+        )
     # With a way out, and the default bootstrap resolvers, a fallback would show in the capture.
     lab.run(*f"ip route add default via {RELAY}".split())
     leaving = Capture("switch")

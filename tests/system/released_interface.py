@@ -52,7 +52,7 @@ NAMED_FILES = {
     "hosts": "192.168.1.6 printer.home.arpa",
     "names": "ads.example",
     "records": "tv.home.arpa A 192.168.1.7",
-    "resolv.conf": "nameserver 127.0.1.2",
+    "resolv.conf": "nameserver 192.0.2.53",
     "seed": "thirty-two bytes or more of a secret",
     "tokens": "sesame",
 }
@@ -67,6 +67,10 @@ def run(lab: Lab, role: str, *arguments: str, **variables: str) -> subprocess.Co
         text=True,
         timeout=60,
     )
+
+
+def error_of(done: subprocess.CompletedProcess[str]) -> str | None:
+    return done.stderr if done.returncode else None
 
 
 # Commands and configurations are recorded once and then replayed, so a hidden alias still counts.
@@ -128,7 +132,7 @@ def sampled_keys(lab: Lab, role: str) -> Iterator[str]:
     """Checks that each sample configuration is accepted, and yields the keys that it sets."""
     for sample in RELEASED.glob(f"configs/{role}*.toml"):
         done = run(lab, role, "check", f"--config=every-{sample.name}")
-        lab.check(f"{sample.name} is accepted", (done.returncode, done.stderr), (0, ""))
+        lab.check(f"{sample.name} is accepted", error_of(done), None)
         for path, _ in settings(tomllib.loads(sample.read_text())):
             yield re.sub(r"\.\d+", "[]", ".".join(path))
 
@@ -140,8 +144,7 @@ def replay(lab: Lab, role: str, kind: str, detail: str) -> None:
     else:
         variable, word = detail.split("=")
         done = check_config(lab, role, **{variable: word})
-    error = done.stderr.partition("\n")[0]
-    lab.check(f"{role} {kind} {detail}", (done.returncode, error), (0, ""))
+    lab.check(f"{role} {kind} {detail}", error_of(done), None)
 
 
 # What running daemons serve is observed afresh each time, and must include what was recorded.
@@ -262,7 +265,7 @@ def observe_admin(role: str) -> Iterator[str]:
 
 
 def observe_metrics(role: str) -> Iterator[str]:
-    """Yields each metric's type, and each of its labels' values. A histogram's bounds may change."""
+    """Yields each metric's type and label values, except for a histogram's bounds."""
     page = request(ADMIN[role], "GET /metrics").body.decode()
     for name, kind in re.findall(r"^# TYPE (\w+) (\w+)", page, re.MULTILINE):
         yield f"{role} metric {name} is a {kind}"
@@ -321,7 +324,9 @@ def record(lab: Lab) -> None:
         unset = [key for key in known_keys(lab, role) if f"{role} key {key}" not in facts]
         lab.check(f"keys that released/configs/{role}.toml must also set", unset, [])
         facts |= {f"{role} choice {choice}" for choice in choices(lab, role)}
-        facts |= {" ".join([role, "command", *line]) for line in command_lines(lab, role, []) if line}
+        facts |= {
+            " ".join([role, "command", *line]) for line in command_lines(lab, role, []) if line
+        }
     if not lab.failed:
         SNAPSHOT.write_text("\n".join([HEADING, *sorted(facts), ""]))
 

@@ -53,7 +53,7 @@ HOSTS = {"relay.example": RELAY[0], "lists.example": WEB_SERVER[0]}
 # The relay's address in the sample of addresses.json.
 SAVED_RELAY_ADDRESS = "192.0.2.1"
 # The key that the released target derives from the sample seed, at the fixed date.
-SEED_KEY = "SEED_KEY_HEX"
+SEED_KEY = "6b94af711311cbb9319126540ad6755dc2886c43d16bbb9cad9680281955aa76"
 
 
 def rcode(name: str) -> str:
@@ -104,7 +104,7 @@ def start_validator(lab: Lab, role: str) -> tuple[tuple[str, int], world.Process
 
 
 def trust_anchors(lab: Lab, role: str) -> object:
-    """The sample trusts a second key of one zone, revokes another's, and has one whose wait is over."""
+    """In the sample, one zone has a second key, one a revoked key, and one a key that is due."""
     at, _ = start_validator(lab, role)
     rcodes = [verdict(ask(at, f"www.{zone}"))[0] for zone in world.ANCHORED_ZONES]
     path = lab.folder / f"{role}-state/trust-anchors.json"
@@ -225,7 +225,7 @@ def acme(lab: Lab, role: str) -> object:
 
 
 def undo_journal(lab: Lab) -> object:
-    """Uninstalls under a scratch root. Returns the files that are left, and what systemctl was told."""
+    """Uninstalls under a scratch root. Returns the files left, and what systemctl was told."""
     root = lab.folder / "root"
     told = lab.write("told", "")
     for name, content in {
@@ -277,7 +277,9 @@ def check_sample(
 def check_target_keys(lab: Lab) -> None:
     for version in (1, 2):
         sample = TARGET_TESTS / f"state-v{version}/keys.json"
-        check_sample(lab, sample, "target-state", keys, with_it="the saved key", without_it="a new key")
+        check_sample(
+            lab, sample, "target-state", keys, with_it="the saved key", without_it="a new key"
+        )
     check_sample(lab, sample, "target-state", retiring_key, with_it=["retiring"], without_it=[])
     outcomes = {"with_it": "the released key", "without_it": "another key"}
     check_sample(lab, SAMPLES / "seed", "target-state", seed, **outcomes)
@@ -307,7 +309,9 @@ def check_shared_files(lab: Lab) -> None:
         check_sample(lab, BLOCK_LIST_SAMPLE, f"{role}-state", block_list, role, **outcomes)
     order = ("/newOrder", "https://ca.example/account/1", True)
     for role in ("relay", "target"):
-        check_sample(lab, ACME_SAMPLE, f"{role}-state", acme, role, with_it=order, without_it="/newAccount")
+        check_sample(
+            lab, ACME_SAMPLE, f"{role}-state", acme, role, with_it=order, without_it="/newAccount"
+        )
 
 
 def check_client_files(lab: Lab) -> None:
@@ -335,7 +339,12 @@ with open_lab() as lab:
     world.write_anchors(lab)
     signing_keys = [[SECOND_KEY], [FIRST_KEY], [FIRST_KEY, SECOND_KEY]]
     zones = [
-        Zone(name, ["www A 192.0.2.1"], "ED25519", entry_keys=[world.write_key(lab, name, key) for key in numbers])
+        Zone(
+            name,
+            ["www A 192.0.2.1"],
+            "ED25519",
+            entry_keys=[world.write_key(lab, name, key) for key in numbers],
+        )
         for name, numbers in zip(world.ANCHORED_ZONES, signing_keys, strict=True)
     ]
     example = Zone("example.", ["www A 192.0.2.1", "ads A 192.0.2.2"], children=zones)

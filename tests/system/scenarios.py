@@ -1,4 +1,4 @@
-"""Plays the project's resolver scenarios, and Deckard's if they are there. See docs/scenarios.md."""
+"""Plays the project's resolver scenarios, and Deckard's if present. See docs/scenarios.md."""
 
 import argparse
 import logging

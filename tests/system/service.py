@@ -162,7 +162,9 @@ def check_failures(lab: Lab) -> None:
         machine.set(fails=f"systemctl {step}")
         machine.service(1, "install", *FLAGS)
         if NETWORK_MANAGER in step:
-            machine.check("the service stays until the old resolver is restored", bool(machine.get("pid")))
+            machine.check(
+                "the service stays until the old resolver is restored", bool(machine.get("pid"))
+            )
             machine.set(fails="")
             machine.service(0, "uninstall")
         machine.check(f"{step} fails", machine.snapshot(), before)
@@ -174,7 +176,9 @@ def check_failures(lab: Lab) -> None:
 
     machine.service(0, "install", *FLAGS)
     machine.set(fails="resolvectl domain")
-    machine.check("unknown routing domains are admitted", "perhaps others" in machine.service(1, "status"))
+    machine.check(
+        "unknown routing domains are admitted", "perhaps others" in machine.service(1, "status")
+    )
     machine.set(fails="")
     (machine.root / "etc/resolv.conf").write_text("nameserver 192.0.2.99\n")
     machine.check("DHCP's change is noticed", "192.0.2.99" in machine.service(1, "status"))

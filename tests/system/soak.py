@@ -192,7 +192,9 @@ def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
             break
     load.stopping.set()
     load.thread.join()
-    for (name, before), after in zip((early or {}).items(), daemons.resource_use().values(), strict=True):
+    for (name, before), after in zip(
+        (early or {}).items(), daemons.resource_use().values(), strict=True
+    ):
         print(
             f"{name}: {before[0]:.1f} to {after[0]:.1f} MiB, {before[1]} to {after[1]} descriptors"
         )

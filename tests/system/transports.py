@@ -35,7 +35,9 @@ def check_transports(lab: Lab, server: str) -> None:
             (["big.example", "TXT"], ("NOERROR", True, 40, 0)),
         ]:
             lab.check(
-                f"{server} {transport} {question}", summary(kdig(lab, server, transport, *question)), wanted
+                f"{server} {transport} {question}",
+                summary(kdig(lab, server, transport, *question)),
+                wanted,
             )
 
 

@@ -1,4 +1,4 @@
-"""Runs the Windows client that the argument names under Wine, with a relay and a target on Linux."""
+"""Runs the Windows client named by the argument under Wine, with a Linux relay and target."""
 
 import os
 import select

@@ -1,7 +1,7 @@
 """The date, keys and configurations under which the samples in released/state were written.
 
-A sample is of use only in the setting that it came from: a saved cache expires, and a trust anchor's
-state belongs to certain keys. So none of the values here may change.
+A sample is of use only in the setting that it came from: a saved cache expires, and a trust
+anchor's state belongs to certain keys. So none of the values here may change.
 """
 
 import base64
@@ -13,7 +13,6 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from lib.lab import CLIENT, TARGET_DNS, Lab, text
-from lib.zones import server
 
 Process = subprocess.Popen[bytes]
 # Seconds since 1970.
@@ -67,7 +66,10 @@ def start_target(lab: Lab, extra: str = "") -> Process:
     config = f"""{extra}
     listen = {{ https = ["{TARGET_DNS[0]}:443"], dns = ["{text(TARGET_DNS)}"] }}
     tls = {{ cert = "target.pem", key = "target.key" }}
-    resolver = {{ root_hints = "root.hints", trust_anchors = ["anchors.ds"], query_loopback = true }}
+    [resolver]
+    root_hints = "root.hints"
+    trust_anchors = ["anchors.ds"]
+    query_loopback = true
     """
     return lab.start_ours("target", TARGET_DNS, config)
 
@@ -75,7 +77,7 @@ def start_target(lab: Lab, extra: str = "") -> Process:
 def start_client(lab: Lab, extra: str, hosts: dict[str, str]) -> Process:
     """Starts a client that can look up no host, and knows only the addresses in `hosts`."""
     pinned = ", ".join(f'"{host}" = ["{address}"]' for host, address in hosts.items())
-    lab.write("resolv.conf", f"nameserver {server(1)}\n")
+    lab.write("resolv.conf", "nameserver 192.0.2.53\n")
     config = f"""listen = {{ dns = ["{text(CLIENT)}"], admin = ["{text(ADMIN)}"] }}
     outbound = {{ ca_files = ["ca.pem"], bootstrap = [], hosts = {{ {pinned} }} }}
     network.resolver_files = ["resolv.conf"]

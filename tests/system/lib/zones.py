@@ -1,4 +1,4 @@
-"""A hierarchy of zones that ldns signs and NSD serves, so that the test data is independent of our code."""
+"""Zones that ldns signs and NSD serves, so that the test data is independent of our code."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Zone:
 
 
 def server(depth: int) -> str:
-    """Returns a name server's address. One has all the zones of a depth, so each step is a referral."""
+    """Returns the address that serves all zones of a depth, so that each step is a referral."""
     return f"127.0.1.{depth + 1}"
 
 

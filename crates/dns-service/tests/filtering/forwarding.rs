@@ -73,9 +73,9 @@ async fn a_reload_leaves_the_ttl_bounds_of_forwarded_names_alone() {
     let site = Site::new(&[]);
     let office = ScriptedResolver::answering("10.0.0.5");
     let rule = rule("'corp.example'", &[udp(&office)], "");
-    let fixture = Fixture::start(&site, &format!("cache.max_ttl = 20\n{rule}"));
+    let fixture = Fixture::start(&site, &format!("cache.max_ttl = '20s'\n{rule}"));
 
-    fixture.service.reload(settings(&site, &format!("cache.max_ttl = 5\n{rule}")).unwrap());
+    fixture.service.reload(settings(&site, &format!("cache.max_ttl = '5s'\n{rule}")).unwrap());
     assert_eq!(fixture.send(&query("www.corp.example")).await.answer[0].ttl, 20);
 }
 

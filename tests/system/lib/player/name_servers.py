@@ -84,7 +84,9 @@ class NameServers:
         ranges = self.ranges
         # By the format's rules, an address that no range names is answered from all of them.
         if any(address in block.addresses for block in ranges):
-            ranges = [block for block in ranges if address in block.addresses or not block.addresses]
+            ranges = [
+                block for block in ranges if address in block.addresses or not block.addresses
+            ]
         current = [block for block in ranges if block.first_step <= self.step <= block.last_step]
         return [entry for block in current for entry in block.entries]
 

@@ -25,7 +25,8 @@ class Lines:
 
     def until(self, keyword: str | None) -> Iterator[str]:
         """Yields the lines before the next `keyword`, or with None all that are left."""
-        for self.number, line in self.numbered:
+        for number, line in self.numbered:
+            self.number = number
             line = line.strip()
             if not line or line.startswith((";", "#")):
                 continue

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from lib.hosts import LIBC, NETWORK_NAMESPACE, require
+from lib.hosts import LIBC, NETWORK_NAMESPACE, raise_on_error
 from lib.player import target
 from lib.player.clock import FakeClock
 from lib.player.compare import Difference, differences
@@ -30,7 +30,7 @@ def play_file(path: Path) -> list[Difference]:
 
 def _enter_namespace(addresses: set[str]) -> None:
     """Scenarios use real addresses, such as the root servers'. Here they are all on loopback."""
-    require(LIBC.unshare(NETWORK_NAMESPACE))
+    raise_on_error(LIBC.unshare(NETWORK_NAMESPACE))
     commands = ["link set lo up"]
     for address in addresses:
         # An IPv6 address cannot be bound while duplicate address detection runs.
