@@ -9,6 +9,7 @@ import re
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from lib.hosts import Capture, Host, make_switch
@@ -64,8 +65,10 @@ def memory_of(process: Process) -> bytes:
     parts = []
     with open(f"/proc/{process.pid}/mem", "rb") as memory:
         for first, end in re.findall(r"^(\w+)-(\w+) rw", maps, re.MULTILINE):
-            memory.seek(int(first, 16))
-            parts.append(memory.read(min(int(end, 16) - int(first, 16), LARGEST_READ)))
+            # The process runs on, so a mapping may be gone by now.
+            with suppress(OSError):
+                memory.seek(int(first, 16))
+                parts.append(memory.read(min(int(end, 16) - int(first, 16), LARGEST_READ)))
     return b"".join(parts)
 
 
@@ -101,11 +104,11 @@ def check_planted_marks(lab: Lab) -> None:
         lab.check(what, found - {"traffic", "memory"}, wanted)
 
     for mark, forms in [(NAME.upper(), NAME_FORMS), (ADDRESS, ADDRESS_FORMS)]:
-        # A client logs the path of its configuration, and its status lists its forwarding rules.
+        # A client logs the path of its configuration, and logs and lists its forwarding rules.
         config = CLIENT_CONFIG.replace("relay.example", "127.0.0.1")
         check(f"{mark} planted in the log", start(lab, "client", config, mark), forms, {"log"})
         config += f'routes = [{{ names = ["{mark}.example"], upstreams = ["127.0.0.1"] }}]'
-        check(f"{mark} planted in the status", start(lab, "client", config), forms, {"status"})
+        check(f"{mark} planted in a rule", start(lab, "client", config), forms, {"log", "status"})
         # Nothing can make a real daemon put text into its metrics, so a file server stands in.
         (lab.folder / "planted/api").mkdir(parents=True, exist_ok=True)
         lab.write("planted/api/status", "{}")
