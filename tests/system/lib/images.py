@@ -14,7 +14,7 @@ TOOLS = "sh cp dirname mkdir realpath rm sed".split()
 LABEL = "odoh-stand-in"
 ROOTS = Path("/etc/ssl/certs/ca-certificates.crt")
 # Puts the programs that are already built where cargo would.
-CARGO = "#!/bin/sh\nmkdir -p target/any && cp -r /built target/any/release\n"
+CARGO = "#!/bin/sh\nmkdir -p target/any && cp -r /built target/any/dist\n"
 
 
 def libraries(programs: Iterable[Path]) -> set[Path]:
