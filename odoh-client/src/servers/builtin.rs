@@ -3,7 +3,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-/// The default relays.
+/// The default relays. Each needs an entry in `OPERATORS` too.
 pub(crate) const RELAYS: [&str; 2] =
     ["https://odoh-relay.edgecompute.app/", "https://odoh-relay.numa.rs/relay"];
 

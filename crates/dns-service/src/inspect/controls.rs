@@ -9,7 +9,7 @@ use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::clock::Countdown;
 use crate::inspect::recent::RecentQuery;
-use crate::lists::subscription::origin_of;
+use crate::lists::subscription::url_for_display;
 
 /// The state of one block list or allow list, serialised for the dashboard.
 #[derive(Serialize)]
@@ -78,7 +78,7 @@ impl<U: Upstream> Service<U> {
             snapshot.settings.lists.block.iter().chain(snapshot.settings.lists.allow.iter());
         let downloads = snapshot.settings.subscriptions.iter().map(|subscription| {
             status(
-                &origin_of(&subscription.url),
+                &url_for_display(&subscription.url),
                 snapshot.downloaded.get(&subscription.url).map(|list| &**list),
             )
         });

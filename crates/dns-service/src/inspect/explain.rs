@@ -12,7 +12,7 @@ use crate::answer::snapshot::{Decision, Destination, Snapshot};
 use crate::answer::upstream::{Lookup, Upstream};
 use crate::cache::memory::{AnswerCache, Key, Scope};
 use crate::lists::download::saved::saved_lists;
-use crate::lists::subscription::origin_of;
+use crate::lists::subscription::url_for_display;
 use crate::settings::Settings;
 
 /// What a service does with a name, as an [`Explanation`] reports it.
@@ -178,9 +178,10 @@ impl Snapshot {
             .subscriptions
             .iter()
             .filter(|wanted| !self.downloaded.contains_key(&wanted.url));
-        reasons.extend(
-            missing.map(|wanted| format!("There is no copy of {} yet.", origin_of(&wanted.url))),
-        );
+        reasons
+            .extend(missing.map(|wanted| {
+                format!("There is no copy of {} yet.", url_for_display(&wanted.url))
+            }));
         reasons
     }
 

@@ -28,6 +28,6 @@ pub(crate) struct Subscription {
 }
 
 /// Returns a list's URL as messages show it: without the query string, which may hold a token.
-pub(crate) fn origin_of(url: &Url) -> String {
+pub(crate) fn url_for_display(url: &Url) -> String {
     format!("https://{}{}", url.authority, url.path.path())
 }

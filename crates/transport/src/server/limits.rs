@@ -46,7 +46,7 @@ impl Default for Limits {
             requests_per_second: None,
             // A connection takes up to 35 KiB, so this many fit on a small machine.
             connections: 3_072,
-            // Room for many clients behind one carrier's NAT.
+            // Room for many clients behind one carrier's NAT. The target raises it for its relays.
             connections_per_source: 256,
             streams: 256,
             requests: 8_192,

@@ -13,13 +13,13 @@ use odoh_transport::client::{Client, Fetch, FetchError};
 
 use super::saved::Validators;
 use crate::lists::file::{self as list_file, ListError};
-use crate::lists::subscription::origin_of;
+use crate::lists::subscription::url_for_display;
 
 /// The time for one request: enough for a large list on a slow line.
 const TIMEOUT: Duration = Duration::from_secs(300);
 /// The most redirects to follow: enough for a short link and a mirror, and an end to any loop.
 const MAX_REDIRECTS: usize = 4;
-/// Text with more bad lines than this for each entry is prose that happens to contain a name.
+/// Text with more bad lines than this for each entry is no list, but a page of prose.
 const BAD_LINES_PER_ENTRY: usize = 3;
 /// A response is refused if it has bad lines and is this many times shorter than the previous copy.
 const MAX_SHRINK_FACTOR: usize = 100;
@@ -106,11 +106,11 @@ fn follow(from: &Url, location: &str) -> Option<Url> {
 /// status 200. `before` is the number of entries in the current copy.
 pub(super) fn parse_response(url: &Url, body: &[u8], before: usize) -> Result<List, DownloadError> {
     let text = list_file::to_text(body)?;
-    let list = list_file::parse(&origin_of(url), &text)?;
+    let list = list_file::parse(&url_for_display(url), &text)?;
     let report = list.report();
-    let has_shrunk = report.entries <= before && report.bad_lines > report.entries;
+    let is_mostly_bad = report.entries <= before && report.bad_lines > report.entries;
     let has_collapsed = report.entries < before / MAX_SHRINK_FACTOR && report.bad_lines > 0;
-    let is_list = !has_shrunk
+    let is_list = !is_mostly_bad
         && !has_collapsed
         && !text.trim_start().starts_with('<')
         && report.bad_lines <= BAD_LINES_PER_ENTRY * report.entries

@@ -17,7 +17,7 @@ use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::clock::Countdown;
 use crate::lists::file as list_file;
-use crate::lists::subscription::origin_of;
+use crate::lists::subscription::url_for_display;
 
 /// The wait after a first failure: short, because the network may just be coming up.
 const FIRST_RETRY: Duration = Duration::from_secs(5);
@@ -111,11 +111,13 @@ impl<U: Upstream> Refresher<U> {
                 tracked.next_download = Countdown::new(self.interval().saturating_sub(age));
                 self.apply(url, list);
             }
-            Ok(None) => tracing::info!("{}: not in force until it is downloaded", origin_of(url)),
+            Ok(None) => {
+                tracing::info!("{}: not in force until it is downloaded", url_for_display(url))
+            }
             Err(error) => {
                 tracing::warn!(
                     "{}: not in force until it is downloaded, as {error}",
-                    origin_of(url)
+                    url_for_display(url)
                 );
                 tracked.may_save = !matches!(error, StateError::TooNew { .. });
             }
@@ -171,7 +173,7 @@ impl<U: Upstream> Refresher<U> {
                 let has_copy = self.service.snapshot().downloaded.contains_key(&url);
                 let effect =
                     if has_copy { "the last good copy stays" } else { "it is not in force" };
-                tracing::warn!("{}: not downloaded, so {effect}: {failure}", origin_of(&url));
+                tracing::warn!("{}: not downloaded, so {effect}: {failure}", url_for_display(&url));
                 let pause = tracked.retry.min(self.interval());
                 tracked.retry = (2 * tracked.retry).min(LONGEST_RETRY);
                 pause

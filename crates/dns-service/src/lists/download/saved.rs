@@ -12,7 +12,7 @@ use odoh_transport::Url;
 use serde::{Deserialize, Serialize};
 
 use crate::lists::file::{self as list_file, checksum};
-use crate::lists::subscription::origin_of;
+use crate::lists::subscription::url_for_display;
 use crate::settings::Settings;
 
 const VERSION: u32 = 1;
@@ -84,7 +84,7 @@ pub(super) fn load(state: &StateDir, url: &Url) -> Result<Option<Saved>, StateEr
     let text = head.as_ref().and_then(|_| list_file::to_text(body).ok());
     // A list can be hundreds of megabytes, so free the bytes before parsing the text.
     drop(bytes);
-    let list = text.and_then(|text| list_file::parse(&origin_of(url), &text).ok());
+    let list = text.and_then(|text| list_file::parse(&url_for_display(url), &text).ok());
     let checked =
         path.metadata().and_then(|file| file.modified()).unwrap_or(SystemTime::UNIX_EPOCH);
     let (list, Head { validators, .. }) = list.zip(head).ok_or(StateError::Damaged { path })?;
