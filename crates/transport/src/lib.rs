@@ -20,6 +20,7 @@ pub mod server;
 mod tasks;
 pub mod tls;
 mod url;
+pub mod websocket;
 
 pub use headers::{accepts, has_media_type, max_age};
 pub use latency::Latency;

@@ -9,6 +9,9 @@ use serde::Deserialize;
 
 const HTTPS_PORT: u16 = 443;
 
+/// The query parameter that names the destination of a WebSocket key tunnel.
+const KEY_TUNNEL_PARAMETER: &str = "keytunnel";
+
 /// Why text is not a valid [`Url`] or [`Authority`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -33,6 +36,15 @@ pub struct Authority {
     pub host: Host,
     /// The port, which is 443 if the text gave none.
     pub port: u16,
+}
+
+impl Authority {
+    /// Reads a tunnel's destination from a query string that [`Url::key_tunnel_to`] wrote. Returns
+    /// `None` if the query string asks for no tunnel.
+    pub fn of_key_tunnel(query: &str) -> Option<Result<Self, InvalidUrl>> {
+        let mut parameters = form_urlencoded::parse(query.as_bytes());
+        parameters.find(|(name, _)| name == KEY_TUNNEL_PARAMETER).map(|(_, value)| value.parse())
+    }
 }
 
 impl FromStr for Authority {
@@ -100,6 +112,37 @@ impl Url {
         Ok(Self { authority, path })
     }
 
+    /// Returns the URL that asks the relay at `self` for a WebSocket key tunnel to `target`.
+    pub fn key_tunnel_to(&self, target: &Authority) -> Self {
+        self.with_key_tunnel(&target.to_string())
+    }
+
+    /// Returns the URL that asks the relay at `self` whether it has the key tunnel. It names no
+    /// target, so no target can affect the response.
+    pub fn key_tunnel_inquiry(&self) -> Self {
+        self.with_key_tunnel("")
+    }
+
+    /// Returns whether a query string is that of [`key_tunnel_inquiry`](Self::key_tunnel_inquiry).
+    pub fn is_key_tunnel_inquiry(query: &str) -> bool {
+        let mut parameters = form_urlencoded::parse(query.as_bytes());
+        parameters.any(|(name, value)| name == KEY_TUNNEL_PARAMETER && value.is_empty())
+    }
+
+    fn with_key_tunnel(&self, value: &str) -> Self {
+        let own_query = self.path.query().unwrap_or_default().to_owned();
+        let mut query = form_urlencoded::Serializer::for_suffix(own_query, 0);
+        query.append_pair(KEY_TUNNEL_PARAMETER, value);
+        self.with_query(&query.finish())
+    }
+
+    /// Returns this URL with another query string, which must be percent-encoded. Beyond 64 KiB,
+    /// the URL is returned unchanged.
+    fn with_query(&self, query: &str) -> Self {
+        let path = format!("{}?{query}", self.path.path()).try_into();
+        Self { authority: self.authority.clone(), path: path.unwrap_or_else(|_| self.path.clone()) }
+    }
+
     /// Returns the URL that asks the relay at `self` to pass a request through the `further` relays
     /// to `target`. Any query that `self` already has is kept.
     pub fn relaying(&self, further: &[Self], target: &Self) -> Self {
@@ -111,10 +154,7 @@ impl Url {
             query.append_pair(&format!("relayhost[{number}]"), &relay.authority.to_string());
             query.append_pair(&format!("relaypath[{number}]"), relay.path.path());
         }
-        // The parameters are percent-encoded, so the conversion fails only beyond 64 KiB. The result
-        // is then the relay's own URL, without a target.
-        let path = format!("{}?{}", self.path.path(), query.finish()).try_into();
-        Self { authority: self.authority.clone(), path: path.unwrap_or_else(|_| self.path.clone()) }
+        self.with_query(&query.finish())
     }
 }
 

@@ -29,7 +29,7 @@ use super::fetch::{ConnectedTo, Fetch};
 use crate::body::{self, BodyError};
 use crate::h2_task::{CoalescedWrites, StreamSet};
 use crate::server::Response;
-use crate::tls::{ClientTls, HTTP2, pin_of};
+use crate::tls::{ClientTls, HTTP2};
 
 /// How long an HTTP/2 connection may be silent while a request waits, before it is pinged. The ping
 /// tells a dead connection from a slow answer.
@@ -38,7 +38,7 @@ const PING_AFTER: Duration = Duration::from_millis(700);
 const PING_TIMEOUT: Duration = Duration::from_millis(1_500);
 
 /// The limit on a response's headers, which bounds the memory that a server can tie up.
-const MAX_HEADER_BYTES: u32 = 32 << 10;
+pub(super) const MAX_HEADER_BYTES: u32 = 32 << 10;
 
 /// The HTTP/2 flow-control window of one response. It is small because the reply to a ping has to
 /// wait behind that much data.
@@ -72,7 +72,7 @@ enum Sender {
 }
 
 /// Performs a TLS handshake that verifies the server's certificate for `host`. If there are `pins`,
-/// a certificate in the chain must also match one of them.
+/// a certificate on the verified path must also match one of them.
 pub(super) async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
     stream: S,
     host: &Host,
@@ -91,9 +91,11 @@ pub(super) async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
     let stream = stream.map_err(|error| FetchError::from_handshake(&error))?;
     let (_, session) = stream.get_ref();
     let chain = session.peer_certificates().unwrap_or_default();
-    let mut digests = chain.iter().filter_map(|certificate| pin_of(certificate));
-    let is_pinned = digests.any(|digest| pins.contains(&digest));
-    if pins.is_empty() || is_pinned { Ok(stream) } else { Err(FetchError::Certificate) }
+    if pins.is_empty() || tls.matches_pin(chain, pins) {
+        Ok(stream)
+    } else {
+        Err(FetchError::Certificate)
+    }
 }
 
 impl Connection {
@@ -234,7 +236,7 @@ impl Connection {
         self.shared.waiting_since.lock().get_or_insert_with(Instant::now);
         let (mut head, body) = self.send(fetch).await?.into_parts();
         *self.shared.waiting_since.lock() = None;
-        if fetch.method == Method::CONNECT && head.status.is_success() {
+        if fetch.is_tunnel_opened_by(head.status) {
             // What follows belongs to the tunnel, and is not a body.
             return Ok(Response::from_parts(head, Bytes::new()));
         }

@@ -45,8 +45,8 @@ pub trait Lookup: Send + Sync {
     /// cache can drop them.
     fn forget(&self, _name: &str) {}
 
-    /// Returns the certificate pins of a host. If there are any, its chain must hold a certificate
-    /// whose signed part (`TBSCertificate`) has one of these SHA-256 digests.
+    /// Returns the certificate pins of a host. If there are any, its verified path must hold a
+    /// certificate whose signed part (`TBSCertificate`) has one of these SHA-256 digests.
     fn certificate_pins(&self, _host: &Host) -> Vec<[u8; 32]> {
         Vec::new()
     }

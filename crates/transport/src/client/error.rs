@@ -98,3 +98,24 @@ pub enum TunnelError {
     #[error("inside the tunnel, {0}")]
     Inside(FetchError),
 }
+
+/// Why a request that may be sent only once got no usable response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SendError {
+    /// A pooled connection broke before the response. The server had probably closed it while it
+    /// was idle, but it may have read the request. The next request gets a new connection.
+    #[error("a reused connection ended before a response")]
+    StaleConnection,
+    /// The request failed for another reason.
+    #[error(transparent)]
+    Fetch(#[from] FetchError),
+}
+
+impl From<SendError> for FetchError {
+    fn from(error: SendError) -> Self {
+        match error {
+            SendError::StaleConnection => Self::Broken,
+            SendError::Fetch(error) => error,
+        }
+    }
+}

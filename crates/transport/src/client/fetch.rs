@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Method};
+use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, UPGRADE};
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
 
 use crate::url::Url;
 
@@ -60,6 +60,14 @@ impl Fetch {
             headers.insert(name, HeaderValue::from_static(value));
         }
         Self { headers, ..Self::new(Method::POST, url, body) }
+    }
+
+    /// Returns whether a response with `status` turns the connection or stream into a tunnel.
+    pub(super) fn is_tunnel_opened_by(&self, status: StatusCode) -> bool {
+        match self.method {
+            Method::CONNECT => status.is_success(),
+            _ => status == StatusCode::SWITCHING_PROTOCOLS && self.headers.contains_key(UPGRADE),
+        }
     }
 }
 

@@ -6,24 +6,25 @@ mod dial;
 mod error;
 mod fetch;
 mod pool;
+mod proxy;
+mod tunnel;
 
-use std::net::{Ipv4Addr, SocketAddr};
 use std::num::NonZeroU16;
 use std::sync::Arc;
 
-use http::{HeaderMap, Method};
-use hyper_util::rt::TokioIo;
+use http::Method;
 use quick_cache::sync::Cache;
 use tokio::time::timeout;
 
 use crate::server::Response;
 use crate::tls::ClientTls;
 use crate::url::Authority;
-use connection::Connection;
 pub use dial::{Dialer, Lookup, SystemLookup};
-pub use error::{FetchError, TunnelError};
+pub use error::{FetchError, SendError, TunnelError};
 pub use fetch::{ConnectedTo, Fetch};
 use pool::{Checkout, Pool};
+pub use proxy::{InvalidProxy, Proxy, ProxyError};
+pub use tunnel::{Tunnel, TunnelResponse};
 
 /// The client side of a TLS connection over TCP, as [`Client::connect_tls`] returns it.
 pub type TlsStream = tokio_rustls::client::TlsStream<tokio::net::TcpStream>;
@@ -100,67 +101,56 @@ impl Client {
         connection::handshake(stream, &server.host, &self.tls.for_protocol(protocol), &[]).await
     }
 
-    /// Sends a request through a `CONNECT` tunnel of `proxy`. `headers` go with the `CONNECT`
-    /// request.
-    ///
-    /// The request has its own TLS session with the server, so the proxy can neither read nor
-    /// change the response.
-    pub async fn fetch_through(
-        &self,
-        proxy: &Authority,
-        headers: HeaderMap,
-        fetch: &Fetch,
-    ) -> Result<Response, TunnelError> {
-        let connect = Fetch { method: Method::CONNECT, headers, ..fetch.clone() };
-        let response = self.send_to(proxy, &connect).await.map_err(TunnelError::Proxy)?;
-        if !response.status().is_success() {
-            return Err(TunnelError::Refused(response.status()));
-        }
-        let inside = async {
-            let tunnel = hyper::upgrade::on(response).await.map_err(FetchError::from_http)?;
-            // Only the proxy knows which address the tunnel leads to.
-            let peer = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
-            let host = &fetch.url.authority.host;
-            let mut connection =
-                Connection::establish(TokioIo::new(tunnel), peer, host, &self.tls, &[]).await?;
-            connection.exchange(fetch).await
-        };
-        timeout(fetch.timeout, inside)
-            .await
-            .unwrap_or(Err(FetchError::ResponseTimeout))
-            .map_err(TunnelError::Inside)
+    /// Sends a request as [`fetch`](Self::fetch) does, but never repeats it.
+    pub async fn fetch_once(&self, fetch: &Fetch) -> Result<Response, SendError> {
+        self.send_once(&fetch.url.authority, fetch).await
+    }
+
+    /// Sends a request on a connection of its own, which is then closed. The server cannot use the
+    /// connection to see for how long this machine stays online.
+    pub async fn fetch_unpooled(&self, fetch: &Fetch) -> Result<Response, FetchError> {
+        let (stream, _) = self.dialer.dial(&fetch.url.authority).await?;
+        let response = Tunnel::new(stream, &self.tls).fetch(fetch).await;
+        response.inspect_err(|_| self.dialer.forget(&fetch.url.authority.host))
     }
 
     /// Sends a request to `authority`, which for `CONNECT` is the proxy and not the URL's host.
     async fn send_to(&self, authority: &Authority, fetch: &Fetch) -> Result<Response, FetchError> {
+        let mut may_retry = true;
+        loop {
+            match self.send_once(authority, fetch).await {
+                Err(SendError::StaleConnection) if may_retry => may_retry = false,
+                outcome => return Ok(outcome?),
+            }
+        }
+    }
+
+    async fn send_once(&self, authority: &Authority, fetch: &Fetch) -> Result<Response, SendError> {
         let new_pool =
             || Ok(Pool::new(authority, &self.dialer, &self.tls, self.requests_per_server));
         let pool = self.pools.get_or_insert_with::<_, FetchError>(authority, new_pool)?;
         let _in_flight = pool.admit()?;
-        let mut may_retry = true;
-        loop {
-            let Checkout { mut connection, is_reused, http1_permit: _http1_permit } =
-                pool.checkout().await?;
-            match timeout(fetch.timeout, connection.exchange(fetch)).await {
-                // If the server allows no streams, hyper queues requests without bound. So a
-                // connection on which a request timed out gets no more.
-                Err(_) => {
-                    pool.discard(&connection);
-                    return Err(FetchError::ResponseTimeout);
+        let Checkout { mut connection, is_reused, http1_permit: _http1_permit } =
+            pool.checkout().await?;
+        match timeout(fetch.timeout, connection.exchange(fetch)).await {
+            // If the server allows no streams, hyper queues requests without bound. So a connection
+            // on which a request timed out gets no more.
+            Err(_) => {
+                pool.discard(&connection);
+                Err(FetchError::ResponseTimeout.into())
+            }
+            // The server may have closed the connection while it sat in the pool.
+            Ok(Err(FetchError::Broken)) if is_reused => {
+                pool.discard_all_if_current(&connection);
+                Err(SendError::StaleConnection)
+            }
+            Ok(Err(error)) => Err(error.into()),
+            Ok(Ok(response)) => {
+                // After `CONNECT`, an HTTP/1.1 connection may have become the tunnel.
+                if fetch.method != Method::CONNECT {
+                    pool.put_back(connection);
                 }
-                // The server may have closed the connection while it sat in the pool.
-                Ok(Err(FetchError::Broken)) if is_reused && may_retry => {
-                    pool.discard_all_if_current(&connection);
-                    may_retry = false;
-                }
-                Ok(Err(error)) => return Err(error),
-                Ok(Ok(response)) => {
-                    // After `CONNECT`, an HTTP/1.1 connection may have become the tunnel.
-                    if fetch.method != Method::CONNECT {
-                        pool.put_back(connection);
-                    }
-                    return Ok(response);
-                }
+                Ok(response)
             }
         }
     }

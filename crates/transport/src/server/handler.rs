@@ -92,9 +92,9 @@ pub fn cacheable(mut response: Response, seconds: u64) -> Response {
     response
 }
 
-/// Returns the byte stream of a `CONNECT` request, or `None` if the tunnel did not open.
+/// Returns the byte stream of a `CONNECT` or upgrade request, or `None` if the tunnel did not open.
 ///
-/// The future completes only after the 200 response has been sent, so await it in another task than
+/// The future completes only after the response has been sent, so await it in another task than
 /// the handler.
 pub async fn tunnel(request: Request) -> Option<impl AsyncRead + AsyncWrite + Send + Unpin> {
     hyper::upgrade::on(request).await.ok().map(TokioIo::new)

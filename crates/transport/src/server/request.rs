@@ -38,9 +38,11 @@ pub(super) async fn respond(
     let mut permit = Permit::default();
     let outcome = handle(server, &server.active_rules(), request, peer, &mut permit).await;
     let mut response = outcome.unwrap_or_else(|refusal| refuse(server, refusal));
-    // Some clients insist on `Content-Length`, even for an empty body. A successful `CONNECT` must
-    // not have one (RFC 9110 §9.3.6).
-    if !(method == Method::CONNECT && response.status().is_success()) {
+    // Some clients insist on `Content-Length`, even for an empty body. A response that opens a tunnel
+    // must not have one (RFC 9110 §8.6).
+    let opens_tunnel = response.status().is_informational()
+        || (method == Method::CONNECT && response.status().is_success());
+    if !opens_tunnel {
         let length = response.body().len().into();
         response.headers_mut().insert(CONTENT_LENGTH, length);
     }

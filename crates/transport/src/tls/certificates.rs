@@ -70,6 +70,6 @@ fn tbs_certificate(certificate: &[u8]) -> Option<Vec<u8>> {
 }
 
 /// Returns the SHA-256 digest of a certificate's `TBSCertificate`, by which DNS stamps pin it.
-pub(crate) fn pin_of(certificate: &[u8]) -> Option<[u8; 32]> {
+pub(super) fn pin_of(certificate: &[u8]) -> Option<[u8; 32]> {
     digest(&SHA256, &tbs_certificate(certificate)?).as_ref().try_into().ok()
 }

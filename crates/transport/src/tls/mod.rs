@@ -6,12 +6,12 @@ mod client;
 mod client_hello;
 mod error;
 mod local_ca;
+mod pins;
 mod provider;
 mod server;
 
-pub(crate) use alpn::{ACME_PROTOCOL, HTTP2};
+pub(crate) use alpn::{ACME_PROTOCOL, HTTP1, HTTP2};
 pub use certificates::Certificates;
-pub(crate) use certificates::pin_of;
 pub use client::ClientTls;
 pub use client_hello::read_client_hello;
 pub use error::TlsError;

@@ -1,0 +1,265 @@
+//! Requests through a SOCKS5 or HTTP proxy, such as Tor. The proxy resolves the server's name.
+
+use std::fmt;
+use std::str::FromStr;
+
+use bytes::Bytes;
+use data_encoding::{BASE64, HEXLOWER};
+use http::header::{HOST, PROXY_AUTHORIZATION};
+use http::{Request, StatusCode};
+use http_body_util::Empty;
+use hyper::client::conn::http1;
+use hyper_util::rt::TokioIo;
+use odoh_formats::Host;
+use percent_encoding::percent_decode_str;
+use serde::Deserialize;
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_socks::TargetAddr;
+use tokio_socks::tcp::Socks5Stream;
+
+use super::Client;
+use super::connection::MAX_HEADER_BYTES;
+use super::error::FetchError;
+use super::fetch::Fetch;
+use super::tunnel::Tunnel;
+use crate::server::Response;
+use crate::url::Authority;
+
+/// The longest user name or password that SOCKS5 can carry (RFC 1929 §2).
+const MAX_CREDENTIAL_BYTES: usize = 255;
+
+/// A proxy, parsed from `socks5://[USER:PASSWORD@]HOST:PORT` or the same with `http://`.
+///
+/// `Display` and `Debug` leave the credentials out.
+#[derive(Clone, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Proxy {
+    protocol: Protocol,
+    authority: Authority,
+    credentials: Option<Credentials>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Protocol {
+    Socks5,
+    Http,
+}
+
+#[derive(Clone, PartialEq, Eq)]
+struct Credentials {
+    user: String,
+    password: String,
+}
+
+/// Why text is not a [`Proxy`]. The message quotes none of the text, which may hold a password.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum InvalidProxy {
+    /// The scheme is missing or unknown.
+    #[error("expected a URL that starts with socks5:// or http://")]
+    Scheme,
+    /// The host is malformed, the port is missing, or something follows them.
+    #[error("expected the proxy's host and port, as in socks5://127.0.0.1:9050")]
+    Authority,
+    /// The part before `@` is malformed.
+    #[error("expected USER:PASSWORD before the @, each of 1 to {MAX_CREDENTIAL_BYTES} bytes")]
+    Credentials,
+}
+
+/// Why a request through a [`Proxy`] got no usable response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ProxyError {
+    /// The proxy itself cannot be reached.
+    #[error("the proxy: {0}")]
+    Unreachable(FetchError),
+    /// The proxy answers in another protocol than its URL names, or hangs up.
+    #[error("the proxy does not speak the protocol that its URL names")]
+    Protocol,
+    /// The proxy does not accept the credentials.
+    #[error("the proxy wants a user name and password, or does not accept ours")]
+    Credentials,
+    /// The proxy cannot or will not connect to the server.
+    #[error("the proxy could not connect to the server")]
+    NoConnection,
+    /// The proxy connected, but the TLS handshake or the request failed.
+    #[error("beyond the proxy, {0}")]
+    Inside(FetchError),
+}
+
+impl FromStr for Proxy {
+    type Err = InvalidProxy;
+
+    fn from_str(text: &str) -> Result<Self, InvalidProxy> {
+        let (scheme, rest) = text.trim().split_once("://").ok_or(InvalidProxy::Scheme)?;
+        let protocol = match scheme.to_ascii_lowercase().as_str() {
+            // curl spells it `socks5h` when the proxy resolves names, as it always does here.
+            "socks5" | "socks5h" => Protocol::Socks5,
+            "http" => Protocol::Http,
+            _ => return Err(InvalidProxy::Scheme),
+        };
+        let (credentials, host_and_port) = match rest.rsplit_once('@') {
+            Some((text, rest)) => {
+                (Some(Credentials::parse(text).ok_or(InvalidProxy::Credentials)?), rest)
+            }
+            None => (None, rest),
+        };
+        let host_and_port = host_and_port.strip_suffix('/').unwrap_or(host_and_port);
+        let authority: Authority = host_and_port.parse().map_err(|_| InvalidProxy::Authority)?;
+        // Proxies have no usual port, so the default of `Authority` must not apply.
+        if !host_and_port.ends_with(&format!(":{}", authority.port)) {
+            return Err(InvalidProxy::Authority);
+        }
+        Ok(Self { protocol, authority, credentials })
+    }
+}
+
+impl TryFrom<String> for Proxy {
+    type Error = InvalidProxy;
+
+    fn try_from(text: String) -> Result<Self, InvalidProxy> {
+        text.parse()
+    }
+}
+
+impl fmt::Display for Proxy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let scheme = match self.protocol {
+            Protocol::Socks5 => "socks5",
+            Protocol::Http => "http",
+        };
+        write!(f, "{scheme}://{}:{}", self.authority.host, self.authority.port)
+    }
+}
+
+impl fmt::Debug for Proxy {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+impl Credentials {
+    fn parse(text: &str) -> Option<Self> {
+        let decode = |part| {
+            let decoded = percent_decode_str(part).decode_utf8().ok()?;
+            (1..=MAX_CREDENTIAL_BYTES).contains(&decoded.len()).then(|| decoded.into_owned())
+        };
+        let (user, password) = text.split_once(':')?;
+        Some(Self { user: decode(user)?, password: decode(password)? })
+    }
+
+    fn random() -> Self {
+        let word = || HEXLOWER.encode(&rand::random::<[u8; 16]>());
+        Self { user: word(), password: word() }
+    }
+}
+
+impl Client {
+    /// Sends a request through `proxy`, on a connection of its own.
+    ///
+    /// Unless the proxy's URL has credentials, each call makes up new ones. Tor then gives the
+    /// request a circuit of its own.
+    pub async fn fetch_by_proxy(
+        &self,
+        proxy: &Proxy,
+        fetch: &Fetch,
+    ) -> Result<Response, ProxyError> {
+        let (stream, _) =
+            self.dialer.dial(&proxy.authority).await.map_err(ProxyError::Unreachable)?;
+        let credentials = proxy.credentials.clone().unwrap_or_else(Credentials::random);
+        let server = &fetch.url.authority;
+        let connect = async {
+            match proxy.protocol {
+                Protocol::Socks5 => self.socks_tunnel(stream, server, &credentials).await,
+                Protocol::Http => self.http_tunnel(stream, server, &credentials).await,
+            }
+        };
+        let tunnel =
+            timeout(fetch.timeout, connect).await.map_err(|_| ProxyError::NoConnection)??;
+        tunnel.fetch(fetch).await.map_err(ProxyError::Inside)
+    }
+
+    async fn socks_tunnel(
+        &self,
+        stream: TcpStream,
+        server: &Authority,
+        Credentials { user, password }: &Credentials,
+    ) -> Result<Tunnel, ProxyError> {
+        use tokio_socks::Error;
+        let destination = match &server.host {
+            Host::Name(name) => TargetAddr::Domain(name.to_string().into(), server.port),
+            Host::Address(address) => TargetAddr::Ip((*address, server.port).into()),
+        };
+        let connected =
+            Socks5Stream::connect_with_password_and_socket(stream, destination, user, password);
+        match connected.await {
+            Ok(stream) => Ok(Tunnel::new(stream.into_inner(), &self.tls)),
+            Err(Error::Io(_) | Error::InvalidResponseVersion) => Err(ProxyError::Protocol),
+            Err(Error::PasswordAuthFailure(_) | Error::NoAcceptableAuthMethods) => {
+                Err(ProxyError::Credentials)
+            }
+            Err(_) => Err(ProxyError::NoConnection),
+        }
+    }
+
+    async fn http_tunnel(
+        &self,
+        stream: TcpStream,
+        server: &Authority,
+        Credentials { user, password }: &Credentials,
+    ) -> Result<Tunnel, ProxyError> {
+        let destination = format!("{}:{}", server.host, server.port);
+        let basic = BASE64.encode(format!("{user}:{password}").as_bytes());
+        let request = Request::connect(&destination)
+            .header(HOST, &destination)
+            .header(PROXY_AUTHORIZATION, format!("Basic {basic}"))
+            .body(Empty::<Bytes>::new())
+            .map_err(|_| ProxyError::Protocol)?;
+        let (mut sender, driver) = http1::Builder::new()
+            .max_buf_size(MAX_HEADER_BYTES as usize)
+            .handshake(TokioIo::new(stream))
+            .await
+            .map_err(|_| ProxyError::Protocol)?;
+        tokio::spawn(driver.with_upgrades());
+        let response = sender.send_request(request).await.map_err(|_| ProxyError::Protocol)?;
+        match response.status() {
+            StatusCode::PROXY_AUTHENTICATION_REQUIRED => return Err(ProxyError::Credentials),
+            status if !status.is_success() => return Err(ProxyError::NoConnection),
+            _ => {}
+        }
+        let upgraded = hyper::upgrade::on(response).await.map_err(|_| ProxyError::Protocol)?;
+        Ok(Tunnel::new(TokioIo::new(upgraded), &self.tls))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_proxy_is_shown_without_its_password() {
+        for (text, shown) in [
+            ("socks5://127.0.0.1:9050", "socks5://127.0.0.1:9050"),
+            (" SOCKS5H://[::1]:9050/ ", "socks5://[::1]:9050"),
+            ("http://me:p%40ss@proxy.example:443", "http://proxy.example:443"),
+        ] {
+            assert_eq!(format!("{:?}", text.parse::<Proxy>().unwrap()), shown);
+        }
+        let proxy: Proxy = "http://me:p%40ss@proxy.example:443".parse().unwrap();
+        assert_eq!(proxy.credentials.unwrap().password, "p@ss");
+    }
+
+    #[test]
+    fn each_mistake_is_named() {
+        for (text, error) in [
+            ("127.0.0.1:9050", InvalidProxy::Scheme),
+            ("socks4://127.0.0.1:9050", InvalidProxy::Scheme),
+            ("socks5://127.0.0.1", InvalidProxy::Authority),
+            ("http://proxy.example:8080/proxy.pac", InvalidProxy::Authority),
+            ("socks5://me@127.0.0.1:9050", InvalidProxy::Credentials),
+        ] {
+            assert_eq!(text.parse::<Proxy>(), Err(error), "{text}");
+        }
+    }
+}
