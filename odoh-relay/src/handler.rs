@@ -10,13 +10,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
-use http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
+use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
 use http::{Method, StatusCode};
 use odoh::SealedQuery;
 use odoh_transport::client::{Client, Fetch};
 use odoh_transport::rate::{PerSource, Rate};
 use odoh_transport::server::{Handler, Refusal, Request, Response, response};
-use odoh_transport::{Authority, RelayPath, has_media_type};
+use odoh_transport::{Authority, InvalidUrl, RelayPath, Url, has_media_type};
 use parking_lot::RwLock;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -58,9 +58,18 @@ impl Handler for RelayHandler {
         Box::pin(async move {
             let settings = self.settings.read().clone();
             let outcome = match *request.method() {
-                Method::CONNECT => self.open_tunnel(request, peer, &settings),
+                Method::CONNECT => {
+                    let target = request_authority(&request);
+                    self.open_tunnel(request, target, peer, &settings)
+                }
                 _ if !URL_PATHS.contains(&request.uri().path()) => Err(RelayError::NotFound),
                 Method::POST => self.forward(&request, peer, &settings).await,
+                Method::GET if request.uri().query().is_some_and(Url::is_key_tunnel_inquiry) => {
+                    Ok(tunnel_offer())
+                }
+                Method::GET if let Some(target) = websocket_destination(&request) => {
+                    self.open_tunnel(request, target.ok(), peer, &settings)
+                }
                 // The box keeps this rare case from enlarging the future of every request.
                 Method::GET => Box::pin(self.serve_keys(&request, peer, &settings)).await,
                 _ => Err(RelayError::WrongMethod),
@@ -155,13 +164,19 @@ impl RelayHandler {
             if challenge.is_some_and(|challenge| challenge.as_bytes().starts_with(b"Bearer")) {
                 return Err(RelayError::TokenRequired);
             }
+        }
+        // A further relay could make the rejection up, to use up the target's key changes.
+        let is_rejection =
+            matches!(head.status, StatusCode::UNAUTHORIZED | StatusCode::BAD_REQUEST);
+        if is_rejection && path.relays.is_empty() {
             self.copies.note_rejected_key(&path.target.authority, query.key_id());
         }
         let mut response = response(head.status, None, body);
         if let Some(media_type) = head.headers.remove(CONTENT_TYPE) {
             response.headers_mut().insert(CONTENT_TYPE, media_type);
         }
-        proxy_status::set_received(&mut response);
+        let is_first_key = self.copies.is_first_key(&path.target.authority, query.key_id());
+        proxy_status::set_forwarded(&mut response, is_first_key);
         Ok(response)
     }
 
@@ -179,20 +194,39 @@ impl RelayHandler {
         }
         check_path(&path, request, policy)?;
         self.check_new_host_rate(&path.target.authority, peer, client)?;
+        let is_disputed =
+            request.headers().get(CACHE_CONTROL).is_some_and(|value| value == "no-cache");
+        if is_disputed {
+            self.copies.note_dispute(&path.target);
+        }
         self.copies.serve(path.target, client, *key_copy).await
     }
 
-    /// Answers a `CONNECT` request by opening a key tunnel.
+    /// Opens a key tunnel to `target`, which is `None` if the request names it wrongly.
     fn open_tunnel(
         &self,
         request: Request,
+        target: Option<Authority>,
         peer: SocketAddr,
         RelaySettings { policy, client, .. }: &RelaySettings,
     ) -> Result<Response, RelayError> {
-        let target = request_authority(&request).ok_or(RelayError::Malformed)?;
+        let target = target.ok_or(RelayError::Malformed)?;
         policy.check_hop(&target)?;
         self.tunnels.open(request, peer.ip(), target, self.copies.clone(), client.clone())
     }
+}
+
+/// Says that this relay has the key tunnel. The status is 200, as a web server before the relay may
+/// replace any error response, and `Proxy-Status` with it.
+fn tunnel_offer() -> Response {
+    let mut offer = response(StatusCode::OK, None, Default::default());
+    proxy_status::set_own_success(&mut offer);
+    offer
+}
+
+/// Returns the destination of a WebSocket tunnel, if the request asks for one.
+fn websocket_destination(request: &Request) -> Option<Result<Authority, InvalidUrl>> {
+    Authority::of_key_tunnel(request.uri().query()?)
 }
 
 /// Reads the further relays and the target from a request's query string.

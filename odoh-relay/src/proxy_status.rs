@@ -1,8 +1,8 @@
 //! The `Proxy-Status` header (RFC 9209), which tells a client whether a response is the relay's own
 //! or the next hop's.
 //!
-//! Every value ends with `key-tunnel`. That parameter tells a client that this relay has a tunnel,
-//! so it never needs to fetch a key directly from a target.
+//! Every value has the parameter `key-tunnel`, which says that this relay has a tunnel. On a
+//! forwarded response, `first-key` says whether the query's key is the first in the relay's copy.
 
 use std::fmt;
 
@@ -11,9 +11,9 @@ use odoh_transport::server::Response;
 
 const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
-/// The value for a 200 from the next hop. Nearly every response has it, so it is not formatted anew.
-const RECEIVED_OK: HeaderValue =
-    HeaderValue::from_static("odoh-relay; received-status=200; key-tunnel");
+/// The value that nearly every response has, so that it is not formatted anew.
+const FORWARDED_OK: HeaderValue =
+    HeaderValue::from_static("odoh-relay; received-status=200; first-key; key-tunnel");
 
 /// Marks a response as the relay's own error, of one of the types in RFC 9209 §2.3.
 pub(crate) fn set_error(response: &mut Response, error_type: &str) {
@@ -22,16 +22,24 @@ pub(crate) fn set_error(response: &mut Response, error_type: &str) {
 
 /// Marks a response's status as received from the next hop.
 pub(crate) fn set_received(response: &mut Response) {
-    match response.status().as_u16() {
-        200 => {
-            response.headers_mut().insert(PROXY_STATUS, RECEIVED_OK);
+    let status = response.status().as_u16();
+    set(response, format_args!("; received-status={status}"));
+}
+
+/// Marks a response as the next hop's answer to a query, and says whether the query's key is the one
+/// that this relay's clients should use.
+pub(crate) fn set_forwarded(response: &mut Response, is_first_key: bool) {
+    match (response.status().as_u16(), is_first_key) {
+        (200, true) => {
+            response.headers_mut().insert(PROXY_STATUS, FORWARDED_OK);
         }
-        status => set(response, format_args!("; received-status={status}")),
+        (status, true) => set(response, format_args!("; received-status={status}; first-key")),
+        (status, false) => set(response, format_args!("; received-status={status}; first-key=?0")),
     }
 }
 
-/// Marks a response as the relay's own acceptance of a `CONNECT` request.
-pub(crate) fn set_tunnel_opened(response: &mut Response) {
+/// Marks a response as the relay's own, and as no error.
+pub(crate) fn set_own_success(response: &mut Response) {
     set(response, format_args!(""));
 }
 

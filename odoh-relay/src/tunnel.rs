@@ -1,21 +1,22 @@
-//! The key tunnel: a `CONNECT` tunnel in which a client fetches a target's key list in its own TLS
-//! session, without showing the target its address.
+//! The key tunnel, in which a client fetches a target's key list in its own TLS session, without
+//! showing the target its address.
 //!
-//! The limits here keep the tunnel from being of use as a general proxy.
+//! It is opened by `CONNECT`, or as a WebSocket, which web servers and CDNs can pass. Both forms have
+//! the same limits, which keep the tunnel from being of use as a general proxy.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::StatusCode;
+use http::{Method, StatusCode};
 use odoh_formats::Host;
-use odoh_transport::Authority;
 use odoh_transport::client::{Client, FetchError};
 use odoh_transport::rate::{PerSource, Rate};
 use odoh_transport::server::{self, Request, Response};
 use odoh_transport::tls::read_client_hello;
+use odoh_transport::{Authority, websocket};
 use tokio::io::{self, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
@@ -51,7 +52,7 @@ impl Tunnels {
         }
     }
 
-    /// Accepts a `CONNECT` request for `target`, and runs the tunnel as its own task.
+    /// Accepts a `CONNECT` request or a WebSocket handshake for `target`, and runs the tunnel as its own task.
     ///
     /// The tunnel leads only to the address from which the relay has itself fetched the target's key
     /// list, so it cannot reach a host that is not an ODoH target.
@@ -63,6 +64,11 @@ impl Tunnels {
         copies: Arc<KeyCopies>,
         client: Arc<Client>,
     ) -> Result<Response, RelayError> {
+        let is_websocket = request.method() != Method::CONNECT;
+        let mut response = match is_websocket {
+            true => websocket::accept(&request).ok_or(RelayError::Malformed)?,
+            false => server::response(StatusCode::OK, None, Bytes::new()),
+        };
         let address = copies.verified_address(&target).ok_or(RelayError::Denied)?;
         if !self.rate.take(peer) {
             return Err(RelayError::OverRate);
@@ -70,19 +76,39 @@ impl Tunnels {
         let permit = self.permits.clone().try_acquire_owned().map_err(|_| FetchError::Busy)?;
         tokio::spawn(timeout(MAX_LIFETIME, async move {
             let _permit = permit;
-            let mut client_stream = server::tunnel(request).await?;
-            let hello = read_hello_naming(&target.host, &mut client_stream).await?;
-            // Dial the address and not the name, which might now resolve to another host.
-            let destination = Authority { host: Host::Address(address.ip()), port: address.port() };
-            let Ok((target_stream, _)) = client.dialer().dial(&destination).await else {
-                copies.schedule_address_check(&target);
-                return None;
-            };
-            copy_both_ways(&hello, client_stream, target_stream).await.ok()
+            let upgraded = server::tunnel(request).await?;
+            let destination = Destination { target, address, copies, client };
+            match is_websocket {
+                true => destination.carry(websocket::server_stream(upgraded).await).await,
+                false => destination.carry(upgraded).await,
+            }
         }));
-        let mut response = server::response(StatusCode::OK, None, Bytes::new());
-        proxy_status::set_tunnel_opened(&mut response);
+        proxy_status::set_own_success(&mut response);
         Ok(response)
+    }
+}
+
+/// Where one tunnel leads.
+struct Destination {
+    target: Authority,
+    /// The address that has served the target's key list.
+    address: SocketAddr,
+    copies: Arc<KeyCopies>,
+    client: Arc<Client>,
+}
+
+impl Destination {
+    /// Connects to the target once the client has named it, and copies bytes until the tunnel ends.
+    async fn carry(self, mut client_stream: impl AsyncRead + AsyncWrite + Unpin) -> Option<()> {
+        let hello = read_hello_naming(&self.target.host, &mut client_stream).await?;
+        // Dial the address and not the name, which might now resolve to another host.
+        let verified =
+            Authority { host: Host::Address(self.address.ip()), port: self.address.port() };
+        let Ok((target_stream, _)) = self.client.dialer().dial(&verified).await else {
+            self.copies.schedule_address_check(&self.target);
+            return None;
+        };
+        copy_both_ways(&hello, client_stream, target_stream).await.ok()
     }
 }
 

@@ -1,6 +1,6 @@
 //! The shared copy of a key list, and the tunnel to the original.
 
-use odoh::{ConfigList, KeyPair, Padding, Plaintext, Suite};
+use odoh::{Config, ConfigList, KeyPair, Padding, Plaintext, Suite};
 use odoh_transport::client::{FetchError, TunnelError};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
@@ -26,6 +26,35 @@ fn tracking_target(fixture: &Fixture) -> (String, RequestLog) {
 async fn get_copy(fixture: &Fixture, relay: &RunningRelay, target: &str) -> Response {
     let path = format!("/proxy?targethost={target}&targetpath={}", odoh::WELL_KNOWN_CONFIGS_PATH);
     fixture.send(&Fetch::get(relay.url(&path))).await
+}
+
+/// Posts a query that is sealed to `key`, and returns the response's `Proxy-Status`.
+async fn post_sealed(fixture: &Fixture, relay: &RunningRelay, uri: &str, key: &Config) -> String {
+    let query = Plaintext::new(b"?", Padding::QUERY).unwrap();
+    let (sealed, _) = key.seal(query, &mut rand::rng()).unwrap();
+    let reply = fixture.send(&Fetch::post(relay.url(uri), odoh::MEDIA_TYPE, sealed.into())).await;
+    reply.headers()["proxy-status"].to_str().unwrap().into()
+}
+
+fn new_key() -> Config {
+    KeyPair::generate(Suite::X25519, &mut rand::rng()).config().clone()
+}
+
+/// Starts a target that publishes the keys in the returned list, and answers queries with `status`.
+fn target_with_keys(fixture: &Fixture, status: StatusCode) -> (String, Arc<Mutex<Vec<Config>>>) {
+    let keys = Arc::new(Mutex::new(vec![new_key(), new_key()]));
+    let published = keys.clone();
+    let (target, _) = fixture.target(move |request| {
+        let list = ConfigList::from_iter(published.lock().unwrap().clone()).encode().unwrap();
+        let is_query = request.method() == http::Method::POST;
+        response(if is_query { status } else { StatusCode::OK }, None, list.into())
+    });
+    (target, keys)
+}
+
+async fn first_key(fixture: &Fixture, relay: &RunningRelay, target: &str) -> Config {
+    let copy = get_copy(fixture, relay, target).await;
+    ConfigList::decode(copy.body()).unwrap().configs()[0].clone()
 }
 
 /// Fetches `https://{url}` through the relay's tunnel, and returns the length of the body.
@@ -59,15 +88,81 @@ async fn one_copy_serves_all_and_the_target_can_change_it_only_three_times() {
     );
     for is_refreshed in [true, true, true, false, false] {
         let key = ConfigList::decode(&current).unwrap().configs()[0].clone();
-        let (sealed, _) =
-            key.seal(Plaintext::new(b"?", Padding::QUERY).unwrap(), &mut rand::rng()).unwrap();
-        fixture
-            .send(&Fetch::post(relay.url(&proxy_uri(&target)), odoh::MEDIA_TYPE, sealed.into()))
-            .await;
+        post_sealed(&fixture, &relay, &proxy_uri(&target), &key).await;
         let next = get_copy(&fixture, &relay, &target).await.into_body();
         assert_eq!(next != current, is_refreshed);
         current = next;
     }
+}
+
+#[tokio::test]
+async fn a_forwarded_response_says_whether_its_key_is_the_copys_first() {
+    let fixture = Fixture::new();
+    let (target, keys) = target_with_keys(&fixture, StatusCode::OK);
+    let relay = fixture.relay(&allowing(&[&target]));
+    let keys = keys.lock().unwrap().clone();
+    let status = async |key| post_sealed(&fixture, &relay, &proxy_uri(&target), key).await;
+    let other = "odoh-relay; received-status=200; first-key=?0; key-tunnel";
+    assert_eq!(status(&keys[0]).await, other, "there is no copy yet");
+    get_copy(&fixture, &relay, &target).await;
+    assert_eq!(status(&keys[0]).await, "odoh-relay; received-status=200; first-key; key-tunnel");
+    assert_eq!(status(&keys[1]).await, other);
+}
+
+#[tokio::test]
+async fn only_a_renewal_that_changes_the_list_counts_against_the_limit() {
+    for rejection in [StatusCode::UNAUTHORIZED, StatusCode::BAD_REQUEST] {
+        let fixture = Fixture::new();
+        let (target, keys) = target_with_keys(&fixture, rejection);
+        let relay = fixture.relay(&(allowing(&[&target]) + "key_copy.refresh_burst = 1"));
+        for _ in 0..5 {
+            let key = first_key(&fixture, &relay, &target).await;
+            post_sealed(&fixture, &relay, &proxy_uri(&target), &key).await;
+        }
+        let fresh = new_key();
+        *keys.lock().unwrap() = vec![fresh.clone()];
+        assert_eq!(first_key(&fixture, &relay, &target).await, fresh);
+    }
+}
+
+#[tokio::test]
+async fn a_further_relays_rejection_renews_no_copy() {
+    let fixture = Fixture::new();
+    let (target, keys) = target_with_keys(&fixture, StatusCode::OK);
+    let (further, _) = target_with_keys(&fixture, StatusCode::UNAUTHORIZED);
+    let relay = fixture.relay(&allowing(&[&target, &further]));
+    let key = first_key(&fixture, &relay, &target).await;
+    *keys.lock().unwrap() = vec![new_key()];
+    let uri = format!("{}&relayhost%5B1%5D={further}&relaypath%5B1%5D=/", proxy_uri(&target));
+    assert!(post_sealed(&fixture, &relay, &uri, &key).await.contains("received-status=401"));
+    assert_eq!(first_key(&fixture, &relay, &target).await, key);
+}
+
+#[tokio::test]
+async fn a_websocket_tunnel_has_the_same_guards() {
+    let fixture = Fixture::new();
+    let (target, _) = tracking_target(&fixture);
+    let relay = fixture.relay(&allowing(&[&target]));
+    let upgrade = Fetch::get(relay.url("/proxy").key_tunnel_to(&target.parse().unwrap()));
+    let open = async || fixture.client.open_websocket_tunnel(upgrade.clone()).await.unwrap();
+    let get = async |url: String| {
+        let fetch = Fetch::get(format!("https://{url}").parse().unwrap());
+        open().await.tunnel.unwrap().fetch(&fetch).await.map(|reply| reply.body().len())
+    };
+    assert_eq!(outcome(&open().await.response), "403 error=http_request_denied");
+    get_copy(&fixture, &relay, &target).await;
+    assert_eq!(get(format!("{target}/odohconfigs")).await, Ok(46));
+    assert_eq!(get(format!("{target}/large")).await, Err(FetchError::ResponseIncomplete));
+    // The target's own refusal of this name would be a certificate error.
+    let misnamed = get("other.example/odohconfigs".into()).await;
+    assert!(misnamed.is_err_and(|error| error != FetchError::Certificate));
+    assert_eq!(outcome(&fixture.send(&upgrade).await), "400 error=http_request_error");
+    for _ in 0..200 {
+        if open().await.response.status() == StatusCode::TOO_MANY_REQUESTS {
+            return;
+        }
+    }
+    panic!("there is no rate limit");
 }
 
 #[tokio::test]

@@ -56,7 +56,8 @@ fn outcome(response: &Response) -> String {
     let detail = proxy_status
         .strip_prefix("odoh-relay; ")
         .and_then(|rest| rest.strip_suffix("; key-tunnel"));
-    format!("{} {}", response.status().as_u16(), detail.unwrap_or_else(|| panic!("{proxy_status}")))
+    let detail = detail.unwrap_or_else(|| panic!("{proxy_status}")).split(';').next().unwrap();
+    format!("{} {detail}", response.status().as_u16())
 }
 
 /// Returns the configuration that lets a relay reach each `HOST:PORT` on loopback.
