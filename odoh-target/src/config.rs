@@ -118,7 +118,9 @@ impl Config {
         let cache = self.answer_cache();
         let access = &self.access.plain();
         let sections = Sections { cache, filter, access, local, routes, network, listeners };
-        odoh_dns_service::Settings::new(file, sections, special_use)
+        let mut settings = odoh_dns_service::Settings::new(file, sections, special_use)?;
+        settings.ttl_jitter = true;
+        Ok(settings)
     }
 
     /// Describes, for `explain`, where `name` is sent if no rule applies to it.
@@ -181,6 +183,7 @@ impl Config {
             private: section.query_private,
         };
         settings.ttl = self.cache.ttl_bounds(file)?;
+        settings.ttl_jitter = true;
         settings.cache_bytes = self.cache.size.0 - self.answer_cache().size.0;
         warn_if_no_root_server_is_allowed(&settings);
         anchors::warn_if_unusable(&settings);

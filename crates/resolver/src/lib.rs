@@ -21,6 +21,7 @@ mod clock;
 mod deprecated;
 mod failure;
 mod iterator;
+mod jitter;
 pub mod limits;
 mod lookup;
 mod options;
@@ -38,6 +39,7 @@ pub use clock::{Clock, SystemClock};
 #[expect(deprecated, reason = "released names stay exported")]
 pub use deprecated::Checker;
 pub use failure::{Bogus, Failure, Limit};
+pub use jitter::jittered_ttl;
 pub use options::Options;
 pub use resolver::{Resolution, Resolver};
 pub use settings::{AddressPolicy, Settings, StubZone};

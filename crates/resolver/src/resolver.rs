@@ -27,6 +27,7 @@ pub struct Resolver {
     nsec_cache: Option<NsecCache>,
     failures: FailureCache,
     ttl: TtlBounds,
+    ttl_jitter: bool,
     tracer: Tracer,
 }
 
@@ -73,6 +74,7 @@ impl Resolver {
             nsec_cache: settings.aggressive_nsec.then_some(nsec_cache),
             failures: FailureCache::new(bytes(Share::Failures), clock),
             ttl: settings.ttl,
+            ttl_jitter: settings.ttl_jitter,
             tracer,
         }
     }
@@ -254,7 +256,12 @@ impl Resolver {
         Ok(Validated::new(lookup, verdict.security, self.ttl))
     }
 
-    fn cache(&self, validated: Validated) -> Validated {
+    fn cache(&self, mut validated: Validated) -> Validated {
+        // The jitter is drawn once for each fetch. If each answer had its own, many questions that
+        // lead to the same record would average it out.
+        if self.ttl_jitter {
+            validated.ttl = crate::jittered_ttl(validated.ttl);
+        }
         self.records.insert(&validated);
         if let (Some(nsec_cache), Security::Secure) = (&self.nsec_cache, validated.security) {
             nsec_cache.insert(&validated);

@@ -34,6 +34,11 @@ pub struct Settings {
     pub addresses: AddressPolicy,
     /// The bounds applied to the TTLs of cached data.
     pub ttl: TtlBounds,
+    /// Whether each cached TTL is [shortened at random](crate::jittered_ttl).
+    pub ttl_jitter: bool,
+    /// Whether a zone whose keys are bogus or unavailable is remembered as such for a short while.
+    /// Turn this off if the next question may get the keys from a better source.
+    pub cache_key_failures: bool,
     /// The total size of the resolver's caches, in bytes.
     pub cache_bytes: u64,
 }
@@ -51,6 +56,8 @@ impl Default for Settings {
             aggressive_nsec: true,
             addresses: AddressPolicy::default(),
             ttl: TtlBounds::default(),
+            ttl_jitter: false,
+            cache_key_failures: true,
             cache_bytes: 16 << 20,
         }
     }

@@ -96,3 +96,16 @@ async fn a_reload_applies_no_part_of_a_key_that_takes_a_restart() {
     target.process.wait_for("it takes a restart to change resolver");
     assert_eq!(target.plain("a.onion").await.rcode, odoh_wire::Rcode::NXDOMAIN);
 }
+
+#[tokio::test]
+async fn a_ttl_does_not_show_when_its_name_was_fetched() {
+    let fixture = Fixture::new();
+    let target = fixture.start();
+    let mut ttls = Vec::new();
+    for number in 0..30 {
+        ttls.push(target.plain(&format!("n{number}.a.example")).await.answer[0].ttl);
+    }
+    let lowest = *ttls.iter().min().unwrap();
+    let highest = *ttls.iter().max().unwrap();
+    assert!(lowest >= 2_600 && highest <= 3_000 && highest - lowest > 100, "{ttls:?}");
+}

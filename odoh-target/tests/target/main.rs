@@ -55,8 +55,9 @@ impl Fixture {
         let site = Site::new(&["target.example"]);
         let internet = Internet::new();
         let content = "www A 192.0.2.1\nbad A 192.0.2.2\ncloaked CNAME ads\nads A 192.0.2.3\nbrief 1 A 192.0.2.4";
+        let numbered: String = (0..30).map(|n| format!("\nn{n} 3000 A 192.0.2.5")).collect();
         let server = internet.add(
-            Zone::new("a.example", content)
+            Zone::new("a.example", &(content.to_owned() + &numbered))
                 .signed(Denial::NSEC3)
                 .with_bad_signature("bad.a.example"),
         );

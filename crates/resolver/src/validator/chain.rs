@@ -52,6 +52,7 @@ type WithTtl<T> = Result<(T, u32), Failure>;
 pub(super) struct ChainOfTrust {
     pub(super) anchors: TrustAnchors,
     key_cache: TtlCache<Name, KeyEntry>,
+    caches_failures: bool,
     algorithms: Algorithms,
     ttl: TtlBounds,
     clock: Arc<dyn Clock>,
@@ -63,6 +64,7 @@ impl ChainOfTrust {
         Self {
             anchors: TrustAnchors::new(settings, clock.clone()),
             key_cache: TtlCache::new(Share::Keys.of(settings.cache_bytes), clock.clone()),
+            caches_failures: settings.cache_key_failures,
             algorithms: Algorithms { sha1: settings.validate_sha1 },
             ttl: settings.ttl,
             clock,
@@ -159,7 +161,9 @@ impl ChainOfTrust {
             KeyEntry::Zone(ZoneStatus::Secure(keys)) => keys.footprint(),
             _ => 0,
         };
-        self.key_cache.insert(name.clone(), entry.clone(), ttl, name.wire().len() + key_bytes);
+        if self.caches_failures || !matches!(entry, KeyEntry::Zone(ZoneStatus::Bogus(_))) {
+            self.key_cache.insert(name.clone(), entry.clone(), ttl, name.wire().len() + key_bytes);
+        }
         if let KeyEntry::Zone(status) = &entry {
             self.tracer.emit(|| Step::ZoneStatus { zone: name.clone(), state: status.to_string() });
         }
