@@ -59,6 +59,8 @@ pub struct Settings {
     pub special_use: SpecialUse,
     /// Whether private addresses are removed from the answers for public names.
     pub rebind_protection: bool,
+    /// Whether the TTLs of forwarded answers are [shortened at random](odoh_resolver::jittered_ttl).
+    pub ttl_jitter: bool,
     pub(crate) rebind_exceptions: NameList,
     /// The block and allow lists that are downloaded.
     pub(crate) subscriptions: Vec<Subscription>,
@@ -133,6 +135,7 @@ impl Settings {
             lists,
             special_use,
             rebind_protection: filter.rebind_protection,
+            ttl_jitter: false,
             rebind_exceptions,
             subscriptions,
             refresh_every: filter.refresh_every.0,

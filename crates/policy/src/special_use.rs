@@ -17,6 +17,8 @@ const LOCALHOST: &[u8] = b"\x09localhost\0";
 const EMPTY_ZONES: &[&str] = &["test", "invalid", "onion", "home.arpa", "service.arpa"];
 /// The domain of multicast DNS (RFC 6762), and the one that ICANN reserves for private use.
 const NONEXISTENT_ZONES: &[&str] = &["local", "internal"];
+/// Top-level domains that no RFC reserves and no registry has, but that private networks use.
+const UNDELEGATED_ZONES: &[&str] = &["lan", "home", "corp", "localdomain", "intranet", "private"];
 
 /// The zones under `in-addr.arpa` from RFC 6303. [`reverse_zones`] adds two numbered ranges.
 const REVERSE_V4: &[&str] = &[
@@ -42,6 +44,8 @@ enum ZoneKind {
     Empty,
     /// No name exists, not even the apex.
     Nonexistent,
+    /// No name exists in the public DNS, but a local resolver may have some.
+    Undelegated,
     /// Every name exists, with no records (RFC 9462 §6.4).
     NoData,
     /// The apex is the reverse name of a loopback address, and points to `localhost`.
@@ -103,6 +107,17 @@ impl SpecialUse {
     /// resolver with its default DoH provider.
     pub fn deny_firefox_canary(&mut self) {
         self.add(["use-application-dns.net"], ZoneKind::Nonexistent);
+    }
+
+    /// Answers NXDOMAIN under `lan`, `home`, `corp`, `localdomain`, `intranet` and `private`. A
+    /// public resolver has no such name, and the question often names the user's device or employer.
+    pub fn deny_undelegated(&mut self) {
+        self.add(UNDELEGATED_ZONES, ZoneKind::Undelegated);
+    }
+
+    /// Returns whether `name` is answered only because of [`Self::deny_undelegated`].
+    pub fn is_undelegated(&self, name: &Name) -> bool {
+        self.enclosing_zone(name).is_some_and(|(_, kind)| kind == ZoneKind::Undelegated)
     }
 
     /// Answers A, AAAA and HTTPS queries for single labels such as `printer` locally, because they
@@ -167,7 +182,7 @@ impl SpecialUse {
         let exists = match kind {
             ZoneKind::Localhost | ZoneKind::NoData => true,
             ZoneKind::Empty | ZoneKind::LoopbackReverse => is_apex,
-            ZoneKind::Nonexistent => false,
+            ZoneKind::Nonexistent | ZoneKind::Undelegated => false,
         };
         let negative =
             |rcode| Answer { rcode, authority: vec![soa_record(&apex)], ..Answer::default() };

@@ -20,6 +20,7 @@ mod message;
 mod name;
 mod query;
 mod record;
+mod relevance;
 mod size;
 mod subnet;
 pub mod zone_text;

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use odoh_resolver::{Forwarder, Options};
+use odoh_resolver::{Forwarder, Options, jittered_ttl};
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Rtype, Subnet, TtlBounds};
 
 use crate::answer::service::Service;
@@ -40,7 +40,9 @@ impl<U: Upstream> Service<U> {
             return self.ask(destination, lookup, subnet, snapshot, min_ttl_left).await;
         };
         let options = Options { checking_disabled: lookup.checking_disabled, min_ttl_left };
-        let source = UnvalidatedSource { service: self.clone(), subnet, min_ttl_left };
+        let stays_upstream = matches!(destination, Destination::Upstream);
+        let source =
+            UnvalidatedSource { service: self.clone(), subnet, min_ttl_left, stays_upstream };
         // Boxed, so that look-ups without validation do not carry the validator's large future.
         let mut answer = Box::pin(checker.resolve(&lookup.question, options, &source)).await;
         if matches!(destination, Destination::Rule(_))
@@ -70,7 +72,12 @@ impl<U: Upstream> Service<U> {
                 );
             };
             let mut answer = Box::pin(group.ask(lookup, subnet, &settings.network, client)).await;
+            answer.drop_unrelated(&lookup.question);
             answer.clamp_ttls(ttl);
+            if settings.ttl_jitter {
+                let max = jittered_ttl(answer.ttl(lookup.question.rtype));
+                answer.clamp_ttls(TtlBounds { min: 0, max, max_negative: max });
+            }
             answer
         };
         match destination {
@@ -96,7 +103,12 @@ impl<U: Upstream> Service<U> {
     /// Returns a [`Forwarder`] that sends each question where the forwarding rules say, and
     /// validates nothing. The daemons use it to follow trust anchor rollovers.
     pub fn forwarder(self: &Arc<Self>) -> impl Forwarder + use<U> {
-        UnvalidatedSource { service: self.clone(), subnet: None, min_ttl_left: 0 }
+        UnvalidatedSource {
+            service: self.clone(),
+            subnet: None,
+            min_ttl_left: 0,
+            stays_upstream: false,
+        }
     }
 
     /// Returns whether a forwarding rule matches `name`.
@@ -111,6 +123,9 @@ struct UnvalidatedSource<U> {
     service: Arc<Service<U>>,
     subnet: Option<Subnet>,
     min_ttl_left: u32,
+    /// Whether no forwarding rule applies, because the question went to the upstream. A target
+    /// chooses the aliases and signers in its answer, and must not have them sent unsealed.
+    stays_upstream: bool,
 }
 
 impl<U: Upstream> Forwarder for UnvalidatedSource<U> {
@@ -123,20 +138,24 @@ impl<U: Upstream> Forwarder for UnvalidatedSource<U> {
             Lookup { question: question.clone(), dnssec_ok: true, checking_disabled: true };
         let service = self.service.clone();
         let holder = holder.clone();
+        let stays_upstream = self.stays_upstream;
         let work = async move {
             let snapshot = service.snapshot();
             // An alias from the upstream may lead to a special-use name, which must stay local.
             if !is_for_keys && let Some(answer) = snapshot.special_answer(&lookup.question, true) {
                 return answer;
             }
-            let destination = snapshot.destination_for_zone(&lookup.question.name, &holder);
+            let destination = match stays_upstream {
+                true => Destination::Upstream,
+                false => snapshot.destination_for_zone(&lookup.question.name, &holder),
+            };
             service.ask(destination, &lookup, subnet, &snapshot, min_ttl_left).await
         };
         if !is_for_keys {
             return Box::pin(work);
         }
         // While the validator's cache is cold, every question needs the same few keys. Merge them.
-        let ticket = self.service.key_fetches.join(question, || work);
+        let ticket = self.service.key_fetches.join((question, stays_upstream), || work);
         Box::pin(async {
             let fetched = async { ticket?.wait().await }.await;
             fetched.unwrap_or_else(|error| {

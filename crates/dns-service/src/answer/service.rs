@@ -58,8 +58,9 @@ pub struct Service<U> {
     pub(crate) cache: Arc<AnswerCache>,
     /// The look-ups in flight. Equal ones are merged.
     in_flight: Merger<Key, Arc<Entry>>,
-    /// The validator's DS and DNSKEY look-ups in flight.
-    pub(crate) key_fetches: Merger<Question, Answer>,
+    /// The validator's DS and DNSKEY look-ups in flight, by question and by whether they must stay
+    /// with the upstream.
+    pub(crate) key_fetches: Merger<(Question, bool), Answer>,
 }
 
 /// The outcome of the part of the pipeline that never waits. Most queries end there, which spares

@@ -186,9 +186,13 @@ impl Snapshot {
         let Settings { special_use, local, forwarding_rules, .. } = &*self.settings;
         let name = &question.name;
         let answer = special_use.answer(question, dnssec_ok)?;
-        let is_taken = forwarding_rules
-            .find(name)
-            .is_some_and(|(_, matched)| matched.overrides(special_use, name));
+        let is_taken = match special_use.is_undelegated(name) {
+            // Such a name is kept only from the upstream. A router or a log-in page may well have it.
+            true => !matches!(self.destination(name), (Destination::Upstream, _)),
+            false => forwarding_rules
+                .find(name)
+                .is_some_and(|(_, matched)| matched.overrides(special_use, name)),
+        };
         // A name with local names below it exists, and NXDOMAIN would deny them too (RFC 8020).
         let rcode = if local.has_descendants(name) { Rcode::NOERROR } else { answer.rcode };
         (!is_taken).then_some(Answer { rcode, ..answer })
