@@ -9,6 +9,7 @@ pub mod dns_messages;
 pub mod lists;
 pub mod odoh_messages;
 pub mod plaintext;
+pub mod proxy_status;
 pub mod resolver;
 pub mod stamps;
 pub mod state_files;
@@ -31,5 +32,14 @@ macro_rules! targets {
 }
 
 /// Every fuzz target.
-pub const TARGETS: &[Target] =
-    targets![odoh_messages, plaintext, dns_messages, resolver, urls, stamps, lists, state_files];
+pub const TARGETS: &[Target] = targets![
+    odoh_messages,
+    plaintext,
+    dns_messages,
+    resolver,
+    urls,
+    stamps,
+    lists,
+    state_files,
+    proxy_status
+];

@@ -1,6 +1,7 @@
-//! Fuzzes URLs, and the query string in which a request gives a relay its path.
+//! Fuzzes URLs, proxies, and the query strings that give a relay its path or its tunnel.
 
-use odoh_transport::{RelayPath, Url};
+use odoh_transport::client::Proxy;
+use odoh_transport::{Authority, RelayPath, Url};
 
 /// The most further relays in a path. It is small, so that the fuzzer often exceeds it.
 const MAX_RELAYS: usize = 3;
@@ -10,6 +11,15 @@ pub fn check(input: &[u8]) {
     let text = String::from_utf8_lossy(input);
     if let Ok(url) = text.parse::<Url>() {
         assert_eq!(url.to_string().parse(), Ok(url));
+    }
+    if let Ok(proxy) = text.parse::<Proxy>() {
+        let shown = proxy.to_string();
+        assert_eq!(shown.parse::<Proxy>().unwrap().to_string(), shown);
+        assert!(!shown.contains('@'), "credentials are never shown");
+    }
+    if let Some(Ok(target)) = Authority::of_key_tunnel(&text) {
+        let url = "https://relay.example".parse::<Url>().unwrap().key_tunnel_to(&target);
+        assert_eq!(Authority::of_key_tunnel(url.path.query().unwrap()), Some(Ok(target)));
     }
     let Ok(mut path) = RelayPath::parse(&text, MAX_RELAYS) else { return };
     assert!(path.relays.len() <= MAX_RELAYS && path.target.path.query().is_none());
@@ -28,6 +38,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         "https://Relay.example.:8443/proxy?a=b",
         "https://[2001:db8::1]/",
         "https://bücher.example",
+        "socks5://me:p%40ss@[::1]:9050",
+        "keytunnel=target.example%3A8443",
         "targethost=target.example&targetpath=%2Fdns-query",
         "targethost=[::1]:1&targetpath=/&relayhost[1]=a&relaypath[1]=/p&relayhost[2]=b&relaypath[2]=q",
     ].map(Vec::from).into()

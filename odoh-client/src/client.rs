@@ -1,14 +1,15 @@
 //! Checks the client's configuration, and starts its parts.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 
+use odoh_daemon::metrics::CallbackMetric;
 use odoh_daemon::{ConfigError, ConfigFile, Dashboard, Error, Running};
 use odoh_dns_service::{Egress, Service, Settings, anchors};
 
 use crate::config::{Config, Overrides};
-use crate::oblivious::ObliviousUpstream;
-use crate::settings::{FixedSettings, ReloadableSettings, service_settings};
+use crate::oblivious::machine::Condition;
+use crate::oblivious::resolver::{ObliviousResolver, ObliviousUpstream};
+use crate::settings::{FixedInputs, FixedSettings, ReloadableSettings, service_settings};
 use crate::stub::dashboard::ClientDashboard;
 use crate::stub::{captive_portal, listeners};
 
@@ -31,17 +32,17 @@ impl Client {
         Self::load_over(file, overrides, None)
     }
 
-    /// Checks the whole of `file`. If a client is running, its `bound` DNS addresses go into the
+    /// Checks the whole of `file`. If a client is running, its `in_force` values go into the
     /// reloadable settings in place of the file's.
     fn load_over(
         file: &ConfigFile,
         overrides: Overrides,
-        bound: Option<&[SocketAddr]>,
+        in_force: Option<FixedInputs>,
     ) -> Result<Self, ConfigError> {
         let mut config: Config = file.parse()?;
         let web = listeners::load_web(file, &mut config)?;
         let fixed = FixedSettings::load(file, &mut config, &overrides, &web)?;
-        let service = service_settings(file, &config, bound.unwrap_or(&fixed.listeners.plain()))?;
+        let service = service_settings(file, &config, in_force.unwrap_or_else(|| fixed.inputs()))?;
         // The client cannot answer until it has its relays' addresses, so it cannot look them up.
         let mut bootstrap = fixed.oblivious.bootstrap_resolvers.iter().flatten();
         if bootstrap.any(|resolver| service.is_own(*resolver)) {
@@ -57,19 +58,19 @@ impl Client {
     /// Call this within a tokio runtime. The client runs until the returned handle is dropped.
     pub fn start(self) -> Result<Running, Error> {
         let Self { fixed, reloadable, .. } = self;
-        let bound = fixed.listeners.plain();
-        let checker = fixed.oblivious.checker()?;
-        let checks_upstream = fixed.oblivious.validates;
+        let in_force = fixed.inputs();
         let upstream_description = fixed.oblivious.upstream_description();
-        let maintenance = fixed.oblivious.connect()?;
-        let oblivious = &maintenance.oblivious;
-        let state = &maintenance.state;
+        let oblivious = ObliviousResolver::start(fixed.oblivious)?;
+        let checker = oblivious.validator().clone();
+        let state = &fixed.state;
         let mut running = Running::default();
         let tasks = running.tasks().clone();
+        oblivious.fail_with(&tasks);
 
         warn_of_forwarding_rules(&reloadable.service);
-        let egress =
-            Egress { client: oblivious.client.clone(), checker: checker.clone(), checks_upstream };
+        let client = oblivious.driver().network.client.clone();
+        // The oblivious resolver validates for itself, as only it can turn to another target.
+        let egress = Egress { client, checker: checker.clone(), checks_upstream: false };
         let service =
             Service::with_egress(ObliviousUpstream(oblivious.clone()), reloadable.service, egress);
         service.start_list_downloads(state, &running);
@@ -82,7 +83,7 @@ impl Client {
         let serving = fixed.listeners.serve(reloadable.web, &service, state, &mut running)?;
         fixed.cache_file.start(&service, &running);
         service.register_metrics(running.metrics());
-        maintenance.report_to(&mut running);
+        report_paths(&oblivious, &mut running);
 
         let forwarder = service.forwarder();
         let anchor_state = state.clone();
@@ -93,17 +94,29 @@ impl Client {
         });
         tasks.spawn(captive_portal::watch_for_requests(service.clone(), state.clone()));
         running.on_reload(FixedSettings::KEYS, move |file| {
-            let fresh = Self::load_over(file, self.overrides.clone(), Some(&bound))?.reloadable;
+            let fresh =
+                Self::load_over(file, self.overrides.clone(), Some(in_force.clone()))?.reloadable;
             warn_of_forwarding_rules(&fresh.service);
             service.reload(fresh.service);
             serving.reload(fresh.web);
             Ok(())
         });
         running.serve_dashboard(&fixed.admin, self.dashboard.with(Arc::new(panels)))?;
-        tasks.spawn(maintenance.clone().keep_lists_fresh());
-        tasks.spawn(maintenance.keep_paths_ready(tasks.clone()));
+        tasks.spawn(oblivious.maintenance().clone().keep_lists_fresh());
         Ok(running)
     }
+}
+
+/// Reports the number of working paths as a metric, and as the client's readiness.
+fn report_paths(resolver: &ObliviousResolver, running: &mut Running) {
+    let driver = resolver.driver().clone();
+    let paths_up = move || {
+        let (status, _) = driver.status();
+        status.paths.iter().filter(|path| matches!(path.condition, Condition::Up(_))).count() as u64
+    };
+    let gauge = CallbackMetric::gauge(paths_up.clone());
+    running.metrics().register("odoh_client_routes_up", "Paths whose last try worked", gauge);
+    running.ready_when("no path is known to work", move || paths_up() > 0);
 }
 
 /// Logs each forwarding rule, because the names that it matches leave the machine unsealed.

@@ -17,6 +17,7 @@ use odoh_dns_service::config::{
 };
 use odoh_formats::{Host, Period};
 use odoh_resolver::Settings;
+use odoh_transport::client::Proxy;
 use odoh_transport::server::Proxies;
 use odoh_wire::{Name, TtlBounds};
 use serde::{Deserialize, Deserializer, de};
@@ -119,10 +120,15 @@ fn suite<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Suite, D::Error> 
 }
 
 /// `[privacy]`: how paths are formed and chosen, and how keys are fetched.
-#[derive(Clone, Copy, Debug, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Privacy {
     pub(crate) key_fetch: KeyFetch,
+    /// The proxy through which keys are fetched when no relay has the key tunnel.
+    pub(crate) key_proxy: Option<Proxy>,
+    /// Whether names under suffixes such as `lan` are answered here. `None` means that they are if
+    /// some target is a public one.
+    pub(crate) keep_undelegated_local: Option<bool>,
     /// Whether a relay may lead to a target of the same operator, who would then see everything.
     pub(crate) allow_same_operator: bool,
     /// The number of relays on each path.
@@ -138,9 +144,11 @@ impl Default for Privacy {
     fn default() -> Self {
         Self {
             key_fetch: KeyFetch::Auto,
+            key_proxy: None,
+            keep_undelegated_local: None,
             allow_same_operator: false,
             hops: 1,
-            selection: Selection::Random,
+            selection: Selection::Balanced,
             key_refetch_burst: NonZeroU32::MIN.saturating_add(2),
             key_refetch_every: Period::seconds(60),
         }
@@ -151,9 +159,9 @@ impl Default for Privacy {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum KeyFetch {
-    /// Fetches through a relay's key tunnel, or directly if no relay has ever offered one.
+    /// Fetches through a relay's key tunnel, else through the key proxy, else directly.
     Auto,
-    /// Fetches only through a relay's key tunnel.
+    /// Fetches through a relay's key tunnel, else through the key proxy, and never directly.
     Relay,
     /// Always fetches from the target itself, which then sees this machine's address.
     Direct,
@@ -163,13 +171,26 @@ pub(crate) enum KeyFetch {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Selection {
+    /// Picks a target at random, and the fastest relay to it.
+    Balanced,
+    /// Picks a path at random.
     Random,
+    /// Picks the first path in the order of the configuration.
     InOrder,
 }
 
 /// The cache budget for validation. About 1 MiB of it goes to zones' keys, which is enough for a
 /// thousand zones.
 const RESOLVER_CACHE_BYTES: u64 = 8 << 20;
+
+/// Returns the validator's settings before any key of `[dnssec]` is applied.
+pub(crate) fn validator_settings() -> Settings {
+    let mut settings = Settings::default();
+    settings.cache_bytes = RESOLVER_CACHE_BYTES;
+    // One target's bad keys must not spoil the answers of the others.
+    settings.cache_key_failures = false;
+    settings
+}
 
 /// `[dnssec]`: the client's own validation. It covers forwarded names by default, and the targets'
 /// answers if `validate` is set.
@@ -185,12 +206,11 @@ pub(crate) struct DnssecSection {
 impl DnssecSection {
     /// Reads the trust anchors, and returns the validator's settings.
     pub(crate) fn load(&self, file: &ConfigFile, ttl: TtlBounds) -> Result<Settings, ConfigError> {
-        let mut settings = Settings::default();
+        let mut settings = validator_settings();
         settings.trust_anchors =
             anchors::load(file, "dnssec.trust_anchors", self.trust_anchors.as_deref())?;
         settings.insecure_zones = self.insecure_zones.clone();
         settings.ttl = ttl;
-        settings.cache_bytes = RESOLVER_CACHE_BYTES;
         anchors::warn_if_unusable(&settings);
         Ok(settings)
     }

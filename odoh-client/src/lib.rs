@@ -1,7 +1,7 @@
-//! An Oblivious DoH client: a local DNS stub that seals each query, and sends it through a relay.
+//! An Oblivious DoH (RFC 9230) client, as a library and as a local DNS stub.
 //!
-//! An application embeds it by [`Client::load`] and [`Client::start`]. The `odoh-client` program is
-//! [`main`].
+//! To resolve names in an application, use [`ObliviousResolver`]. To embed the whole daemon with its
+//! listeners, cache and block lists, use [`Client`]. The `odoh-client` program is [`main`].
 //!
 //! # Where to find things
 //!
@@ -23,6 +23,8 @@ mod cli;
 mod client;
 mod commands;
 mod config;
+#[doc(hidden)]
+pub mod fuzzing;
 #[cfg(unix)]
 mod install;
 mod oblivious;
@@ -33,3 +35,12 @@ mod stub;
 
 pub use cli::main;
 pub use client::Client;
+pub use oblivious::builder::{BuildError, Builder};
+pub use oblivious::machine::KeySource;
+pub use oblivious::resolution::{Fault, PathError, PathTaken, Resolution, ResolveError};
+pub use oblivious::resolver::ObliviousResolver;
+#[doc(no_inline)]
+pub use {
+    odoh::Suite,
+    odoh_wire::{Answer, ExtendedError, Name, Rcode, Record, Rtype},
+};

@@ -3,17 +3,17 @@
 use std::net::SocketAddr;
 
 use odoh_daemon::web::Web;
-use odoh_daemon::{ConfigError, ConfigFile};
+use odoh_daemon::{ConfigError, ConfigFile, StateDir};
 use odoh_dns_service::{CacheFile, Sections, Settings};
 use odoh_policy::SpecialUse;
 
 use crate::config::{Config, Overrides};
 use crate::oblivious::settings::ObliviousSettings;
-use crate::public_suffix;
 use crate::stub::listeners::Listeners;
 
 /// The settings that only a restart can change.
 pub(crate) struct FixedSettings {
+    pub(crate) state: StateDir,
     pub(crate) listeners: Listeners,
     pub(crate) admin: Vec<SocketAddr>,
     pub(crate) oblivious: ObliviousSettings,
@@ -46,22 +46,38 @@ impl FixedSettings {
         web: &Web,
     ) -> Result<Self, ConfigError> {
         let listeners = Listeners::load(file, config, &overrides.listen, web)?;
-        let oblivious = ObliviousSettings::load(file, config, overrides.clone())?;
-        file.will_write_to(&oblivious.state);
+        let state = StateDir::new(file, config.state_dir.as_deref(), "odoh-client");
+        file.will_write_to(&state);
+        let oblivious = ObliviousSettings::load(file, config, overrides.clone(), state.clone())?;
 
         // A saved cache is discarded if it came from other targets or other validation settings.
         let targets = oblivious.sources.configured.targets.iter();
         let targets: String = targets.map(|target| target.party.location.url.to_string()).collect();
         let provenance =
             targets + &file.summary(&["lists", "dnssec"]) + &oblivious.dnssec.provenance();
-        let state = oblivious.state.clone();
         Ok(Self {
+            state: state.clone(),
             listeners,
             admin: config.listen.admin.clone(),
             oblivious,
             cache_file: CacheFile { state, on_by_default: false, provenance },
         })
     }
+
+    pub(crate) fn inputs(&self) -> FixedInputs {
+        FixedInputs {
+            dns_listeners: self.listeners.plain(),
+            special_use: self.oblivious.special_use(),
+        }
+    }
+}
+
+/// The values of fixed keys on which reloadable settings depend. A reload uses those from start-up,
+/// so that no part of a change to a fixed key takes effect early.
+#[derive(Clone)]
+pub(crate) struct FixedInputs {
+    dns_listeners: Vec<SocketAddr>,
+    special_use: SpecialUse,
 }
 
 /// The settings that a reload replaces.
@@ -71,15 +87,13 @@ pub(crate) struct ReloadableSettings {
     pub(crate) service: Settings,
 }
 
-/// Builds the settings of the DNS service, which serves plain DNS on `listeners`.
+/// Builds the settings of the DNS service.
 pub(crate) fn service_settings(
     file: &ConfigFile,
     config: &Config,
-    listeners: &[SocketAddr],
+    FixedInputs { dns_listeners, special_use }: FixedInputs,
 ) -> Result<Settings, ConfigError> {
-    // A single label such as `printer` is a local host name, unless it is a top-level domain.
-    let mut special_use = SpecialUse::standard();
-    special_use.answer_single_labels(public_suffix::is_suffix);
+    let listeners = &dns_listeners;
     let Config { cache, filter, access, local, routes, network, .. } = config;
     let sections = Sections { cache: *cache, filter, access, local, routes, network, listeners };
     Settings::new(file, sections, special_use)

@@ -20,6 +20,15 @@ def check_links(lab: Lab) -> None:
             lab.check(f"{page.name}: {name}#{anchor}", path.exists() and anchor in anchors, True)
 
 
+def check_named_tests(lab: Lab) -> None:
+    """Each test that the threat model gives as evidence must exist."""
+    files = [path for path in PROJECT.glob("*/**/*.rs") if PROJECT / "target" not in path.parents]
+    functions = {name for path in files for name in re.findall(r"fn (\w+)", path.read_text())}
+    _, table = (PROJECT / "docs/threat-model.md").read_text().split("## The tests that hold")
+    for name in re.findall(r"`(\S+)`", table):
+        lab.check(f"threat-model.md: {name}", name in functions or (PROJECT / name).exists(), True)
+
+
 with open_lab() as lab:
     page = (PROJECT / "docs/configuration.md").read_text()
     rows = re.findall(r"^\| `(\S+)` \| ([CRT ]+) \| \S", page, re.MULTILINE)
@@ -27,3 +36,4 @@ with open_lab() as lab:
         documented = {key for key, roles in rows if role[0].upper() in roles}
         lab.check(f"the {role}'s keys", documented ^ set(known_keys(lab, role)), set())
     check_links(lab)
+    check_named_tests(lab)

@@ -164,9 +164,9 @@ def addresses(lab: Lab) -> object:
 
 
 def key_tunnels(lab: Lab) -> object:
-    """A relay that once offered the tunnel no longer does. That must not cause a direct fetch."""
+    """A relay that once had the tunnel is out of order. That must not cause a direct fetch."""
     world.start_target(lab)
-    with canned_server(lab, "relay", RELAY, {}):
+    with canned_server(lab, "relay", RELAY, {}, otherwise=503):
         world.start_client(lab, PATH, {**HOSTS, "target.example": TARGET[0]})
         rcode("www.example")
         return "direct fetch" if client_status("keys_fetched_directly") else "no direct fetch"

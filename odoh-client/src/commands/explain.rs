@@ -20,17 +20,17 @@ pub(crate) struct Explain {
 impl Explain {
     pub(crate) fn run(self, client: Client) -> Result<ExitCode, Error> {
         let oblivious = client.fixed.oblivious;
+        let state = client.fixed.state;
         let service = client.reloadable.service;
         // The user may lack the rights to the daemon's state. The other rules can still be
         // explained.
-        let allowed =
-            oblivious.state.peek::<AllowList>().inspect_err(|error| tracing::warn!("{error}"));
-        let allowed = allowed.ok().flatten().map(|allowed| allowed.to_rules(&oblivious.state));
+        let allowed = state.peek::<AllowList>().inspect_err(|error| tracing::warn!("{error}"));
+        let allowed = allowed.ok().flatten().map(|allowed| allowed.to_rules(&state));
         let question = Question::new(self.name, self.rtype);
         writeln!(
             stdout(),
             "{}",
-            service.explain(&question, &oblivious.state, allowed, oblivious.upstream_description())
+            service.explain(&question, &state, allowed, oblivious.upstream_description())
         )?;
         Ok(ExitCode::SUCCESS)
     }

@@ -4,7 +4,6 @@ mod doctor;
 mod explain;
 mod portal;
 mod query;
-mod validation;
 
 pub(crate) use doctor::Doctor;
 pub(crate) use explain::Explain;

@@ -5,13 +5,13 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use odoh_daemon::Error;
-use odoh_dns_service::Lookup;
 use odoh_wire::{Answer, Name, Question, Rcode, Record, Rtype};
 use serde_json::{Value, json};
 
-use super::validation::validate;
 use crate::client::Client;
-use crate::oblivious::{OpenedReply, exchange};
+use crate::oblivious::machine::KeySource;
+use crate::oblivious::resolution::{PathTaken, Resolution};
+use crate::oblivious::resolver::ObliviousResolver;
 
 const EXIT_NXDOMAIN: u8 = 3;
 const EXIT_OTHER_CODE: u8 = 4;
@@ -37,7 +37,7 @@ pub(crate) struct Query {
 struct Report {
     answer: Answer,
     /// The path and key that were used, or `None` for a name that never leaves the machine.
-    sent: Option<OpenedReply>,
+    sent: Option<PathTaken>,
     milliseconds: f64,
 }
 
@@ -47,44 +47,22 @@ impl Query {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
         let question = Question::new(self.name.clone(), self.rtype);
         let started = Instant::now();
-        let (answer, sent) =
-            match client.reloadable.service.special_use.answer(&question, self.dnssec) {
-                Some(answer) => (answer, None),
-                None => {
-                    let checker = client
-                        .fixed
-                        .oblivious
-                        .validates
-                        .then(|| client.fixed.oblivious.checker())
-                        .transpose()?;
-                    let maintenance = client.fixed.oblivious.connect()?;
-                    maintenance.fetch_missing_lists().await;
-                    let query = exchange::outgoing_query(&Lookup {
-                        question: question.clone(),
-                        dnssec_ok: self.dnssec || checker.is_some(),
-                        checking_disabled: checker.is_some(),
-                    });
-                    match maintenance.oblivious.ask(&query).await {
-                        Ok(replied) => {
-                            let mut answer = Answer::from_reply(replied.reply.clone());
-                            if let Some(checker) = checker {
-                                answer =
-                                    validate(&checker, &maintenance.oblivious, &question, answer)
-                                        .await;
-                            }
-                            if !self.dnssec {
-                                answer.strip_dnssec(self.rtype);
-                            }
-                            (answer, Some(replied))
-                        }
-                        Err(error) => {
-                            return self.report_no_path(
-                                &maintenance.no_path().unwrap_or(error.to_string()),
-                            );
-                        }
-                    }
+        // Starting a resolver fetches keys, which a local answer does not need.
+        let local = client.reloadable.service.special_use.answer(&question, self.dnssec);
+        let Resolution { answer, path: sent } = match local {
+            Some(answer) => Resolution { answer, path: None },
+            None => {
+                let resolver = ObliviousResolver::start(client.fixed.oblivious)?;
+                resolver.maintenance().fetch_missing_lists().await;
+                if let Some(reason) = resolver.maintenance().no_path() {
+                    return self.report_no_path(&reason);
                 }
-            };
+                match resolver.look_up(question, self.dnssec).await {
+                    Ok(resolution) => resolution,
+                    Err(error) => return self.report_no_path(&error.to_string()),
+                }
+            }
+        };
         let report =
             Report { answer, sent, milliseconds: started.elapsed().as_secs_f64() * 1000.0 };
         let out = &mut io::stdout().lock();
@@ -133,12 +111,12 @@ impl Query {
             }
         }
         match sent {
-            Some(OpenedReply { path, key, .. }) => {
-                writeln!(out, "\n;; Path: {path}\n;; Key fetched: {}", key.assurance.describe())?;
+            Some(path) => {
+                writeln!(out, "\n;; Path: {path}\n;; Key fetched: {}", path.key_source.describe())?;
             }
             None => writeln!(out, "\n;; Path: none, as this name is answered on the machine")?,
         }
-        let setting_up = if sent.is_some() { ", with connecting and fetching the key" } else { "" };
+        let setting_up = if sent.is_some() { ", with connecting" } else { "" };
         writeln!(out, ";; Query time: {milliseconds:.0} ms{setting_up}")
     }
 
@@ -151,10 +129,12 @@ impl Query {
                 "data": record.data_text(),
             })
         };
-        let path = |OpenedReply { path, key, .. }: &OpenedReply| {
-            let relays: Vec<_> = path.hops().map(|hop| hop.relay.party.to_string()).collect();
-            let key = format!("{:?}", key.assurance).to_lowercase();
-            let target = path.destination.target.party.to_string();
+        let path = |PathTaken { relays, target, key_source }: &PathTaken| {
+            let key = match key_source {
+                KeySource::Relay => "confirmed",
+                KeySource::Proxy => "proxy",
+                KeySource::Direct => "direct",
+            };
             json!({ "relays": relays, "target": target, "key": key })
         };
         let error = answer.error.as_ref();

@@ -1,7 +1,7 @@
 //! The ways in which sending a sealed query can fail.
 
 use http::StatusCode;
-use odoh_transport::client::{FetchError, TunnelError};
+use odoh_transport::client::{FetchError, ProxyError, SendError};
 
 /// Why one attempt brought no answer.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -13,8 +13,10 @@ pub(crate) enum AttemptError {
     Token(#[from] TokenError),
     #[error("the relay wants a token, or does not accept ours")]
     Unauthorized,
+    #[error("a reused connection to the relay ended before a response")]
+    StaleConnection,
     // Faults beyond the first relay.
-    #[error("the relay answered {status}{}", .error.as_ref().map_or(String::new(), |e| format!(" ({e})")))]
+    #[error("the relay answered {status}{}", in_brackets(.error))]
     Status { status: StatusCode, error: Option<String> },
     #[error("the query is rejected, by the target or by a relay in its name")]
     KeyRejected,
@@ -30,30 +32,95 @@ pub(crate) enum AttemptError {
     Silent,
 }
 
-impl AttemptError {
-    pub(crate) fn blames_first_relay(&self) -> bool {
-        matches!(self, Self::Relay(_) | Self::Token(_) | Self::Unauthorized)
+fn in_brackets(error_type: &Option<String>) -> String {
+    error_type.as_ref().map_or(String::new(), |error_type| format!(" ({error_type})"))
+}
+
+impl From<SendError> for AttemptError {
+    fn from(error: SendError) -> Self {
+        match error {
+            SendError::StaleConnection => Self::StaleConnection,
+            SendError::Fetch(error) => Self::of_relay_request(error),
+        }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+impl AttemptError {
+    /// Classifies the failure of a request that the relay passes on.
+    ///
+    /// A target can make the response late, huge or incomplete. That must count against its own
+    /// path, or it could put the relay out of use for other targets.
+    pub(crate) fn of_relay_request(error: FetchError) -> Self {
+        match error {
+            FetchError::ResponseTimeout => Self::Silent,
+            FetchError::ResponseTooLarge | FetchError::ResponseIncomplete => Self::BadReply,
+            error => Self::Relay(error),
+        }
+    }
+
+    pub(crate) fn blames_first_relay(&self) -> bool {
+        matches!(self, Self::Relay(_) | Self::Token(_) | Self::Unauthorized)
+    }
+
+    /// Returns whether the error shows that the first relay is up.
+    pub(crate) fn came_through_relay(&self) -> bool {
+        matches!(self, Self::Status { .. } | Self::KeyRejected | Self::BadReply | Self::Key(_))
+    }
+
+    /// Returns whether this is a 502 without a cause, which some relays make of a target's 401.
+    pub(crate) fn is_bare_bad_gateway(&self) -> bool {
+        matches!(self, Self::Status { status: StatusCode::BAD_GATEWAY, error: None })
+    }
+
+    /// Returns whether a direct fetch that failed in this way may have sent the target a packet.
+    pub(crate) fn may_have_shown_address(&self) -> bool {
+        use FetchError::{Busy, Lookup, LookupTimeout};
+        !matches!(self, Self::Key(KeyError::Direct(Busy | Lookup | LookupTimeout)))
+    }
+
+    /// Returns whether the target may have seen the query. No response can prove that it has not,
+    /// as a plain proxy lets the target write the response.
+    pub(crate) fn may_have_been_delivered(&self) -> bool {
+        use FetchError::{Broken, Protocol};
+        match self {
+            Self::Relay(error) => matches!(error, Broken | Protocol),
+            Self::Token(_) | Self::SameAddress | Self::NoPaths => false,
+            _ => true,
+        }
+    }
+}
+
+/// Why a target's key could not be had.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum KeyError {
     #[error("the relay has no key tunnel, and the key may not be fetched directly")]
     NoTunnel,
-    #[error("the target's key is not in the relay's copy: one of the two may be marking clients")]
+    #[error("the relay has no copy of the target's key: it answered {status}{}", in_brackets(.error))]
+    NoCopy { status: StatusCode, error: Option<String> },
+    #[error("the relay refused the key tunnel with status {0}")]
+    TunnelRefused(StatusCode),
+    #[error("fetching the key inside the relay's tunnel: {0}")]
+    InTunnel(FetchError),
+    #[error(
+        "the target does not list the first key of the relay's copy: one of the two may be marking clients"
+    )]
     Disputed,
+    #[error(
+        "two fetches through the key proxy gave different keys: the target may be marking clients"
+    )]
+    Inconsistent,
     #[error("the target publishes no key of the suite asked for")]
     NoSuchSuite,
     #[error("the target's key list cannot be read")]
     Unreadable,
     #[error("the target answered {0} to a request for its key")]
     Status(StatusCode),
-    #[error("fetching the key: {0}")]
-    Tunnel(TunnelError),
+    #[error("fetching the key through key_proxy: {0}")]
+    Proxy(ProxyError),
     #[error("fetching the key from the target: {0}")]
     Direct(FetchError),
-    #[error("the key has been rejected too often on this path")]
-    TooManyRefetches,
+    #[error("the target rests until its key is fetched again, at a random time")]
+    Resting,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -4,54 +4,21 @@ use std::sync::Arc;
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
-use odoh::{Config, Padding, Plaintext, SealedReply};
+use odoh::{Config, Padding, Plaintext, ReplyOpener, SealedReply};
 use odoh_dns_service::Lookup;
 use odoh_transport::client::{Client, Fetch};
-use odoh_transport::has_media_type;
 use odoh_transport::server::Response;
+use odoh_transport::{Url, has_media_type};
 use odoh_wire::{Edns, Flags, MAX_MESSAGE_SIZE, Message, Name, Question, Rtype};
 
 use super::error::{AttemptError, TokenError};
-use super::paths::Path;
+use super::machine::{Hints, Outcome, Payload};
+use super::proxy_status::ProxyStatus;
 use crate::servers::endpoint::Relay;
 
 /// The EDNS buffer size in each query. Some targets truncate to it even over HTTPS, and this is the
 /// most that they allow.
 const ADVERTISED_SIZE: u16 = 4_096;
-
-/// What a relay says about a response in `Proxy-Status` (RFC 9209).
-#[derive(Default)]
-pub(crate) struct ProxyStatus {
-    pub(crate) key_tunnel: bool,
-    /// Set if the response is the relay's own.
-    pub(crate) error: Option<String>,
-    pub(crate) is_forwarded: bool,
-}
-
-/// The most characters kept of a relay's error type: enough for every registered error type.
-const MAX_ERROR_LENGTH: usize = 40;
-
-impl ProxyStatus {
-    pub(crate) fn of(response: &Response) -> Self {
-        let mut status = Self::default();
-        let values =
-            response.headers().get_all("proxy-status").into_iter().filter_map(|v| v.to_str().ok());
-        for parameter in
-            values.flat_map(|value| value.split(',')).flat_map(|proxy| proxy.split(';').skip(1))
-        {
-            match parameter.trim().split_once('=').unwrap_or((parameter.trim(), "?1")) {
-                ("key-tunnel", "?1") => status.key_tunnel = true,
-                ("received-status", _) => status.is_forwarded = true,
-                ("error", error) => {
-                    let plain = error.chars().filter(|c| c.is_ascii_lowercase() || *c == '_');
-                    status.error = Some(plain.take(MAX_ERROR_LENGTH).collect());
-                }
-                _ => {}
-            }
-        }
-        status
-    }
-}
 
 /// Builds the query that leaves the machine. Only the question, DO and CD come from the
 /// application.
@@ -68,6 +35,12 @@ pub(crate) fn probe() -> Message {
     outgoing_query(&Lookup { question, dnssec_ok: false, checking_disabled: false })
 }
 
+/// Builds a query that holds no user's name, and that a working target has signed records for.
+fn test_question() -> Message {
+    let question = Question::new(Name::root(), Rtype::NS);
+    outgoing_query(&Lookup { question, dnssec_ok: true, checking_disabled: false })
+}
+
 /// Returns the `Authorization` header for a private relay. No other header identifies this client.
 pub(crate) async fn credentials(
     relay: &Relay,
@@ -77,39 +50,77 @@ pub(crate) async fn credentials(
     Ok([(AUTHORIZATION, Box::pin(token.header(client)).await?)].into_iter().collect())
 }
 
-/// Sends a request to a relay as the first hop.
+/// Has the relay's token renewed if `response` may be a rejection of it.
+pub(super) fn check_token(relay: &Relay, response: &Response) {
+    // Some relays do not say whether a 401 is their own or the target's.
+    if let (StatusCode::UNAUTHORIZED, Some(token)) = (response.status(), &relay.token)
+        && !ProxyStatus::of(response.headers()).is_forwarded
+    {
+        token.rejected();
+    }
+}
+
+/// Sends a request that holds no user's name, and so may be repeated, to a relay as the first hop.
 pub(crate) async fn ask_relay(
     relay: &Relay,
     mut fetch: Fetch,
     client: &Arc<Client>,
 ) -> Result<Response, AttemptError> {
     fetch.headers.extend(credentials(relay, client).await?);
-    let response = client.fetch(&fetch).await?;
-    // Some relays do not say whether a 401 is their own or the target's.
-    if let (StatusCode::UNAUTHORIZED, Some(token)) = (response.status(), &relay.token)
-        && !ProxyStatus::of(&response).is_forwarded
-    {
-        token.rejected();
-    }
+    let response = client.fetch(&fetch).await.map_err(AttemptError::of_relay_request)?;
+    check_token(relay, &response);
     Ok(response)
 }
 
-/// Seals the query, and opens the reply. `on_response` sees whatever the relay sent.
-pub(crate) async fn exchange(
-    path: &Path,
+/// Seals `payload`, posts it to `url` at `relay`, and opens the reply.
+pub(super) async fn exchange(
+    relay: &Relay,
+    url: Url,
     key: &Config,
-    query: &Message,
+    payload: &Payload,
     client: &Arc<Client>,
-    on_response: impl FnOnce(&ProxyStatus),
+) -> Outcome {
+    let message = match payload {
+        Payload::Query(query) => query,
+        Payload::Probe => &probe(),
+        Payload::Test => &test_question(),
+    };
+    let mut hints = Hints::default();
+    let reply = async {
+        let padded = Plaintext::new(&message.encode(MAX_MESSAGE_SIZE), Padding::QUERY);
+        let sealed = padded.and_then(|padded| key.seal(padded, &mut rand::rng()));
+        let (body, opener) = sealed.map_err(|_| AttemptError::KeyRejected)?;
+        let fetch = Fetch::post(url, odoh::MEDIA_TYPE, body.into());
+        let response = match payload {
+            Payload::Query(_) => post_once(relay, fetch, client).await?,
+            Payload::Probe | Payload::Test => Box::pin(ask_relay(relay, fetch, client)).await?,
+        };
+        let status = ProxyStatus::of(response.headers());
+        hints = Hints { claims_tunnel: status.claims_tunnel, is_first_key: status.is_first_key };
+        let reply = open(&response, status, opener)?;
+        if reply.replies_to(message) { Ok(reply) } else { Err(AttemptError::BadReply) }
+    };
+    Outcome { reply: reply.await, hints }
+}
+
+/// Posts a user's query. Only the state machine may repeat it, as it limits how often that happens.
+async fn post_once(
+    relay: &Relay,
+    mut fetch: Fetch,
+    client: &Arc<Client>,
+) -> Result<Response, AttemptError> {
+    fetch.headers.extend(credentials(relay, client).await?);
+    let response = client.fetch_once(&fetch).await?;
+    check_token(relay, &response);
+    Ok(response)
+}
+
+fn open(
+    response: &Response,
+    status: ProxyStatus,
+    opener: ReplyOpener,
 ) -> Result<Message, AttemptError> {
-    let padded = Plaintext::new(&query.encode(MAX_MESSAGE_SIZE), Padding::QUERY);
-    let sealed = padded.and_then(|padded| key.seal(padded, &mut rand::rng()));
-    let (body, opener) = sealed.map_err(|_| AttemptError::KeyRejected)?;
-    let fetch = Fetch::post(path.url.clone(), odoh::MEDIA_TYPE, body.into());
-    let response = ask_relay(&path.first.relay, fetch, client).await?;
-    let proxy = ProxyStatus::of(&response);
-    on_response(&proxy);
-    match (response.status(), proxy.error) {
+    match (response.status(), status.error) {
         (StatusCode::OK, _) => {}
         (StatusCode::UNAUTHORIZED, Some(_)) => return Err(AttemptError::Unauthorized),
         // Deployed targets say "unknown key" in all these ways, and by an empty or unreadable 200.
@@ -123,6 +134,5 @@ pub(crate) async fn exchange(
     // A web page says nothing about the key.
     let is_page = has_media_type(response.headers(), "text/html");
     let unreadable = if is_page { AttemptError::BadReply } else { AttemptError::KeyRejected };
-    let reply = Message::decode(reply.ok_or(unreadable)?.dns_message()).ok();
-    reply.filter(|reply| reply.replies_to(query)).ok_or(AttemptError::BadReply)
+    Message::decode(reply.ok_or(unreadable)?.dns_message()).map_err(|_| AttemptError::BadReply)
 }

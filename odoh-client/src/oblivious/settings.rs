@@ -1,33 +1,30 @@
-//! Checks the settings for oblivious queries, and builds the resolver from them.
+//! The checked settings from which an oblivious resolver is started.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use odoh_daemon::{ConfigError, ConfigFile, Error, StateDir};
+use odoh_daemon::{ConfigError, ConfigFile, StateDir, StateError};
 use odoh_dns_service::anchors;
+use odoh_policy::SpecialUse;
 use odoh_resolver::{StubValidator, SystemClock};
-use odoh_transport::client::{Dialer, PoolLimits};
 use odoh_transport::tls::ClientTls;
 use odoh_wire::TtlBounds;
 
-use crate::config::Overrides;
-use crate::config::{Config, Privacy};
-use crate::oblivious::ObliviousResolver;
-use crate::oblivious::keys::KeyFetcher;
-use crate::oblivious::maintenance::Maintenance;
-use crate::oblivious::paths::{MAX_HOPS, explain_no_path};
-use crate::servers::bootstrap::Bootstrap;
+use super::paths::{MAX_HOPS, explain_no_path};
+use crate::config::{Config, KeyFetch, Overrides, Privacy};
+use crate::public_suffix;
 use crate::servers::directory::{self, ServerSources};
-use crate::servers::signed_lists::{self, ServerList};
+use crate::servers::signed_lists::ServerList;
 
 /// The checked settings that it takes to send an oblivious query, and to check its answer.
 pub(crate) struct ObliviousSettings {
-    pub(crate) state: StateDir,
+    /// Where keys, addresses, server lists and trust anchors are saved, if anywhere.
+    pub(crate) state: Option<StateDir>,
     pub(crate) sources: ServerSources,
     pub(crate) bootstrap_resolvers: Option<Vec<SocketAddr>>,
-    tls: ClientTls,
-    privacy: Privacy,
-    ttl: TtlBounds,
+    pub(super) tls: ClientTls,
+    pub(crate) privacy: Privacy,
+    pub(super) ttl: TtlBounds,
     pub(crate) dnssec: odoh_resolver::Settings,
     pub(crate) validates: bool,
 }
@@ -37,16 +34,22 @@ impl ObliviousSettings {
         file: &ConfigFile,
         config: &mut Config,
         overrides: Overrides,
+        state: StateDir,
     ) -> Result<Self, ConfigError> {
-        let privacy = config.privacy;
+        let privacy = config.privacy.clone();
         if !(1..=MAX_HOPS).contains(&privacy.hops) {
             return Err(
                 file.invalid("privacy.hops", format!("expected a number from 1 to {MAX_HOPS}"))
             );
         }
+        if privacy.key_proxy.is_some() && privacy.key_fetch == KeyFetch::Direct {
+            let problem =
+                "expected \"auto\" or \"relay\", as no fetch is direct when key_proxy is set";
+            return Err(file.invalid("privacy.key_fetch", problem));
+        }
         let sources = directory::load(file, config, overrides)?;
         // A server list that has not been downloaded yet may still supply a path.
-        if let Some(reason) = explain_no_path(&sources.directory(), privacy)
+        if let Some(reason) = explain_no_path(&sources.directory(), &privacy)
             && sources.lists.iter().all(ServerList::has_copy)
         {
             return Err(file.invalid("relays", format!("no path is allowed: {reason}")));
@@ -54,7 +57,7 @@ impl ObliviousSettings {
         let bootstrap = config.outbound.bootstrap.as_ref();
         let ttl = config.cache.ttl_bounds(file)?;
         Ok(Self {
-            state: StateDir::new(file, config.state_dir.as_deref(), "odoh-client"),
+            state: Some(state),
             sources,
             bootstrap_resolvers: bootstrap.map(|all| all.iter().map(|one| one.0).collect()),
             tls: config.outbound.common().tls(file)?,
@@ -73,30 +76,27 @@ impl ObliviousSettings {
         }
     }
 
-    pub(crate) fn checker(&self) -> Result<StubValidator, Error> {
-        let mut settings = self.dnssec.clone();
-        match anchors::load_state(&self.state) {
-            Ok(state) => settings.anchor_state = state,
-            Err(error @ odoh_daemon::StateError::TooNew { .. }) => return Err(error.into()),
-            Err(error) => tracing::warn!("using the configured trust anchors alone: {error}"),
+    /// Returns the names that are answered on this machine, and never sent to a target.
+    pub(crate) fn special_use(&self) -> SpecialUse {
+        let mut zones = SpecialUse::standard();
+        // A single label such as `printer` is a local host name, unless it is a top-level domain.
+        zones.answer_single_labels(public_suffix::is_suffix);
+        // A user's own target may well know names under `lan`.
+        if self.privacy.keep_undelegated_local.unwrap_or_else(|| self.sources.has_public_targets())
+        {
+            zones.deny_undelegated();
         }
-        Ok(StubValidator::new(&settings, Arc::new(SystemClock)))
+        zones
     }
 
-    /// Builds the resolver and its maintenance. Nothing is sent yet.
-    pub(crate) fn connect(self) -> Result<Arc<Maintenance>, Error> {
-        let Self { state, sources, bootstrap_resolvers, tls, privacy, ttl, .. } = self;
-        signed_lists::restore(&sources.lists, &state)?;
-        let bootstrap = Bootstrap::new(bootstrap_resolvers, state.clone())?;
-        let dialer = Dialer::new(sources.pinned.clone(), bootstrap.clone());
-        let client =
-            Arc::new(odoh_transport::client::Client::new(dialer, tls, PoolLimits::default()));
-        let keys = Arc::new(KeyFetcher::new(privacy.key_fetch, client.clone(), state.clone())?);
-        let oblivious =
-            Arc::new(ObliviousResolver { paths: Default::default(), client, keys, privacy, ttl });
-        let maintenance =
-            Maintenance { oblivious, sources, bootstrap, state, paths_up: Default::default() };
-        maintenance.rebuild_paths();
-        Ok(Arc::new(maintenance))
+    pub(super) fn validator(&self) -> Result<StubValidator, StateError> {
+        let mut settings = self.dnssec.clone();
+        match self.state.as_ref().map(anchors::load_state) {
+            None => {}
+            Some(Ok(state)) => settings.anchor_state = state,
+            Some(Err(error @ StateError::TooNew { .. })) => return Err(error),
+            Some(Err(error)) => tracing::warn!("using the configured trust anchors alone: {error}"),
+        }
+        Ok(StubValidator::new(&settings, Arc::new(SystemClock)))
     }
 }

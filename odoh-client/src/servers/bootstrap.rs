@@ -69,15 +69,16 @@ pub(crate) struct Bootstrap {
     /// A handle for background look-ups, which outlive the `&self` that `Lookup` is given.
     this: Weak<Self>,
     sockets: Sockets,
-    state: StateDir,
+    state: Option<StateDir>,
 }
 
 impl Bootstrap {
     pub(crate) fn new(
         resolvers: Option<Vec<SocketAddr>>,
-        state: StateDir,
+        state: Option<StateDir>,
     ) -> Result<Arc<Self>, StateError> {
-        let saved = Mutex::new(state.load_if_readable()?.unwrap_or_default());
+        let saved = state.as_ref().map(StateDir::load_if_readable).transpose()?;
+        let saved = Mutex::new(saved.flatten().unwrap_or_default());
         Ok(Arc::new_cyclic(|this| Self {
             resolvers,
             stamps: Mutex::default(),
@@ -185,7 +186,9 @@ impl Bootstrap {
                 saved.hosts.pop_first();
             }
             saved.hosts.insert(name.into(), addresses);
-            self.state.save_or_warn(&*saved);
+            if let Some(state) = &self.state {
+                state.save_or_warn(&*saved);
+            }
         }
     }
 }

@@ -1,19 +1,18 @@
 //! Gathers the relays and targets from the command line, the configuration file, the server lists
 //! and the built-in defaults.
 
-use std::collections::HashMap;
-use std::hash::{BuildHasher, RandomState};
+use std::collections::{HashMap, HashSet};
 use std::mem::take;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use odoh_daemon::{ConfigError, ConfigFile};
+use odoh_daemon::{ConfigError, ConfigFile, StateDir, StateError};
 use odoh_formats::{Host, StampKind};
 
-use crate::config::Overrides;
-use crate::config::{Config, RelaySection, TargetSection};
+use crate::config::{Config, Overrides, RelaySection, TargetSection};
 use crate::oblivious::token::Token;
 use crate::servers::builtin;
+use crate::servers::draw::Draw;
 use crate::servers::endpoint::{Directory, Location, Party, Position, Relay, Target};
 use crate::servers::signed_lists::ServerList;
 
@@ -29,30 +28,47 @@ pub(crate) struct ServerSources {
     overridden: Vec<StampKind>,
     /// The addresses in `outbound.hosts`.
     pub(crate) pinned: HashMap<Host, Vec<IpAddr>>,
-    /// A random order for listed servers. It is fixed at start, so a refresh keeps the same
-    /// targets.
-    shuffle: RandomState,
+    draw: Draw,
 }
 
 impl ServerSources {
+    pub(crate) fn without_lists(configured: Directory, pinned: HashMap<Host, Vec<IpAddr>>) -> Self {
+        Self { configured, lists: Vec::new(), overridden: Vec::new(), pinned, draw: Draw::random() }
+    }
+
+    /// Makes the draw from the server lists the same as in earlier runs.
+    pub(crate) fn restore_draw(&mut self, state: &StateDir) -> Result<(), StateError> {
+        if !self.lists.is_empty() {
+            self.draw = self.draw.or_saved(state)?;
+        }
+        Ok(())
+    }
+
+    /// Returns whether some target is a well-known public one, or may come from a server list.
+    pub(crate) fn has_public_targets(&self) -> bool {
+        let takes_listed = !self.lists.is_empty() && !self.overridden.contains(&StampKind::Target);
+        takes_listed || self.configured.targets.iter().any(|target| target.party.is_known_public())
+    }
+
     /// Returns the configured servers, followed by those in the current copies of the server lists.
     pub(crate) fn directory(&self) -> Directory {
         let mut directory = self.configured.clone();
-        let mut listed: Vec<_> = self.lists.iter().flat_map(ServerList::entries).collect();
-        listed.retain(|location| !self.overridden.iter().any(|kind| location.may_be(*kind)));
-        listed.sort_by_key(|location| self.shuffle.hash_one(&location.url));
-        for location in listed {
-            let relays = directory.relays.iter().map(|relay| &relay.party);
-            let mut known = relays.chain(directory.targets.iter().map(|target| &target.party));
-            if known.any(|party| party.location.url == location.url) {
-                continue;
-            }
-            let party = Party::new(location, None, &self.pinned);
-            if party.location.may_be(StampKind::Relay) {
-                directory.relays.push(Relay { party, position: Position::Any, token: None });
-            } else if directory.targets.len() < self.configured.targets.len() + LISTED_TARGETS {
-                directory.targets.push(Target { party, suite: Default::default() });
-            }
+        let relays = directory.relays.iter().map(|relay| &relay.party);
+        let known = relays.chain(directory.targets.iter().map(|target| &target.party));
+        let mut known: HashSet<_> = known.map(|party| party.location.url.clone()).collect();
+        let (relays, targets) = self
+            .lists
+            .iter()
+            .flat_map(ServerList::entries)
+            .filter(|location| !self.overridden.iter().any(|kind| location.may_be(*kind)))
+            .filter(|location| known.insert(location.url.clone()))
+            .map(|location| Party::new(location, None, &self.pinned))
+            .partition(|party| party.location.may_be(StampKind::Relay));
+        for party in self.draw.arrange(relays) {
+            directory.relays.push(Relay { party, position: Position::Any, token: None });
+        }
+        for party in self.draw.arrange(targets).into_iter().take(LISTED_TARGETS) {
+            directory.targets.push(Target { party, suite: Default::default() });
         }
         directory
     }
@@ -72,11 +88,8 @@ pub(crate) fn load(
     let has_lists = !config.lists.is_empty();
     let defaults = |urls| if has_lists { &[][..] } else { urls };
     let party = |key: String, location: Location, label: Option<String>, kind| {
-        if !location.may_be(kind) {
-            let problem = "a relay's stamp or template stands for a target, or the reverse";
-            return Err(file.invalid(&key, problem));
-        }
-        Ok(Party::new(location, label.as_deref(), &pinned))
+        location.check_kind(kind).map_err(|error| file.invalid(&key, error))?;
+        Ok::<_, ConfigError>(Party::new(location, label.as_deref(), &pinned))
     };
 
     let mut configured = Directory::default();
@@ -109,7 +122,7 @@ pub(crate) fn load(
     for (index, section) in config.lists.drain(..).enumerate() {
         lists.push(ServerList::load(file, &format!("lists[{index}]"), section)?);
     }
-    Ok(ServerSources { configured, lists, overridden, pinned, shuffle: RandomState::new() })
+    Ok(ServerSources { configured, lists, overridden, pinned, draw: Draw::random() })
 }
 
 /// Returns the command line's servers if it names any, else the file's, else the defaults.

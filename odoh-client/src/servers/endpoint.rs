@@ -33,6 +33,8 @@ pub(crate) enum InvalidLocation {
     Stamp(#[from] InvalidStamp),
     #[error("expected a template with the variables targethost and targetpath, once each")]
     Template,
+    #[error("a relay's stamp or template stands for a target, or the reverse")]
+    Kind,
 }
 
 /// Template endings that put the target in the query string. A plain URL does the same, so these
@@ -129,6 +131,10 @@ impl Location {
         fits_template && self.stamp.as_ref().is_none_or(|stamp| stamp.kind == kind)
     }
 
+    pub(crate) fn check_kind(&self, kind: StampKind) -> Result<(), InvalidLocation> {
+        if self.may_be(kind) { Ok(()) } else { Err(InvalidLocation::Kind) }
+    }
+
     /// Whether this relay can be part of a chain. A path template has no place for further relays.
     pub(crate) fn can_chain(&self) -> bool {
         self.path_template.is_none()
@@ -173,6 +179,17 @@ impl Party {
     fn domain(&self) -> Option<&str> {
         let Host::Name(name) = self.location.host() else { return None };
         Some(public_suffix::registrable_domain(name).unwrap_or(name))
+    }
+
+    /// Returns a name for whoever runs this server: its operator label, else its domain or address.
+    pub(crate) fn operator(&self) -> String {
+        let known = self.operators.first().map(String::as_str).or(self.domain());
+        known.map_or_else(|| self.location.host().to_string(), String::from)
+    }
+
+    /// Returns whether this is one of the public servers whose operators are built in.
+    pub(crate) fn is_known_public(&self) -> bool {
+        matches!(self.location.host(), Host::Name(name) if builtin::operators_of(name).next().is_some())
     }
 
     /// Describes the evidence that both parties have the same operator, if there is any.

@@ -1,7 +1,8 @@
 //! Which relays and targets there are, who runs them, and what their addresses are.
 
 pub(crate) mod bootstrap;
-mod builtin;
+pub(crate) mod builtin;
 pub(crate) mod directory;
+mod draw;
 pub(crate) mod endpoint;
 pub(crate) mod signed_lists;

@@ -34,6 +34,11 @@ pub(crate) struct ServerListSection {
     sources: Vec<String>,
     minisign_key: String,
     require: Option<Vec<Property>>,
+    /// The names of the entries that may be used, if not all. A `*` at the end matches any rest.
+    only: Option<Vec<String>>,
+    /// The names of the entries that are never used, in the same form.
+    #[serde(default)]
+    exclude: Vec<String>,
     refresh_every: Option<Period>,
 }
 
@@ -104,6 +109,8 @@ pub(crate) struct ServerList {
     key: PublicKey,
     /// The property bits that an entry's stamp must have.
     required: u64,
+    only: Option<Vec<String>>,
+    exclude: Vec<String>,
     refresh_every: Duration,
     /// The newest copy whose signature has been verified.
     copy: Mutex<Option<SignedCopy>>,
@@ -159,6 +166,8 @@ impl ServerList {
             key: PublicKey::from_base64(section.minisign_key.trim())
                 .map_err(|_| invalid("minisign_key", &"expected a minisign public key"))?,
             required: required.into_iter().fold(0, |bits, property| bits | property.bit()),
+            only: section.only,
+            exclude: section.exclude,
             refresh_every: section.refresh_every.unwrap_or(DEFAULT_REFRESH).0.max(MIN_RETRY_PAUSE),
             copy: Mutex::default(),
         };
@@ -181,8 +190,27 @@ impl ServerList {
         if held_signed_at.is_some_and(|held_signed_at| held_signed_at > signed_at) {
             return Err(ServerListError::Rollback);
         }
+        let is_news = held.as_ref().is_none_or(|held| held.text != fresh.text);
+        if is_news {
+            self.warn_of_unknown_names(&fresh.text);
+        }
         *held = Some(fresh);
         Ok(())
+    }
+
+    /// Logs each name under `only` or `exclude` that matches no entry. It may be misspelt.
+    fn warn_of_unknown_names(&self, text: &str) {
+        for pattern in self.only.iter().flatten().chain(&self.exclude) {
+            if !named_stamps(text).any(|(name, _)| matches_name(pattern, name)) {
+                tracing::warn!("the server list {} has no entry named {pattern:?}", self.name);
+            }
+        }
+    }
+
+    /// Returns whether `only` and `exclude` allow the entry with this name.
+    fn is_chosen(&self, name: &str) -> bool {
+        let is_among = |patterns: &Vec<String>| patterns.iter().any(|one| matches_name(one, name));
+        self.only.as_ref().is_none_or(is_among) && !is_among(&self.exclude)
     }
 
     pub(crate) fn has_copy(&self) -> bool {
@@ -229,14 +257,10 @@ impl ServerList {
         false
     }
 
-    /// Returns the entries that claim the required properties. Unreadable entries are skipped.
+    /// Returns the chosen entries that claim the required properties. Unreadable entries are skipped.
     pub(crate) fn entries(&self) -> Vec<Location> {
         let copy = self.copy.lock();
-        let lines = copy.iter().flat_map(|copy| copy.text.lines()).map(str::trim);
-        // Each entry has a `## name` heading. The text before the first is an introduction.
-        let stamps = lines
-            .skip_while(|line| !line.starts_with("## "))
-            .filter(|line| line.starts_with("sdns://"));
+        let stamps = copy.iter().flat_map(|copy| named_stamps(&copy.text));
         let is_acceptable = |location: &Location| {
             location.stamp.as_ref().is_some_and(|stamp| {
                 // A relay can neither validate nor filter.
@@ -249,9 +273,30 @@ impl ServerList {
             })
         };
         stamps
-            .filter_map(|line| line.split_whitespace().next()?.parse().ok())
+            .filter(|(name, _)| self.is_chosen(name))
+            .filter_map(|(_, stamp)| stamp.parse().ok())
             .filter(is_acceptable)
             .collect()
+    }
+}
+
+/// Returns each stamp in a server list, with the name of its entry.
+fn named_stamps(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    // Each entry has a `## name` heading. The text before the first is an introduction.
+    let mut name = None;
+    text.lines().map(str::trim).filter_map(move |line| {
+        name = line.strip_prefix("## ").map(str::trim).or(name);
+        let first_word = line.split_whitespace().next()?;
+        first_word.starts_with("sdns://").then_some((name?, first_word))
+    })
+}
+
+fn matches_name(pattern: &str, name: &str) -> bool {
+    match pattern.trim().strip_suffix('*') {
+        Some(prefix) => {
+            name.get(..prefix.len()).is_some_and(|start| start.eq_ignore_ascii_case(prefix))
+        }
+        None => name.eq_ignore_ascii_case(pattern.trim()),
     }
 }
 

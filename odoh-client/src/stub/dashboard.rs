@@ -10,8 +10,10 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
-use crate::oblivious::paths::{Availability, Destination, Health, Hop, Paths};
-use crate::oblivious::{ObliviousResolver, ObliviousUpstream};
+use crate::oblivious::machine::{Condition, PathStatus, Status, TargetId};
+use crate::oblivious::paths::{Hop, PathTable};
+use crate::oblivious::resolver::{ObliviousResolver, ObliviousUpstream};
+use crate::servers::endpoint::Target;
 use crate::stub::allow_list::AllowList;
 
 /// The longest pause of blocking: a day. To stop for longer, remove the block lists from the
@@ -21,7 +23,7 @@ const MAX_PAUSE_MINUTES: f64 = 1_440.0;
 /// Supplies the client's fields of `/api/status`, and serves the calls that only the client has.
 pub(crate) struct ClientDashboard {
     service: Arc<Service<ObliviousUpstream>>,
-    oblivious: Arc<ObliviousResolver>,
+    oblivious: ObliviousResolver,
     state: StateDir,
     allowed: Mutex<AllowList>,
     upstream_description: &'static str,
@@ -49,7 +51,7 @@ impl ClientDashboard {
     /// Loads the saved allow list, and applies it to `service`.
     pub(crate) fn new(
         service: Arc<Service<ObliviousUpstream>>,
-        oblivious: Arc<ObliviousResolver>,
+        oblivious: ObliviousResolver,
         state: StateDir,
         upstream_description: &'static str,
     ) -> Result<Self, StateError> {
@@ -98,11 +100,18 @@ impl ClientDashboard {
 impl Panels for ClientDashboard {
     fn status(&self) -> Map<String, Value> {
         let service = &self.service;
-        let paths = self.oblivious.paths();
+        let (status, table) = self.oblivious.driver().status();
         let members = [
-            ("relays", paths.hops.iter().map(|relay| relay_status(relay, &paths)).collect()),
-            ("targets", paths.destinations.iter().map(|to| target_status(to, &paths)).collect()),
-            ("keys_fetched_directly", json!(self.oblivious.keys.has_gone_direct())),
+            ("relays", table.hops.iter().map(|hop| relay_status(hop, &status, &table)).collect()),
+            (
+                "targets",
+                table
+                    .targets
+                    .iter()
+                    .map(|(id, target)| target_status(*id, target, &status))
+                    .collect(),
+            ),
+            ("keys_fetched_directly", json!(status.has_shown_address)),
             ("routes", service.settings().forwarding_rules().map(ToString::to_string).collect()),
             ("lists", json!(service.list_status())),
             ("allowed", json!(self.allowed.lock().names)),
@@ -140,34 +149,31 @@ fn seconds(left: Option<Duration>) -> Option<u64> {
     left.map(|left| left.as_secs_f64().ceil() as u64)
 }
 
-fn relay_status(relay: &Arc<Hop>, paths: &Paths) -> Value {
-    // A relay that is never first has no health record of its own, so the paths on which it is a
-    // later hop count too.
-    let as_later_hop =
-        paths.all.iter().filter(|path| path.further.iter().any(|hop| Arc::ptr_eq(hop, relay)));
-    let records = [&relay.health].into_iter().chain(as_later_hop.map(|path| &path.health));
-    server_status(&relay.relay.party, records.map(|health| (health.availability(), health)), None)
+fn relay_status(hop: &Hop, status: &Status, table: &PathTable) -> Value {
+    let is_on = |path: &&PathStatus| {
+        table.path(path.id).is_some_and(|path| path.hops().any(|other| other.id == hop.id))
+    };
+    server_status(&hop.relay.party, status.paths.iter().filter(is_on).collect(), None)
 }
 
-fn target_status(destination: &Arc<Destination>, paths: &Paths) -> Value {
-    let target = &destination.target;
-    let leading = paths.all.iter().filter(|path| Arc::ptr_eq(&path.destination, destination));
-    let key = destination.key.undisputed();
-    let note = key.map(|key| format!("{} key, fetched {}", target.suite, key.assurance.describe()));
-    server_status(&target.party, leading.map(|path| (path.availability(), &path.health)), note)
+fn target_status(id: TargetId, target: &Target, status: &Status) -> Value {
+    let paths: Vec<_> = status.paths.iter().filter(|path| path.id.target == id).collect();
+    let source = paths.iter().find_map(|path| path.key);
+    let note = source.map(|source| format!("{} key, fetched {}", target.suite, source.describe()));
+    server_status(&target.party, paths, note)
 }
 
-/// Describes a relay or a target by the best of the health records that involve it.
-fn server_status<'a>(
-    name: &dyn ToString,
-    records: impl Iterator<Item = (Availability, &'a Health)> + Clone,
-    note: Option<String>,
-) -> Value {
-    let up = records.clone().filter(|(availability, _)| *availability == Availability::Up);
-    let latency = up.filter_map(|(_, health)| health.latency()).min();
+/// Describes a relay or a target by the best of the paths that it is on.
+fn server_status(name: &dyn ToString, paths: Vec<&PathStatus>, note: Option<String>) -> Value {
+    let latencies = paths.iter().filter_map(|path| match path.condition {
+        Condition::Up(latency) => Some(latency),
+        _ => None,
+    });
+    let latency = latencies.min();
+    let is_down = |path: &&PathStatus| matches!(path.condition, Condition::Down(_));
     let health = match latency {
         Some(_) => "up",
-        None if records.clone().any(|(availability, _)| availability != Availability::Up) => "down",
+        None if !paths.is_empty() && paths.iter().all(is_down) => "down",
         None => "untried",
     };
     let latency = latency.map(|latency| latency.as_micros() as f64 / 1e3);

@@ -109,7 +109,7 @@ async fn doctor_reports_each_party_and_a_fix_for_each_problem() {
         "{text}"
     );
     assert!(
-        text.contains("add it to [outbound] ca_files") && text.contains("2 of 4 paths work"),
+        text.contains("add it to [outbound] ca_files") && text.contains("1 of 4 paths work"),
         "{text}"
     );
     relay.set(Link::Cut);

@@ -62,10 +62,9 @@ fn stamp(kind: StampKind, properties: u64, authority: &str) -> Stamp {
     Stamp::new(kind, properties, authority, "/dns-query").unwrap()
 }
 
-#[tokio::test]
-async fn a_stamp_gives_the_address_and_its_pins_are_enforced() {
-    let (rig, relay, target) = Rig::simple();
-    let certificate = std::fs::read_to_string(rig.site.path("one.example.pem")).unwrap();
+/// Returns the pin of the first certificate in a PEM file of the rig's.
+fn pin_of(rig: &Rig, file: &str) -> [u8; 32] {
+    let certificate = std::fs::read_to_string(rig.site.path(file)).unwrap();
     let der = BASE64
         .decode(
             certificate
@@ -83,8 +82,24 @@ async fn a_stamp_gives_the_address_and_its_pins_are_enforced() {
         4 + usize::from(u16::from_be_bytes([der[6], der[7]]))
     };
     let pin = aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, &der[4..][..signed_length]);
+    pin.as_ref().try_into().unwrap()
+}
+
+#[tokio::test]
+async fn a_stamp_gives_the_address_and_its_pins_must_be_on_the_verified_path() {
+    let mut rig = Rig::new();
+    let [leaf, root, other] =
+        ["one.example.pem", "ca.pem", "two.example.pem"].map(|file| pin_of(&rig, file));
+    // Certificates are public, so the relay can send anyone's after its own.
+    let read = |file| std::fs::read_to_string(rig.site.path(file)).unwrap();
+    rig.site.write(
+        "one.example.pem",
+        ["one.example.pem", "two.example.pem", "ca.pem"].map(read).concat(),
+    );
+    let target = rig.target();
+    let relay = rig.relay();
     for (pins, outcome) in
-        [(vec![[0; 32], pin.as_ref().try_into().unwrap()], ANSWERED), (vec![[0; 32]], NO_PATH)]
+        [(vec![[0; 32], leaf], ANSWERED), (vec![root], ANSWERED), (vec![other], NO_PATH)]
     {
         let mut first = stamp(StampKind::Relay, 0, &relay.authority);
         first.address = Some([127, 0, 0, 1].into());
@@ -102,8 +117,10 @@ async fn a_stamp_gives_the_address_and_its_pins_are_enforced() {
 
 /// Returns a server list and its signature, in minisign's legacy mode.
 fn signed_list(key: &Ed25519KeyPair, timestamp: u32, stamps: &[Stamp]) -> [String; 2] {
-    let entries: String =
-        stamps.iter().map(|stamp| format!("## entry\nText.\n// {stamp}\n{stamp}\n\n")).collect();
+    let entries: String = (1..)
+        .zip(stamps)
+        .map(|(n, stamp)| format!("## entry-{n}\nText.\n// {stamp}\n{stamp}\n\n"))
+        .collect();
     let list = format!("# List\n\n## broken\nsdns://BQ!!\n\n{entries}");
     let signature = key.sign(list.as_bytes());
     let comment = format!("timestamp:{timestamp}");
@@ -176,4 +193,32 @@ async fn a_list_is_filtered_kept_and_changed_only_by_a_newer_signed_one() {
     publish(signed_list(&key, 3, &listing(&next))).await;
     assert_eq!(client.ask("moved.example").await, ANSWERED);
     assert_eq!((next.queries(), logging.queries()), (1, 0));
+}
+
+#[tokio::test]
+async fn listed_servers_can_be_chosen_and_excluded_by_name() {
+    let mut rig = Rig::new();
+    let targets = [rig.target(), rig.target(), rig.target()];
+    let relay = rig.relay();
+    let key = Ed25519KeyPair::generate().unwrap();
+    let stamps = targets.each_ref().map(|target| stamp(StampKind::Target, 7, &target.authority));
+    let [list, signature] = signed_list(&key, 1, &stamps);
+    rig.site.write("list.md", list);
+    rig.site.write("list.md.minisig", signature);
+    let public_key = BASE64.encode(&[b"Edkey-id-1", key.public_key().as_ref()].concat());
+    for (choice, is_used) in [
+        ("only = ['Entry-2']", [false, true, false]),
+        ("exclude = ['entry-2', 'entry-3']", [true, false, false]),
+        ("only = ['entry-*']\nexclude = ['entry-1']", [false, true, true]),
+    ] {
+        let list =
+            format!("[[lists]]\nsources = ['list.md']\nminisign_key = '{public_key}'\n{choice}");
+        let client = rig.client("", &[relay.entry(), list]);
+        for number in 0..40 {
+            assert_eq!(client.ask(&format!("n{number}.example")).await, ANSWERED);
+        }
+        let queries =
+            targets.each_ref().map(|target| std::mem::take(&mut target.state.lock().queries));
+        assert_eq!(queries.map(|queries| !queries.is_empty()), is_used, "{choice}");
+    }
 }

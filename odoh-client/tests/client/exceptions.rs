@@ -2,6 +2,7 @@
 //! unsealed, and validation in place of trust in the target.
 
 use odoh_testnet::{Process, ScriptedResolver, eventually};
+use odoh_wire::{Name, Record, Rtype};
 
 use crate::rig::*;
 
@@ -75,4 +76,60 @@ async fn a_validating_client_does_not_believe_the_ad_flag() {
     let (code, text) = Process::run(PROGRAM, &config, &["doctor"]);
     assert!(code == 1 && text.contains("does not validate here"), "{text}");
     assert_eq!(Process::run(PROGRAM, &config, &["doctor", "--signed-zone", "lab.example"]).0, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_targets_alias_into_a_forwarded_zone_stays_oblivious() {
+    let (rig, relay, target) = Rig::simple();
+    let office = ScriptedResolver::answering("10.1.2.3");
+    target.state.lock().alter = Some(|reply| {
+        let alias: Name = "secret.corp.example".parse().unwrap();
+        let name = reply.answer[0].name.clone();
+        if name != alias {
+            reply.answer = vec![Record::new(name, Rtype::CNAME, 60, alias.wire())];
+        }
+    });
+    let rule =
+        format!("[[routes]]\nnames = ['corp.example']\nupstreams = ['{}']\n", office.address);
+    let validating = "dnssec = { validate = true, insecure_zones = ['example'] }";
+    let client = rig.client(validating, &[relay.entry(), target.entry(), rule]);
+    assert_eq!(client.ask("www.example").await, "NOERROR secret.corp.example. 192.0.2.1");
+    assert!(office.take_seen().is_empty());
+}
+
+#[tokio::test]
+async fn a_record_for_another_name_never_reaches_the_app() {
+    let (rig, relay, target) = Rig::simple();
+    target.state.lock().alter = Some(|reply| {
+        reply.answer.push(Record::address(
+            "bank.example".parse().unwrap(),
+            60,
+            [203, 0, 113, 6].into(),
+        ));
+    });
+    assert_eq!(rig.client("", &[relay.entry(), target.entry()]).ask("www.example").await, ANSWERED);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn undelegated_suffixes_are_kept_from_public_targets() {
+    let (rig, relay, target) = Rig::simple();
+    let own = [relay.entry(), target.entry()];
+    let rule = "[[routes]]\nnames = ['lan']\nupstreams = ['127.0.0.1:1']\n".to_owned();
+    // `explain` sends nothing, so it may name the built-in targets.
+    for (setting, entries, expected) in [
+        ("", &[][..], "is answered on this machine"),
+        ("", &[rule], "is forwarded to another resolver"),
+        ("", &own, "sealed"),
+        ("privacy.keep_undelegated_local = false", &[], "sealed"),
+        ("privacy.keep_undelegated_local = true", &own, "is answered on this machine"),
+    ] {
+        let config = rig.site.write("client.toml", rig.config(setting, entries));
+        let (_, text) = Process::run(PROGRAM, &config, &["explain", "nas.lan"]);
+        assert!(text.contains(expected), "{setting}: {text}");
+    }
+    let client = rig.client("privacy.keep_undelegated_local = true", &own);
+    for suffix in ["lan", "home", "corp", "localdomain", "intranet", "private"] {
+        assert_eq!(client.ask(&format!("nas.{suffix}")).await, "NXDOMAIN");
+    }
+    assert_eq!(target.queries(), 0);
 }

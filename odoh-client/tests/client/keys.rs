@@ -4,6 +4,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use http::{Method, StatusCode};
 use odoh::{KeyPair, Suite};
+use odoh_testnet::RecordingProxy;
 use odoh_transport::server::{Response, response};
 
 use crate::rig::*;
@@ -38,7 +39,7 @@ async fn one_fetch_through_the_relay_serves_every_waiting_query() {
 }
 
 #[tokio::test]
-async fn a_target_that_gives_each_caller_its_own_key_is_refused_or_put_last() {
+async fn a_target_that_gives_each_caller_its_own_key_is_refused() {
     let mut rig = Rig::new();
     let tracking = rig.target();
     let honest = rig.target();
@@ -57,8 +58,8 @@ async fn a_target_that_gives_each_caller_its_own_key_is_refused_or_put_last() {
     }
     assert_eq!((tracking.queries(), honest.queries()), (0, 10));
     assert_eq!(
-        rig.client("", &[relay.entry(), tracking.entry()]).ask("www.example").await,
-        ANSWERED
+        rig.client(TARGET_IN_REACH, &[relay.entry(), tracking.entry()]).ask("www.example").await,
+        NO_PATH
     );
 }
 
@@ -72,30 +73,85 @@ async fn a_key_that_the_relay_substitutes_is_never_used_for_a_name() {
     );
     target.state.lock().queries.clear();
     substitute_key(&relay);
-    assert_eq!(
-        rig.client(RELAY_ONLY, &[relay.entry(), target.entry()]).ask("www.example").await,
-        NO_PATH
-    );
-    assert_eq!(rig.client("", &[relay.entry(), target.entry()]).ask("www.example").await, ANSWERED);
-    let state = target.state.lock();
-    assert_eq!(
-        state.queries.iter().map(|query| &query.key_id[..]).collect::<Vec<_>>(),
-        [state.keys[0].config().key_id()]
-    );
+    for setting in [RELAY_ONLY, TARGET_IN_REACH] {
+        let client = rig.new_client(setting, &[relay.entry(), target.entry()]);
+        assert_eq!(client.ask("www.example").await, NO_PATH);
+    }
+    assert_eq!(target.queries(), 0);
 }
 
 #[tokio::test]
-async fn only_the_first_three_keys_of_a_list_count() {
-    for (position, outcome) in [(2, ANSWERED), (3, NO_PATH)] {
+async fn only_the_first_key_of_the_copy_is_used() {
+    let (rig, relay, target) = Rig::simple();
+    let entries = [relay.entry(), target.entry()];
+    target.state.lock().keys = (0..3).map(|_| new_key()).collect();
+    let first = target.state.lock().keys[0].config().key_id().to_vec();
+    for _ in 0..3 {
+        assert_eq!(rig.new_client("", &entries).ask("www.example").await, ANSWERED);
+        // The relay keeps its copy, and the target shows the next client another order.
+        target.state.lock().keys.rotate_left(1);
+    }
+    assert!(target.state.lock().queries.iter().all(|query| query.key_id == first));
+}
+
+#[tokio::test]
+async fn a_client_leaves_a_key_that_is_no_longer_its_relays_first() {
+    let (rig, relay, target) = Rig::simple();
+    let entries = [relay.entry(), target.entry()];
+    let early = rig.client("", &entries);
+    assert_eq!(early.ask("first.example").await, ANSWERED);
+    // The target withdraws its key for long enough to change the copy, and then accepts both.
+    let old = std::mem::replace(&mut target.state.lock().keys, vec![new_key()]);
+    assert_eq!(rig.new_client("", &entries).ask("other.example").await, ANSWERED);
+    target.state.lock().keys.extend(old);
+    for name in ["told.example", "next.example"] {
+        assert_eq!(early.ask(name).await, ANSWERED);
+    }
+    let state = target.state.lock();
+    assert_eq!(state.queries.last().unwrap().key_id, state.keys[0].config().key_id());
+}
+
+#[tokio::test]
+async fn a_relay_behind_a_web_server_is_reached_by_websocket() {
+    let (rig, relay, target) = Rig::simple();
+    relay.state.lock().interceptor = Some(Box::new(|request| {
+        let refusal = response(StatusCode::METHOD_NOT_ALLOWED, None, Bytes::new());
+        (request.method() == Method::CONNECT).then_some(refusal)
+    }));
+    let client = rig.client(RELAY_ONLY, &[relay.entry(), target.entry()]);
+    assert_eq!(client.ask("www.example").await, ANSWERED);
+    assert!(relay.state.lock().seen.iter().any(|seen| seen.headers.contains_key("upgrade")));
+}
+
+#[tokio::test]
+async fn an_error_page_in_place_of_the_relays_copy_brings_no_direct_fetch() {
+    let (rig, relay, target) = Rig::simple();
+    // The target fails the relay's fetch, and a web server replaces the relay's error response.
+    relay.state.lock().interceptor = Some(Box::new(|request| {
+        let page = response(StatusCode::NOT_FOUND, Some("text/html"), Bytes::new());
+        request.uri().to_string().contains("odohconfigs").then_some(page)
+    }));
+    let client = rig.client(TARGET_IN_REACH, &[relay.entry(), target.entry()]);
+    assert_eq!(client.ask("www.example").await, NO_PATH);
+    assert_eq!(target.state.lock().key_fetches, 0);
+}
+
+#[tokio::test]
+async fn a_key_proxy_makes_two_unlinked_fetches_and_resolves_the_host() {
+    for scheme in ["socks5", "http"] {
         let (rig, relay, target) = Rig::simple();
+        relay.state.lock().is_third_party = true;
+        let proxy = RecordingProxy::start().await;
+        let setting = format!("privacy.key_proxy = '{scheme}://{}'", proxy.address);
         let entries = [relay.entry(), target.entry()];
-        target.state.lock().keys = (0..4).map(|_| new_key()).collect();
-        assert_eq!(rig.client(RELAY_ONLY, &entries).ask("www.example").await, ANSWERED);
-        // The relay has its copy now. The first three keys that the next client sees include only
-        // one of the copy's: the one at `position`.
-        target.state.lock().keys.swap(0, position);
-        target.state.lock().keys.splice(1..1, [new_key(), new_key()]);
-        assert_eq!(rig.client(RELAY_ONLY, &entries).ask("www.example").await, outcome);
+        for _restart in 0..2 {
+            assert_eq!(rig.client(&setting, &entries).ask("www.example").await, ANSWERED);
+        }
+        let [one, other] = &proxy.requests()[..] else { panic!("{:?}", proxy.requests()) };
+        assert!(one.host == "target.example" && one.credentials != other.credentials);
+
+        target.state.lock().gives_unique_keys = true;
+        assert_eq!(rig.new_client(&setting, &entries).ask("www.example").await, NO_PATH);
     }
 }
 
@@ -128,10 +184,12 @@ async fn a_key_is_fetched_directly_only_while_no_relay_has_ever_shown_the_tunnel
     let both = [third_party.entry(), ours.entry(), target.entry()];
     assert_eq!((ask(RELAY_ONLY, &alone).await.as_str(), fetches()), (NO_PATH, 0));
     assert_eq!((ask("", &alone).await.as_str(), fetches()), (ANSWERED, 1));
+    assert_eq!((ask("", &alone).await.as_str(), fetches()), (ANSWERED, 0), "the key is saved");
     assert_eq!(ask("", &both).await, ANSWERED);
     assert_eq!(fetches(), 1 + ours.requests(Method::CONNECT));
     // Neither a restart, nor a relay that stops saying `key-tunnel`, brings a direct fetch back.
     ours.state.lock().is_third_party = true;
+    target.state.lock().keys = vec![new_key()];
     assert_eq!((ask("", &both).await.as_str(), fetches()), (NO_PATH, 0));
     assert_eq!(
         (ask("privacy.key_fetch = 'direct'", &both).await.as_str(), fetches()),

@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use http::Method;
+use odoh_testnet::{Denial, Internet, Zone};
+use odoh_wire::{Message, Rtype};
 use tokio::time::sleep;
 
 use crate::rig::*;
@@ -14,7 +16,8 @@ async fn no_query_is_lost_when_one_of_two_relays_is_killed_or_goes_silent() {
         let target = rig.target();
         let failing = rig.relay();
         let other = rig.relay();
-        let client = rig.client("", &[failing.entry(), other.entry(), target.entry()]);
+        let entries = [failing.entry(), other.entry(), target.entry()];
+        let client = rig.client("privacy.selection = 'random'", &entries);
         assert_eq!(client.losses_around(|| failing.set(fault)).await, [""; 0]);
         assert!(failing.requests(Method::POST) > 2, "both relays take queries");
         failing.set(Link::Up);
@@ -125,4 +128,34 @@ async fn the_one_live_pair_of_four_is_found_within_the_query() {
         stalled.state.lock().hangs = true;
     };
     assert_eq!(client.losses_around(stall).await, [""; 0]);
+}
+
+#[tokio::test]
+async fn a_target_that_strips_signatures_spoils_no_answer() {
+    let mut rig = Rig::new();
+    let targets = [rig.target(), rig.target()];
+    let relay = rig.relay();
+    let internet = Internet::new();
+    internet.add(Zone::new("a.example", "* A 192.0.2.1").signed(Denial::Nsec));
+    rig.site.write("anchor", internet.anchor("a.example")[0].to_string());
+    for target in &targets {
+        let internet = internet.clone();
+        target.state.lock().resolver = Some(Box::new(move |query| {
+            let question = query.question.as_ref().unwrap();
+            let asked = format!("{} {}", question.name, question.rtype);
+            let reply = internet.honest_reply("a.example", &asked);
+            Message { id: query.id, ..reply }
+        }));
+    }
+    targets[0].state.lock().alter =
+        Some(|reply| reply.answer.retain(|record| record.rtype != Rtype::RRSIG));
+    let settings =
+        "privacy.selection = 'in_order'\ndnssec = { validate = true, trust_anchors = ['anchor'] }";
+    let client = rig.client(settings, &[relay.entry(), targets[0].entry(), targets[1].entry()]);
+    let mut stripped = 0;
+    for number in 0..30 {
+        stripped = targets[0].queries();
+        assert_eq!(client.ask(&format!("n{number}.a.example")).await, ANSWERED);
+    }
+    assert!(stripped > 0 && targets[0].queries() == stripped, "it was used, and now rests");
 }

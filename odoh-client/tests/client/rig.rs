@@ -42,6 +42,8 @@ pub(crate) struct Recorded {
     pub(crate) key_id: Vec<u8>,
 }
 
+type Resolver = Box<dyn Fn(&Message) -> Message + Send>;
+
 /// How the fake target behaves, and what it has seen.
 #[derive(Default)]
 pub(crate) struct TargetState {
@@ -50,10 +52,12 @@ pub(crate) struct TargetState {
     pub(crate) gives_unique_keys: bool,
     pub(crate) hangs: bool,
     pub(crate) key_fetches: usize,
-    /// The users' queries, without the probes.
+    /// The users' queries, without the probes and test questions.
     pub(crate) queries: Vec<Recorded>,
     /// The response to a query under an unknown key, in place of the usual 401.
     pub(crate) on_unknown_key: Option<fn() -> Response>,
+    /// Gives the reply to a query in place of the fixed address, as a real resolver would.
+    pub(crate) resolver: Option<Resolver>,
     /// Changes each reply to a user's query before it is sealed.
     pub(crate) alter: Option<fn(&mut Message)>,
 }
@@ -77,8 +81,11 @@ impl TargetState {
         let query = Message::decode(opened.dns_message()).unwrap();
         let name = query.question.clone().unwrap().name;
         let answer = vec![Record::address(name.clone(), 60, [192, 0, 2, 1].into())];
-        let mut reply = Message { flags: Flags::QR | Flags::AD, answer, ..query };
-        if !name.to_string().ends_with(".invalid.") {
+        let mut reply = match &self.resolver {
+            Some(resolve) => resolve(&query),
+            None => Message { flags: Flags::QR | Flags::AD, answer, ..query },
+        };
+        if !name.is_root() && !name.to_string().ends_with(".invalid.") {
             self.queries.push(Recorded {
                 headers: request.headers().clone(),
                 body_length: request.body().len(),
@@ -316,6 +323,15 @@ impl Rig {
     pub(crate) fn client(&self, extra: &str, entries: &[String]) -> TestClient {
         let file = ConfigFile::new(&self.site.path("client.toml"), &self.config(extra, entries));
         TestClient { running: Client::load(&file).unwrap().start().unwrap() }
+    }
+
+    /// Starts a client that has nothing saved, as another user's would.
+    pub(crate) fn new_client(&self, extra: &str, entries: &[String]) -> TestClient {
+        let state = self.site.path("state");
+        if state.exists() {
+            std::fs::remove_dir_all(state).unwrap();
+        }
+        self.client(extra, entries)
     }
 }
 

@@ -53,11 +53,11 @@ def request(
 
 @contextmanager
 def canned_server(
-    lab: Lab, host: str, at: Address, responses: Mapping[str, Response]
+    lab: Lab, host: str, at: Address, responses: Mapping[str, Response], otherwise: int = 404
 ) -> Iterator[list[Request]]:
-    """Serves `responses` by path, and 404 for the rest, with the certificate `HOST.pem`.
+    """Serves `responses` by path, and the status `otherwise` for the rest.
 
-    Yields a list that grows by each request.
+    It uses the certificate `HOST.pem`. Yields a list that grows by each request.
     """
     received: list[Request] = []
 
@@ -66,7 +66,7 @@ def canned_server(
             body = self.rfile.read(int(self.headers.get("content-length", 0)))
             headers = {name.lower(): value for name, value in self.headers.items()}
             received.append(Request(self.path, body, headers))
-            response = responses.get(self.path, Response(404))
+            response = responses.get(self.path, Response(otherwise))
             self.send_response_only(response.status)
             for name, value in response.headers.items():
                 self.send_header(name, value)

@@ -23,14 +23,14 @@ fn may_take_position(relay: &Relay, place: usize, hops: usize) -> bool {
 }
 
 /// Returns the reason why the relay may not lead to the target, if there is one.
-fn conflict(relay: &Relay, target: &Target, privacy: Privacy) -> Option<String> {
+fn conflict(relay: &Relay, target: &Target, privacy: &Privacy) -> Option<String> {
     if privacy.allow_same_operator { None } else { relay.party.shares_with(&target.party) }
 }
 
 /// Returns each path as indexes of relays and of a target, in the order of the configuration.
 pub(super) fn chains(
     Directory { relays, targets }: &Directory,
-    privacy: Privacy,
+    privacy: &Privacy,
 ) -> Vec<(Vec<usize>, usize)> {
     let mut paths = Vec::new();
     for (number, target) in targets.iter().enumerate() {
@@ -63,7 +63,7 @@ pub(super) fn chains(
 }
 
 /// Explains why no path is allowed, or returns `None` if one is.
-pub(crate) fn explain_no_path(directory: &Directory, privacy: Privacy) -> Option<String> {
+pub(crate) fn explain_no_path(directory: &Directory, privacy: &Privacy) -> Option<String> {
     if !chains(directory, privacy).is_empty() {
         return None;
     }
@@ -74,7 +74,7 @@ pub(crate) fn explain_no_path(directory: &Directory, privacy: Privacy) -> Option
             "there is no {kind}, and with [[lists]] the built-in ones are not used"
         ));
     }
-    if chains(directory, Privacy { allow_same_operator: true, ..privacy }).is_empty() {
+    if chains(directory, &Privacy { allow_same_operator: true, ..privacy.clone() }).is_empty() {
         let hops = privacy.hops;
         return Some(format!(
             "hops = {hops} needs {hops} different relays whose `position` lets them stand in a row"

@@ -1,0 +1,7 @@
+//! The state machine in virtual time, against simulated relays and targets.
+
+mod invariants;
+mod properties;
+mod simulation;
+mod stories;
+mod world;
