@@ -45,10 +45,6 @@ impl Overrides {
         Self(all)
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
     /// Sets each overridden key in `document`. An error holds the key and its problem.
     pub(super) fn apply_to(&self, mut document: Value) -> Result<Value, (String, &'static str)> {
         for Override { variable, path, value } in &self.0 {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use odoh_formats::text;
 use parking_lot::Mutex;
 use serde::de::DeserializeOwned;
+use serde_path_to_error::Segment;
 use toml::de::{DeTable, DeValue};
 use zeroize::Zeroizing;
 
@@ -103,35 +104,33 @@ impl ConfigFile {
 
     /// Deserializes the configuration, with the environment's overrides applied.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        let locate = |key, error: &toml::de::Error| {
-            self.error(error.span().map(|span| span.start), key, error.message().trim_end())
-        };
-        let document = toml::Deserializer::parse(&self.text).map_err(|error| {
-            // A syntax error has no key, so the text before the `=` on its line stands in.
-            let line = error
-                .span()
-                .and_then(|span| self.text.lines().nth(text::line_at(&self.text, span.start) - 1));
-            locate(
-                line.and_then(|line| line.split_once('=')).map(|(key, _)| key.trim().into()),
-                &error,
-            )
-        })?;
-        // Applying overrides loses the positions in the text, so that is done only if needed.
-        if self.overrides.is_empty() {
-            return serde_path_to_error::deserialize(document)
-                .map_err(|error| locate(Some(error.path().to_string()), error.inner()));
-        }
-        serde_path_to_error::deserialize(self.document()?).map_err(|error| {
-            self.invalid(&error.path().to_string(), error.inner().message().trim_end())
-        })
+        serde_path_to_error::deserialize(to_json(self.document()?))
+            .map_err(|error| self.mismatch(error.path(), error.inner()))
+    }
+
+    /// Creates the error for a value that does not fit the configuration's types.
+    fn mismatch(&self, path: &serde_path_to_error::Path, problem: &dyn Display) -> ConfigError {
+        // A key of a map, such as a host name, may have dots in it, so the path is not split again.
+        let parts = path.iter().map(|segment| match segment {
+            Segment::Seq { index } => index.to_string(),
+            other => other.to_string(),
+        });
+        let offset = self.visit(parts, |_, offset| offset).flatten();
+        self.invalid_at(offset, &path.to_string(), problem)
+    }
+
+    /// Creates the error for text that is not TOML.
+    fn syntax_error(&self, error: &toml::de::Error) -> ConfigError {
+        let offset = error.span().map(|span| span.start);
+        let line = offset.and_then(|at| self.text.lines().nth(text::line_at(&self.text, at) - 1));
+        // A syntax error has no key, so the text before the `=` on its line stands in.
+        let key = line.and_then(|line| line.split_once('=')).map(|(key, _)| key.trim().into());
+        self.error(offset, key, error.message().trim_end())
     }
 
     /// Returns the file's values with the overrides applied, and without positions in the text.
     fn document(&self) -> Result<toml::Value, ConfigError> {
-        let table = self
-            .text
-            .parse()
-            .map_err(|error: toml::de::Error| self.error(None, None, error.message()))?;
+        let table = self.text.parse().map_err(|error| self.syntax_error(&error))?;
         self.overrides
             .apply_to(toml::Value::Table(table))
             .map_err(|(key, problem)| self.invalid(&key, problem))
@@ -190,7 +189,12 @@ impl ConfigFile {
     /// Creates an error about a key such as `tls.cert` or `relays[1].url`, which names the line
     /// or the environment variable that sets the key.
     pub fn invalid(&self, key: &str, problem: impl Display) -> ConfigError {
-        let error = self.error(self.offset_of(key), Some(key.into()), problem);
+        let offset = self.visit(parts_of(key), |_, offset| offset).flatten();
+        self.invalid_at(offset, key, &problem)
+    }
+
+    fn invalid_at(&self, offset: Option<usize>, key: &str, problem: &dyn Display) -> ConfigError {
+        let error = self.error(offset, Some(key.into()), problem);
         match self.overrides.variable_for(key) {
             Some(variable) => {
                 ConfigError { file: format!("the variable {variable}"), line: None, ..error }
@@ -203,7 +207,7 @@ impl ConfigFile {
     ///
     /// Endless zeros follow, so that zipping loses no item that came from the environment.
     pub fn lines_of(&self, key: &str) -> impl Iterator<Item = usize> + use<> {
-        let offsets = self.visit(key, |value, _| {
+        let offsets = self.visit(parts_of(key), |value, _| {
             value.as_array().into_iter().flatten().map(|item| item.span().start).collect::<Vec<_>>()
         });
         let ends: Vec<_> = self.text.match_indices('\n').map(|(at, _)| at).collect();
@@ -211,23 +215,19 @@ impl ConfigFile {
         offsets.into_iter().flatten().map(line).chain(std::iter::repeat(0))
     }
 
-    /// Returns the byte offset of the key's value, or else of the nearest table around it.
-    fn offset_of(&self, key: &str) -> Option<usize> {
-        self.visit(key, |_, offset| offset)?
-    }
-
-    /// Follows `key` as far as the text has it, and calls `read` with that value and its offset.
+    /// Follows a key's `parts` as far as the text has them, and calls `read` with that value and
+    /// its byte offset.
     fn visit<T>(
         &self,
-        key: &str,
+        parts: impl Iterator<Item = String>,
         read: impl FnOnce(&DeValue<'_>, Option<usize>) -> T,
     ) -> Option<T> {
         let document = DeValue::Table(DeTable::parse(&self.text).ok()?.into_inner());
         let mut value = &document;
         let mut offset = None;
-        for part in key.split(['.', '[', ']']).filter(|part| !part.is_empty()) {
-            let inner =
-                part.parse::<usize>().map_or_else(|_| value.get(part), |index| value.get(index));
+        for part in parts {
+            let item = part.parse::<usize>().ok().and_then(|index| value.get(index));
+            let inner = item.or_else(|| value.get(&*part));
             let Some(inner) = inner else { break };
             value = inner.get_ref();
             offset = Some(inner.span().start);
@@ -248,6 +248,30 @@ impl ConfigFile {
             key,
             problem: redact_userinfo(&problem.to_string()),
         }
+    }
+}
+
+/// Splits a key such as `relays[1].url` into its parts.
+fn parts_of(key: &str) -> impl Iterator<Item = String> {
+    key.split(['.', '[', ']']).filter(|part| !part.is_empty()).map(String::from)
+}
+
+/// Converts a TOML value to JSON.
+///
+/// Serde compiles each configuration type once for each deserializer. TOML's values take several
+/// of them and JSON's take fewer, which makes a large difference to the daemons' build time.
+fn to_json(value: toml::Value) -> serde_json::Value {
+    use toml::Value;
+    match value {
+        Value::String(text) => text.into(),
+        Value::Integer(number) => number.into(),
+        Value::Float(number) if number.is_finite() => number.into(),
+        Value::Boolean(flag) => flag.into(),
+        Value::Array(items) => items.into_iter().map(to_json).collect(),
+        Value::Table(table) => table.into_iter().map(|(key, item)| (key, to_json(item))).collect(),
+        // JSON lacks these. As null, they would be taken for an absent key.
+        Value::Float(number) => number.to_string().into(),
+        Value::Datetime(time) => time.to_string().into(),
     }
 }
 
@@ -302,6 +326,19 @@ mod tests {
             format!("{size} {limits:?} {relays:?}").replace('"', "")
         };
         file.parse().map_or_else(|error| error.to_string(), show)
+    }
+
+    #[test]
+    fn an_error_names_the_line_of_its_key() {
+        for (text, expected) in [
+            ("[limits]\n'a.b' = 1\n'c.d' = 'many'", "f.toml, line 3: limits.c.d: invalid type"),
+            ("[limits]\n1 = 1\n2 = nan", "f.toml, line 3: limits.2: invalid type"),
+            ("[[relays]]\n[[relays]]\nurl = 1", "f.toml, line 3: relays[1].url: invalid type"),
+            ("\nsise = 'a'", "f.toml, line 2: sise: unknown field"),
+            ("\n\nsize = 'a", "f.toml, line 3: size: "),
+        ] {
+            assert!(parse(text, "").starts_with(expected), "{}", parse(text, ""));
+        }
     }
 
     #[test]
