@@ -323,9 +323,10 @@ impl Machine {
         if let Some(reply) = query.end_attempt(exchange, reply) {
             return self.finish(id, Ok(reply));
         }
-        let all_rejected =
-            query.permitted(&self.paths).all(|path| query.was_turned_away_by(path.target));
-        query.has_no_other_target = all_rejected;
+        let is_closed =
+            |path: PathId| !self.paths.is_up(path) || query.was_turned_away_by(path.target);
+        let are_all_closed = query.permitted(&self.paths).all(is_closed);
+        query.has_no_other_target = are_all_closed;
         self.wake_query_at(id, if is_busy { now + RECHECK_PAUSE } else { now });
     }
 }

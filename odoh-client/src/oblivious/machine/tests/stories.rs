@@ -133,6 +133,17 @@ fn a_relay_that_rejects_every_targets_key_at_once_causes_no_fetch() {
 }
 
 #[test]
+fn a_name_outlives_a_fake_rejection_while_the_other_target_is_down() {
+    let mut world = World::new(&[PLAIN, PLAIN], 2);
+    world.targets[1].mood = TargetMood::Overloaded;
+    let mut client = start(world);
+    client.run_for(MINUTE);
+    client.world.relays[0].mood = RelayMood::FakesRejections;
+    assert_eq!(client.ask(), ANSWERED);
+    assert_eq!(client.direct_visits(0).len(), 1);
+}
+
+#[test]
 fn a_target_that_rejects_a_name_is_not_visited_while_a_resting_one_will_do() {
     let mut client = start(World::new(&[PLAIN], 2));
     client.run_for(2 * HOUR);
