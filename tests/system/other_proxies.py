@@ -7,7 +7,19 @@ proxy in front of our relay.
 import shutil
 import subprocess
 
-from lib.lab import CLIENT, OUTBOUND, RELAY, TARGET, UNBOUND, Lab, ask, open_lab, stop, text, verdict
+from lib.lab import (
+    CLIENT,
+    OUTBOUND,
+    RELAY,
+    TARGET,
+    UNBOUND,
+    Lab,
+    ask,
+    open_lab,
+    stop,
+    text,
+    verdict,
+)
 from lib.zones import Zone, serve
 
 BEHIND_PROXY = ("127.0.0.1", 8080)
