@@ -73,7 +73,7 @@ mod tests {
             alias("www.old.example", Rtype::CNAME, "www.new.example"),
             alias("www.new.example", Rtype::CNAME, "cdn.example"),
         ];
-        let unrelated = vec![
+        let unrelated = [
             record("bank.example", Rtype::A, &[203, 0, 113, 6]),
             signature("bank.example", Rtype::A),
             alias("bank.example", Rtype::CNAME, "cdn.example"),
