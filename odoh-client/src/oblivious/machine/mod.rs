@@ -323,8 +323,11 @@ impl Machine {
         if let Some(reply) = query.end_attempt(exchange, reply) {
             return self.finish(id, Ok(reply));
         }
-        let is_closed =
-            |path: PathId| !self.paths.is_up(path) || query.was_turned_away_by(path.target);
+        let is_closed = |path: PathId| {
+            !self.paths.is_up(path)
+                || self.keys.for_names(path, now).is_none()
+                || query.was_turned_away_by(path.target)
+        };
         let are_all_closed = query.permitted(&self.paths).all(is_closed);
         query.has_no_other_target = are_all_closed;
         self.wake_query_at(id, if is_busy { now + RECHECK_PAUSE } else { now });

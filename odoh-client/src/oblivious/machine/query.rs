@@ -41,8 +41,8 @@ pub(super) struct Query {
     pub(super) fallback: Option<Result<Reply, AttemptError>>,
     /// No target had a key, so the name may return to one that rejected a directly fetched key.
     pub(super) may_return: bool,
-    /// Every target that the name may go to is down or has rejected its key. If a probe shows that
-    /// such a key works after all, the name may be sent under it again, as no fetch came between.
+    /// Every target that the name may go to is down, rests or has rejected its key. If a probe
+    /// shows that such a key works, the name may be sent under it again, as no fetch came between.
     pub(super) has_no_other_target: bool,
 }
 

@@ -144,6 +144,21 @@ fn a_name_outlives_a_fake_rejection_while_the_other_target_is_down() {
 }
 
 #[test]
+fn a_name_outlives_a_fake_rejection_while_the_other_target_rests() {
+    let mut client = start(World::new(&[PLAIN, PLAIN], 2));
+    client.run_for(MINUTE);
+    client.world.rotate(1, false);
+    client.restart();
+    client.run_for(SECOND);
+    // After this restart the second target has no key, and no path to it has failed.
+    client.restart();
+    client.run_for(SECOND);
+    client.world.relays[0].mood = RelayMood::FakesRejections;
+    assert_eq!(client.ask(), ANSWERED);
+    assert_eq!([client.direct_visits(0).len(), client.direct_visits(1).len()], [1, 1]);
+}
+
+#[test]
 fn a_target_that_rejects_a_name_is_not_visited_while_a_resting_one_will_do() {
     let mut client = start(World::new(&[PLAIN], 2));
     client.run_for(2 * HOUR);
