@@ -40,15 +40,10 @@ impl Client {
         in_force: Option<FixedInputs>,
     ) -> Result<Self, ConfigError> {
         let mut config: Config = file.parse()?;
+        config.access = config.access.with_own_links();
         let web = listeners::load_web(file, &mut config)?;
         let fixed = FixedSettings::load(file, &mut config, &overrides, &web)?;
         let service = service_settings(file, &config, in_force.unwrap_or_else(|| fixed.inputs()))?;
-        // The client cannot answer until it has its relays' addresses, so it cannot look them up.
-        let mut bootstrap = fixed.oblivious.bootstrap_resolvers.iter().flatten();
-        if bootstrap.any(|resolver| service.is_own(*resolver)) {
-            let problem = "expected another resolver than this client itself";
-            return Err(file.invalid("outbound.bootstrap", problem));
-        }
         let dashboard = config.admin.load(file, "client")?;
         Ok(Self { fixed, reloadable: ReloadableSettings { web, service }, dashboard, overrides })
     }
@@ -60,6 +55,9 @@ impl Client {
         let Self { fixed, reloadable, .. } = self;
         let in_force = fixed.inputs();
         let upstream_description = fixed.oblivious.upstream_description();
+        if let Some(warning) = fixed.oblivious.unused_proxy_variable() {
+            tracing::warn!("{warning}");
+        }
         let oblivious = ObliviousResolver::start(fixed.oblivious)?;
         let checker = oblivious.validator().clone();
         let state = &fixed.state;
@@ -92,6 +90,7 @@ impl Client {
                 .follow_anchors(&forwarder, |changed| anchors::save_state(&anchor_state, changed))
                 .await;
         });
+        tasks.spawn(oblivious.clone().warn_of_trouble());
         tasks.spawn(captive_portal::watch_for_requests(service.clone(), state.clone()));
         running.on_reload(FixedSettings::KEYS, move |file| {
             let fresh =

@@ -3,7 +3,7 @@
 //! `docs/client.md` is the reference for each key.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
@@ -11,18 +11,20 @@ use odoh::Suite;
 use odoh_daemon::sections::Outbound;
 use odoh_daemon::web::TlsSection;
 use odoh_daemon::{AdminSection, ConfigError, ConfigFile};
-use odoh_dns_service::anchors;
 use odoh_dns_service::config::{
-    Access, Cache, Filter, ForwardingRuleSection, Local, NetworkSection, ServerAddress,
+    Access, Cache, Filter, ForwardingRuleSection, Local, NetworkSection,
 };
+use odoh_dns_service::{PrefixSource, Server, anchors};
 use odoh_formats::{Host, Period};
 use odoh_resolver::Settings;
 use odoh_transport::client::Proxy;
+use odoh_transport::listen::ListenAddress;
 use odoh_transport::server::Proxies;
 use odoh_wire::{Name, TtlBounds};
 use serde::{Deserialize, Deserializer, de};
 
 use crate::oblivious::token::TokenApiSection;
+use crate::servers::builtin;
 use crate::servers::endpoint::{Location, Position};
 use crate::servers::signed_lists::ServerListSection;
 
@@ -43,6 +45,8 @@ pub(crate) struct Config {
     pub(crate) routes: Vec<ForwardingRuleSection>,
     pub(crate) network: NetworkSection,
     pub(crate) dnssec: DnssecSection,
+    pub(crate) dns64: Dns64Section,
+    pub(crate) clock: ClockSection,
     pub(crate) admin: AdminSection,
     pub(crate) relays: Vec<RelaySection>,
     pub(crate) targets: Vec<TargetSection>,
@@ -56,12 +60,12 @@ pub(crate) struct Config {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Listen {
     /// The addresses for plain DNS. `None` selects port 53 on loopback, and `[]` turns it off.
-    pub(crate) dns: Option<Vec<SocketAddr>>,
-    pub(crate) https: Vec<SocketAddr>,
-    pub(crate) http: Vec<SocketAddr>,
-    pub(crate) dot: Vec<SocketAddr>,
-    pub(crate) doq: Vec<SocketAddr>,
-    pub(crate) admin: Vec<SocketAddr>,
+    pub(crate) dns: Option<Vec<ListenAddress>>,
+    pub(crate) https: Vec<ListenAddress>,
+    pub(crate) http: Vec<ListenAddress>,
+    pub(crate) dot: Vec<ListenAddress>,
+    pub(crate) doq: Vec<ListenAddress>,
+    pub(crate) admin: Vec<ListenAddress>,
 }
 
 /// `[outbound]`: how the client finds and authenticates the hosts that it connects to.
@@ -71,13 +75,48 @@ pub(crate) struct ClientOutbound {
     ca_files: Vec<PathBuf>,
     hosts: HashMap<Host, Vec<IpAddr>>,
     /// The resolvers that find relays' and targets' addresses. `None` selects the built-in ones.
-    pub(crate) bootstrap: Option<Vec<ServerAddress>>,
+    pub(crate) bootstrap: Option<Vec<Server>>,
+    /// The proxy that all HTTPS goes through.
+    pub(crate) proxy: Option<Proxy>,
 }
 
 impl ClientOutbound {
     /// Returns the keys of this section that the relay and the target have too.
     pub(crate) fn common(&self) -> Outbound {
         Outbound { ca_files: self.ca_files.clone(), hosts: self.hosts.clone() }
+    }
+}
+
+/// `[dns64]`: reaching IPv4 hosts from an IPv6-only network.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Dns64Section {
+    pub(crate) prefix: PrefixSource,
+}
+
+/// `[clock]`: what may be resolved while this machine's clock is behind.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ClockSection {
+    /// The names of time servers. Each stands for the names below it too.
+    #[serde(deserialize_with = "time_servers")]
+    pub(crate) time_servers: Vec<Name>,
+}
+
+impl Default for ClockSection {
+    fn default() -> Self {
+        let names = builtin::TIME_SERVERS.into_iter().filter_map(|name| name.parse().ok());
+        Self { time_servers: names.collect() }
+    }
+}
+
+fn time_servers<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Name>, D::Error> {
+    let names = Vec::<Name>::deserialize(deserializer)?;
+    match names.iter().any(|name| name.is_root() || name.is_wildcard()) {
+        true => Err(de::Error::custom(
+            "expected names such as \"pool.ntp.org\". Each covers the names below it",
+        )),
+        false => Ok(names),
     }
 }
 
@@ -221,7 +260,7 @@ impl DnssecSection {
 pub(crate) struct Overrides {
     /// An address to serve DNS on. May be repeated
     #[arg(long, global = true, value_name = "ADDRESS:PORT")]
-    pub(crate) listen: Vec<SocketAddr>,
+    pub(crate) listen: Vec<ListenAddress>,
     /// A relay's URL, URI template or sdns:// stamp. May be repeated
     #[arg(long, global = true, value_name = "URL")]
     pub(crate) relay: Vec<Location>,

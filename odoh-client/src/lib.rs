@@ -31,6 +31,7 @@ mod oblivious;
 mod public_suffix;
 mod servers;
 mod settings;
+mod storage;
 mod stub;
 
 pub use cli::main;

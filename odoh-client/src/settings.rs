@@ -1,15 +1,16 @@
 //! The client's checked settings, split into those that a reload applies and those that it cannot.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 
 use odoh_daemon::web::Web;
 use odoh_daemon::{ConfigError, ConfigFile, StateDir};
-use odoh_dns_service::{CacheFile, Sections, Settings};
+use odoh_dns_service::{CacheFile, Nat64, Sections, Settings};
 use odoh_policy::SpecialUse;
 
 use crate::config::{Config, Overrides};
 use crate::oblivious::settings::ObliviousSettings;
-use crate::stub::listeners::Listeners;
+use crate::stub::listeners::{self, Listeners};
 
 /// The settings that only a restart can change.
 pub(crate) struct FixedSettings {
@@ -31,6 +32,8 @@ impl FixedSettings {
         "privacy",
         "outbound",
         "dnssec",
+        "dns64",
+        "clock",
         "cache.size",
         "cache.persist",
         "cache.save_every",
@@ -48,7 +51,9 @@ impl FixedSettings {
         let listeners = Listeners::load(file, config, &overrides.listen, web)?;
         let state = StateDir::new(file, config.state_dir.as_deref(), "odoh-client");
         file.will_write_to(&state);
-        let oblivious = ObliviousSettings::load(file, config, overrides.clone(), state.clone())?;
+        let network = config.network.load(file, listeners.plain());
+        let oblivious =
+            ObliviousSettings::load(file, config, overrides.clone(), state.clone(), network)?;
 
         // A saved cache is discarded if it came from other targets or other validation settings.
         let targets = oblivious.sources.configured.targets.iter();
@@ -58,7 +63,7 @@ impl FixedSettings {
         Ok(Self {
             state: state.clone(),
             listeners,
-            admin: config.listen.admin.clone(),
+            admin: listeners::resolve(file, "listen.admin", &config.listen.admin)?,
             oblivious,
             cache_file: CacheFile { state, on_by_default: false, provenance },
         })
@@ -68,6 +73,7 @@ impl FixedSettings {
         FixedInputs {
             dns_listeners: self.listeners.plain(),
             special_use: self.oblivious.special_use(),
+            nat64: self.oblivious.reach.nat64.clone(),
         }
     }
 }
@@ -78,6 +84,7 @@ impl FixedSettings {
 pub(crate) struct FixedInputs {
     dns_listeners: Vec<SocketAddr>,
     special_use: SpecialUse,
+    nat64: Arc<Nat64>,
 }
 
 /// The settings that a reload replaces.
@@ -91,10 +98,12 @@ pub(crate) struct ReloadableSettings {
 pub(crate) fn service_settings(
     file: &ConfigFile,
     config: &Config,
-    FixedInputs { dns_listeners, special_use }: FixedInputs,
+    FixedInputs { dns_listeners, special_use, nat64 }: FixedInputs,
 ) -> Result<Settings, ConfigError> {
     let listeners = &dns_listeners;
     let Config { cache, filter, access, local, routes, network, .. } = config;
     let sections = Sections { cache: *cache, filter, access, local, routes, network, listeners };
-    Settings::new(file, sections, special_use)
+    let mut settings = Settings::new(file, sections, special_use)?;
+    settings.nat64 = Some(nat64);
+    Ok(settings)
 }

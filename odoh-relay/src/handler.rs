@@ -60,7 +60,7 @@ impl Handler for RelayHandler {
             let outcome = match *request.method() {
                 Method::CONNECT => {
                     let target = request_authority(&request);
-                    self.open_tunnel(request, target, peer, &settings)
+                    Box::pin(self.open_tunnel(request, target, peer, &settings)).await
                 }
                 _ if !URL_PATHS.contains(&request.uri().path()) => Err(RelayError::NotFound),
                 Method::POST => self.forward(&request, peer, &settings).await,
@@ -68,7 +68,7 @@ impl Handler for RelayHandler {
                     Ok(tunnel_offer())
                 }
                 Method::GET if let Some(target) = websocket_destination(&request) => {
-                    self.open_tunnel(request, target.ok(), peer, &settings)
+                    Box::pin(self.open_tunnel(request, target.ok(), peer, &settings)).await
                 }
                 // The box keeps this rare case from enlarging the future of every request.
                 Method::GET => Box::pin(self.serve_keys(&request, peer, &settings)).await,
@@ -203,7 +203,7 @@ impl RelayHandler {
     }
 
     /// Opens a key tunnel to `target`, which is `None` if the request names it wrongly.
-    fn open_tunnel(
+    async fn open_tunnel(
         &self,
         request: Request,
         target: Option<Authority>,
@@ -212,6 +212,7 @@ impl RelayHandler {
     ) -> Result<Response, RelayError> {
         let target = target.ok_or(RelayError::Malformed)?;
         policy.check_hop(&target)?;
+        self.copies.wait_for_first_copy(&target).await;
         self.tunnels.open(request, peer.ip(), target, self.copies.clone(), client.clone())
     }
 }

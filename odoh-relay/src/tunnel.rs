@@ -29,8 +29,8 @@ use crate::proxy_status;
 /// The most bytes that a tunnel carries in each direction. That is enough for a TLS handshake, one
 /// request and a key list.
 const MAX_BYTES: usize = 32 << 10;
-/// The longest that a tunnel stays open. One fetch takes only a few round trips.
-const MAX_LIFETIME: Duration = Duration::from_secs(10);
+/// The longest that a tunnel stays open. One fetch takes up to four round trips, of up to 3 s each.
+const MAX_LIFETIME: Duration = Duration::from_secs(15);
 /// The most tunnels that are open at once, which bounds the sockets and buffers that they take.
 const MAX_TUNNELS: usize = 512;
 /// How fast one source may open tunnels. The burst is for a client that has just started, and needs

@@ -30,5 +30,6 @@ pub use error::Error;
 pub use fs::atomic::{Mode, replace_file};
 pub use fs::read::{read_bounded, read_small, read_small_text};
 pub use fs::state::{StateDir, StateError, StateFile};
+pub use fs::watch::FileWatch;
 pub use process::log::LogArgs;
 pub use running::{Listeners, Running};

@@ -17,6 +17,7 @@
 //! | `answer` | the pipeline: deciding a query, fetching its answer and building the reply |
 //! | `cache` | the answer cache, and the file that keeps it across restarts |
 //! | `forward` | forwarding rules and their resolvers |
+//! | `nat64` | finding the NAT64 prefix, from which `answer` synthesises AAAA records |
 //! | `lists` | block lists and allow lists, from files and URLs |
 //! | `inspect` | metrics, recent queries, explanations and the dashboard's controls |
 //! | [`config`] | the configuration sections from which [`Settings`] are built |
@@ -33,6 +34,7 @@ pub mod fuzzing;
 mod inspect;
 mod listen;
 mod lists;
+mod nat64;
 mod protocol;
 mod settings;
 
@@ -41,9 +43,10 @@ pub use answer::upstream::{Egress, Lookup, Upstream};
 pub use cache::file::CacheFile;
 #[allow(deprecated)]
 pub use deprecated::{Encrypted, Outreach, Route};
-pub use forward::ForwardingRule;
+pub use forward::{ForwardingRule, NetworkResolvers, Server};
 pub use inspect::controls::ListStatus;
 pub use inspect::explain::{Explanation, Outcome};
 pub use inspect::recent::RecentQuery;
-pub use listen::{Doh, EncryptedListeners, serve_dns};
+pub use listen::{Doh, EncryptedListeners, serve_dns, serve_dns_on};
+pub use nat64::{Nat64, PrefixSource};
 pub use settings::{Sections, Settings};

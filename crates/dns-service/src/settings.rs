@@ -1,6 +1,7 @@
 //! The checked settings of the answer pipeline, built from the sections of a configuration.
 
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use odoh_daemon::{ConfigError, ConfigFile};
@@ -8,9 +9,10 @@ use odoh_policy::{ForwardingTable, Lists, LocalNames, NameList, SpecialUse};
 use odoh_wire::{Name, TtlBounds};
 
 use crate::config::{self, BlockedAnswer};
-use crate::forward::{ForwardingRule, Network, Server, ServerGroup};
+use crate::forward::{ForwardingRule, NetworkResolvers, Server, ServerGroup};
 use crate::lists::file as list_file;
 use crate::lists::subscription::Subscription;
+use crate::nat64::Nat64;
 
 /// The configuration keys whose values affect the content of cached answers.
 const CACHE_AFFECTING_KEYS: &[&str] = &["routes", "network", "filter.rebind_exceptions"];
@@ -61,6 +63,8 @@ pub struct Settings {
     pub rebind_protection: bool,
     /// Whether the TTLs of forwarded answers are [shortened at random](odoh_resolver::jittered_ttl).
     pub ttl_jitter: bool,
+    /// The source of the NAT64 prefix, if AAAA records are to be synthesised (RFC 6147).
+    pub nat64: Option<Arc<Nat64>>,
     pub(crate) rebind_exceptions: NameList,
     /// The block and allow lists that are downloaded.
     pub(crate) subscriptions: Vec<Subscription>,
@@ -68,7 +72,7 @@ pub struct Settings {
     pub(crate) blocked_answer: BlockedAnswer,
     pub(crate) local: LocalNames,
     pub(crate) forwarding_rules: ForwardingTable<ForwardingRule>,
-    pub(crate) network: Network,
+    pub(crate) network: NetworkResolvers,
     /// The resolvers that names go to in captive portal mode.
     pub(crate) captive_portal: ServerGroup,
     /// Read only when a service is created, so a reload cannot apply it.
@@ -136,6 +140,7 @@ impl Settings {
             special_use,
             rebind_protection: filter.rebind_protection,
             ttl_jitter: false,
+            nat64: None,
             rebind_exceptions,
             subscriptions,
             refresh_every: filter.refresh_every.0,

@@ -62,7 +62,7 @@ const IPV6_RANGES: &[(Ipv6Net, AddressClass)] = &[
 ];
 
 /// The well-known NAT64 prefix (RFC 6052). The last 32 bits are an IPv4 address.
-const NAT64: Ipv6Net = v6(0x64, 0xff9b, 96);
+pub(crate) const NAT64: Ipv6Net = v6(0x64, 0xff9b, 96);
 /// The 6to4 prefix (RFC 3056). The next 32 bits are an IPv4 address.
 const SIX_TO_FOUR: Ipv6Net = v6(0x2002, 0, 16);
 

@@ -138,6 +138,14 @@ where
         Self { limits, table: Arc::new(Mutex::new(table)), waiting: Arc::new(()) }
     }
 
+    /// Waits until the work that is running for `key` has ended, if there is any.
+    pub async fn until_done(&self, key: &K) {
+        let result = self.table.lock().jobs.get(key).map(|job| job.result.clone());
+        if let Some(result) = result {
+            result.wait().await;
+        }
+    }
+
     /// Joins the running work for `key`, or calls `start` and spawns its future if there is none.
     ///
     /// The work continues whether or not the ticket is awaited. Needs a tokio runtime.

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use odoh_wire::{Answer, Name, Question, Rcode, Rtype, TtlBounds};
@@ -55,9 +56,21 @@ impl StubValidator {
         options: Options,
         forwarder: &dyn Forwarder,
     ) -> Answer {
+        self.resolve_within(limits::QUESTION_TIME, question, options, forwarder).await
+    }
+
+    /// Does what [`resolve`](Self::resolve) does, with another time limit. On a slow link, a chain of
+    /// trust takes longer than that of `resolve`.
+    pub async fn resolve_within(
+        &self,
+        time_limit: Duration,
+        question: &Question,
+        options: Options,
+        forwarder: &dyn Forwarder,
+    ) -> Answer {
         let source = ForwarderSource::new(forwarder);
         let work = self.follow_aliases(question, options, &source);
-        let outcome = tokio::time::timeout(limits::QUESTION_TIME, work).await;
+        let outcome = tokio::time::timeout(time_limit, work).await;
         outcome.unwrap_or(Err(Failure::Silent)).unwrap_or_else(|failure| {
             let own = failure.extended_error();
             // The forwarder knows more about an outage than we do, but it may not override our

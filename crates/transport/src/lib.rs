@@ -12,6 +12,7 @@ pub mod client;
 mod deprecated;
 mod h2_task;
 mod headers;
+pub mod interfaces;
 mod latency;
 pub mod listen;
 pub mod rate;

@@ -9,7 +9,10 @@ use odoh_resolver::{Clock, SystemClock};
 use tokio::time::{Instant, sleep};
 
 use crate::client::Client;
-use crate::stub::captive_portal::{MAX_DURATION, POLL_INTERVAL, REQUEST_LIFETIME, Request};
+use crate::stub::captive_portal::{MAX_DURATION, REQUEST_LIFETIME, Request};
+
+/// How often the command looks whether the daemon has taken its request.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Send names to this network's own resolvers for a few minutes, to reach a Wi-Fi log-in page
 ///
@@ -48,7 +51,7 @@ impl Portal {
         let path = state.path(Request::NAME);
         let started = Instant::now();
         while path.exists() && started.elapsed() < REQUEST_LIFETIME {
-            sleep(POLL_INTERVAL / 10).await;
+            sleep(POLL_INTERVAL).await;
         }
         if state.remove(Request::NAME)? {
             let problem = "no running odoh-client took this request. Use the daemon's --config, as its user or root";

@@ -157,7 +157,8 @@ fn configuration(
     }
     let mut text = format!("# {MARKER}\nstate_dir = \"/var/lib/odoh-client\"\n");
     if !listen.is_empty() {
-        text += &format!("listen.dns = {}\n", json!(listen));
+        let addresses: Vec<_> = listen.iter().map(ToString::to_string).collect();
+        text += &format!("listen.dns = {}\n", json!(addresses));
     }
     for (table, locations) in [("relays", relay), ("targets", target)] {
         text.extend(

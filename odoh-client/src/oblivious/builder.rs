@@ -4,9 +4,11 @@ use std::collections::HashMap;
 use std::fmt::{self, Display};
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use odoh::Suite;
 use odoh_daemon::{ConfigFile, StateDir, StateError};
+use odoh_dns_service::{Nat64, NetworkResolvers, PrefixSource, Server};
 use odoh_formats::{Host, StampKind};
 use odoh_resolver::root;
 use odoh_transport::tls::{Certificates, ClientTls};
@@ -15,9 +17,11 @@ use super::paths::explain_no_path;
 use super::resolver::ObliviousResolver;
 use super::settings::ObliviousSettings;
 use crate::config::{self, KeyFetch, Privacy};
+use crate::servers::bootstrap::Reach;
 use crate::servers::builtin;
 use crate::servers::directory::ServerSources;
 use crate::servers::endpoint::{Directory, Location, Party, Position, Relay, Target};
+use crate::storage::Storage;
 
 /// The settings of an [`ObliviousResolver`]. [`build`](Self::build) checks them all.
 ///
@@ -31,6 +35,7 @@ pub struct Builder {
     targets: Vec<String>,
     suite: Suite,
     key_proxy: Option<String>,
+    proxy: Option<String>,
     privacy: Privacy,
     state_dir: Option<PathBuf>,
     validates: bool,
@@ -98,6 +103,11 @@ impl Builder {
         Self { key_proxy: Some(url.into()), ..self }
     }
 
+    /// Sends all HTTPS through a `socks5://` or `http://` proxy, which also resolves the host names.
+    pub fn proxy(self, url: impl Into<String>) -> Self {
+        Self { proxy: Some(url.into()), ..self }
+    }
+
     /// Sets whether a key may be fetched from the target itself when there is no other way, which
     /// shows the target this machine's address. The default is `true`.
     pub fn allow_direct_key_fetch(mut self, is_allowed: bool) -> Self {
@@ -143,7 +153,7 @@ impl Builder {
     }
 
     /// Sets the plain DNS resolvers that look up the hosts of relays and targets, and no other name.
-    /// The default is Quad9 and Google.
+    /// The default is Quad9 and Google over DoH, then over plain DNS, and last the network's own.
     pub fn bootstrap(self, resolvers: impl IntoIterator<Item = SocketAddr>) -> Self {
         Self { bootstrap: Some(resolvers.into_iter().collect()), ..self }
     }
@@ -165,7 +175,8 @@ impl Builder {
         let mut privacy = self.privacy.clone();
         let key_proxy = self.key_proxy.as_deref().map(str::parse).transpose();
         privacy.key_proxy = key_proxy.map_err(|error| invalid("key_proxy", error))?;
-        let sources = self.sources()?;
+        let pinned = self.pinned()?;
+        let sources = self.sources(&pinned)?;
         if let Some(reason) = explain_no_path(&sources.configured, &privacy) {
             return Err(BuildError::NoPath(reason));
         }
@@ -177,11 +188,23 @@ impl Builder {
                 root::parse_anchors(records).map_err(|error| invalid("trust_anchors", error))?;
         }
         let state = self.state_dir.as_deref();
-        Ok(ObliviousSettings {
-            state: state.map(|folder| StateDir::new(&ConfigFile::default(), Some(folder), "")),
-            sources,
-            bootstrap_resolvers: self.bootstrap.clone(),
+        let network = Arc::new(NetworkResolvers::default());
+        let proxy = self.proxy.as_deref().map(str::parse).transpose();
+        let reach = Reach {
+            resolvers: self.bootstrap.clone().map(|all| all.into_iter().map(Server::Udp).collect()),
+            nat64: Nat64::new(PrefixSource::default(), network.clone()),
+            network,
+            pinned,
+            proxy: proxy.map_err(|error| invalid("proxy", error))?,
             tls: tls.map_err(|error| invalid("root_certificates", error))?,
+        };
+        Ok(ObliviousSettings {
+            storage: Storage::new(
+                state.map(|folder| StateDir::new(&ConfigFile::default(), Some(folder), "")),
+            ),
+            sources: sources.into(),
+            reach,
+            time_servers: Vec::new(),
             privacy,
             ttl: dnssec.ttl,
             dnssec,
@@ -189,17 +212,21 @@ impl Builder {
         })
     }
 
-    fn sources(&self) -> Result<ServerSources, BuildError> {
+    fn pinned(&self) -> Result<HashMap<Host, Vec<IpAddr>>, BuildError> {
         let mut pinned = HashMap::<Host, Vec<_>>::new();
         for (host, address) in &self.hosts {
             let host = host.parse().map_err(|error| invalid("host_address", error))?;
             pinned.entry(host).or_default().push(*address);
         }
+        Ok(pinned)
+    }
+
+    fn sources(&self, pinned: &HashMap<Host, Vec<IpAddr>>) -> Result<ServerSources, BuildError> {
         let parties = |setting, kind, given: &[String], defaults: &[&str]| {
             let party = |url: &str| {
                 let location: Location = url.parse().map_err(|error| invalid(setting, error))?;
                 location.check_kind(kind).map_err(|error| invalid(setting, error))?;
-                Ok::<_, BuildError>(Party::new(location, None, &pinned))
+                Ok::<_, BuildError>(Party::new(location, None, pinned))
             };
             match given {
                 [] => defaults.iter().map(|url| party(url)).collect::<Result<Vec<_>, _>>(),
@@ -213,12 +240,12 @@ impl Builder {
             relays: relays.into_iter().map(relay).collect(),
             targets: targets.into_iter().map(|party| Target { party, suite: self.suite }).collect(),
         };
-        Ok(ServerSources::without_lists(directory, pinned))
+        Ok(ServerSources::without_lists(directory, pinned.clone()))
     }
 }
 
 impl fmt::Debug for Builder {
-    /// Leaves out the proxy's URL, which may hold a password.
+    /// Leaves out the proxies' URLs, which may hold a password.
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Builder")
             .field("relays", &self.relays)

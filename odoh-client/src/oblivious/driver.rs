@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use odoh_daemon::{StateDir, StateError};
+use odoh_daemon::StateError;
 use odoh_resolver::{Clock, SystemClock};
 use odoh_transport::Tasks;
 use odoh_wire::Message;
@@ -17,13 +17,14 @@ use tokio::time::timeout_at;
 use super::error::AttemptError;
 use super::keys::store;
 use super::machine::{
-    Action, ExchangeId, Machine, Notice, Placement, QueryId, Reply, SavedKeys, Status, TargetId,
-    Way,
+    Action, ExchangeId, Machine, Placement, QueryId, Reply, SavedKeys, Status, TargetId,
 };
 use super::network::Network;
+use super::notices;
 use super::paths::PathTable;
 use crate::config::Privacy;
 use crate::servers::endpoint::Directory;
+use crate::storage::Storage;
 
 /// The least lead of the wall clock over the monotonic one that counts as a sleep. Less may be a
 /// correction by NTP, and makes no difference to a key's life.
@@ -33,9 +34,11 @@ pub(crate) struct Driver {
     state: Mutex<State>,
     pub(crate) network: Network,
     /// Where keys are saved, if anywhere. The lock keeps an older save from ending after a newer one.
-    store: Mutex<Option<StateDir>>,
+    store: Mutex<Storage>,
     /// Wakes the timer's task when the next deadline has moved closer.
     timer: Notify,
+    /// Signals that some request has failed, or that a path works again.
+    pub(super) health_changed: Notify,
     tasks: Tasks,
 }
 
@@ -62,7 +65,7 @@ impl Driver {
     pub(crate) fn start(
         machine: Machine,
         network: Network,
-        store: Option<StateDir>,
+        store: Storage,
         tasks: &Tasks,
     ) -> Arc<Self> {
         let state = State {
@@ -78,6 +81,7 @@ impl Driver {
             network,
             store: store.into(),
             timer: Notify::new(),
+            health_changed: Notify::new(),
             tasks: tasks.clone(),
         });
         tasks.spawn(driver.clone().run_timer());
@@ -93,7 +97,7 @@ impl Driver {
         // The lock also keeps two server lists from rebuilding the table at once.
         let store = self.store.lock();
         let table = Arc::new(self.table().rebuilt(directory, privacy));
-        let saved = match &*store {
+        let saved = match store.readable() {
             Some(state) => store::load(state, &table, SystemClock.unix_time())?,
             None => SavedKeys::default(),
         };
@@ -116,6 +120,16 @@ impl Driver {
     pub(crate) fn status(&self) -> (Status, Arc<PathTable>) {
         let state = self.state.lock();
         (state.machine.status(now()), state.table.clone())
+    }
+
+    /// Returns how long an app should wait for an answer, or `None` if no path has been measured.
+    pub(super) fn time_limit(&self) -> Option<Duration> {
+        self.state.lock().machine.time_limit()
+    }
+
+    /// Returns the likeliest reason why a query has not been answered yet.
+    pub(super) fn reason_for_delay(&self) -> AttemptError {
+        self.state.lock().machine.reason_for_delay(now())
     }
 
     /// Has every key that came through a relay confirmed again.
@@ -202,6 +216,9 @@ impl Driver {
                         _ = cancelled => return,
                         outcome = driver.network.send(&request, &table) => outcome,
                     };
+                    if outcome.reply.is_err() {
+                        driver.health_changed.notify_one();
+                    }
                     driver.handle(|state, now| {
                         state.exchanges.remove(&request.exchange);
                         state.machine.on_outcome(request.exchange, outcome, now);
@@ -212,6 +229,7 @@ impl Driver {
             Action::Fetch(request) => self.spawn(state, |driver, table| async move {
                 let list = driver.network.key_list(&request, &table).await;
                 driver.handle(|state, now| state.machine.on_key_list(request, list, now));
+                driver.health_changed.notify_one();
             }),
             Action::Survey(relay) => self.spawn(state, |driver, table| async move {
                 let claims_tunnel = driver.network.claims_tunnel(relay, &table).await;
@@ -223,7 +241,10 @@ impl Driver {
                     let _ = waiter.send(outcome);
                 }
             }
-            Action::Log(notice) => _ = log(&notice, &state.table),
+            Action::Log(notice) => {
+                notices::log(&notice, &state.table);
+                self.health_changed.notify_one();
+            }
             Action::Save => {}
         }
     }
@@ -242,7 +263,7 @@ impl Driver {
     /// does not lose them. It happens about once for each key.
     fn save(&self) {
         let store = self.store.lock();
-        let Some(folder) = &*store else { return };
+        let Some(folder) = store.writable() else { return };
         let state = self.state.lock();
         let saved = state.machine.saved_keys(now());
         let table = state.table.clone();
@@ -259,31 +280,4 @@ impl State {
         let missed = wall.duration_since(last_wall).ok()?.checked_sub(now - last)?;
         (missed >= MIN_SLEEP).then_some(missed)
     }
-}
-
-/// Logs a notice. Returns `None` if its subject is no longer in `table`.
-fn log(notice: &Notice, table: &PathTable) -> Option<()> {
-    match notice {
-        Notice::PathDown(path, error) => tracing::warn!("{} is down: {error}", table.path(*path)?),
-        Notice::PathUp(path) => tracing::info!("{} works again", table.path(*path)?),
-        Notice::DirectKeyRejected(target) => tracing::info!(
-            "the key of {} was rejected, so it gets no names until it has a working one",
-            table.target(*target)?.party
-        ),
-        Notice::TestFailed(target) => tracing::warn!(
-            "{} gives no good answer even for the root zone, so it gets names only if no other target can",
-            table.target(*target)?.party
-        ),
-        Notice::NoKey(request, error) => {
-            let target = &table.target(request.target)?.party;
-            match &request.way {
-                Way::Copy(relay) | Way::RenewedCopy(relay, _) | Way::Tunnel(relay) => {
-                    let relay = &table.hop(*relay)?.relay.party;
-                    tracing::warn!("no key for {target} through {relay}: {error}");
-                }
-                Way::Proxy | Way::Direct => tracing::warn!("no key for {target}: {error}"),
-            }
-        }
-    }
-    Some(())
 }

@@ -1,6 +1,7 @@
 //! Talking to a path's first relay: one sealed query and its reply.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, StatusCode};
@@ -10,6 +11,7 @@ use odoh_transport::client::{Client, Fetch};
 use odoh_transport::server::Response;
 use odoh_transport::{Url, has_media_type};
 use odoh_wire::{Edns, Flags, MAX_MESSAGE_SIZE, Message, Name, Question, Rtype};
+use tokio::time::Instant;
 
 use super::error::{AttemptError, TokenError};
 use super::machine::{Hints, Outcome, Payload};
@@ -66,10 +68,21 @@ pub(crate) async fn ask_relay(
     mut fetch: Fetch,
     client: &Arc<Client>,
 ) -> Result<Response, AttemptError> {
-    fetch.headers.extend(credentials(relay, client).await?);
+    prepare(relay, &mut fetch, client).await?;
     let response = client.fetch(&fetch).await.map_err(AttemptError::of_relay_request)?;
     check_token(relay, &response);
     Ok(response)
+}
+
+/// Connects to the relay, gives a request its token, and adds the link's round trip to its time.
+async fn prepare(
+    relay: &Relay,
+    fetch: &mut Fetch,
+    client: &Arc<Client>,
+) -> Result<(), AttemptError> {
+    fetch.headers.extend(credentials(relay, client).await?);
+    fetch.timeout += client.connect(&relay.party.location.url.authority).await?;
+    Ok(())
 }
 
 /// Seals `payload`, posts it to `url` at `relay`, and opens the reply.
@@ -86,33 +99,29 @@ pub(super) async fn exchange(
         Payload::Test => &test_question(),
     };
     let mut hints = Hints::default();
+    let mut setup_time = Duration::ZERO;
     let reply = async {
         let padded = Plaintext::new(&message.encode(MAX_MESSAGE_SIZE), Padding::QUERY);
         let sealed = padded.and_then(|padded| key.seal(padded, &mut rand::rng()));
         let (body, opener) = sealed.map_err(|_| AttemptError::KeyRejected)?;
-        let fetch = Fetch::post(url, odoh::MEDIA_TYPE, body.into());
+        let mut fetch = Fetch::post(url, odoh::MEDIA_TYPE, body.into());
+        let started = Instant::now();
+        prepare(relay, &mut fetch, client).await?;
+        setup_time = started.elapsed();
         let response = match payload {
-            Payload::Query(_) => post_once(relay, fetch, client).await?,
-            Payload::Probe | Payload::Test => Box::pin(ask_relay(relay, fetch, client)).await?,
+            // Only the state machine may repeat a user's query, as it limits how often that happens.
+            Payload::Query(_) => client.fetch_once(&fetch).await?,
+            Payload::Probe | Payload::Test => {
+                Box::pin(client.fetch(&fetch)).await.map_err(AttemptError::of_relay_request)?
+            }
         };
+        check_token(relay, &response);
         let status = ProxyStatus::of(response.headers());
         hints = Hints { claims_tunnel: status.claims_tunnel, is_first_key: status.is_first_key };
         let reply = open(&response, status, opener)?;
         if reply.replies_to(message) { Ok(reply) } else { Err(AttemptError::BadReply) }
     };
-    Outcome { reply: reply.await, hints }
-}
-
-/// Posts a user's query. Only the state machine may repeat it, as it limits how often that happens.
-async fn post_once(
-    relay: &Relay,
-    mut fetch: Fetch,
-    client: &Arc<Client>,
-) -> Result<Response, AttemptError> {
-    fetch.headers.extend(credentials(relay, client).await?);
-    let response = client.fetch_once(&fetch).await?;
-    check_token(relay, &response);
-    Ok(response)
+    Outcome { reply: reply.await, hints, setup_time }
 }
 
 fn open(
@@ -120,19 +129,19 @@ fn open(
     status: ProxyStatus,
     opener: ReplyOpener,
 ) -> Result<Message, AttemptError> {
-    match (response.status(), status.error) {
+    match (response.status(), &status.error) {
         (StatusCode::OK, _) => {}
         (StatusCode::UNAUTHORIZED, Some(_)) => return Err(AttemptError::Unauthorized),
         // Deployed targets say "unknown key" in all these ways, and by an empty or unreadable 200.
         (StatusCode::UNAUTHORIZED | StatusCode::BAD_REQUEST, None) => {
             return Err(AttemptError::KeyRejected);
         }
-        (status, error) => return Err(AttemptError::Status { status, error }),
+        (code, _) => return Err(AttemptError::Status(status.explain(code))),
     }
     let reply =
         SealedReply::decode(response.body()).ok().and_then(|reply| opener.open(&reply).ok());
     // A web page says nothing about the key.
     let is_page = has_media_type(response.headers(), "text/html");
-    let unreadable = if is_page { AttemptError::BadReply } else { AttemptError::KeyRejected };
+    let unreadable = if is_page { AttemptError::WebPage } else { AttemptError::KeyRejected };
     Message::decode(reply.ok_or(unreadable)?.dns_message()).map_err(|_| AttemptError::BadReply)
 }

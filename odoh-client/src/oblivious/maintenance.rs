@@ -3,22 +3,21 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
-use odoh_daemon::{StateDir, StateError};
+use odoh_daemon::StateError;
 use tokio::time::sleep;
 
 use super::driver::Driver;
 use super::paths::explain_no_path;
 use crate::config::Privacy;
-use crate::servers::bootstrap::Bootstrap;
 use crate::servers::directory::ServerSources;
 use crate::servers::signed_lists::{self, ServerList};
+use crate::storage::Storage;
 
 pub(crate) struct Maintenance {
     pub(super) driver: Arc<Driver>,
-    pub(super) sources: ServerSources,
+    pub(super) sources: Arc<ServerSources>,
     pub(super) privacy: Privacy,
-    pub(super) bootstrap: Arc<Bootstrap>,
-    pub(super) state: Option<StateDir>,
+    pub(super) storage: Storage,
 }
 
 impl Maintenance {
@@ -31,7 +30,7 @@ impl Maintenance {
             tracing::error!("no path: {reason}");
         }
         let locations = directory.relays.iter().map(|relay| &relay.party.location);
-        self.bootstrap.set_stamps(
+        self.driver.network.bootstrap.set_stamps(
             locations.filter_map(|at| Some((at.host().clone(), at.stamp.clone()?))).collect(),
         );
         self.driver.set_directory(directory, &self.privacy)
@@ -42,11 +41,16 @@ impl Maintenance {
         explain_no_path(&self.sources.directory(), &self.privacy)
     }
 
+    /// Describes the entries of the server lists that are skipped.
+    pub(crate) fn skipped_entries(&self) -> Vec<String> {
+        self.sources.lists.iter().flat_map(ServerList::problems).collect()
+    }
+
     async fn refresh(&self, list: &ServerList) -> bool {
         if !list.refresh(&self.driver.network.client).await {
             return false;
         }
-        if let Some(state) = &self.state {
+        if let Some(state) = self.storage.writable() {
             signed_lists::save(&self.sources.lists, state);
         }
         if let Err(error) = self.rebuild_paths() {

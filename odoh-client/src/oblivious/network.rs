@@ -3,36 +3,52 @@
 use std::sync::Arc;
 
 use odoh_transport::client::{Client, Proxy};
+use tokio::time::Instant;
 
-use super::error::AttemptError;
+use super::error::{AttemptError, Responder};
 use super::exchange::exchange;
 use super::keys::fetch;
-use super::machine::{Hints, KeyList, KeyRequest, Outcome, RelayId, Request, Way};
+use super::machine::{KeyList, KeyRequest, Outcome, RelayId, Request, Way};
 use super::paths::{Path, PathTable};
+use crate::servers::bootstrap::Bootstrap;
 
 /// The HTTPS client, with the settings that decide what it may send where.
 pub(crate) struct Network {
     pub(crate) client: Arc<Client>,
+    pub(super) bootstrap: Arc<Bootstrap>,
     pub(crate) key_proxy: Option<Proxy>,
     pub(crate) allows_same_operator: bool,
 }
 
 impl Network {
     async fn check_addresses(&self, path: &Path) -> Result<(), AttemptError> {
-        match self.allows_same_operator {
+        // Behind a proxy, this machine looks up no host.
+        match self.allows_same_operator || self.client.dialer().proxy().is_some() {
             true => Ok(()),
-            false => path.check_addresses(self.client.dialer()).await,
+            false => path.check_addresses(&self.client, &self.bootstrap).await,
         }
     }
 
     pub(super) async fn send(&self, request: &Request, table: &PathTable) -> Outcome {
-        let failed = |error| Outcome { reply: Err(error), hints: Hints::default() };
-        let Some(path) = table.path(request.path) else { return failed(AttemptError::NoPaths) };
+        let Some(path) = table.path(request.path) else {
+            return Outcome::failed(AttemptError::NoPaths);
+        };
+        let started = Instant::now();
         if let Err(error) = self.check_addresses(path).await {
-            return failed(error);
+            return Outcome::failed(error);
         }
+        let check_time = started.elapsed();
         let Request { key, payload, .. } = request;
-        exchange(&path.first.relay, path.url.clone(), &key.config, payload, &self.client).await
+        let mut outcome =
+            exchange(&path.first.relay, path.url.clone(), &key.config, payload, &self.client).await;
+        outcome.setup_time += check_time;
+        if let Err(AttemptError::Status(response)) = &mut outcome.reply
+            && response.from == Responder::Target
+            && !path.further.is_empty()
+        {
+            response.from = Responder::FurtherRelayOrTarget;
+        }
+        outcome
     }
 
     pub(super) async fn key_list(

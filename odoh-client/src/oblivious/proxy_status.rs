@@ -2,7 +2,9 @@
 //!
 //! A plain proxy passes on whatever the target wrote there, so nothing in it is proof.
 
-use http::HeaderMap;
+use http::{HeaderMap, StatusCode};
+
+use super::error::{ErrorResponse, Responder};
 
 /// The most characters kept of a relay's error type: enough for every registered error type.
 const MAX_ERROR_LENGTH: usize = 40;
@@ -37,5 +39,17 @@ impl ProxyStatus {
             }
         }
         status
+    }
+
+    /// Describes the error response that had this header.
+    pub(crate) fn explain(self, status: StatusCode) -> ErrorResponse {
+        let is_gateway_error =
+            matches!(status, StatusCode::BAD_GATEWAY | StatusCode::GATEWAY_TIMEOUT);
+        let from = match (self.is_forwarded, self.error.is_some() || is_gateway_error) {
+            (true, _) => Responder::Target,
+            (false, true) => Responder::Relay,
+            (false, false) => Responder::RelayOrTarget,
+        };
+        ErrorResponse { status, cause: self.error, from }
     }
 }

@@ -92,8 +92,9 @@ impl PathError {
         use AttemptError::*;
         match self.0 {
             SameAddress | NoPaths => Fault::Settings,
-            Relay(_) | Token(_) | Unauthorized | StaleConnection => Fault::Relay,
-            Status { .. } | BadReply => Fault::BeyondRelay,
+            Relay(_) | CertificateTime(_) | Proxy(_) | Token(_) | Unauthorized
+            | StaleConnection => Fault::Relay,
+            Status(_) | WebPage | BadReply => Fault::BeyondRelay,
             Key(_) | KeyRejected => Fault::Key,
             Silent => Fault::Timeout,
         }

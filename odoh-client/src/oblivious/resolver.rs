@@ -3,27 +3,32 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use odoh_daemon::StateError;
 use odoh_dns_service::{Lookup, Upstream, anchors};
 use odoh_policy::SpecialUse;
 use odoh_resolver::StubValidator;
+use odoh_resolver::limits::QUESTION_TIME;
 use odoh_transport::Tasks;
-use odoh_transport::client::{Client, Dialer, PoolLimits};
-use odoh_wire::{Answer, Question, Rcode, Rtype, TtlBounds};
+use odoh_transport::tls::ClockSigns;
+use odoh_wire::{Answer, Question, Rcode, Rtype};
+use tokio::time::sleep;
 
-use super::answer::{Answered, answer_in, no_path};
+use super::answer::{Answered, no_path};
+use super::channel::Channel;
 use super::driver::Driver;
 use super::error::AttemptError;
-use super::exchange::outgoing_query;
-use super::machine::{KeyPolicy, Machine, Placement, RefetchRate, Reply};
+use super::machine::{MAX_QUERY_TIME, MIN_TIME_LIMIT};
 use super::maintenance::Maintenance;
-use super::network::Network;
 use super::resolution::{PathError, PathTaken, Resolution, ResolveError};
 use super::settings::ObliviousSettings;
-use super::validation::Validation;
-use crate::servers::bootstrap::Bootstrap;
+use super::time_servers::TimeServers;
+use super::trouble::Trouble;
 use crate::servers::signed_lists;
+
+/// The pause between a failure and its diagnosis, in which the other paths and the look-ups end too.
+const DIAGNOSIS_DELAY: Duration = Duration::from_millis(500);
 
 /// Resolves names by Oblivious DoH (RFC 9230): a relay learns who asks, a target learns what is
 /// asked, and neither learns both.
@@ -58,19 +63,10 @@ use crate::servers::signed_lists;
 pub struct ObliviousResolver(Arc<Parts>);
 
 struct Parts {
-    maintenance: Arc<Maintenance>,
-    validation: Arc<Validation>,
-    /// Whether the targets' answers go through `validation`.
-    validates: bool,
+    channel: Channel,
+    time_servers: TimeServers,
+    clock_signs: ClockSigns,
     special_use: SpecialUse,
-    ttl: TtlBounds,
-    tasks: Tasks,
-}
-
-impl Drop for Parts {
-    fn drop(&mut self) {
-        self.tasks.cancel();
-    }
 }
 
 impl fmt::Debug for ObliviousResolver {
@@ -83,11 +79,17 @@ impl ObliviousResolver {
     /// Looks up the records of one type.
     ///
     /// A name that does not exist is a successful look-up, whose answer says NXDOMAIN. Special-use
-    /// names such as `localhost` are answered on this machine. Without validation, the call ends
-    /// within 5 s unless the link has been measured to be slow.
+    /// names such as `localhost` are answered on this machine. The call ends within 5 s if the
+    /// link has been measured to be fast and the resolver does not validate, and else within 30 s.
     pub async fn resolve(&self, name: &str, rtype: Rtype) -> Result<Resolution, ResolveError> {
         let name = name.parse().map_err(|_| ResolveError::InvalidName)?;
-        let resolution = self.look_up(Question::new(name, rtype), false).await?;
+        let resolution = tokio::select! {
+            biased;
+            resolution = self.look_up(Question::new(name, rtype), false) => resolution?,
+            error = self.overdue(MIN_TIME_LIMIT, MAX_QUERY_TIME), if !self.0.channel.validates => {
+                return Err(PathError(error).into());
+            }
+        };
         match resolution.answer {
             Answer { rcode, .. } if rcode.is_answer() => Ok(resolution),
             Answer { error: Some(error), .. } if error.code.is_bogus() => {
@@ -123,46 +125,28 @@ impl ObliviousResolver {
     /// Starts a resolver. It begins to get its keys at once.
     pub(crate) fn start(mut settings: ObliviousSettings) -> Result<Self, StateError> {
         let validator = settings.validator()?;
-        let special_use = settings.special_use();
-        if let Some(state) = &settings.state {
+        if let Some(state) = settings.storage.readable() {
             signed_lists::restore(&settings.sources.lists, state)?;
             settings.sources.restore_draw(state)?;
         }
-        let ObliviousSettings { state, sources, privacy, ttl, validates, .. } = settings;
-        let bootstrap = Bootstrap::new(settings.bootstrap_resolvers, state.clone())?;
-        let dialer = Dialer::new(sources.pinned.clone(), bootstrap.clone());
-        let network = Network {
-            client: Client::new(dialer, settings.tls, PoolLimits::default()).into(),
-            key_proxy: privacy.key_proxy.clone(),
-            allows_same_operator: privacy.allow_same_operator,
-        };
-        let key_policy = KeyPolicy {
-            mode: privacy.key_fetch,
-            has_proxy: privacy.key_proxy.is_some(),
-            refetch: RefetchRate {
-                burst: privacy.key_refetch_burst,
-                every: privacy.key_refetch_every.0,
-            },
-        };
-        let machine = Machine::new(privacy.selection, key_policy, validates, rand::make_rng());
-        let tasks = Tasks::default();
-        let driver = Driver::start(machine, network, state.clone(), &tasks);
-        let validation = Validation::new(validator, driver.clone(), special_use.clone(), ttl);
-        let maintenance = Arc::new(Maintenance { driver, sources, privacy, bootstrap, state });
-        let resolver =
-            Self(Parts { maintenance, validation, validates, special_use, ttl, tasks }.into());
-        resolver.maintenance().rebuild_paths()?;
-        Ok(resolver)
+        let clock_signs = ClockSigns::default();
+        let time_servers = TimeServers::new(settings.clone(), clock_signs.clone());
+        settings.reach.tls = settings.reach.tls.noting_clock_signs(&clock_signs);
+        let channel = Channel::start(&settings, validator)?;
+        Ok(Self(
+            Parts { channel, time_servers, clock_signs, special_use: settings.special_use() }
+                .into(),
+        ))
     }
 
     /// Follows rollovers of the trust anchors in the background, through oblivious queries.
     pub(super) fn follow_anchors(&self) {
         let validator = self.validator().clone();
-        let source = self.0.validation.source();
-        let state = self.maintenance().state.clone();
-        self.0.tasks.spawn(async move {
+        let source = self.0.channel.validation.source();
+        let storage = self.maintenance().storage.clone();
+        self.0.channel.tasks.spawn(async move {
             let save = |changed| {
-                if let Some(state) = &state {
+                if let Some(state) = storage.writable() {
                     anchors::save_state(state, changed);
                 }
             };
@@ -196,25 +180,61 @@ impl ObliviousResolver {
     }
 
     async fn ask(&self, lookup: &Lookup) -> Result<Answered, AttemptError> {
-        if self.0.validates {
-            // Boxed, so that look-ups without validation do not carry the validator's large future.
-            return Box::pin(self.0.validation.resolve(lookup)).await;
+        let Parts { channel, time_servers, .. } = &*self.0;
+        match time_servers.contains(&lookup.question.name) {
+            true => Box::pin(time_servers.ask(lookup, channel)).await,
+            false => channel.ask(lookup).await,
         }
-        let Reply { message, path, key_source, .. } =
-            self.driver().ask(outgoing_query(lookup), Placement::Any).await?;
-        Ok(Answered { answer: answer_in(message, &lookup.question, self.0.ttl), path, key_source })
+    }
+
+    /// Completes when a look-up that starts now is overdue, with the likeliest reason.
+    ///
+    /// The time is `least` on a fast link, and `if_unmeasured` if no path has been measured by then.
+    async fn overdue(&self, least: Duration, if_unmeasured: Duration) -> AttemptError {
+        sleep(least).await;
+        let limit = self.driver().time_limit().unwrap_or(if_unmeasured);
+        sleep(limit.saturating_sub(least)).await;
+        self.driver().reason_for_delay()
+    }
+
+    /// Returns the fault of this machine or its network that seems to stop all paths.
+    pub(crate) fn trouble(&self) -> Option<Trouble> {
+        let driver = self.driver();
+        let (status, _) = driver.status();
+        Trouble::diagnose(
+            &status,
+            self.0.clock_signs.lag(),
+            driver.network.bootstrap.suggests_captive_portal(),
+        )
+    }
+
+    /// Logs each [`Trouble`] when it begins. This never returns.
+    pub(crate) async fn warn_of_trouble(self) {
+        let mut reported = None;
+        loop {
+            self.driver().health_changed.notified().await;
+            sleep(DIAGNOSIS_DELAY).await;
+            match self.trouble() {
+                Some(trouble) if reported != Some(trouble.kind()) => {
+                    tracing::warn!("{trouble}");
+                    reported = Some(trouble.kind());
+                }
+                None if self.driver().status().0.has_working_path() => reported = None,
+                _ => {}
+            }
+        }
     }
 
     pub(crate) fn driver(&self) -> &Arc<Driver> {
-        &self.0.maintenance.driver
+        self.0.channel.driver()
     }
 
     pub(crate) fn maintenance(&self) -> &Arc<Maintenance> {
-        &self.0.maintenance
+        &self.0.channel.maintenance
     }
 
     pub(crate) fn validator(&self) -> &StubValidator {
-        &self.0.validation.validator
+        &self.0.channel.validation.validator
     }
 
     /// Makes `daemon` fail if one of this resolver's tasks panics.
@@ -222,7 +242,7 @@ impl ObliviousResolver {
     /// The resolver has tasks of its own, so that it still answers while a stopping daemon waits for
     /// the queries in flight.
     pub(crate) fn fail_with(&self, daemon: &Tasks) {
-        let own = self.0.tasks.clone();
+        let own = self.0.channel.tasks.clone();
         let failing = daemon.clone();
         daemon.spawn(async move {
             own.stopping().await;
@@ -240,5 +260,11 @@ impl Upstream for ObliviousUpstream {
     async fn resolve(&self, lookup: &Lookup, _min_ttl_left: u32) -> Answer {
         let Self(resolver) = self;
         resolver.ask(lookup).await.map_or_else(|error| no_path(&error), |answered| answered.answer)
+    }
+
+    async fn overdue(&self) -> Answer {
+        let Self(resolver) = self;
+        let least = if resolver.0.channel.validates { QUESTION_TIME } else { MIN_TIME_LIMIT };
+        no_path(&resolver.overdue(least, least).await)
     }
 }

@@ -10,7 +10,7 @@ use futures_util::future::BoxFuture;
 use odoh_dns_service::Lookup;
 use odoh_merge::{Limits, Merger};
 use odoh_policy::SpecialUse;
-use odoh_resolver::{Forwarder, Options, StubValidator, limits};
+use odoh_resolver::{Forwarder, Options, StubValidator};
 use odoh_wire::{Answer, ErrorCode, Message, Name, Question, Rcode, Rtype, TtlBounds};
 use tokio::time::timeout;
 
@@ -18,7 +18,7 @@ use super::answer::{Answered, answer_in, no_path};
 use super::driver::Driver;
 use super::error::AttemptError;
 use super::exchange::outgoing_query;
-use super::machine::{History, Placement, Reply, TargetId};
+use super::machine::{History, MAX_QUERY_TIME, Placement, Reply, TargetId};
 
 /// The limit on concurrent queries for keys. Each question needs one at a time, and most are merged.
 const KEY_QUERY_LIMITS: Limits = Limits::running(1_024, Duration::from_secs(1));
@@ -69,7 +69,7 @@ impl Validation {
                 _ => Ok(first),
             }
         };
-        timeout(limits::QUESTION_TIME, work).await.unwrap_or(Err(AttemptError::Silent))
+        timeout(MAX_QUERY_TIME, work).await.unwrap_or(Err(AttemptError::Silent))
     }
 
     /// Gets and validates one target's answer. If it is bogus, also returns where the name has been.
@@ -89,7 +89,8 @@ impl Validation {
             known: Some((question.clone(), unchecked)),
         };
         let options = Options { checking_disabled: lookup.checking_disabled, min_ttl_left: 0 };
-        let answer = self.validator.resolve(question, options, &source).await;
+        let answer =
+            self.validator.resolve_within(MAX_QUERY_TIME, question, options, &source).await;
         if was_answered {
             self.driver.report_verdict(path.target, answer.rcode.is_answer());
         }

@@ -1,7 +1,7 @@
 //! The public servers that the client uses by default, and who runs them. The relays, targets and
 //! operators are those of DNSCrypt's server lists.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use odoh_dns_service::Server;
 
 /// The default relays. Each needs an entry in `OPERATORS` too.
 pub(crate) const RELAYS: [&str; 2] =
@@ -14,13 +14,41 @@ pub(crate) const TARGETS: [&str; 3] = [
     "https://dope.snowstorm.love/dns-query",
 ];
 
-/// The default bootstrap resolvers: Quad9 and Google. Neither runs a default relay or target, so
-/// neither can correlate our address look-ups with the queries that follow.
-pub(crate) const BOOTSTRAP: [IpAddr; 4] = [
-    IpAddr::V4(Ipv4Addr::new(9, 9, 9, 9)),
-    IpAddr::V6(Ipv6Addr::new(0x2620, 0xfe, 0, 0, 0, 0, 0, 0xfe)),
-    IpAddr::V4(Ipv4Addr::new(8, 8, 8, 8)),
-    IpAddr::V6(Ipv6Addr::new(0x2001, 0x4860, 0x4860, 0, 0, 0, 0, 0x8888)),
+/// The addresses of the default bootstrap resolvers: Quad9 and Google. Neither runs a default relay
+/// or target, so neither can correlate our address look-ups with the queries that follow. Their
+/// certificates cover these addresses.
+const BOOTSTRAP: [&str; 4] = ["9.9.9.9", "[2620:fe::fe]", "8.8.8.8", "[2001:4860:4860::8888]"];
+
+/// Returns the default bootstrap resolvers: the built-in ones over DoH, then `of_stamp` and the
+/// built-in ones over plain DNS, and last the network's own.
+pub(crate) fn bootstrap(of_stamp: impl Iterator<Item = Server>) -> Vec<Server> {
+    let parsed =
+        |entries: [String; 4]| entries.into_iter().filter_map(|entry| entry.try_into().ok());
+    let encrypted = parsed(BOOTSTRAP.map(|address| format!("https://{address}/dns-query")));
+    let plain = parsed(BOOTSTRAP.map(|address| format!("{address}:53")));
+    encrypted.chain(of_stamp).chain(plain).chain([Server::Network]).collect()
+}
+
+/// The time servers that operating systems ask by default. Each name stands for those below it too,
+/// and most Linux distributions have a zone in the NTP pool.
+pub(crate) const TIME_SERVERS: [&str; 17] = [
+    "pool.ntp.org",
+    "ntp.ubuntu.com",
+    "ntp-bootstrap.ubuntu.com",
+    "time.apple.com",
+    "time.asia.apple.com",
+    "time.euro.apple.com",
+    "time-ios.apple.com",
+    "time-macos.apple.com",
+    "time.windows.com",
+    "time.nist.gov",
+    "time.google.com",
+    "time1.google.com",
+    "time2.google.com",
+    "time3.google.com",
+    "time4.google.com",
+    "time.android.com",
+    "time.cloudflare.com",
 ];
 
 /// Pairs of a domain and an operator that can see the traffic of the hosts in that domain. A domain
@@ -46,4 +74,16 @@ pub(crate) fn operators_of(name: &str) -> impl Iterator<Item = String> {
         .into_iter()
         .filter(move |(domain, _)| is_within(*domain))
         .map(|(_, operator)| operator.into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_default_bootstrap_begins_encrypted_and_ends_with_the_networks_resolvers() {
+        let resolvers = bootstrap(std::iter::empty());
+        let kinds = resolvers.iter().map(|resolver| resolver.to_string()[..3].to_owned());
+        assert_eq!(kinds.collect::<Vec<_>>().join(" "), "htt htt htt htt udp udp udp udp the");
+    }
 }

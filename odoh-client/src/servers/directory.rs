@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use odoh_daemon::{ConfigError, ConfigFile, StateDir, StateError};
 use odoh_formats::{Host, StampKind};
+use parking_lot::Mutex;
 
 use crate::config::{Config, Overrides, RelaySection, TargetSection};
 use crate::oblivious::token::Token;
@@ -27,19 +28,26 @@ pub(crate) struct ServerSources {
     /// The kinds of server that the command line names. The server lists add none of these kinds.
     overridden: Vec<StampKind>,
     /// The addresses in `outbound.hosts`.
-    pub(crate) pinned: HashMap<Host, Vec<IpAddr>>,
-    draw: Draw,
+    pinned: HashMap<Host, Vec<IpAddr>>,
+    draw: Mutex<Draw>,
 }
 
 impl ServerSources {
     pub(crate) fn without_lists(configured: Directory, pinned: HashMap<Host, Vec<IpAddr>>) -> Self {
-        Self { configured, lists: Vec::new(), overridden: Vec::new(), pinned, draw: Draw::random() }
+        Self {
+            configured,
+            lists: Vec::new(),
+            overridden: Vec::new(),
+            pinned,
+            draw: Draw::random().into(),
+        }
     }
 
     /// Makes the draw from the server lists the same as in earlier runs.
-    pub(crate) fn restore_draw(&mut self, state: &StateDir) -> Result<(), StateError> {
+    pub(crate) fn restore_draw(&self, state: &StateDir) -> Result<(), StateError> {
         if !self.lists.is_empty() {
-            self.draw = self.draw.or_saved(state)?;
+            let mut draw = self.draw.lock();
+            *draw = draw.or_saved(state)?;
         }
         Ok(())
     }
@@ -64,10 +72,11 @@ impl ServerSources {
             .filter(|location| known.insert(location.url.clone()))
             .map(|location| Party::new(location, None, &self.pinned))
             .partition(|party| party.location.may_be(StampKind::Relay));
-        for party in self.draw.arrange(relays) {
+        let draw = *self.draw.lock();
+        for party in draw.arrange(relays) {
             directory.relays.push(Relay { party, position: Position::Any, token: None });
         }
-        for party in self.draw.arrange(targets).into_iter().take(LISTED_TARGETS) {
+        for party in draw.arrange(targets).into_iter().take(LISTED_TARGETS) {
             directory.targets.push(Target { party, suite: Default::default() });
         }
         directory
@@ -122,7 +131,7 @@ pub(crate) fn load(
     for (index, section) in config.lists.drain(..).enumerate() {
         lists.push(ServerList::load(file, &format!("lists[{index}]"), section)?);
     }
-    Ok(ServerSources { configured, lists, overridden, pinned, draw: Draw::random() })
+    Ok(ServerSources { configured, lists, overridden, pinned, draw: Draw::random().into() })
 }
 
 /// Returns the command line's servers if it names any, else the file's, else the defaults.

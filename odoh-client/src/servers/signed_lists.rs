@@ -23,6 +23,8 @@ const MIN_RETRY_PAUSE: Duration = Duration::from_secs(1);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(900);
 /// The longest pause while there is no copy. It is short, as there may be no path without one.
 const MAX_RETRY_PAUSE_WITHOUT_COPY: Duration = Duration::from_secs(30);
+/// The most skipped entries that are reported. A list of another protocol has hundreds.
+const MAX_REPORTED_ENTRIES: usize = 10;
 /// The default of `refresh_every`. Public servers come and go over weeks.
 const DEFAULT_REFRESH: Period = Period::seconds(86_400);
 
@@ -193,6 +195,9 @@ impl ServerList {
         let is_news = held.as_ref().is_none_or(|held| held.text != fresh.text);
         if is_news {
             self.warn_of_unknown_names(&fresh.text);
+            self.skipped_entries(&fresh.text)
+                .iter()
+                .for_each(|problem| tracing::warn!("{problem}"));
         }
         *held = Some(fresh);
         Ok(())
@@ -205,6 +210,41 @@ impl ServerList {
                 tracing::warn!("the server list {} has no entry named {pattern:?}", self.name);
             }
         }
+    }
+
+    /// Describes the entries in the current copy that cannot be used, for `doctor`.
+    pub(crate) fn problems(&self) -> Vec<String> {
+        self.copy.lock().iter().flat_map(|copy| self.skipped_entries(&copy.text)).collect()
+    }
+
+    /// Describes each chosen entry that is unreadable, and each under `only` that lacks a required
+    /// property. Other entries that lack one are left out on purpose.
+    fn skipped_entries(&self, text: &str) -> Vec<String> {
+        let problem = |(name, stamp): (&str, &str)| {
+            let problem = match stamp.parse::<Location>() {
+                Err(error) => format!("{error}. Tell the list's publisher, or add it to `exclude`"),
+                Ok(location) if self.only.is_some() && !self.has_required_properties(&location) => {
+                    "it does not claim all that `require` asks for. Shorten `require` to use it"
+                        .into()
+                }
+                Ok(_) => return None,
+            };
+            Some(format!(
+                "the entry {name:?} of the server list {} is skipped: {problem}",
+                self.name
+            ))
+        };
+        let chosen = named_stamps(text).filter(|(name, _)| self.is_chosen(name));
+        chosen.filter_map(problem).take(MAX_REPORTED_ENTRIES).collect()
+    }
+
+    fn has_required_properties(&self, location: &Location) -> bool {
+        location.stamp.as_ref().is_some_and(|stamp| {
+            // A relay can neither validate nor filter.
+            let applicable = if stamp.kind == StampKind::Relay { Stamp::NO_LOGS } else { u64::MAX };
+            let required = self.required & applicable;
+            stamp.properties & required == required
+        })
     }
 
     /// Returns whether `only` and `exclude` allow the entry with this name.
@@ -261,21 +301,10 @@ impl ServerList {
     pub(crate) fn entries(&self) -> Vec<Location> {
         let copy = self.copy.lock();
         let stamps = copy.iter().flat_map(|copy| named_stamps(&copy.text));
-        let is_acceptable = |location: &Location| {
-            location.stamp.as_ref().is_some_and(|stamp| {
-                // A relay can neither validate nor filter.
-                let required = if stamp.kind == StampKind::Relay {
-                    self.required & Stamp::NO_LOGS
-                } else {
-                    self.required
-                };
-                stamp.properties & required == required
-            })
-        };
         stamps
             .filter(|(name, _)| self.is_chosen(name))
             .filter_map(|(_, stamp)| stamp.parse().ok())
-            .filter(is_acceptable)
+            .filter(|location| self.has_required_properties(location))
             .collect()
     }
 }

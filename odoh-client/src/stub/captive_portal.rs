@@ -7,16 +7,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use odoh_daemon::{StateDir, StateFile};
+use odoh_daemon::{FileWatch, StateDir, StateFile};
 use odoh_dns_service::{Service, Upstream};
 use odoh_resolver::{Clock, SystemClock};
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, timeout};
 
 /// The longest that captive portal mode may last. It is ample for a log-in.
 pub(crate) const MAX_DURATION: Duration = Duration::from_secs(30 * 60);
-/// How often the daemon looks for a request: often enough that the command seems immediate.
-pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(500);
+/// How soon the log says that captive portal mode has ended.
+const END_CHECK_INTERVAL: Duration = Duration::from_millis(500);
 /// How long the command waits for the daemon. The daemon ignores older requests, so that a file
 /// left behind cannot turn obliviousness off at a later start.
 pub(crate) const REQUEST_LIFETIME: Duration = Duration::from_secs(5);
@@ -40,7 +40,9 @@ impl StateFile for Request {
 /// Carries out requests as they appear, and warns in the log while captive portal mode is on.
 pub(crate) async fn watch_for_requests<U: Upstream>(service: Arc<Service<U>>, state: StateDir) {
     let mut warned_at: Option<Instant> = None;
+    let mut watch = FileWatch::default();
     loop {
+        watch.watch(&[state.path(Request::NAME)]);
         if let Ok(Some(Request { seconds, made })) = state.peek() {
             if SystemClock.unix_time().abs_diff(made) <= REQUEST_LIFETIME.as_secs() {
                 service.set_captive_portal_mode(Duration::from_secs(seconds).min(MAX_DURATION));
@@ -66,7 +68,8 @@ pub(crate) async fn watch_for_requests<U: Upstream>(service: Arc<Service<U>>, st
             }
             _ => {}
         }
-        sleep(POLL_INTERVAL).await;
+        let pause = if warned_at.is_some() { END_CHECK_INTERVAL } else { Duration::MAX };
+        let _ = timeout(pause, watch.changed()).await;
     }
 }
 

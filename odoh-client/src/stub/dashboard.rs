@@ -101,6 +101,9 @@ impl Panels for ClientDashboard {
     fn status(&self) -> Map<String, Value> {
         let service = &self.service;
         let (status, table) = self.oblivious.driver().status();
+        let trouble = self.oblivious.trouble();
+        let trouble =
+            trouble.map(|found| json!({ "kind": found.kind(), "advice": found.to_string() }));
         let members = [
             ("relays", table.hops.iter().map(|hop| relay_status(hop, &status, &table)).collect()),
             (
@@ -117,6 +120,7 @@ impl Panels for ClientDashboard {
             ("allowed", json!(self.allowed.lock().names)),
             ("pause_seconds", json!(seconds(service.pause_left()))),
             ("portal_seconds", json!(seconds(service.captive_portal_left()))),
+            ("trouble", json!(trouble)),
             ("keeps_recent", json!(service.recent_queries().is_some())),
         ];
         members.into_iter().map(|(name, value)| (name.into(), value)).collect()

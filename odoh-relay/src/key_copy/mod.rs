@@ -38,6 +38,8 @@ const MAX_COPIES: usize = 1_024;
 const MAX_LIST_BYTES: usize = 16 << 10;
 /// The time that a target has to send its key list, which it can serve without resolving anything.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
+/// The time by which a request for a tunnel may overtake the request for its copy.
+const REORDERING_TIME: Duration = Duration::from_millis(50);
 
 /// The limits on concurrent fetches. When 256 are running, a new one evicts one that is a second old,
 /// so slow targets cannot shut out the others. The server's limits already bound the waiters.
@@ -129,6 +131,22 @@ impl KeyCopies {
             .filter(|copy| copy.expires + FETCH_TIMEOUT > Instant::now())
             .max_by_key(|copy| copy.expires)
             .map(|copy| copy.address())
+    }
+
+    /// Waits for a target's copy, if it has none and one is being fetched.
+    ///
+    /// A client asks for the copy and the tunnel at once, and either request may be handled first.
+    pub(crate) async fn wait_for_first_copy(&self, target: &Authority) {
+        for pause in [Duration::ZERO, REORDERING_TIME] {
+            if self.verified_address(target).is_some() {
+                return;
+            }
+            tokio::time::sleep(pause).await;
+            for path in KEY_LIST_URL_PATHS {
+                let url = Url { authority: target.clone(), path: PathAndQuery::from_static(path) };
+                self.fetches.until_done(&url).await;
+            }
+        }
     }
 
     /// Makes the next request for a copy check the target's address, because connecting to the

@@ -1,12 +1,14 @@
 //! Rotates and saves the keys, and notices when the operator retires them or replaces the seed.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use odoh::{DatedKey, KeyRing, Stage};
-use odoh_daemon::{StateDir, StateError};
+use odoh_daemon::{FileWatch, StateDir, StateError};
 use odoh_resolver::{Clock, SystemClock};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
 
 use super::active::{KeySet, Keys};
 use super::file;
@@ -14,7 +16,7 @@ use super::seed::Seed;
 use super::settings::KeySettings;
 
 /// Seconds between attempts to save the keys after a failure. Each failure is logged, so trying
-/// every second would flood the log.
+/// more often would flood the log.
 const SAVE_RETRY_SECONDS: u64 = 30;
 
 /// The leading bytes of a key ID that the log shows: enough to tell keys apart.
@@ -25,6 +27,8 @@ pub(crate) struct KeyManager {
     pub(crate) keys: Arc<Keys>,
     state_dir: StateDir,
     state: Mutex<ManagerState>,
+    /// Signals that the schedule or the seed's path may have changed.
+    reloaded: Notify,
 }
 
 /// The part of the manager that reloads and the timer both change.
@@ -62,7 +66,7 @@ impl KeyManager {
         let has_file = !file::is_gone(&state_dir);
         let state =
             ManagerState { settings, has_file, random, save_failed_at, seed_problem: None }.into();
-        let manager = Self { keys: Arc::default(), state_dir, state };
+        let manager = Self { keys: Arc::default(), state_dir, state, reloaded: Notify::new() };
         manager.publish(&manager.state.lock(), now);
         Ok(manager)
     }
@@ -77,18 +81,45 @@ impl KeyManager {
         }
         drop(state);
         self.update(SystemClock.unix_time());
+        self.reloaded.notify_one();
     }
 
-    /// Updates the keys at the start of every second. Sleeping until the next rotation would miss a
-    /// jump of the clock, a deleted `keys.json` and a replaced seed.
+    /// Updates the keys whenever one is due, and when `keys.json` or the seed file changes.
+    ///
+    /// The watch also wakes once a minute, which catches a jump of the clock.
     pub(crate) async fn run(self: Arc<Self>) {
+        let mut watch = FileWatch::default();
         loop {
-            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-            let until_next_second = Duration::from_secs(1) - Duration::new(0, now.subsec_nanos());
-            tokio::time::sleep(until_next_second).await;
+            watch.watch(&self.watched_files());
             let manager = self.clone();
-            odoh_transport::run_blocking(move || manager.update(SystemClock.unix_time())).await;
+            let next_change = odoh_transport::run_blocking(move || {
+                let now = SystemClock.unix_time();
+                manager.update(now);
+                manager.next_change(now)
+            });
+            let next_change = Duration::from_secs(next_change.await);
+            let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+            tokio::select! {
+                () = tokio::time::sleep(next_change.saturating_sub(now)) => {}
+                () = watch.changed() => {}
+                () = self.reloaded.notified() => {}
+            }
         }
+    }
+
+    fn watched_files(&self) -> Vec<PathBuf> {
+        let seed = self.state.lock().settings.seed.as_ref().map(|seed| seed.path.clone());
+        seed.into_iter().chain([self.state_dir.path(file::NAME)]).collect()
+    }
+
+    /// Returns the first moment after `now` at which a key changes its stage, or a save is retried.
+    fn next_change(&self, now: u64) -> u64 {
+        let state = self.state.lock();
+        let keys = self.keys.snapshot();
+        let stages = |key: &DatedKey| [key.created, state.settings.rotation.due(key), key.expires];
+        let changes = keys.ring.keys().flat_map(|(key, _)| stages(key));
+        let retry = state.save_failed_at.map(|failed_at| failed_at + SAVE_RETRY_SECONDS);
+        changes.chain(retry).filter(|moment| *moment > now).min().unwrap_or(u64::MAX)
     }
 
     fn update(&self, now: u64) {

@@ -6,12 +6,15 @@ use std::time::Duration;
 use odoh_transport::server::ResponseCounts;
 use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::time::Instant;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
 
 /// The time between two samples of the history.
 const INTERVAL: Duration = Duration::from_secs(5);
-/// The number of samples that are kept, which covers ten minutes.
-const SAMPLES: usize = 120;
+/// The time between two samples while nothing is being answered, so that an idle daemon sleeps.
+const IDLE_INTERVAL: Duration = Duration::from_secs(60);
+/// The time that the history covers.
+const SPAN: Duration = Duration::from_secs(600);
 
 /// What a daemon has answered since it started.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -56,31 +59,38 @@ pub(super) struct History {
     started: Instant,
     read: Option<ReadTotals>,
     samples: Mutex<VecDeque<Sample>>,
+    /// Signals that someone looks at the history, and so wants every sample.
+    viewed: Notify,
 }
 
 impl History {
     pub(super) fn new(read: Option<ReadTotals>) -> Self {
-        Self { started: Instant::now(), read, samples: Mutex::default() }
+        Self { started: Instant::now(), read, samples: Mutex::default(), viewed: Notify::new() }
     }
 
     /// Takes a sample at each interval, for as long as the future is polled.
     pub(super) async fn record(&self) {
+        let mut earlier_queries = None;
         loop {
-            self.push(self.now());
-            tokio::time::sleep(INTERVAL).await;
+            let sample = self.now();
+            self.push(sample);
+            let queries = Some(sample.totals.queries);
+            if std::mem::replace(&mut earlier_queries, queries) == queries {
+                let _ = timeout(IDLE_INTERVAL - INTERVAL, self.viewed.notified()).await;
+            }
+            sleep(INTERVAL).await;
         }
     }
 
     fn push(&self, sample: Sample) {
         let mut samples = self.samples.lock();
-        if samples.len() == SAMPLES {
-            samples.pop_front();
-        }
+        samples.retain(|old| sample.uptime_seconds - old.uptime_seconds < SPAN.as_secs_f64());
         samples.push_back(sample);
     }
 
     /// Returns the recorded samples, with the oldest first.
     pub(super) fn samples(&self) -> VecDeque<Sample> {
+        self.viewed.notify_one();
         self.samples.lock().clone()
     }
 

@@ -1,4 +1,5 @@
-//! File access: bounded reads, atomic writes, state files, and the Landlock sandbox.
+//! File access: bounded reads, atomic writes, state files, waiting for changes, and the Landlock
+//! sandbox.
 
 pub(crate) mod atomic;
 pub(crate) mod landlock;
@@ -6,3 +7,4 @@ pub(crate) mod landlock;
 mod owner;
 pub(crate) mod read;
 pub(crate) mod state;
+pub(crate) mod watch;

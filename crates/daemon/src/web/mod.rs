@@ -11,7 +11,7 @@ use odoh_formats::{Host, Stamp, StampKind};
 use odoh_transport::server::{Admission, Handler, Limits, Proxies, Rules, Server};
 use odoh_transport::tls::ServerTls;
 use odoh_transport::{Authority, listen};
-use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use crate::config::{ConfigError, ConfigFile};
 use crate::error::Error;
@@ -165,11 +165,11 @@ impl Web {
             .clone()
             .zip(running.listeners.https.first())
             .map(|(host, address)| Authority { host, port: address.port() });
-        let access_policy = Arc::new(Mutex::new(self.access_policy));
-        tasks.spawn(access::refresh_jwks(access_policy.clone()));
-        let current = access_policy.clone();
+        let access_policy = watch::Sender::new(self.access_policy);
+        tasks.spawn(access::refresh_jwks(access_policy.subscribe()));
+        let current = access_policy.subscribe();
         running.ready_when("the JWKS has not been fetched yet", move || {
-            current.lock().as_ref().is_none_or(|policy| policy.is_ready())
+            current.borrow().as_ref().is_none_or(|policy| policy.is_ready())
         });
         let public_host = self.public_host.or(listening);
         let host = public_host.as_ref().map(|public| public.host.clone()).or(host);
@@ -184,7 +184,7 @@ pub struct Serving {
     host: Option<Host>,
     public_host: Option<Authority>,
     watcher: Option<Arc<CertificateWatcher>>,
-    access_policy: Arc<Mutex<Option<Arc<AccessPolicy>>>>,
+    access_policy: watch::Sender<Option<Arc<AccessPolicy>>>,
 }
 
 impl Serving {
@@ -223,11 +223,10 @@ impl Serving {
     ///
     /// The listeners, the ACME settings and the choice between files and ACME need a restart.
     pub fn reload(&self, fresh: Web) {
-        let mut access_policy = self.access_policy.lock();
-        if let (Some(new), Some(old)) = (&fresh.access_policy, &*access_policy) {
+        if let (Some(new), Some(old)) = (&fresh.access_policy, &*self.access_policy.borrow()) {
             new.inherit_keys(old);
         }
-        *access_policy = fresh.access_policy;
+        self.access_policy.send_replace(fresh.access_policy);
         self.server.set_rules(fresh.rules);
         if let (Some(watcher), CertificateSource::Files(files)) = (&self.watcher, fresh.certificate)
         {

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use odoh_policy::drop_private_addresses;
 use odoh_resolver::{Forwarder, Options, jittered_ttl};
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Rtype, Subnet, TtlBounds};
 
@@ -17,8 +18,30 @@ use crate::forward::ServerGroup;
 const CAPTIVE_PORTAL_TTL: TtlBounds = TtlBounds { min: 0, max: 0, max_negative: 0 };
 
 impl<U: Upstream> Service<U> {
+    /// Fetches the answer for `key`, and removes what its askers must not get.
+    pub(crate) async fn resolve_and_filter(
+        self: &Arc<Self>,
+        key: &Key,
+        snapshot: &Snapshot,
+        min_ttl_left: u32,
+    ) -> Answer {
+        let lookup = &key.lookup;
+        let mut answer = self.resolve(key, snapshot, min_ttl_left).await;
+        self.metrics.count_verdict(&answer);
+        if !lookup.dnssec_ok {
+            answer.strip_dnssec(lookup.question.rtype);
+        }
+        // A captive portal's log-in page usually has a private address.
+        if !key.is_for_captive_portal()
+            && snapshot.settings.guards_against_rebinding(&lookup.question.name)
+        {
+            drop_private_addresses(&mut answer);
+        }
+        answer
+    }
+
     /// Fetches the answer for `key`, bypassing the answer cache.
-    pub(crate) async fn resolve(
+    async fn resolve(
         self: &Arc<Self>,
         key: &Key,
         snapshot: &Snapshot,

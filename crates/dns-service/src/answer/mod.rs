@@ -1,6 +1,7 @@
 //! The answer pipeline: everything between a received query and its encoded reply.
 
 mod dispatch;
+pub(crate) mod dns64;
 pub(crate) mod reply;
 pub(crate) mod service;
 pub(crate) mod snapshot;

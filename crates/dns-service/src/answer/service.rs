@@ -6,7 +6,6 @@ use std::time::Duration;
 use odoh_daemon::StateDir;
 use odoh_daemon::metrics::CallbackMetric;
 use odoh_merge::{Limits, Merger, Overloaded, Ticket};
-use odoh_policy::drop_private_addresses;
 use odoh_transport::server::{AdmittedConnection, Permit, Refusal};
 use odoh_wire::{Answer, ErrorCode, Query, Question, Rcode, Rejected};
 use parking_lot::RwLock;
@@ -14,6 +13,7 @@ use prometheus_client::registry::Registry;
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
+use crate::answer::dns64;
 use crate::answer::reply::{Reply, ReplyBuilder, Source, refusal};
 use crate::answer::snapshot::{Decision, Destination, LocalAliasChain, Snapshot};
 use crate::answer::upstream::{Egress, Lookup, Upstream};
@@ -80,6 +80,8 @@ pub(crate) struct Waiting {
     ticket: Result<Ticket<Arc<Entry>>, Overloaded>,
     /// The expired answer to fall back on.
     stale: Option<Arc<Entry>>,
+    /// Whether the upstream decides how long the query waits. A forwarding rule has its own limit.
+    is_for_upstream: bool,
 }
 
 impl<U: Upstream> Service<U> {
@@ -235,7 +237,7 @@ impl<U: Upstream> Service<U> {
         let reply = match decision {
             Decision::Answer(answer) => builder.local(answer),
             Decision::Block => builder.blocked("the name is on a block list"),
-            Decision::Resolve(_) => {
+            Decision::Resolve(destination) => {
                 let question = alias_chain
                     .as_ref()
                     .map_or(&query.question, |alias_chain| &alias_chain.question)
@@ -257,6 +259,7 @@ impl<U: Upstream> Service<U> {
                             arrived,
                             ticket,
                             stale,
+                            is_for_upstream: matches!(destination, Destination::Upstream),
                         });
                     }
                 }
@@ -292,10 +295,17 @@ impl<U: Upstream> Service<U> {
 
     /// Waits for a pending query's answer, and builds the reply under the settings of that moment.
     pub(crate) async fn finish(&self, waiting: Waiting) -> Vec<u8> {
-        let Waiting { query, alias_chain, via, arrived, ticket, stale } = waiting;
+        let Waiting { query, alias_chain, via, arrived, ticket, stale, is_for_upstream } = waiting;
         let fetched = async { ticket?.wait().await };
         let fetched = match stale {
-            None => fetched.await,
+            None => tokio::select! {
+                biased;
+                fetched = fetched => fetched,
+                failure = self.upstream.overdue(), if is_for_upstream => {
+                    let lookup = Lookup { question: query.question.clone(), dnssec_ok: false, checking_disabled: false };
+                    Ok(Entry::new(&lookup, &failure, Timestamp::now()).into())
+                }
+            },
             Some(_) => timeout(STALE_AFTER, fetched).await.unwrap_or(Err(Overloaded)),
         };
         let snapshot = &self.snapshot();
@@ -319,7 +329,7 @@ impl<U: Upstream> Service<U> {
     }
 
     /// Starts a look-up that caches its answer, or joins an equal one that is in flight.
-    fn fetch(
+    pub(crate) fn fetch(
         self: &Arc<Self>,
         key: Key,
         min_ttl_left: u32,
@@ -327,19 +337,13 @@ impl<U: Upstream> Service<U> {
         let service = self.clone();
         self.in_flight.join(key.clone(), || async move {
             let snapshot = service.snapshot();
-            let lookup = &key.lookup;
-            let mut answer = service.resolve(&key, &snapshot, min_ttl_left).await;
-            service.metrics.count_verdict(&answer);
-            if !lookup.dnssec_ok {
-                answer.strip_dnssec(lookup.question.rtype);
-            }
-            // A captive portal's log-in page usually has a private address.
-            if !key.is_for_captive_portal()
-                && snapshot.settings.guards_against_rebinding(&lookup.question.name)
-            {
-                drop_private_addresses(&mut answer);
-            }
-            let entry = Arc::new(Entry::new(lookup, &answer, Timestamp::now()));
+            let answer = match key.nat64() {
+                Some(_) => {
+                    Box::pin(service.resolve_with_dns64(&key, &snapshot, min_ttl_left)).await
+                }
+                None => service.resolve_and_filter(&key, &snapshot, min_ttl_left).await,
+            };
+            let entry = Arc::new(Entry::new(&key.lookup, &answer, Timestamp::now()));
             // A reload during the look-up may have emptied the cache of answers like this one.
             if service.settings().is_cache_compatible(&snapshot.settings) {
                 service.cache.update(key, &entry);
@@ -359,7 +363,8 @@ fn scope_of(
 ) -> Option<Box<Scope>> {
     // Ignore the EDNS Client Subnet of a sealed query, which would give the client's network away.
     let subnet = if matches!(via, Via::Oblivious(_)) { None } else { query.subnet() };
-    let scope = snapshot.scope(destination, subnet)?;
+    let nat64 = snapshot.settings.nat64.as_ref().and_then(|nat64| dns64::scope_of(query, nat64));
+    let scope = snapshot.scope(destination, subnet, nat64)?;
     if let Scope::Limited { subnet: Some(subnet), .. } = *scope {
         query.set_scope(subnet.prefix());
     }

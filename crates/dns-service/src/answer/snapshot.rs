@@ -8,9 +8,11 @@ use odoh_policy::{List, Lists, LocalAnswer, Match};
 use odoh_transport::Url;
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Record, Subnet};
 
+use crate::answer::dns64;
 use crate::cache::memory::Scope;
 use crate::clock::Countdown;
 use crate::forward::ForwardingRule;
+use crate::nat64::Nat64Status;
 use crate::settings::Settings;
 
 /// The settings, together with the state that changes while the daemon runs.
@@ -127,15 +129,16 @@ impl Snapshot {
         &self,
         destination: Destination<'_>,
         subnet: Option<Subnet>,
+        nat64: Option<Nat64Status>,
     ) -> Option<Box<Scope>> {
         let rule = match destination {
-            Destination::Upstream => return None,
+            Destination::Upstream => return Scope::limited(None, None, nat64),
             Destination::CaptivePortal => return Some(Scope::CaptivePortal.into()),
             Destination::Rule(rule) => rule,
         };
         let subnet = subnet.and_then(|subnet| rule.subnets.apply(subnet));
         let network = rule.group.uses_network().then(|| self.settings.network.identity());
-        (subnet.is_some() || network.is_some()).then(|| Scope::Limited { subnet, network }.into())
+        Scope::limited(subnet, network, nat64)
     }
 
     /// Applies, in order, the local names, the special-use names, the block lists and the
@@ -146,7 +149,8 @@ impl Snapshot {
         dnssec_ok: bool,
     ) -> (Decision<'_>, Option<Box<LocalAliasChain>>) {
         let answer = |answer| (Decision::Answer(answer), None);
-        match self.settings.local.answer(question) {
+        let for_nat64 = || dns64::local_answer(question, self.settings.nat64.as_ref()?);
+        match self.settings.local.answer(question).or_else(for_nat64) {
             None => (self.decide_beyond_local(question, &question.name, dnssec_ok), None),
             Some(LocalAnswer::Records(records)) => answer(Answer { records, ..Answer::default() }),
             Some(LocalAnswer::AliasLoop) => answer(Answer::error(

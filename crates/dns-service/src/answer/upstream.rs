@@ -32,10 +32,17 @@ pub struct Egress {
 
 /// The default source of answers: an oblivious path in the client, and recursion in the target.
 pub trait Upstream: Send + Sync + 'static {
-    /// Returns an answer within 10 s, with its TTLs in bounds. A failure is a SERVFAIL with an
-    /// extended error.
+    /// Returns an answer with its TTLs in bounds. A failure is a SERVFAIL with an extended error.
+    /// The call must end within 10 s, unless [`overdue`](Self::overdue) does.
     ///
     /// For a prefetch, `min_ttl_left` exceeds the seconds that the cached answer has left. An
     /// upstream with its own cache should not return an answer that has less. Otherwise it is zero.
     fn resolve(&self, lookup: &Lookup, min_ttl_left: u32) -> impl Future<Output = Answer> + Send;
+
+    /// Completes when a query that arrives now should wait no longer, with the failure to reply.
+    ///
+    /// The look-up goes on and its answer is cached, so that the application's retry succeeds.
+    fn overdue(&self) -> impl Future<Output = Answer> + Send {
+        std::future::pending()
+    }
 }

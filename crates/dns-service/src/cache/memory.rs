@@ -3,12 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
-use odoh_wire::{Answer, EncodedAnswer, ErrorCode, Name, Rcode, Subnet};
+use odoh_wire::{Answer, EncodedAnswer, ErrorCode, Message, Name, Question, Rcode, Rtype, Subnet};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
 use crate::answer::upstream::Lookup;
 use crate::clock::Timestamp;
+use crate::nat64::Nat64Status;
 
 /// Seconds past its TTL for which an answer may still be served (RFC 8767 §5).
 const MAX_STALE: u32 = 86_400;
@@ -32,14 +33,28 @@ pub(crate) struct Key {
 /// The clients for which an answer is valid, when it is not valid for all.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Scope {
-    /// An answer for one client subnet, or from one network's resolvers, or both.
+    /// An answer for one client subnet, from one network's resolvers, or for one NAT64 prefix.
     Limited {
         subnet: Option<Subnet>,
         /// A hash that identifies the network.
         network: Option<u64>,
+        /// Set if AAAA records are synthesised for a name that has none.
+        nat64: Option<Nat64Status>,
     },
     /// An answer from captive portal mode, which is never cached.
     CaptivePortal,
+}
+
+impl Scope {
+    /// Returns `None` if nothing limits the answer.
+    pub(crate) fn limited(
+        subnet: Option<Subnet>,
+        network: Option<u64>,
+        nat64: Option<Nat64Status>,
+    ) -> Option<Box<Self>> {
+        let is_limited = subnet.is_some() || network.is_some() || nat64.is_some();
+        is_limited.then(|| Self::Limited { subnet, network, nat64 }.into())
+    }
 }
 
 impl Key {
@@ -48,6 +63,24 @@ impl Key {
             Scope::Limited { subnet, .. } => *subnet,
             Scope::CaptivePortal => None,
         }
+    }
+
+    pub(crate) fn nat64(&self) -> Option<Nat64Status> {
+        match self.scope.as_deref()? {
+            Scope::Limited { nat64, .. } => *nat64,
+            Scope::CaptivePortal => None,
+        }
+    }
+
+    /// Returns the key of the same look-up for `rtype`, with no synthesis.
+    pub(crate) fn native(&self, rtype: Rtype) -> Self {
+        let mut lookup = self.lookup.clone();
+        lookup.question.rtype = rtype;
+        let scope = match self.scope.as_deref() {
+            Some(&Scope::Limited { subnet, network, .. }) => Scope::limited(subnet, network, None),
+            _ => self.scope.clone(),
+        };
+        Self { lookup, scope }
     }
 
     pub(crate) fn is_for_captive_portal(&self) -> bool {
@@ -108,6 +141,15 @@ impl Entry {
 
     pub(crate) fn aged_by(self, earlier_age: u32) -> Self {
         Self { earlier_age, ..self }
+    }
+
+    /// Decodes the answer to `question`, with its TTLs reduced by its age.
+    pub(crate) fn decode(&self, question: &Question, now: Timestamp) -> Option<Answer> {
+        let mut answer = Answer::from_reply(Message::decode(&self.answer.to_reply(question)).ok()?);
+        for record in answer.records.iter_mut().chain(&mut answer.authority) {
+            record.ttl = record.ttl.saturating_sub(self.age(now));
+        }
+        Some(answer)
     }
 
     /// Returns the answer's age in seconds.

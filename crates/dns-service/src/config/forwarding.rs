@@ -9,7 +9,7 @@ use odoh_policy::NameList;
 use odoh_resolver::limits::QUESTION_TIME;
 use serde::Deserialize;
 
-use crate::forward::{ForwardingRule, Network, Server, ServerGroup, SubnetPolicy};
+use crate::forward::{ForwardingRule, NetworkResolvers, Server, ServerGroup, SubnetPolicy};
 use crate::lists::file as list_file;
 
 /// An entry of `[[routes]]`: a forwarding rule, which sends some names to other resolvers.
@@ -53,7 +53,7 @@ impl ForwardingRuleSection {
         &self,
         file: &ConfigFile,
         key: &str,
-        network: &Network,
+        network: &NetworkResolvers,
     ) -> Result<LoadedRule, ConfigError> {
         let invalid =
             |part: &str, problem: &str| Err(file.invalid(&format!("{key}.{part}"), problem));
@@ -108,9 +108,10 @@ pub struct NetworkSection {
 }
 
 impl NetworkSection {
-    /// `own` are the addresses on which this daemon serves plain DNS.
-    pub(crate) fn load(&self, file: &ConfigFile, own: Vec<SocketAddr>) -> Network {
+    /// Returns the reader of the network's resolvers. It leaves out `own`, the addresses on which
+    /// this daemon serves plain DNS.
+    pub fn load(&self, file: &ConfigFile, own: Vec<SocketAddr>) -> NetworkResolvers {
         let locate = |paths: &Vec<PathBuf>| paths.iter().map(|path| file.locate(path)).collect();
-        Network::new(self.resolver_files.as_ref().map(locate), own)
+        NetworkResolvers::new(self.resolver_files.as_ref().map(locate), own)
     }
 }

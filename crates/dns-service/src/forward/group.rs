@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
 use super::error::ExchangeError;
-use super::network::Network;
+use super::network::NetworkResolvers;
 use super::server::Server;
 use crate::answer::upstream::Lookup;
 
@@ -48,7 +48,7 @@ impl ServerGroup {
     }
 
     /// Returns the servers, with `network` replaced by the network's resolvers for `name`.
-    fn servers_for(&self, name: &Name, network: &Network) -> Vec<Server> {
+    fn servers_for(&self, name: &Name, network: &NetworkResolvers) -> Vec<Server> {
         let expand = |server: &Server| match server {
             Server::Network => network.resolvers(name).into_iter().map(Server::Udp).collect(),
             _ => vec![server.clone()],
@@ -62,7 +62,7 @@ impl ServerGroup {
         &self,
         lookup: &Lookup,
         subnet: Option<Subnet>,
-        network: &Network,
+        network: &NetworkResolvers,
         client: &Client,
     ) -> Answer {
         let flags = Flags::RD | Flags::CD.when(lookup.checking_disabled);

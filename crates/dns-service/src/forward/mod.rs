@@ -11,7 +11,7 @@ mod server;
 
 pub use address::ServerAddress;
 pub(crate) use group::ServerGroup;
-pub(crate) use network::Network;
+pub use network::NetworkResolvers;
 pub use rule::ForwardingRule;
 pub(crate) use rule::SubnetPolicy;
-pub(crate) use server::Server;
+pub use server::Server;

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use odoh_transport::interfaces;
 use odoh_wire::{DNS_PORT, Name};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -36,7 +37,7 @@ const MAX_RESOLVERS: usize = 6;
 const MAX_FILES: usize = 64;
 
 /// Finds the network's resolvers in the system's files.
-pub(crate) struct Network {
+pub struct NetworkResolvers {
     paths: Vec<PathBuf>,
     /// The addresses on which this daemon serves plain DNS.
     own: Vec<SocketAddr>,
@@ -59,14 +60,21 @@ struct Link {
     written: Option<SystemTime>,
 }
 
-impl Network {
+impl Default for NetworkResolvers {
+    /// Reads the system's usual files, for a program that serves no DNS itself.
+    fn default() -> Self {
+        Self::new(None, Vec::new())
+    }
+}
+
+impl NetworkResolvers {
     pub(crate) fn new(paths: Option<Vec<PathBuf>>, own: Vec<SocketAddr>) -> Self {
         let paths = paths.unwrap_or_else(|| SYSTEM_FILES.map(PathBuf::from).into());
         Self { paths, own, known: Mutex::default() }
     }
 
     /// Returns whether a query to `resolver` would come back to this daemon.
-    pub(crate) fn is_own(&self, resolver: SocketAddr) -> bool {
+    pub fn is_own(&self, resolver: SocketAddr) -> bool {
         self.own.iter().any(|own| {
             // Binding succeeds only for an address of this machine. No packet is sent.
             let is_here =
@@ -78,7 +86,7 @@ impl Network {
 
     /// Returns the resolvers of the link whose domain matches `name` most closely, or else those of
     /// the first link.
-    pub(crate) fn resolvers(&self, name: &Name) -> Vec<SocketAddr> {
+    pub fn resolvers(&self, name: &Name) -> Vec<SocketAddr> {
         let links = self.links();
         let closeness = |link: &&Link| {
             link.domains.iter().filter(|zone| name.is_within(zone)).map(Name::label_count).max()
@@ -153,12 +161,11 @@ fn address(word: &str) -> Option<SocketAddr> {
     let Some((address, interface)) = word.split_once('%') else {
         return ServerAddress::try_from(word.to_owned()).ok().map(|address| address.0);
     };
-    let by_name =
-        || fs::read_to_string(Path::new("/sys/class/net").join(interface).join("ifindex"));
-    let scope = interface.parse().ok().or_else(|| by_name().ok()?.trim().parse().ok());
     Some(match address.parse().ok()? {
         IpAddr::V4(address) => (address, DNS_PORT).into(),
-        IpAddr::V6(address) => SocketAddrV6::new(address, DNS_PORT, 0, scope?).into(),
+        IpAddr::V6(address) => {
+            SocketAddrV6::new(address, DNS_PORT, 0, interfaces::index_of(interface)?).into()
+        }
     })
 }
 
@@ -185,7 +192,7 @@ mod tests {
             fs::write(path(name), text).unwrap();
         }
         let paths = ["missing", "stub", "dhcp", "links"].map(path).into();
-        let network = Network::new(Some(paths), vec!["192.0.2.9:53".parse().unwrap()]);
+        let network = NetworkResolvers::new(Some(paths), vec!["192.0.2.9:53".parse().unwrap()]);
         let resolvers = |name: &str| format!("{:?}", network.resolvers(&name.parse().unwrap()));
         assert_eq!(resolvers("www.example"), "[192.0.2.1:53, [fe80::1%3]:53]");
         assert_eq!(resolvers("www.corp.example"), "[10.0.0.53:53, 10.0.0.54:5353]");

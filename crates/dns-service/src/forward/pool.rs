@@ -25,7 +25,8 @@ const MAX_IDLE: Duration = Duration::from_secs(20);
 /// network can end a connection without notice.
 const REUSE_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub(crate) struct TlsPool {
+/// A DoT resolver, with its idle connections.
+pub struct TlsPool {
     pub(super) server: Authority,
     /// The idle connections, with the most recently used one last.
     idle: Mutex<Vec<IdleConnection>>,

@@ -4,6 +4,7 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use odoh_formats::Host;
 use odoh_resolver::{Protocol, Sockets, Transport};
 use odoh_transport::client::{Client, Fetch};
 use odoh_transport::{Authority, Url};
@@ -19,16 +20,21 @@ const DOT_PORT: u16 = 853;
 /// Encrypted queries are padded to a multiple of this many bytes (RFC 8467 §4.1).
 const QUERY_BLOCK: usize = 128;
 
-/// An entry of a forwarding rule's `upstreams`.
+/// A resolver in a configuration: an entry of a forwarding rule's `upstreams`, or of the client's
+/// `outbound.bootstrap`.
 #[derive(Clone, Deserialize)]
 #[serde(try_from = "String")]
-pub(crate) enum Server {
+#[non_exhaustive]
+pub enum Server {
     /// A placeholder for the resolvers that DHCP or a VPN has supplied.
     Network,
     /// UDP, with a retry over TCP if the reply is truncated.
     Udp(SocketAddr),
+    /// Plain DNS over TCP.
     Tcp(SocketAddr),
+    /// DNS over TLS.
     Tls(Arc<TlsPool>),
+    /// DNS over HTTPS.
     Https(Url),
 }
 
@@ -41,7 +47,7 @@ impl TryFrom<String> for Server {
         let address = || ServerAddress::try_from(rest.to_owned()).ok().map(|address| address.0);
         let authority = || {
             let authority: Authority = rest.parse().ok()?;
-            let has_port = rest.parse::<odoh_formats::Host>().is_err();
+            let has_port = rest.parse::<Host>().is_err();
             Some(if has_port { authority } else { Authority { port: DOT_PORT, ..authority } })
         };
         let server = match &*scheme.to_ascii_lowercase() {
@@ -79,11 +85,27 @@ impl fmt::Debug for Server {
 }
 
 impl Server {
-    pub(crate) fn address(&self) -> Option<SocketAddr> {
+    /// Returns the address of a plain DNS resolver.
+    pub fn address(&self) -> Option<SocketAddr> {
         match self {
             Self::Udp(address) | Self::Tcp(address) => Some(*address),
             Self::Network | Self::Tls(_) | Self::Https(_) => None,
         }
+    }
+
+    /// Returns the host of an encrypted resolver.
+    pub fn host(&self) -> Option<&Host> {
+        match self {
+            Self::Tls(pool) => Some(&pool.server.host),
+            Self::Https(url) => Some(&url.authority.host),
+            Self::Network | Self::Udp(_) | Self::Tcp(_) => None,
+        }
+    }
+
+    /// Sends `query` once, and returns the reply if it is a complete answer or denial. The caller
+    /// applies the timeout.
+    pub async fn ask(&self, query: &Message, client: &Client) -> Option<Message> {
+        self.exchange(query, client).await.ok()
     }
 
     /// Sends `query`, and returns the reply if it is a complete answer or denial. Errors, referrals

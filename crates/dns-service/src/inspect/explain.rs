@@ -139,7 +139,7 @@ impl Snapshot {
             }
             Decision::Block | Decision::Resolve(_) => {
                 let (destination, _) = self.destination(&asked.name);
-                let scope = self.scope(destination, None);
+                let scope = self.scope(destination, None, None);
                 let aliases =
                     cache.map(|cache| cached_aliases(cache, asked, scope)).unwrap_or_default();
                 let alias = match decision {

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use odoh_daemon::web::{Serving, Web};
 use odoh_daemon::{ConfigError, ConfigFile, Error, Running};
 use odoh_formats::DirectProtocol;
-use odoh_transport::listen;
+use odoh_transport::{Tasks, listen};
 
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
@@ -33,13 +33,22 @@ pub fn serve_dns<U: Upstream>(
     let counted = service.clone();
     running.report_totals(move || counted.metrics.totals());
     for &address in addresses {
-        let (socket, listener, bound) = listen::udp_and_tcp(address)?;
-        let tasks = running.tasks();
-        udp::serve(service.clone(), socket, tasks)?;
-        tasks.spawn(tcp::serve(service.clone(), listener, tasks.clone()));
+        let bound = serve_dns_on(service, address, running.tasks())?;
         running.listeners.dns.push(bound);
     }
     Ok(())
+}
+
+/// Serves plain DNS on one more address until `tasks` stop, and returns the bound address.
+pub fn serve_dns_on<U: Upstream>(
+    service: &Arc<Service<U>>,
+    address: SocketAddr,
+    tasks: &Tasks,
+) -> Result<SocketAddr, Error> {
+    let (socket, listener, bound) = listen::udp_and_tcp(address)?;
+    udp::serve(service.clone(), socket, tasks)?;
+    tasks.spawn(tcp::serve(service.clone(), listener, tasks.clone()));
+    Ok(bound)
 }
 
 /// The listeners for DNS over TLS and DNS over QUIC, before they are bound.

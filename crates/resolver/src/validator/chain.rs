@@ -53,6 +53,7 @@ pub(super) struct ChainOfTrust {
     pub(super) anchors: TrustAnchors,
     key_cache: TtlCache<Name, KeyEntry>,
     caches_failures: bool,
+    accepts_future_signatures: bool,
     algorithms: Algorithms,
     ttl: TtlBounds,
     clock: Arc<dyn Clock>,
@@ -65,6 +66,7 @@ impl ChainOfTrust {
             anchors: TrustAnchors::new(settings, clock.clone()),
             key_cache: TtlCache::new(Share::Keys.of(settings.cache_bytes), clock.clone()),
             caches_failures: settings.cache_key_failures,
+            accepts_future_signatures: settings.accept_future_signatures,
             algorithms: Algorithms { sha1: settings.validate_sha1 },
             ttl: settings.ttl,
             clock,
@@ -78,7 +80,12 @@ impl ChainOfTrust {
 
     /// Returns a signature verifier that uses the current time and charges `budget`.
     pub(super) fn verifier<'a>(&self, budget: &'a Budget) -> Verifier<'a> {
-        Verifier { algorithms: self.algorithms, now: self.clock.unix_time() as u32, budget }
+        Verifier {
+            algorithms: self.algorithms,
+            now: self.clock.unix_time() as u32,
+            accepts_future_signatures: self.accepts_future_signatures,
+            budget,
+        }
     }
 
     /// Returns the status of the zone that contains `target`, which must lie within `anchor`.

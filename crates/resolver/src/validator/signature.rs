@@ -76,6 +76,7 @@ pub(super) struct Verifier<'a> {
     pub(super) algorithms: Algorithms,
     /// The Unix time modulo 2³², as RRSIG records count it.
     pub(super) now: u32,
+    pub(super) accepts_future_signatures: bool,
     pub(super) budget: &'a Budget,
 }
 
@@ -104,7 +105,13 @@ impl Verifier<'_> {
             for (_, key) in keys.matching(signature.key_tag, signature.algorithm) {
                 let usable =
                     if key.has(Dnskey::ZONE_KEY) { Ok(()) } else { Err(Bogus::NotZoneKey) };
-                let valid_for = match usable.and(seconds_left(&signature, self.now)) {
+                let seconds_left = match seconds_left(&signature, self.now) {
+                    Err(Bogus::NotYetValid) if self.accepts_future_signatures => {
+                        seconds_left(&signature, signature.inception)
+                    }
+                    outcome => outcome,
+                };
+                let valid_for = match usable.and(seconds_left) {
                     Ok(seconds) => seconds,
                     Err(problem) => {
                         reason = more_specific(reason, problem);

@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,28 +15,19 @@ use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
 use hyper::rt::Executor;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use odoh_formats::Host;
 use parking_lot::Mutex;
-use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep, timeout};
-use tokio_rustls::TlsConnector;
-use tokio_rustls::client::TlsStream;
+use tokio::time::{Instant, sleep};
 
-use super::dial::CONNECT_TIMEOUT;
 use super::error::FetchError;
 use super::fetch::{ConnectedTo, Fetch};
+use super::liveness::{Liveness, PING_AFTER};
+use super::secure::Secured;
 use crate::body::{self, BodyError};
 use crate::h2_task::{CoalescedWrites, StreamSet};
 use crate::server::Response;
-use crate::tls::{ClientTls, HTTP2};
-
-/// How long an HTTP/2 connection may be silent while a request waits, before it is pinged. The ping
-/// tells a dead connection from a slow answer.
-const PING_AFTER: Duration = Duration::from_millis(700);
-/// The time allowed for the reply to a ping: several round trips on a poor mobile link.
-const PING_TIMEOUT: Duration = Duration::from_millis(1_500);
+use crate::tls::HTTP2;
 
 /// The limit on a response's headers, which bounds the memory that a server can tie up.
 pub(super) const MAX_HEADER_BYTES: u32 = 32 << 10;
@@ -44,10 +36,14 @@ pub(super) const MAX_HEADER_BYTES: u32 = 32 << 10;
 /// wait behind that much data.
 const STREAM_WINDOW: u32 = 128 << 10;
 /// How long an HTTP/2 connection may leave every request unanswered before it gets no more. A
-/// connection whose handles have all been dropped is closed after the same time.
+/// connection whose handles have all been dropped, or that ignores a ping, is closed after the same
+/// time.
 ///
-/// Both rules are needed because hyper queues requests without bound if a server allows no streams.
+/// The first two rules are needed because hyper queues requests without bound if a server allows no streams.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(12);
+/// How long a connection that has carried no response counts as new. A server has no reason to close
+/// it so soon.
+const NEW_FOR: Duration = Duration::from_secs(1);
 
 /// A handle for sending requests on a connection. An HTTP/2 connection can have many handles.
 pub(super) struct Connection {
@@ -62,6 +58,9 @@ pub(super) struct Connection {
 struct Shared {
     /// When the first request since the latest response was sent, if there has been one.
     waiting_since: Mutex<Option<Instant>>,
+    established: Instant,
+    has_responded: AtomicBool,
+    liveness: Arc<Liveness>,
     /// Dropped with the last handle, which the connection's task notices.
     _in_use: oneshot::Sender<()>,
 }
@@ -71,58 +70,28 @@ enum Sender {
     Http2(http2::SendRequest<Full<Bytes>>),
 }
 
-/// Performs a TLS handshake that verifies the server's certificate for `host`. If there are `pins`,
-/// a certificate on the verified path must also match one of them.
-pub(super) async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
-    stream: S,
-    host: &Host,
-    tls: &ClientTls,
-    pins: &[[u8; 32]],
-) -> Result<TlsStream<S>, FetchError> {
-    let name = match host {
-        Host::Name(name) => {
-            ServerName::try_from(name.to_string()).map_err(|_| FetchError::Lookup)?
-        }
-        Host::Address(address) => (*address).into(),
-    };
-    let handshake =
-        timeout(CONNECT_TIMEOUT, TlsConnector::from(tls.config()).connect(name, stream));
-    let stream = handshake.await.map_err(|_| FetchError::ConnectTimeout)?;
-    let stream = stream.map_err(|error| FetchError::from_handshake(&error))?;
-    let (_, session) = stream.get_ref();
-    let chain = session.peer_certificates().unwrap_or_default();
-    if pins.is_empty() || tls.matches_pin(chain, pins) {
-        Ok(stream)
-    } else {
-        Err(FetchError::Certificate)
-    }
-}
-
 impl Connection {
-    /// Performs the TLS and HTTP handshakes on `stream`, and spawns the task that drives the
-    /// connection.
-    pub(super) async fn establish<S>(
-        stream: S,
-        peer: SocketAddr,
-        host: &Host,
-        tls: &ClientTls,
-        pins: &[[u8; 32]],
-    ) -> Result<Self, FetchError>
+    /// Performs the HTTP handshake, and spawns the task that drives the connection.
+    pub(super) async fn establish<S>(secured: Secured<S>) -> Result<Self, FetchError>
     where
         S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
-        let stream = handshake(stream, host, tls, pins).await?;
+        let Secured { stream, peer, round_trip } = secured;
         let (_in_use, all_handles_dropped) = oneshot::channel();
         let (_, session) = stream.get_ref();
-        let sender = if session.alpn_protocol() == Some(HTTP2) {
+        let is_http2 = session.alpn_protocol() == Some(HTTP2);
+        let liveness = Liveness::new(round_trip);
+        let stream = liveness.watch(stream);
+        let sender = if is_http2 {
+            let stream = CoalescedWrites(stream);
             let (streams, executor) = StreamSet::new();
             let (sender, driver) = http2::Builder::new(executor.clone())
                 .timer(TokioTimer::new())
                 .keep_alive_interval(PING_AFTER)
-                .keep_alive_timeout(PING_TIMEOUT)
+                .keep_alive_timeout(GIVE_UP_AFTER)
                 .initial_stream_window_size(STREAM_WINDOW)
                 .max_header_list_size(MAX_HEADER_BYTES)
-                .handshake(TokioIo::new(CoalescedWrites(stream)))
+                .handshake(TokioIo::new(stream))
                 .await
                 .map_err(FetchError::from_http)?;
             executor.execute(driver.map(drop));
@@ -145,11 +114,14 @@ impl Connection {
             tokio::spawn(driver.with_upgrades());
             Sender::Http1(sender)
         };
-        Ok(Self {
-            sender,
-            peer,
-            shared: Arc::new(Shared { waiting_since: Mutex::default(), _in_use }),
-        })
+        let shared = Shared {
+            waiting_since: Mutex::default(),
+            established: Instant::now(),
+            has_responded: false.into(),
+            liveness,
+            _in_use,
+        };
+        Ok(Self { sender, peer, shared: shared.into() })
     }
 
     /// Returns another handle, if the connection can carry several requests at once.
@@ -174,6 +146,21 @@ impl Connection {
     /// Returns the number of handles: one for each request in flight, and the pool's own.
     pub(super) fn load(&self) -> usize {
         Arc::strong_count(&self.shared)
+    }
+
+    pub(super) fn liveness(&self) -> &Arc<Liveness> {
+        &self.shared.liveness
+    }
+
+    /// Returns whether the connection owes bytes that are overdue. Only HTTP/2 has the ping that
+    /// tells this from a slow answer.
+    pub(super) fn is_silent(&self, now: Instant) -> bool {
+        self.is_multiplexed() && self.liveness().is_silent(now)
+    }
+
+    /// Returns whether the server may have closed the connection unnoticed while it was idle.
+    pub(super) fn may_be_stale(&self) -> bool {
+        self.shared.has_responded.load(Relaxed) || self.shared.established.elapsed() > NEW_FOR
     }
 
     /// Returns whether the connection has closed, or has been unresponsive for [`GIVE_UP_AFTER`].
@@ -234,8 +221,11 @@ impl Connection {
     /// Sends a request, and reads the whole response. The caller applies the timeout.
     pub(super) async fn exchange(&mut self, fetch: &Fetch) -> Result<Response, FetchError> {
         self.shared.waiting_since.lock().get_or_insert_with(Instant::now);
+        let liveness = self.liveness().clone();
+        let _waiting = liveness.begin_request();
         let (mut head, body) = self.send(fetch).await?.into_parts();
         *self.shared.waiting_since.lock() = None;
+        self.shared.has_responded.store(true, Relaxed);
         if fetch.is_tunnel_opened_by(head.status) {
             // What follows belongs to the tunnel, and is not a body.
             return Ok(Response::from_parts(head, Bytes::new()));

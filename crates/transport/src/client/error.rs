@@ -3,6 +3,9 @@
 use std::io::{self, ErrorKind};
 
 use odoh_merge::Overloaded;
+use rustls::CertificateError;
+
+use super::proxy::ProxyError;
 
 /// Why a request got no usable response.
 ///
@@ -71,17 +74,53 @@ impl FetchError {
         }
     }
 
-    /// Classifies an error from a TLS handshake.
-    pub(super) fn from_handshake(error: &io::Error) -> Self {
-        match error.get_ref().and_then(|inner| inner.downcast_ref()) {
-            Some(rustls::Error::InvalidCertificate(_)) => Self::Certificate,
-            _ => Self::Tls,
-        }
-    }
-
     /// Classifies an error from an HTTP handshake or exchange.
     pub(super) fn from_http(error: hyper::Error) -> Self {
         if error.is_parse() { Self::Protocol } else { Self::Broken }
+    }
+}
+
+/// Why there is no connection to a server. It tells apart more causes than [`FetchError`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ConnectError {
+    /// The dialer's proxy gave no connection to the server.
+    #[error(transparent)]
+    Proxy(#[from] ProxyError),
+    /// The server's certificate is not valid yet, by this machine's clock.
+    #[error("its certificate starts in the future, so this machine's clock is probably behind")]
+    CertificateInFuture,
+    /// The server's certificate has expired, by this machine's clock.
+    #[error("its certificate has expired, or this machine's clock is ahead")]
+    CertificateExpired,
+    /// Any other cause.
+    #[error(transparent)]
+    Other(#[from] FetchError),
+}
+
+impl ConnectError {
+    /// Classifies an error from a TLS handshake.
+    pub(super) fn from_handshake(error: &io::Error) -> Self {
+        match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+            Some(rustls::Error::InvalidCertificate(fault)) => match fault {
+                CertificateError::NotValidYetContext { .. } => Self::CertificateInFuture,
+                CertificateError::ExpiredContext { .. } => Self::CertificateExpired,
+                _ => FetchError::Certificate.into(),
+            },
+            _ => FetchError::Tls.into(),
+        }
+    }
+}
+
+impl From<ConnectError> for FetchError {
+    fn from(error: ConnectError) -> Self {
+        match error {
+            ConnectError::Proxy(_) => Self::Unreachable,
+            ConnectError::CertificateInFuture | ConnectError::CertificateExpired => {
+                Self::Certificate
+            }
+            ConnectError::Other(error) => error,
+        }
     }
 }
 

@@ -5,25 +5,32 @@ mod connection;
 mod dial;
 mod error;
 mod fetch;
+mod liveness;
 mod pool;
 mod proxy;
+mod secure;
 mod tunnel;
 
 use std::num::NonZeroU16;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::Method;
 use quick_cache::sync::Cache;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::server::Response;
 use crate::tls::ClientTls;
 use crate::url::Authority;
+use connection::Connection;
 pub use dial::{Dialer, Lookup, SystemLookup};
-pub use error::{FetchError, SendError, TunnelError};
+pub use error::{ConnectError, FetchError, SendError, TunnelError};
 pub use fetch::{ConnectedTo, Fetch};
+use liveness::MIN_PING_TIME;
 use pool::{Checkout, Pool};
 pub use proxy::{InvalidProxy, Proxy, ProxyError};
+use secure::Handshake;
 pub use tunnel::{Tunnel, TunnelResponse};
 
 /// The client side of a TLS connection over TCP, as [`Client::connect_tls`] returns it.
@@ -58,6 +65,7 @@ pub struct Client {
     tls: ClientTls,
     pools: Cache<Authority, Arc<Pool>>,
     requests_per_server: usize,
+    max_idle: Duration,
 }
 
 impl Client {
@@ -69,7 +77,23 @@ impl Client {
             tls,
             pools: Cache::new(limits.servers.get().into()),
             requests_per_server,
+            max_idle: Duration::MAX,
         }
+    }
+
+    /// Makes the client replace a connection that has been idle for `max_idle`. A NAT may have
+    /// forgotten it, and finding that out takes longer than connecting.
+    pub fn with_max_idle(self, max_idle: Duration) -> Self {
+        Self { max_idle, ..self }
+    }
+
+    /// Waits until there is a connection to `server`, and returns its round trip, or zero if that is
+    /// not known.
+    ///
+    /// Requests connect by themselves. Calling this first gives a more exact error, and keeps the
+    /// handshakes out of a request's time.
+    pub async fn connect(&self, server: &Authority) -> Result<Duration, ConnectError> {
+        self.pool(server)?.make_ready().await
     }
 
     /// Returns the dialer that opens this client's connections.
@@ -91,14 +115,15 @@ impl Client {
     }
 
     /// Opens a verified TLS connection outside the pool, for an ALPN `protocol` other than HTTP.
-    /// Certificate pins are not applied.
+    /// Neither certificate pins nor the proxy are applied.
     pub async fn connect_tls(
         &self,
         server: &Authority,
         protocol: &[u8],
     ) -> Result<TlsStream, FetchError> {
-        let (stream, _) = self.dialer.dial(server).await?;
-        connection::handshake(stream, &server.host, &self.tls.for_protocol(protocol), &[]).await
+        let tls = self.tls.for_protocol(protocol);
+        let handshake = Handshake { host: &server.host, tls: &tls, pins: &[] };
+        Ok(self.dialer.secure_directly(handshake, server.port).await?.stream)
     }
 
     /// Sends a request as [`fetch`](Self::fetch) does, but never repeats it.
@@ -109,9 +134,18 @@ impl Client {
     /// Sends a request on a connection of its own, which is then closed. The server cannot use the
     /// connection to see for how long this machine stays online.
     pub async fn fetch_unpooled(&self, fetch: &Fetch) -> Result<Response, FetchError> {
-        let (stream, _) = self.dialer.dial(&fetch.url.authority).await?;
-        let response = Tunnel::new(stream, &self.tls).fetch(fetch).await;
-        response.inspect_err(|_| self.dialer.forget(&fetch.url.authority.host))
+        self.fetch_unpooled_with(&self.tls, fetch).await
+    }
+
+    async fn fetch_unpooled_with(
+        &self,
+        tls: &ClientTls,
+        fetch: &Fetch,
+    ) -> Result<Response, FetchError> {
+        let secured = self.dialer.secure_for_https(&fetch.url.authority, tls).await?;
+        let mut connection = Connection::establish(secured).await?;
+        let response = timeout(fetch.timeout, connection.exchange(fetch)).await;
+        response.unwrap_or(Err(FetchError::ResponseTimeout))
     }
 
     /// Sends a request to `authority`, which for `CONNECT` is the proxy and not the URL's host.
@@ -125,27 +159,31 @@ impl Client {
         }
     }
 
+    fn pool(&self, server: &Authority) -> Result<Arc<Pool>, FetchError> {
+        self.pools.get_or_insert_with(server, || {
+            Ok(Pool::new(server, &self.dialer, &self.tls, self.requests_per_server, self.max_idle))
+        })
+    }
+
     async fn send_once(&self, authority: &Authority, fetch: &Fetch) -> Result<Response, SendError> {
-        let new_pool =
-            || Ok(Pool::new(authority, &self.dialer, &self.tls, self.requests_per_server));
-        let pool = self.pools.get_or_insert_with::<_, FetchError>(authority, new_pool)?;
+        let pool = self.pool(authority)?;
         let _in_flight = pool.admit()?;
-        let Checkout { mut connection, is_reused, http1_permit: _http1_permit } =
-            pool.checkout().await?;
-        match timeout(fetch.timeout, connection.exchange(fetch)).await {
+        let Checkout { mut connection, http1_permit: _http1_permit } = pool.checkout().await?;
+        let may_be_stale = connection.may_be_stale();
+        match exchange_while_alive(&pool, &mut connection, fetch).await {
             // If the server allows no streams, hyper queues requests without bound. So a connection
             // on which a request timed out gets no more.
-            Err(_) => {
+            Err(FetchError::ResponseTimeout) => {
                 pool.discard(&connection);
                 Err(FetchError::ResponseTimeout.into())
             }
             // The server may have closed the connection while it sat in the pool.
-            Ok(Err(FetchError::Broken)) if is_reused => {
+            Err(FetchError::Broken) if may_be_stale => {
                 pool.discard_all_if_current(&connection);
                 Err(SendError::StaleConnection)
             }
-            Ok(Err(error)) => Err(error.into()),
-            Ok(Ok(response)) => {
+            Err(error) => Err(error.into()),
+            Ok(response) => {
                 // After `CONNECT`, an HTTP/1.1 connection may have become the tunnel.
                 if fetch.method != Method::CONNECT {
                     pool.put_back(connection);
@@ -153,5 +191,30 @@ impl Client {
                 Ok(response)
             }
         }
+    }
+}
+
+/// Sends a request and waits for the response, until the time is up or the connection proves dead.
+async fn exchange_while_alive(
+    pool: &Arc<Pool>,
+    connection: &mut Connection,
+    fetch: &Fetch,
+) -> Result<Response, FetchError> {
+    let sent_at = Instant::now();
+    let liveness = connection.liveness().clone();
+    let has_pings = connection.is_multiplexed();
+    let mut exchange = pin!(connection.exchange(fetch));
+    // Most responses come before any silence, and so cost only one timer.
+    let latest = sent_at + fetch.timeout.min(MIN_PING_TIME);
+    let unwatched_until = liveness.silent_at().map_or(latest, |silent_at| silent_at.min(latest));
+    if let Ok(outcome) = timeout_at(unwatched_until, &mut exchange).await {
+        return outcome;
+    }
+    tokio::select! {
+        biased;
+        outcome = timeout(fetch.timeout.saturating_sub(sent_at.elapsed()), exchange) => {
+            outcome.unwrap_or(Err(FetchError::ResponseTimeout))
+        }
+        () = Box::pin(pool.until_dead(&liveness)), if has_pings => Err(FetchError::Broken),
     }
 }

@@ -24,14 +24,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::future::select_all;
 use odoh_merge::{Limits, Merger, Ticket};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Semaphore, SemaphorePermit};
-use tokio::time::timeout;
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::connection::Connection;
 use super::dial::Dialer;
-use super::error::FetchError;
+use super::error::{ConnectError, FetchError};
+use super::liveness::{Liveness, MIN_PING_TIME};
 use crate::tls::ClientTls;
 use crate::url::Authority;
 
@@ -56,10 +58,12 @@ pub(super) struct Pool {
     authority: Authority,
     dialer: Arc<Dialer>,
     tls: ClientTls,
+    /// How long a connection may have been idle and still be used.
+    max_idle: Duration,
     /// The available connections. An HTTP/2 connection stays here while it is in use, and an
     /// HTTP/1.1 connection only while it is idle.
     open: Mutex<Vec<Connection>>,
-    dialing: Merger<(), Result<(), FetchError>>,
+    dialing: Merger<(), Result<(), ConnectError>>,
     in_flight: Semaphore,
     /// Whether the latest connection negotiated HTTP/1.1.
     speaks_http1: AtomicBool,
@@ -69,8 +73,6 @@ pub(super) struct Pool {
 /// A connection that has been taken from a [`Pool`] for one request.
 pub(super) struct Checkout<'a> {
     pub(super) connection: Connection,
-    /// Whether the connection was already open, and so may have been closed by the server unnoticed.
-    pub(super) is_reused: bool,
     /// Counts an HTTP/1.1 connection toward [`MAX_HTTP1_IN_USE`]. Hold it until the request ends.
     pub(super) http1_permit: Option<SemaphorePermit<'a>>,
 }
@@ -81,11 +83,13 @@ impl Pool {
         dialer: &Arc<Dialer>,
         tls: &ClientTls,
         max_requests: usize,
+        max_idle: Duration,
     ) -> Arc<Self> {
         Arc::new(Self {
             authority: authority.clone(),
             dialer: dialer.clone(),
             tls: tls.clone(),
+            max_idle,
             open: Mutex::default(),
             dialing: Merger::new(ONE_DIAL),
             in_flight: Semaphore::new(max_requests),
@@ -99,15 +103,82 @@ impl Pool {
         self.in_flight.try_acquire().map_err(|_| FetchError::Busy)
     }
 
+    /// Drops the connections that are of no more use, and returns the others.
+    fn open_connections(&self, now: Instant) -> MutexGuard<'_, Vec<Connection>> {
+        let mut open = self.open.lock();
+        open.retain(|connection| {
+            let idle_for = now.saturating_duration_since(connection.liveness().heard_at());
+            !connection.is_closed() && idle_for < self.max_idle
+        });
+        open
+    }
+
+    /// Returns the round trip of a connection that is fit for a request, if there is one.
+    fn round_trip(&self) -> Option<Duration> {
+        let now = Instant::now();
+        let open = self.open_connections(now);
+        let fit = open.iter().find(|connection| !connection.is_silent(now))?;
+        Some(fit.liveness().round_trip())
+    }
+
+    /// Waits until the pool has a connection that is fit for a request, and returns its round trip.
+    ///
+    /// All who wait share one dial. If the old connections are only silent, one of them may recover
+    /// before that dial ends.
+    pub(super) async fn make_ready(self: &Arc<Self>) -> Result<Duration, ConnectError> {
+        if let Some(round_trip) = self.round_trip() {
+            return Ok(round_trip);
+        }
+        // The server is known to be up, and each further request dials for itself.
+        if self.speaks_http1.load(Relaxed)
+            && self.http1_permits.available_permits() < MAX_HTTP1_IN_USE
+        {
+            return Ok(Duration::ZERO);
+        }
+        Box::pin(self.dial_or_revive()).await?;
+        Ok(self.round_trip().unwrap_or_default())
+    }
+
+    async fn dial_or_revive(self: &Arc<Self>) -> Result<(), ConnectError> {
+        let silent: Vec<_> = self.open.lock().iter().map(|old| old.liveness().clone()).collect();
+        let revivals: Vec<_> = silent.iter().map(|old| Box::pin(old.revived.notified())).collect();
+        let mut dial = self.grow()?;
+        tokio::select! {
+            dialed = dial.wait() => dialed.map_err(|_| FetchError::Busy)?,
+            _ = async { select_all(revivals).await }, if !silent.is_empty() => Ok(()),
+        }
+    }
+
+    /// Completes when an HTTP/2 connection on which a request waits has proved to be dead.
+    ///
+    /// A silent connection gets a second one beside it. That takes longer than a round trip, so if
+    /// the first is still silent afterwards, it was not merely slow.
+    pub(super) async fn until_dead(self: &Arc<Self>, suspect: &Liveness) {
+        loop {
+            let revived = suspect.revived.notified();
+            let now = Instant::now();
+            if !suspect.is_silent(now) {
+                sleep_until(suspect.silent_at().unwrap_or(now + MIN_PING_TIME)).await;
+                continue;
+            }
+            let dialed = async { self.grow().ok()?.wait().await.ok() };
+            tokio::select! {
+                _ = dialed => {}
+                () = revived => {}
+            }
+            if suspect.is_silent(Instant::now()) {
+                // Whatever killed one connection has most likely killed all that are as quiet.
+                return self.open.lock().retain(|other| other.liveness().heard_at() >= now);
+            }
+        }
+    }
+
     /// Returns a connection for one request, opening one if necessary.
     pub(super) async fn checkout(self: &Arc<Self>) -> Result<Checkout<'_>, FetchError> {
-        let mut is_reused = true;
         // Unless the server is known to speak HTTP/1.1, one connection may serve every waiting
         // request, so they all share one dial.
-        if !self.speaks_http1.load(Relaxed) && self.open.lock().iter().all(Connection::is_closed) {
-            let dialed = self.grow()?.wait().await.map_err(|_| FetchError::Busy)?;
-            dialed?;
-            is_reused = false;
+        if !self.speaks_http1.load(Relaxed) {
+            self.make_ready().await?;
         }
         let mut http1_permit = None;
         if self.speaks_http1.load(Relaxed) {
@@ -117,21 +188,22 @@ impl Pool {
             }
         }
         if let Some(connection) = self.take_least_busy() {
-            return Ok(Checkout { connection, is_reused, http1_permit });
+            return Ok(Checkout { connection, http1_permit });
         }
         // Without the box, every request's future would be large enough to hold a TLS handshake.
         let connection = Box::pin(self.connect()).await?;
-        Ok(Checkout { connection, is_reused: false, http1_permit })
+        Ok(Checkout { connection, http1_permit })
     }
 
     /// Returns the open connection with the fewest requests. If even that one is busy, another is
     /// opened in the background.
     fn take_least_busy(self: &Arc<Self>) -> Option<Connection> {
-        let mut open = self.open.lock();
-        open.retain(|connection| !connection.is_closed());
+        let now = Instant::now();
+        let mut open = self.open_connections(now);
+        let rank = |connection: &Connection| (connection.is_silent(now), connection.load());
         // The search runs backwards, so that a tie goes to the connection that was added last.
         let (index, least_busy) =
-            open.iter().enumerate().rev().min_by_key(|(_, connection)| connection.load())?;
+            open.iter().enumerate().rev().min_by_key(|(_, connection)| rank(connection))?;
         let wants_another = least_busy.load() > BUSY_LOAD && open.len() < MAX_HTTP2_CONNECTIONS;
         let connection = match least_busy.share() {
             Some(handle) => handle,
@@ -146,32 +218,27 @@ impl Pool {
     }
 
     /// Starts adding a connection to the pool, or joins the dial that is already doing so.
-    fn grow(self: &Arc<Self>) -> Result<Ticket<Result<(), FetchError>>, FetchError> {
+    fn grow(self: &Arc<Self>) -> Result<Ticket<Result<(), ConnectError>>, FetchError> {
         let pool = self.clone();
         let dial = async move {
             let connection = pool.connect().await?;
-            pool.open.lock().push(connection);
+            let mut open = pool.open.lock();
+            // Each silence adds a connection, so the oldest makes room.
+            if connection.is_multiplexed() && open.len() >= MAX_HTTP2_CONNECTIONS {
+                open.remove(0);
+            }
+            open.push(connection);
             Ok(())
         };
         self.dialing.join((), || dial).map_err(|_| FetchError::Busy)
     }
 
     /// Opens a connection without adding it to the pool, and notes which HTTP version it speaks.
-    async fn connect(&self) -> Result<Connection, FetchError> {
-        let host = &self.authority.host;
-        let (stream, peer) = self.dialer.dial(&self.authority).await?;
-        let pins = self.dialer.lookup.certificate_pins(host);
-        match Connection::establish(stream, peer, host, &self.tls, &pins).await {
-            Ok(connection) => {
-                self.speaks_http1.store(!connection.is_multiplexed(), Relaxed);
-                Ok(connection)
-            }
-            Err(error) => {
-                // The host may have moved, and its old address may now belong to someone else.
-                self.dialer.forget(host);
-                Err(error)
-            }
-        }
+    async fn connect(&self) -> Result<Connection, ConnectError> {
+        let secured = self.dialer.secure_for_https(&self.authority, &self.tls).await?;
+        let connection = Connection::establish(secured).await?;
+        self.speaks_http1.store(!connection.is_multiplexed(), Relaxed);
+        Ok(connection)
     }
 
     /// Keeps an HTTP/1.1 connection for reuse, if there is room. An HTTP/2 connection never left

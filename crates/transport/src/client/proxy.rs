@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::str::FromStr;
+use std::time::Duration;
 
 use bytes::Bytes;
 use data_encoding::{BASE64, HEXLOWER};
@@ -20,6 +21,7 @@ use tokio_socks::tcp::Socks5Stream;
 
 use super::Client;
 use super::connection::MAX_HEADER_BYTES;
+use super::dial::Dialer;
 use super::error::FetchError;
 use super::fetch::Fetch;
 use super::tunnel::Tunnel;
@@ -28,6 +30,9 @@ use crate::url::Authority;
 
 /// The longest user name or password that SOCKS5 can carry (RFC 1929 §2).
 const MAX_CREDENTIAL_BYTES: usize = 255;
+/// The time allowed for a proxy to connect: SOCKS5's three round trips, of up to 3 s each, and the
+/// proxy's own connection.
+const NEGOTIATION_TIME: Duration = Duration::from_secs(12);
 
 /// A proxy, parsed from `socks5://[USER:PASSWORD@]HOST:PORT` or the same with `http://`.
 ///
@@ -165,71 +170,122 @@ impl Client {
         proxy: &Proxy,
         fetch: &Fetch,
     ) -> Result<Response, ProxyError> {
-        let (stream, _) =
-            self.dialer.dial(&proxy.authority).await.map_err(ProxyError::Unreachable)?;
         let credentials = proxy.credentials.clone().unwrap_or_else(Credentials::random);
-        let server = &fetch.url.authority;
-        let connect = async {
-            match proxy.protocol {
-                Protocol::Socks5 => self.socks_tunnel(stream, server, &credentials).await,
-                Protocol::Http => self.http_tunnel(stream, server, &credentials).await,
+        let stream = match self.dialer.proxy() {
+            // The dialer's own proxy could not reach one on this machine.
+            Some(outer) if !proxy.is_on_this_machine() => {
+                self.dialer.dial_through(outer, &proxy.authority).await?
             }
+            _ => self.dialer.dial_proxy(proxy).await?,
         };
-        let tunnel =
+        let connect = proxy.connect(stream, &fetch.url.authority, Some(&credentials));
+        let stream =
             timeout(fetch.timeout, connect).await.map_err(|_| ProxyError::NoConnection)??;
-        tunnel.fetch(fetch).await.map_err(ProxyError::Inside)
+        Tunnel::new(stream, &self.tls).fetch(fetch).await.map_err(ProxyError::Inside)
+    }
+}
+
+impl Dialer {
+    async fn dial_proxy(&self, proxy: &Proxy) -> Result<TcpStream, ProxyError> {
+        let (stream, _) = self.dial(&proxy.authority).await.map_err(ProxyError::Unreachable)?;
+        Ok(stream)
     }
 
-    async fn socks_tunnel(
+    /// Opens a connection to `server` through `proxy`.
+    pub(super) async fn dial_through(
         &self,
-        stream: TcpStream,
+        proxy: &Proxy,
         server: &Authority,
-        Credentials { user, password }: &Credentials,
-    ) -> Result<Tunnel, ProxyError> {
-        use tokio_socks::Error;
-        let destination = match &server.host {
-            Host::Name(name) => TargetAddr::Domain(name.to_string().into(), server.port),
-            Host::Address(address) => TargetAddr::Ip((*address, server.port).into()),
-        };
-        let connected =
-            Socks5Stream::connect_with_password_and_socket(stream, destination, user, password);
-        match connected.await {
-            Ok(stream) => Ok(Tunnel::new(stream.into_inner(), &self.tls)),
-            Err(Error::Io(_) | Error::InvalidResponseVersion) => Err(ProxyError::Protocol),
-            Err(Error::PasswordAuthFailure(_) | Error::NoAcceptableAuthMethods) => {
-                Err(ProxyError::Credentials)
-            }
-            Err(_) => Err(ProxyError::NoConnection),
+    ) -> Result<TcpStream, ProxyError> {
+        let stream = self.dial_proxy(proxy).await?;
+        let connect = proxy.connect(stream, server, proxy.credentials.as_ref());
+        timeout(NEGOTIATION_TIME, connect).await.unwrap_or(Err(ProxyError::NoConnection))
+    }
+}
+
+impl Proxy {
+    /// Returns the proxy's own host.
+    pub fn host(&self) -> &Host {
+        &self.authority.host
+    }
+
+    /// Returns whether the proxy's host is a loopback address or `localhost`.
+    pub fn is_on_this_machine(&self) -> bool {
+        match self.host() {
+            Host::Address(address) => address.is_loopback(),
+            Host::Name(name) => &**name == "localhost",
         }
     }
 
-    async fn http_tunnel(
+    /// Has the proxy at the other end of `stream` connect it to `server`.
+    async fn connect(
         &self,
         stream: TcpStream,
         server: &Authority,
-        Credentials { user, password }: &Credentials,
-    ) -> Result<Tunnel, ProxyError> {
-        let destination = format!("{}:{}", server.host, server.port);
+        credentials: Option<&Credentials>,
+    ) -> Result<TcpStream, ProxyError> {
+        match self.protocol {
+            Protocol::Socks5 => socks_connect(stream, server, credentials).await,
+            Protocol::Http => http_connect(stream, server, credentials).await,
+        }
+    }
+}
+
+async fn socks_connect(
+    stream: TcpStream,
+    server: &Authority,
+    credentials: Option<&Credentials>,
+) -> Result<TcpStream, ProxyError> {
+    use tokio_socks::Error;
+    let destination = match &server.host {
+        Host::Name(name) => TargetAddr::Domain(name.to_string().into(), server.port),
+        Host::Address(address) => TargetAddr::Ip((*address, server.port).into()),
+    };
+    let connected = match credentials {
+        Some(Credentials { user, password }) => {
+            Socks5Stream::connect_with_password_and_socket(stream, destination, user, password)
+                .await
+        }
+        None => Socks5Stream::connect_with_socket(stream, destination).await,
+    };
+    connected.map(Socks5Stream::into_inner).map_err(|error| match error {
+        Error::Io(_) | Error::InvalidResponseVersion => ProxyError::Protocol,
+        Error::PasswordAuthFailure(_)
+        | Error::NoAcceptableAuthMethods
+        | Error::AuthorizationRequired => ProxyError::Credentials,
+        _ => ProxyError::NoConnection,
+    })
+}
+
+async fn http_connect(
+    stream: TcpStream,
+    server: &Authority,
+    credentials: Option<&Credentials>,
+) -> Result<TcpStream, ProxyError> {
+    let destination = format!("{}:{}", server.host, server.port);
+    let mut request = Request::connect(&destination).header(HOST, &destination);
+    if let Some(Credentials { user, password }) = credentials {
         let basic = BASE64.encode(format!("{user}:{password}").as_bytes());
-        let request = Request::connect(&destination)
-            .header(HOST, &destination)
-            .header(PROXY_AUTHORIZATION, format!("Basic {basic}"))
-            .body(Empty::<Bytes>::new())
-            .map_err(|_| ProxyError::Protocol)?;
-        let (mut sender, driver) = http1::Builder::new()
-            .max_buf_size(MAX_HEADER_BYTES as usize)
-            .handshake(TokioIo::new(stream))
-            .await
-            .map_err(|_| ProxyError::Protocol)?;
-        tokio::spawn(driver.with_upgrades());
-        let response = sender.send_request(request).await.map_err(|_| ProxyError::Protocol)?;
-        match response.status() {
-            StatusCode::PROXY_AUTHENTICATION_REQUIRED => return Err(ProxyError::Credentials),
-            status if !status.is_success() => return Err(ProxyError::NoConnection),
-            _ => {}
-        }
-        let upgraded = hyper::upgrade::on(response).await.map_err(|_| ProxyError::Protocol)?;
-        Ok(Tunnel::new(TokioIo::new(upgraded), &self.tls))
+        request = request.header(PROXY_AUTHORIZATION, format!("Basic {basic}"));
+    }
+    let request = request.body(Empty::<Bytes>::new()).map_err(|_| ProxyError::Protocol)?;
+    let (mut sender, driver) = http1::Builder::new()
+        .max_buf_size(MAX_HEADER_BYTES as usize)
+        .handshake(TokioIo::new(stream))
+        .await
+        .map_err(|_| ProxyError::Protocol)?;
+    tokio::spawn(driver.with_upgrades());
+    let response = sender.send_request(request).await.map_err(|_| ProxyError::Protocol)?;
+    match response.status() {
+        StatusCode::PROXY_AUTHENTICATION_REQUIRED => return Err(ProxyError::Credentials),
+        status if !status.is_success() => return Err(ProxyError::NoConnection),
+        _ => {}
+    }
+    let upgraded = hyper::upgrade::on(response).await.map_err(|_| ProxyError::Protocol)?;
+    // The client speaks first in every protocol that follows, so no bytes can have been read ahead.
+    match upgraded.downcast::<TokioIo<TcpStream>>() {
+        Ok(parts) if parts.read_buf.is_empty() => Ok(parts.io.into_inner()),
+        _ => Err(ProxyError::Protocol),
     }
 }
 

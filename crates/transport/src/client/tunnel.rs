@@ -3,7 +3,7 @@
 //! A request in a tunnel has its own TLS session with the server, so the relay can neither read nor
 //! change the response.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use http::{HeaderMap, Method, StatusCode};
 use hyper_util::rt::TokioIo;
@@ -14,6 +14,7 @@ use super::Client;
 use super::connection::Connection;
 use super::error::{FetchError, TunnelError};
 use super::fetch::Fetch;
+use super::secure::{Handshake, UNKNOWN_PEER};
 use crate::server::Response;
 use crate::tls::{ClientTls, HTTP1};
 use crate::url::Authority;
@@ -47,13 +48,11 @@ impl Tunnel {
 
     /// Performs a TLS handshake with the host of `fetch`, sends the request and reads the response.
     pub async fn fetch(self, fetch: &Fetch) -> Result<Response, FetchError> {
-        // Only the other end knows which address the tunnel leads to.
-        let peer = SocketAddr::from((Ipv4Addr::UNSPECIFIED, 0));
         let inside = async {
-            let host = &fetch.url.authority.host;
-            let mut connection =
-                Connection::establish(self.stream, peer, host, &self.tls, &[]).await?;
-            connection.exchange(fetch).await
+            let handshake =
+                Handshake { host: &fetch.url.authority.host, tls: &self.tls, pins: &[] };
+            let secured = handshake.perform(self.stream, UNKNOWN_PEER, Duration::ZERO).await?;
+            Connection::establish(secured).await?.exchange(fetch).await
         };
         timeout(fetch.timeout, inside).await.unwrap_or(Err(FetchError::ResponseTimeout))
     }
@@ -105,14 +104,8 @@ impl Client {
         mut upgrade: Fetch,
     ) -> Result<TunnelResponse, FetchError> {
         let expected_accept = websocket::add_request_headers(&mut upgrade.headers);
-        let server = &upgrade.url.authority;
-        let (stream, peer) = self.dialer.dial(server).await?;
-        let pins = self.dialer.lookup.certificate_pins(&server.host);
         let http1 = self.tls.for_protocol(HTTP1);
-        let mut connection =
-            Connection::establish(stream, peer, &server.host, &http1, &pins).await?;
-        let exchange = timeout(upgrade.timeout, connection.exchange(&upgrade)).await;
-        let mut response = exchange.map_err(|_| FetchError::ResponseTimeout)??;
+        let mut response = self.fetch_unpooled_with(&http1, &upgrade).await?;
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             return Ok(TunnelResponse { response, tunnel: None });
         }

@@ -1,17 +1,20 @@
 //! Binds listening sockets, or takes them over from the service manager.
 
 mod activation;
+mod address;
 
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 
 #[allow(deprecated)]
 pub use crate::deprecated::local_way_to;
 pub use activation::{inherit, unclaimed};
+pub use address::ListenAddress;
 
 /// How many connections the kernel queues for `accept`. Linux caps the number at `somaxconn`.
 const BACKLOG: i32 = 4096;
@@ -23,6 +26,18 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// How many ports to try when port 0 is requested for both UDP and TCP. The port that the kernel
 /// picks for UDP may be in use for TCP.
 const ANY_PORT_TRIES: usize = 16;
+
+/// The addresses that may be bound before an interface has them.
+static MAY_COME_LATER: Mutex<Vec<SocketAddr>> = Mutex::new(Vec::new());
+
+/// Lets listeners bind `address` before an interface has it, where the system can do that. They
+/// then serve it as soon as it appears.
+pub fn allow_before_it_is_up(address: SocketAddr) {
+    let mut allowed = MAY_COME_LATER.lock();
+    if !allowed.contains(&address) {
+        allowed.push(address);
+    }
+}
 
 /// A listener could not be bound. For common causes, the message tells the user what to do.
 #[derive(Debug, thiserror::Error)]
@@ -96,8 +111,29 @@ fn bind(address: SocketAddr, kind: Type) -> io::Result<Socket> {
     // option would instead let two sockets share the port.
     socket.set_reuse_address(cfg!(unix) && kind == Type::STREAM)?;
     socket.set_nonblocking(true)?;
-    socket.bind(&address.into())?;
+    match socket.bind(&address.into()) {
+        #[cfg(target_os = "linux")]
+        Err(error)
+            if error.kind() == ErrorKind::AddrNotAvailable
+                && MAY_COME_LATER.lock().contains(&address) =>
+        {
+            bind_in_advance(&socket, address)?;
+        }
+        outcome => outcome?,
+    }
     Ok(socket)
+}
+
+#[cfg(target_os = "linux")]
+fn bind_in_advance(socket: &Socket, address: SocketAddr) -> io::Result<()> {
+    match address {
+        SocketAddr::V4(_) => socket.set_freebind_v4(true)?,
+        SocketAddr::V6(_) => socket.set_freebind_v6(true)?,
+    }
+    socket.bind(&address.into())?;
+    let protocol = if socket.r#type()? == Type::STREAM { "TCP" } else { "UDP" };
+    tracing::warn!("no interface has {address} yet: it is served over {protocol} once it appears");
+    Ok(())
 }
 
 /// Listens for TCP on `address`. Also returns the bound address, which differs if port 0 was

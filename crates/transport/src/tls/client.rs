@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use rustls::client::Resumption;
+use rustls::client::{Resumption, WebPkiServerVerifier};
 use rustls::pki_types::CertificateDer;
 use rustls::{ClientConfig, RootCertStore};
 
 use super::alpn::{HTTP1, HTTP2};
 use super::certificates::Certificates;
+use super::clock::{ClockAwareVerifier, ClockSigns, IfInFuture};
 use super::error::TlsError;
 use super::pins;
 use super::provider::provider;
@@ -20,6 +21,8 @@ use super::provider::provider;
 pub struct ClientTls {
     config: Arc<ClientConfig>,
     roots: Arc<RootCertStore>,
+    verifier: Arc<WebPkiServerVerifier>,
+    accepts_future_certificates: bool,
 }
 
 impl ClientTls {
@@ -35,22 +38,44 @@ impl ClientTls {
             return Err(TlsError::NoRoots);
         }
         let roots = Arc::new(roots);
+        let verifier = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider());
+        let verifier = verifier.build().map_err(|_| TlsError::NoRoots)?;
         let mut config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
-            .with_root_certificates(roots.clone())
+            .with_webpki_verifier(verifier.clone())
             .with_no_client_auth();
         config.alpn_protocols = vec![HTTP2.into(), HTTP1.into()];
         // A session ticket works like a cookie: it would let a server follow a client from one
         // network to the next.
         config.resumption = Resumption::disabled();
-        Ok(Self { config: config.into(), roots })
+        Ok(Self { config: config.into(), roots, verifier, accepts_future_certificates: false })
     }
 
     /// Returns a configuration that trusts the same roots, and offers only the ALPN `protocol`.
     pub fn for_protocol(&self, protocol: &[u8]) -> Self {
         let mut config = ClientConfig::clone(&self.config);
         config.alpn_protocols = vec![protocol.into()];
-        Self { config: config.into(), roots: self.roots.clone() }
+        Self { config: config.into(), ..self.clone() }
+    }
+
+    /// Returns a configuration that is as strict as this one, and tells `signs` of each certificate
+    /// whose only fault is that it starts in the future.
+    pub fn noting_clock_signs(&self, signs: &ClockSigns) -> Self {
+        self.with_rule(IfInFuture::RejectAndNote(signs.clone()))
+    }
+
+    /// Returns a configuration that also accepts a certificate whose only fault is that it starts in
+    /// the future. Use it only for what it takes to set the clock.
+    pub fn accepting_future_certificates(&self) -> Self {
+        self.with_rule(IfInFuture::Accept)
+    }
+
+    fn with_rule(&self, if_in_future: IfInFuture) -> Self {
+        let accepts_future_certificates = matches!(if_in_future, IfInFuture::Accept);
+        let verifier = ClockAwareVerifier { usual: self.verifier.clone(), if_in_future };
+        let mut config = ClientConfig::clone(&self.config);
+        config.dangerous().set_certificate_verifier(Arc::new(verifier));
+        Self { config: config.into(), accepts_future_certificates, ..self.clone() }
     }
 
     /// Returns the underlying `rustls` configuration.
@@ -60,6 +85,6 @@ impl ClientTls {
 
     /// Returns whether a server's `chain` has a valid path that includes one of `pins`.
     pub(crate) fn matches_pin(&self, chain: &[CertificateDer<'_>], pins: &[[u8; 32]]) -> bool {
-        pins::is_on_verified_path(chain, &self.roots.roots, pins)
+        pins::is_on_verified_path(chain, &self.roots.roots, pins, self.accepts_future_certificates)
     }
 }

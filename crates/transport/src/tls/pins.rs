@@ -4,6 +4,7 @@ use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use webpki::{EndEntityCert, KeyUsage, VerifiedPath};
 
 use super::certificates::pin_of;
+use super::clock::MAX_LATER_TIMES;
 use super::provider::provider;
 
 /// Returns whether a valid path leads from the leaf of `chain` to one of `roots` and includes a
@@ -14,6 +15,7 @@ pub(super) fn is_on_verified_path(
     chain: &[CertificateDer<'_>],
     roots: &[TrustAnchor<'_>],
     pins: &[[u8; 32]],
+    may_start_in_future: bool,
 ) -> bool {
     let is_pinned = |certificate: &[u8]| pin_of(certificate).is_some_and(|pin| pins.contains(&pin));
     let Some((leaf, intermediates)) = chain.split_first() else { return false };
@@ -38,9 +40,16 @@ pub(super) fn is_on_verified_path(
     };
     let algorithms = provider().signature_verification_algorithms.all;
     let usage = KeyUsage::server_auth();
-    EndEntityCert::try_from(leaf).is_ok_and(|leaf| {
-        let now = UnixTime::now();
-        leaf.verify_for_usage(algorithms, roots, intermediates, now, usage, None, Some(&has_pin))
-            .is_ok()
-    })
+    let Ok(leaf) = EndEntityCert::try_from(leaf) else { return false };
+    let mut time = UnixTime::now();
+    for _ in 0..=MAX_LATER_TIMES {
+        let check = Some(&has_pin as _);
+        match leaf.verify_for_usage(algorithms, roots, intermediates, time, usage, None, check) {
+            Err(webpki::Error::CertNotValidYet { not_before, .. }) if may_start_in_future => {
+                time = not_before;
+            }
+            outcome => return outcome.is_ok(),
+        }
+    }
+    false
 }

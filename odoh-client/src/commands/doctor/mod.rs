@@ -1,7 +1,6 @@
 //! `odoh-client doctor`: tests every relay and target, and says what each party can see.
 
 mod finding;
-mod fixes;
 mod verdict;
 
 use std::io::{self, Write};
@@ -20,17 +19,18 @@ use crate::client::Client;
 use crate::oblivious::driver::Driver;
 use crate::oblivious::error::{AttemptError, KeyError};
 use crate::oblivious::exchange;
+use crate::oblivious::fixes::{Servers, explain_with_fix};
 use crate::oblivious::keys::fetch::claims_tunnel;
 use crate::oblivious::machine::{Condition, KeySource, Placement, RelayId, TargetId};
 use crate::oblivious::paths::{Hop, Path, PathTable};
 use crate::oblivious::resolver::ObliviousResolver;
 use crate::servers::endpoint::{Position, Target};
 use finding::{Finding, finding, millis, print_table};
-use fixes::explain_with_fix;
 use verdict::Exposure;
 
-/// The time allowed for testing a relay, and again for getting all the keys.
-const STEP_TIME: Duration = Duration::from_secs(12);
+/// The time allowed for testing a relay, and again for getting all the keys. On the slowest links
+/// that takes seven round trips of 3 s.
+const STEP_TIME: Duration = Duration::from_secs(24);
 /// How often the keys' progress is looked at.
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
@@ -51,6 +51,7 @@ impl Doctor {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
         let privacy = client.fixed.oblivious.privacy.clone();
         let validates = client.fixed.oblivious.validates;
+        let unused_proxy = client.fixed.oblivious.unused_proxy_variable();
         let resolver = ObliviousResolver::start(client.fixed.oblivious)?;
         resolver.maintenance().fetch_missing_lists().await;
         let driver = resolver.driver();
@@ -96,8 +97,13 @@ impl Doctor {
         };
         exposure.print(out)?;
         let problems = relays.iter().chain(&paths).flat_map(|finding| finding.problems.clone());
-        let mut problems =
-            problems.chain(resolver.maintenance().no_path()).chain(validation_problem);
+        let trouble = resolver.trouble().map(|trouble| format!("{trouble}."));
+        let mut problems = problems
+            .chain(resolver.maintenance().no_path())
+            .chain(validation_problem)
+            .chain(resolver.maintenance().skipped_entries())
+            .chain(unused_proxy)
+            .chain(trouble);
         problems.try_for_each(|problem| writeln!(out, "\n! {problem}"))?;
         writeln!(out, "\n{working} of {} paths work.", paths.len())?;
         Ok(if is_usable { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -144,7 +150,11 @@ impl Doctor {
             Ok(probed) => probed,
             Err(error) => {
                 let key = if error == KeyError::Disputed.into() { "DISPUTED" } else { "-" };
-                let finding = finding(path, ["no", key, "-", "-"], vec![explain_with_fix(&error)]);
+                let finding = finding(
+                    path,
+                    ["no", key, "-", "-"],
+                    vec![explain_with_fix(&error, path.into())],
+                );
                 return Examined { finding, works: false };
             }
         };
@@ -205,9 +215,10 @@ async fn probe(driver: &Arc<Driver>, path: &Path) -> Result<(KeySource, Duration
 
 /// Tests a relay as a first hop, with requests that name no target.
 async fn examine_relay(driver: &Driver, Hop { id, relay, .. }: &Hop) -> Examined {
+    let explain = |error: &_| explain_with_fix(error, Servers { relay: Some(relay), target: None });
     let row = |cells: [&str; 4], error: Option<AttemptError>| Examined {
         works: error.is_none(),
-        finding: finding(&relay.party, cells, error.iter().map(explain_with_fix).collect()),
+        finding: finding(&relay.party, cells, error.iter().map(explain).collect()),
     };
     if relay.position == Position::NeverFirst {
         return row(["not contacted: never first", "-", "-", "-"], None);
@@ -229,9 +240,10 @@ async fn examine_relay(driver: &Driver, Hop { id, relay, .. }: &Hop) -> Examined
             };
             row(["yes", "valid", tunnel, &millis(time)], None)
         }
-        Err(error @ AttemptError::Relay(FetchError::Certificate)) => {
-            row(["yes", "INVALID", "-", "-"], Some(error))
-        }
+        Err(
+            error @ (AttemptError::Relay(FetchError::Certificate)
+            | AttemptError::CertificateTime(_)),
+        ) => row(["yes", "INVALID", "-", "-"], Some(error)),
         Err(error) => row(["no", "-", "-", "-"], Some(error)),
     }
 }

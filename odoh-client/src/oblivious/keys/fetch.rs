@@ -9,7 +9,7 @@ use http::{HeaderValue, StatusCode};
 use odoh::{Config, ConfigList, Suite};
 use odoh_transport::client::{Client, Fetch, Proxy};
 use odoh_transport::server::Response;
-use odoh_transport::{Url, max_age};
+use odoh_transport::{Url, has_media_type, max_age};
 
 use super::tunnel;
 use crate::oblivious::error::{AttemptError, KeyError};
@@ -19,7 +19,7 @@ use crate::oblivious::paths::Hop;
 use crate::oblivious::proxy_status::ProxyStatus;
 use crate::servers::endpoint::{Relay, Target};
 
-/// The time allowed for each request of a key fetch. A relay closes its tunnel after that time.
+/// The time allowed for each request of a key fetch, beside the round trips to the relay.
 const FETCH_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn get(url: Url) -> Fetch {
@@ -28,7 +28,8 @@ fn get(url: Url) -> Fetch {
     fetch
 }
 
-fn key_url(target: &Target) -> Url {
+/// Returns where a target publishes the keys of its suite.
+pub(crate) fn key_url(target: &Target) -> Url {
     let path = match target.suite == Suite::default() {
         true => odoh::WELL_KNOWN_CONFIGS_PATH,
         false => odoh::ALL_CONFIGS_PATH,
@@ -42,7 +43,9 @@ fn parse(response: &Response, suite: Suite) -> Result<KeyList, AttemptError> {
     if response.status() != StatusCode::OK {
         return Err(KeyError::Status(response.status()).into());
     }
-    let list = ConfigList::decode(response.body()).map_err(|_| KeyError::Unreadable)?;
+    let is_page = has_media_type(response.headers(), "text/html");
+    let unreadable = if is_page { KeyError::WebPage } else { KeyError::Unreadable };
+    let list = ConfigList::decode(response.body()).map_err(|_| unreadable)?;
     let mut of_suite = list.configs().iter().filter(|config| config.suite() == suite).cloned();
     let first = of_suite.next().ok_or(KeyError::NoSuchSuite)?.into();
     Ok(KeyList { first, rest: of_suite.collect(), max_age: max_age(response.headers()) })
@@ -83,23 +86,18 @@ pub(crate) async fn copy(
         fetch.headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
     }
     let response = ask_relay(relay, fetch, client).await?;
-    let ProxyStatus { claims_tunnel, error, .. } = ProxyStatus::of(response.headers());
-    match (response.status(), error) {
+    let status = response.status();
+    let header = ProxyStatus::of(response.headers());
+    match (header.claims_tunnel, header.error.is_some()) {
         // A web server before the relay may replace its error responses, and a target can cause one.
-        (status, error)
-            if !claims_tunnel
-                && !status.is_success()
-                && self::claims_tunnel(relay, client).await? =>
-        {
-            Err(KeyError::NoCopy { status, error }.into())
+        (false, _) if !status.is_success() && claims_tunnel(relay, client).await? => {
+            Err(KeyError::NoCopy(header.explain(status)).into())
         }
-        (status, error) if !claims_tunnel && status.is_server_error() => {
-            Err(AttemptError::Status { status, error })
-        }
-        _ if !claims_tunnel => Err(KeyError::NoTunnel.into()),
-        (StatusCode::UNAUTHORIZED, Some(_)) => Err(AttemptError::Unauthorized),
-        (status, error @ Some(_)) => Err(KeyError::NoCopy { status, error }.into()),
-        (_, None) => parse(&response, target.suite),
+        (false, _) if status.is_server_error() => Err(AttemptError::Status(header.explain(status))),
+        (false, _) => Err(KeyError::NoTunnel.into()),
+        (true, true) if status == StatusCode::UNAUTHORIZED => Err(AttemptError::Unauthorized),
+        (true, true) => Err(KeyError::NoCopy(header.explain(status)).into()),
+        (true, false) => parse(&response, target.suite),
     }
 }
 
@@ -109,7 +107,9 @@ pub(crate) async fn through_tunnel(
     target: &Target,
     client: &Arc<Client>,
 ) -> Result<KeyList, AttemptError> {
-    let fetch = get(key_url(target));
+    let mut fetch = get(key_url(target));
+    // A round trip for the request, and one for the handshake inside the tunnel.
+    fetch.timeout += 2 * client.connect(&hop.relay.party.location.url.authority).await?;
     let tunnel = tunnel::open(hop, &target.party.location.url.authority, &fetch, client).await?;
     parse(&tunnel.fetch(&fetch).await.map_err(KeyError::InTunnel)?, target.suite)
 }

@@ -65,18 +65,21 @@ fn judge(
         Err(error) => return Err(AttemptError::of_relay_request(error)),
     };
     check_token(relay, &response);
-    let ProxyStatus { claims_tunnel, error, .. } = ProxyStatus::of(response.headers());
+    let header = ProxyStatus::of(response.headers());
+    let claims_tunnel = header.claims_tunnel;
     let status = response.status();
     let is_gateway_error = (502..=504).contains(&status.as_u16());
     match (tunnel, status) {
         // The relay may be restarting behind its web server.
         _ if !claims_tunnel && is_gateway_error && is_websocket => {
-            Err(AttemptError::Status { status, error })
+            Err(AttemptError::Status(header.explain(status)))
         }
         // Some web servers answer 200 to any request, so even that must come with the relay's mark.
         _ if !claims_tunnel => Err(KeyError::NoTunnel.into()),
         (Some(tunnel), _) => Ok(tunnel),
-        (None, StatusCode::UNAUTHORIZED) if error.is_some() => Err(AttemptError::Unauthorized),
+        (None, StatusCode::UNAUTHORIZED) if header.error.is_some() => {
+            Err(AttemptError::Unauthorized)
+        }
         (
             None,
             StatusCode::FORBIDDEN | StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE,

@@ -12,6 +12,7 @@ mod health;
 mod keys;
 mod paths;
 mod query;
+mod round_trip;
 mod schedule;
 mod selection;
 mod status;
@@ -24,7 +25,6 @@ mod types;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use odoh_transport::client::FetchError;
 use odoh_wire::{Message, Rcode, Record, Rtype};
 use rand::rngs::StdRng;
 
@@ -35,7 +35,9 @@ pub(crate) use keys::{
     KeyPolicy, RefetchRate, SavedDirectKey, SavedKey, SavedKeys, SavedRelayKey, SavedTarget,
 };
 use paths::Paths;
+pub(crate) use query::MAX_QUERY_TIME;
 use query::Query;
+pub(crate) use round_trip::MIN_TIME_LIMIT;
 pub(crate) use status::{Condition, PathStatus, Status};
 use targets::Targets;
 pub use types::KeySource;
@@ -145,8 +147,11 @@ impl Machine {
     ) -> QueryId {
         self.next_id += 1;
         let id = QueryId(self.next_id);
-        self.queries.insert(id, Query::new(message, placement, now));
+        self.queries.insert(id, Query::new(message, placement, self.paths.time_limit(), now));
         self.agenda.insert((now, id));
+        if self.paths.on_query(now) {
+            self.maintain_at = Some(now);
+        }
         self.on_timer(now);
         id
     }
@@ -226,7 +231,7 @@ impl Machine {
         }
         let mut has_changed = !exchange.carries_query() || error.is_some();
         match error {
-            None => has_changed |= self.on_success(&exchange, now),
+            None => has_changed |= self.on_success(&exchange, outcome.setup_time, now),
             Some(AttemptError::KeyRejected) => self.on_rejection(&exchange, now),
             Some(error) => self.on_failure(&exchange, error, now),
         }
@@ -272,10 +277,12 @@ impl Machine {
     }
 
     /// Returns whether the success is news.
-    fn on_success(&mut self, exchange: &Exchange, now: Instant) -> bool {
-        let Exchange { path, key, sent_at, .. } = exchange;
+    fn on_success(&mut self, exchange: &Exchange, setup_time: Duration, now: Instant) -> bool {
+        let Exchange { path, key, sent_at, purpose } = exchange;
         let was_up = self.paths.is_up(*path);
         let is_first = self.paths.round_trip(*path).smoothed().is_none();
+        let round_trip = (now - *sent_at).saturating_sub(setup_time);
+        self.paths.measure(*path, round_trip, *purpose == Purpose::Probe);
         let notice = self.paths.succeed(*path, *sent_at, now, &mut self.rng);
         self.actions.extend(notice.map(Action::Log));
         let was_rejected = self.keys.on_accepted(*path, key, *sent_at);
@@ -304,7 +311,7 @@ impl Machine {
         let path = exchange.path;
         match error {
             // This machine's own limit says nothing about the path.
-            AttemptError::Relay(FetchError::Busy) if exchange.carries_query() => {}
+            _ if error.is_local_overload() && exchange.carries_query() => {}
             AttemptError::StaleConnection => _ = self.paths.doubt(path),
             AttemptError::Silent if self.paths.has_worked_since(path, exchange.sent_at) => {}
             error => self.actions.extend(self.paths.fail(path, error, now).map(Action::Log)),
@@ -319,7 +326,7 @@ impl Machine {
         now: Instant,
     ) {
         let Some(query) = self.queries.get_mut(&id) else { return };
-        let is_busy = matches!(reply, Err(AttemptError::Relay(FetchError::Busy)));
+        let is_busy = reply.as_ref().is_err_and(AttemptError::is_local_overload);
         if let Some(reply) = query.end_attempt(exchange, reply) {
             return self.finish(id, Ok(reply));
         }
@@ -330,6 +337,6 @@ impl Machine {
         };
         let are_all_closed = query.permitted(&self.paths).all(is_closed);
         query.has_no_other_target = are_all_closed;
-        self.wake_query_at(id, if is_busy { now + RECHECK_PAUSE } else { now });
+        self.wake_query_after(id, if is_busy { RECHECK_PAUSE } else { Duration::ZERO }, now);
     }
 }

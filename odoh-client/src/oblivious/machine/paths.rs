@@ -11,13 +11,17 @@ use rand::RngExt;
 use rand::rngs::StdRng;
 use rand::seq::IteratorRandom;
 
-use super::health::{Health, RoundTrip};
+use super::health::{Health, Pace};
+use super::round_trip::{MAX_TIME_LIMIT, RoundTrip};
 use super::timer::Timer;
 use super::types::{Notice, PathId, RelayId, TargetId};
 use crate::oblivious::error::AttemptError;
 
 /// The idle time after which a probe keeps a relay's connection and its NAT mapping alive.
 const KEEP_WARM: Range<Duration> = Duration::from_secs(27)..Duration::from_secs(45);
+/// The time without a query after which connections are no longer kept warm. It covers the pauses
+/// of someone who reads, and spares the data of a machine that nobody uses.
+pub(super) const IDLE_AFTER: Duration = Duration::from_secs(300);
 /// Probes in flight through one relay, so that a long server list causes no burst.
 const MAX_PROBES_PER_RELAY: usize = 4;
 /// While a relay is down and a probe of it hangs, the next one waits this long.
@@ -53,6 +57,13 @@ pub(super) struct Paths {
     pub(super) order: Vec<PathId>,
     states: BTreeMap<PathId, PathState>,
     relays: BTreeMap<RelayId, RelayState>,
+    /// The record of the path that was measured last, which stands in for those that never were.
+    last_measured: RoundTrip,
+    /// When the client counts as idle, unless a query comes before.
+    idle_at: Option<Instant>,
+    /// When the first response came since the start, or since the client was idle. Until then there
+    /// is no connection, and a request is not slow for taking several round trips.
+    responding_since: Option<Instant>,
 }
 
 impl Paths {
@@ -70,6 +81,27 @@ impl Paths {
             self.relays.entry(path.relay).or_insert(relay);
         }
         self.order = order;
+        self.idle_at.get_or_insert(now + IDLE_AFTER);
+    }
+
+    /// Records that a query has arrived. Returns whether the client was idle.
+    pub(super) fn on_query(&mut self, now: Instant) -> bool {
+        let was_idle = self.idle_at.replace(now + IDLE_AFTER).is_some_and(|at| at <= now);
+        if was_idle {
+            self.responding_since = None;
+        }
+        was_idle
+    }
+
+    /// Returns how eagerly to retry what has failed, when no query waits for it.
+    pub(super) fn pace(&self, now: Instant) -> Pace {
+        let is_idle = self.idle_at.is_some_and(|at| at <= now);
+        // With no path, the client must find out by itself that it is ready again.
+        if is_idle && self.order.iter().any(|path| self.is_up(*path)) {
+            Pace::Idle
+        } else {
+            Pace::Normal
+        }
     }
 
     pub(super) fn state(&self, path: PathId) -> Option<&PathState> {
@@ -94,10 +126,33 @@ impl Paths {
         self.state(path).map(|state| state.round_trip).unwrap_or_default()
     }
 
+    /// Returns a path's round trip, or another path's if its own has not been measured.
+    pub(super) fn expected_round_trip(&self, path: PathId) -> RoundTrip {
+        let own = self.round_trip(path);
+        if own.smoothed().is_some() { own } else { self.last_measured }
+    }
+
+    /// Returns the time limit of the path that was measured last.
+    pub(super) fn time_limit(&self) -> Duration {
+        self.last_measured.time_limit()
+    }
+
+    /// Returns how long a probe may take. The first ones include connecting, on an unknown link.
+    pub(super) fn probe_time_limit(&self, path: PathId, now: Instant) -> Duration {
+        let is_connected = self.responding_since.is_some() && self.pace(now) != Pace::Idle;
+        if is_connected { self.expected_round_trip(path).time_limit() } else { MAX_TIME_LIMIT }
+    }
+
+    /// Returns whether a request that was sent at `sent_at` should have had its reply by now.
+    pub(super) fn is_overdue(&self, path: PathId, sent_at: Instant, now: Instant) -> bool {
+        let patience = self.expected_round_trip(path).patience();
+        self.responding_since.is_some_and(|since| now >= since.max(sent_at) + patience)
+    }
+
     /// Returns whether a path is down, or is late with a probe, which takes no recursion.
     pub(super) fn is_suspect(&self, path: PathId, now: Instant) -> bool {
         let probed_at = self.state(path).and_then(|state| state.probed_at);
-        let is_late = |sent| now > sent + self.round_trip(path).patience();
+        let is_late = |sent| now > sent + self.expected_round_trip(path).patience();
         !self.is_up(path) || probed_at.is_some_and(is_late)
     }
 
@@ -113,7 +168,7 @@ impl Paths {
     pub(super) fn expects_probe_result(&self, path: PathId, timer: &mut Timer) -> bool {
         self.is_up(path)
             && self.state(path).is_some_and(|state| match state.probed_at {
-                Some(sent) => !timer.is_due(sent + state.round_trip.patience()),
+                Some(sent) => !timer.is_due(sent + self.expected_round_trip(path).patience()),
                 None => state.in_doubt,
             })
     }
@@ -185,6 +240,16 @@ impl Paths {
         was_up
     }
 
+    /// Records the time that a reply took. A probe's time holds no work of the target's.
+    pub(super) fn measure(&mut self, path: PathId, time: Duration, is_probe: bool) {
+        let Some(PathState { round_trip, .. }) = self.states.get_mut(&path) else { return };
+        match is_probe {
+            true => round_trip.record_probe(time),
+            false => round_trip.record_query(time),
+        }
+        self.last_measured = *round_trip;
+    }
+
     /// Records an exchange that brought a reply.
     pub(super) fn succeed(
         &mut self,
@@ -193,10 +258,10 @@ impl Paths {
         now: Instant,
         rng: &mut StdRng,
     ) -> Option<Notice> {
+        self.responding_since.get_or_insert(now);
         let relay_was_down = self.relay_responded(path.relay);
         self.relays.get_mut(&path.relay)?.keep_warm_at = now + rng.random_range(KEEP_WARM);
         let state = self.states.get_mut(&path)?;
-        state.round_trip.record(now - sent_at);
         state.worked_at = state.worked_at.max(Some(sent_at));
         let ended = state.health.succeed();
         let was_down = ended.is_some_and(|error| error != AttemptError::KeyRejected);
@@ -215,6 +280,7 @@ impl Paths {
             return was_up.then_some(Notice::PathDown(path, error));
         }
         if error.came_through_relay() {
+            self.responding_since.get_or_insert(now);
             self.relay_responded(path.relay);
         }
         let state = self.states.get_mut(&path)?;
@@ -235,6 +301,7 @@ impl Paths {
         timer: &mut Timer,
         rng: &mut StdRng,
     ) -> Vec<PathId> {
+        let pace = self.pace(timer.now);
         let mut started = Vec::new();
         for (id, relay) in &mut self.relays {
             let through = self.states.iter().filter(|(path, _)| path.relay == *id);
@@ -246,17 +313,21 @@ impl Paths {
             }
             let mut due = Vec::new();
             if relay.health.is_up() {
-                due = due_paths(&idle, wanted, timer);
+                due = due_paths(&idle, wanted, pace, timer);
                 due.truncate(MAX_PROBES_PER_RELAY - in_flight.len());
             }
             let is_wanted = idle.iter().any(|(path, _)| wanted.contains(&path.target));
-            if due.is_empty() && timer.is_due(relay.probe_at(is_wanted, &in_flight, timer.now)) {
+            let pace = pace.urgent_if(is_wanted);
+            let probe_at = relay.probe_at(pace, &in_flight, timer.now);
+            if due.is_empty() && probe_at.is_some_and(|at| timer.is_due(at)) {
                 due.extend(likeliest(&idle, rng));
             }
             if !due.is_empty() {
                 relay.in_doubt = false;
                 relay.keep_warm_at = timer.now + rng.random_range(KEEP_WARM);
-                timer.is_due(relay.probe_at(is_wanted, &[timer.now], timer.now));
+                if let Some(next) = relay.probe_at(pace, &[timer.now], timer.now) {
+                    timer.is_due(next);
+                }
             }
             started.append(&mut due);
         }
@@ -272,12 +343,12 @@ impl Paths {
 
 impl RelayState {
     /// Returns when the relay itself is due for a probe, given the probes that are in flight.
-    fn probe_at(&self, is_wanted: bool, in_flight: &[Instant], now: Instant) -> Instant {
-        match self.health.retry_at(is_wanted) {
-            None => self.keep_warm_at,
-            Some(_) if self.in_doubt => now,
+    fn probe_at(&self, pace: Pace, in_flight: &[Instant], now: Instant) -> Option<Instant> {
+        match self.health.retry_at(pace) {
+            None => (pace != Pace::Idle).then_some(self.keep_warm_at),
+            Some(_) if self.in_doubt => Some(now),
             Some(retry_at) => {
-                in_flight.iter().map(|sent| *sent + PARALLEL_PROBE_DELAY).fold(retry_at, Ord::max)
+                in_flight.iter().map(|sent| *sent + PARALLEL_PROBE_DELAY).chain([retry_at]).max()
             }
         }
     }
@@ -287,11 +358,12 @@ impl RelayState {
 fn due_paths(
     idle: &[(PathId, &PathState)],
     wanted: &BTreeSet<TargetId>,
+    pace: Pace,
     timer: &mut Timer,
 ) -> Vec<PathId> {
     let mut due = Vec::new();
     for (path, state) in idle {
-        let retry_at = state.health.retry_at(wanted.contains(&path.target));
+        let retry_at = state.health.retry_at(pace.urgent_if(wanted.contains(&path.target)));
         if state.in_doubt || retry_at.is_some_and(|at| timer.is_due(at)) {
             due.push((retry_at, *path));
         }

@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use odoh_wire::{Message, Rcode};
 
-use super::health::RoundTrip;
 use super::keys::Keys;
 use super::paths::Paths;
 use super::targets::Targets;
@@ -26,6 +25,9 @@ const MAX_REJECTIONS_PER_KEY: usize = 2;
 /// The least wait before a path is tried beside itself, which helps if an HTTP/1.1 connection has
 /// died unnoticed. HTTP/2 finds that out sooner with a ping.
 const SAME_PATH_PATIENCE: Duration = Duration::from_millis(2_500);
+/// The longest that a query lasts: the seven round trips of a first start, at 3 s each, and the
+/// target's work. The app has long given up by then, but its retry finds the answer in the cache.
+pub(crate) const MAX_QUERY_TIME: Duration = Duration::from_secs(30);
 
 pub(super) struct Query {
     pub(super) message: Arc<Message>,
@@ -33,6 +35,7 @@ pub(super) struct Query {
     pub(super) only: Option<PathId>,
     preferred: Option<TargetId>,
     pub(super) arrived: Instant,
+    /// When the query ends, unless a reply or a key is still on its way.
     pub(super) deadline: Instant,
     /// When the query next needs attention: for another attempt, or to give up.
     pub(super) wake_at: Instant,
@@ -47,13 +50,18 @@ pub(super) struct Query {
 }
 
 impl Query {
-    pub(super) fn new(message: Message, placement: Placement, now: Instant) -> Self {
+    pub(super) fn new(
+        message: Message,
+        placement: Placement,
+        time_limit: Duration,
+        now: Instant,
+    ) -> Self {
         let mut query = Self {
             message: Arc::new(message),
             only: None,
             preferred: None,
             arrived: now,
-            deadline: now + RoundTrip::default().time_limit(),
+            deadline: now + time_limit,
             wake_at: now,
             attempts: Vec::new(),
             fallback: None,
@@ -84,7 +92,12 @@ impl Query {
     /// Returns whether another attempt is allowed and could help.
     pub(super) fn wants_attempt(&self, paths: &Paths, now: Instant) -> bool {
         let hopeful = self.in_flight().filter(|attempt| !paths.is_suspect(attempt.path, now));
-        self.attempts.len() < MAX_SENDS && hopeful.count() < MAX_HOPEFUL_ATTEMPTS
+        let is_late = |latest: &Attempt| {
+            !paths.is_up(latest.path) || paths.is_overdue(latest.path, latest.sent_at, now)
+        };
+        self.attempts.len() < MAX_SENDS
+            && hopeful.count() < MAX_HOPEFUL_ATTEMPTS
+            && self.in_flight().last().is_none_or(is_late)
     }
 
     /// Returns the paths that the limits on spreading a name leave, whatever their condition.
@@ -157,7 +170,7 @@ impl Query {
     fn is_busy_on(&self, path: PathId, paths: &Paths, now: Instant) -> bool {
         let mut on_path = self.in_flight().filter(|attempt| attempt.path == path);
         let Some(first) = on_path.next() else { return false };
-        let patience = SAME_PATH_PATIENCE.max(2 * paths.round_trip(path).patience());
+        let patience = SAME_PATH_PATIENCE.max(2 * paths.expected_round_trip(path).patience());
         on_path.next().is_some() || now < first.sent_at + patience
     }
 

@@ -1,10 +1,11 @@
 //! Starting the work that is due: attempts, key fetches and probes.
 
 use std::collections::BTreeSet;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use super::health::Pace;
 use super::keys::{Cover, Demand};
-use super::query::{MAX_SENDS, Query};
+use super::query::{MAX_QUERY_TIME, MAX_SENDS};
 use super::selection::select;
 use super::timer::Timer;
 use super::types::{
@@ -46,7 +47,13 @@ impl Machine {
 
         let cover = self.cover(&mut timer);
         let demand = self.demand(cover, now);
-        self.actions.extend(self.keys.poll(cover, &demand, &mut timer, &mut self.rng));
+        self.actions.extend(self.keys.poll(
+            cover,
+            &demand,
+            self.paths.pace(now),
+            &mut timer,
+            &mut self.rng,
+        ));
         self.start_probes(&demand, &mut timer);
         // This sets the timer for the new probes that a key fetch waits for.
         self.cover(&mut timer);
@@ -59,7 +66,11 @@ impl Machine {
     fn start_probes(&mut self, demand: &Demand, timer: &mut Timer) {
         let now = timer.now;
         let has_key = |path| self.keys.for_probes(path, now).is_some();
-        for target in self.targets.start_tests(timer) {
+        let tests = match self.paths.pace(now) {
+            Pace::Idle => Vec::new(),
+            _ => self.targets.start_tests(timer),
+        };
+        for target in tests {
             let mut paths = self.paths.order.iter().copied();
             let usable = paths.find(|p| p.target == target && self.paths.is_up(*p) && has_key(*p));
             if let Some(path) = usable {
@@ -73,7 +84,7 @@ impl Machine {
                 false => Purpose::Probe,
             };
             let id = self.send(path, key, purpose, now);
-            self.probe_deadlines.insert(id, now + self.paths.round_trip(path).time_limit());
+            self.probe_deadlines.insert(id, now + self.paths.probe_time_limit(path, now));
         }
     }
 
@@ -85,8 +96,7 @@ impl Machine {
             let relay = self.exchanges.get(&id).map(|exchange| exchange.path.relay);
             self.actions
                 .extend(relay.filter(|relay| !self.paths.is_relay_up(*relay)).map(Action::Survey));
-            let outcome = Outcome { reply: Err(AttemptError::Silent), hints: Default::default() };
-            self.end_exchange(id, outcome, now);
+            self.end_exchange(id, Outcome::failed(AttemptError::Silent), now);
         }
     }
 
@@ -138,11 +148,14 @@ impl Machine {
     fn step_query(&mut self, id: QueryId, now: Instant) {
         let Some(query) = self.queries.get(&id) else { return };
         let is_waiting = query.in_flight().next().is_some();
-        if now >= query.deadline || (!is_waiting && query.attempts.len() >= MAX_SENDS) {
+        if now >= query.arrived + MAX_QUERY_TIME
+            || (!is_waiting && query.attempts.len() >= MAX_SENDS)
+        {
             return self.give_up(id, now);
         }
         let was_blocked = self.blocked.remove(&id);
-        let mut needs_maintenance = false;
+        // Only maintenance can tell whether a key is still to come, as it starts the fetches.
+        let mut needs_maintenance = !is_waiting && now >= query.deadline;
         for slow in query.in_flight().filter(|attempt| !attempt.is_doubted) {
             // A probe tells a silent path from a slow zone.
             needs_maintenance |= !self.paths.has_worked_since(slow.path, slow.sent_at)
@@ -174,12 +187,12 @@ impl Machine {
                 self.maintain_soon(now);
             }
         }
-        self.wake_query_at(id, now + RECHECK_PAUSE);
+        self.wake_query_after(id, RECHECK_PAUSE, now);
     }
 
     fn start_attempt(&mut self, id: QueryId, path: PathId, key: Key, now: Instant) {
         let exchange = self.send(path, key.clone(), Purpose::Query(id), now);
-        let round_trip = self.paths.round_trip(path);
+        let round_trip = self.paths.expected_round_trip(path);
         if let Some(query) = self.queries.get_mut(&id) {
             let state = AttemptState::InFlight;
             query.attempts.push(Attempt {
@@ -192,7 +205,7 @@ impl Machine {
             });
             query.deadline = query.deadline.max(query.arrived + round_trip.time_limit());
         }
-        self.wake_query_at(id, now + round_trip.patience());
+        self.wake_query_after(id, round_trip.patience(), now);
     }
 
     fn send(&mut self, path: PathId, key: Key, purpose: Purpose, now: Instant) -> ExchangeId {
@@ -210,14 +223,19 @@ impl Machine {
         exchange
     }
 
-    pub(super) fn wake_query_at(&mut self, id: QueryId, at: Instant) {
+    pub(super) fn wake_query_after(&mut self, id: QueryId, pause: Duration, now: Instant) {
         let Some(query) = self.queries.get_mut(&id) else { return };
         self.agenda.remove(&(query.wake_at, id));
-        query.wake_at = at.min(query.deadline);
+        let end =
+            if now < query.deadline { query.deadline } else { query.arrived + MAX_QUERY_TIME };
+        query.wake_at = end.min(now + pause);
         self.agenda.insert((query.wake_at, id));
     }
 
-    /// Ends a query early if all that it waits for has been down for long, and has failed again.
+    /// Ends a query that has nothing in flight, if there is no reason to wait.
+    ///
+    /// Before its deadline, that takes a long outage which has just been confirmed. After it, only a
+    /// key that is on its way is a reason.
     fn give_up_if_hopeless(&mut self, id: QueryId, now: Instant) {
         let Some(query) = self.queries.get(&id) else { return };
         let may_open = |path| {
@@ -228,8 +246,18 @@ impl Machine {
             self.paths.health(path).all(|health| health.is_worth_waiting_for(query.arrived, now))
                 && (has_key || self.keys.is_worth_waiting_for(path, query.arrived, now))
         };
-        // With no path at all, a server list may be about to arrive.
-        let has_hope = self.paths.order.is_empty() || query.permitted(&self.paths).any(may_open);
+        let awaits_key = |path: PathId| {
+            self.paths.is_up(path)
+                && query.key(path, &self.keys, now).is_none()
+                && self.keys.is_under_way(path.target)
+        };
+        let mut permitted = query.permitted(&self.paths);
+        let has_hope = match now < query.deadline {
+            // With no path at all, a server list may be about to arrive.
+            true => self.paths.order.is_empty() || permitted.any(may_open),
+            false => permitted.any(awaits_key),
+        };
+        drop(permitted);
         if query.in_flight().next().is_none() && !has_hope {
             self.give_up(id, now);
         }
@@ -238,17 +266,19 @@ impl Machine {
     fn give_up(&mut self, id: QueryId, now: Instant) {
         let Some(query) = self.queries.get_mut(&id) else { return };
         let outcome = match query.fallback.take() {
-            Some(Err(AttemptError::KeyRejected)) | None => Err(self.obstacle(id, now)),
+            Some(Err(AttemptError::KeyRejected)) | None => {
+                let permitted: Vec<_> = query.permitted(&self.paths).collect();
+                Err(self.obstacle(&permitted, now))
+            }
             Some(outcome) => outcome,
         };
         self.finish(id, outcome);
     }
 
-    /// Returns the most telling reason why a query has no answer.
-    fn obstacle(&self, id: QueryId, now: Instant) -> AttemptError {
-        let query: Option<&Query> = self.queries.get(&id);
-        let paths = query.into_iter().flat_map(|query| query.permitted(&self.paths));
-        let errors = paths.map(|path| self.path_error(path, now).unwrap_or(AttemptError::Silent));
+    /// Returns the most telling reason why `paths` bring no answer.
+    pub(super) fn obstacle(&self, paths: &[PathId], now: Instant) -> AttemptError {
+        let errors =
+            paths.iter().map(|path| self.path_error(*path, now).unwrap_or(AttemptError::Silent));
         errors.min_by_key(|error| *error == AttemptError::Silent).unwrap_or(AttemptError::NoPaths)
     }
 

@@ -30,6 +30,12 @@ pub(crate) struct Status {
     pub(crate) is_fetching_keys: bool,
 }
 
+impl Status {
+    pub(crate) fn has_working_path(&self) -> bool {
+        self.paths.iter().any(|path| matches!(path.condition, Condition::Up(_)))
+    }
+}
+
 impl Machine {
     pub(crate) fn status(&self, now: Instant) -> Status {
         let path = |id: &PathId| PathStatus {
@@ -43,6 +49,21 @@ impl Machine {
             has_tunnel: relays.filter_map(|id| Some((*id, self.keys.has_tunnel(*id)?))).collect(),
             has_shown_address: self.keys.has_shown_address(),
             is_fetching_keys: self.keys.is_fetching(),
+        }
+    }
+
+    /// Returns how long an app should wait for an answer, or `None` if no path has been measured.
+    pub(crate) fn time_limit(&self) -> Option<Duration> {
+        let round_trips = self.paths.order.iter().map(|path| self.paths.round_trip(*path));
+        let measured = round_trips.filter(|round_trip| round_trip.smoothed().is_some());
+        measured.map(|round_trip| round_trip.time_limit()).max()
+    }
+
+    /// Returns the likeliest reason why a query has not been answered yet.
+    pub(crate) fn reason_for_delay(&self, now: Instant) -> AttemptError {
+        match self.paths.order.iter().any(|path| self.path_error(*path, now).is_none()) {
+            true => AttemptError::Silent,
+            false => self.obstacle(&self.paths.order, now),
         }
     }
 

@@ -108,6 +108,15 @@ pub(crate) enum Way {
 pub(crate) struct Outcome {
     pub(crate) reply: Result<Message, AttemptError>,
     pub(crate) hints: Hints,
+    /// The time that passed before the request could leave, as for connecting.
+    pub(crate) setup_time: Duration,
+}
+
+impl Outcome {
+    /// Creates the outcome of an exchange that brought no response.
+    pub(crate) fn failed(error: AttemptError) -> Self {
+        Self { reply: Err(error), hints: Hints::default(), setup_time: Duration::ZERO }
+    }
 }
 
 /// What a response's `Proxy-Status` says about keys. A plain proxy lets the target write it, so a

@@ -7,18 +7,23 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use odoh_transport::Url;
-use odoh_transport::client::Dialer;
+use odoh_transport::client::Client;
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
 use crate::oblivious::error::AttemptError;
 use crate::oblivious::machine::{PathId, RelayId};
+use crate::servers::bootstrap::Bootstrap;
 use crate::servers::endpoint::{Relay, Target, shared_address};
 
 /// How long a check that a path's relays and target share no address stays valid.
 const ADDRESS_CHECK_HOLDS: Duration = Duration::from_secs(10);
-/// How long the first such check waits for look-ups. The bootstrap resolvers get less than that.
-const ADDRESS_CHECK_TIME: Duration = Duration::from_secs(4);
+/// How long a path's first check waits for look-ups, beside their round trips. The default bootstrap
+/// has reached its last resolver by then.
+const LOOKUP_WAIT: Duration = Duration::from_secs(3);
+/// How long a check from an earlier run is trusted before the hosts are looked up again. A start so
+/// needs no look-up.
+const EARLIER_CHECK_HOLDS: Duration = Duration::from_secs(3_600);
 
 /// A relay as a part of a path.
 pub(crate) struct Hop {
@@ -36,8 +41,8 @@ pub(crate) struct Path {
     pub(crate) target: Target,
     /// Where queries are posted.
     pub(crate) url: Url,
-    /// When the relays and the target were last seen to have no address in common.
-    addresses_checked: Mutex<Option<Instant>>,
+    /// When to check again that the relays and the target have no address in common.
+    next_address_check: Mutex<Option<Instant>>,
 }
 
 impl Path {
@@ -45,7 +50,7 @@ impl Path {
         let later: Vec<_> =
             further.iter().map(|hop| hop.relay.party.location.url.clone()).collect();
         let url = first.relay.party.location.relaying(&later, &target.party.location.url);
-        Self { id, first, further, target, url, addresses_checked: Mutex::default() }
+        Self { id, first, further, target, url, next_address_check: Mutex::default() }
     }
 
     pub(crate) fn hops(&self) -> impl Iterator<Item = &Arc<Hop>> {
@@ -53,29 +58,56 @@ impl Path {
     }
 
     /// Fails if a relay and the target resolve to the same address, which suggests one operator.
-    pub(crate) async fn check_addresses(&self, dialer: &Dialer) -> Result<(), AttemptError> {
-        let checked = *self.addresses_checked.lock();
-        if checked.is_some_and(|when| when.elapsed() < ADDRESS_CHECK_HOLDS) {
+    pub(crate) async fn check_addresses(
+        &self,
+        client: &Client,
+        bootstrap: &Arc<Bootstrap>,
+    ) -> Result<(), AttemptError> {
+        if self.next_address_check.lock().is_some_and(|due| Instant::now() < due) {
             return Ok(());
         }
-        // Only the first check waits for look-ups. They go on in the background for the next.
-        let time = if checked.is_some() { Duration::ZERO } else { ADDRESS_CHECK_TIME };
-        Box::pin(self.compare_addresses(dialer, time)).await
+        Box::pin(self.compare_addresses(client, bootstrap)).await
     }
 
-    async fn compare_addresses(&self, dialer: &Dialer, time: Duration) -> Result<(), AttemptError> {
-        let first = dialer.addresses(self.first.relay.party.location.host());
-        let others = self.further.iter().map(|hop| &hop.relay.party).chain([&self.target.party]);
-        let lookups = others.map(|party| timeout(time, dialer.addresses(party.location.host())));
-        // Without the first relay's address there is no path to check.
-        let (first, found) = tokio::join!(first, join_all(lookups));
-        let found = found.into_iter().map(|found| found.ok().and_then(Result::ok));
-        let mut found: Vec<_> = found.map(Option::unwrap_or_default).collect();
-        let target = found.pop().unwrap_or_default();
-        if shared_address(&[first?, found.concat()].concat(), &target).is_some() {
+    async fn compare_addresses(
+        &self,
+        client: &Client,
+        bootstrap: &Arc<Bootstrap>,
+    ) -> Result<(), AttemptError> {
+        let name = self.to_string();
+        let is_first = self.next_address_check.lock().is_none();
+        let is_checked_earlier = is_first && bootstrap.is_separate(&name);
+        let target = self.target.party.location.host();
+        let further = self.further.iter().map(|hop| hop.relay.party.location.host());
+        let beyond = || further.clone().chain([target]);
+        let lookups: Vec<_> = beyond()
+            .filter(|_| !is_checked_earlier)
+            .filter_map(|host| bootstrap.refresh(host))
+            .collect();
+        // Only TLS can tell the relay's address from the one that a captive portal gives every name.
+        let round_trip = client.connect(&self.first.relay.party.location.url.authority).await?;
+        // Only the first check waits for look-ups. They go on in the background for the next.
+        if is_first && !is_checked_earlier {
+            // The connection may have discredited the answers so far.
+            let lookups =
+                lookups.into_iter().chain(beyond().filter_map(|host| bootstrap.refresh(host)));
+            let lookups = lookups.map(async |mut lookup| lookup.wait().await);
+            let _ = timeout(LOOKUP_WAIT + 2 * round_trip, join_all(lookups)).await;
+        }
+        let of_relays = self
+            .hops()
+            .flat_map(|hop| bootstrap.likeliest_addresses(hop.relay.party.location.host()));
+        let of_target = bootstrap.likeliest_addresses(target);
+        if shared_address(&of_relays.collect::<Vec<_>>(), &of_target).is_some() {
+            bootstrap.set_separate(&name, false);
+            beyond().for_each(|host| bootstrap.distrust(host));
             return Err(AttemptError::SameAddress);
         }
-        *self.addresses_checked.lock() = Some(Instant::now());
+        if !of_target.is_empty() {
+            bootstrap.set_separate(&name, true);
+        }
+        let holds = if is_checked_earlier { EARLIER_CHECK_HOLDS } else { ADDRESS_CHECK_HOLDS };
+        *self.next_address_check.lock() = Some(Instant::now() + holds);
         Ok(())
     }
 }

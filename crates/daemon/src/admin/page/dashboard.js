@@ -154,7 +154,9 @@ async function explain(typed) {
   }
 }
 
-function drawControls({ routes, lists, allowed, pause_seconds, portal_seconds, keeps_recent }) {
+function drawControls({ routes, lists, allowed, pause_seconds, portal_seconds, trouble, keeps_recent }) {
+  byId("trouble").hidden = !trouble || portal_seconds != null;
+  setText("trouble", trouble ? `${trouble.advice[0].toUpperCase()}${trouble.advice.slice(1)}.` : "");
   byId("portal").hidden = portal_seconds == null;
   setText("portal-left", duration(portal_seconds ?? 0));
   byId("exceptions").hidden = !routes.length;

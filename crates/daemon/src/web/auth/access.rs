@@ -3,23 +3,18 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 use odoh_formats::Network;
 use odoh_transport::server::{Admission, Refusal};
-use parking_lot::Mutex;
 use serde::Deserialize;
+use tokio::sync::watch;
 
 use super::jwt::{JwtSection, JwtVerifier};
 use crate::config::{ConfigError, ConfigFile};
 use crate::sections::Outbound;
 use crate::tokens::Tokens;
-
-/// The interval between checks for a due JWKS refresh. It is short because tokens signed with a new
-/// key are refused until the refresh.
-const JWKS_POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The `[access]` section of a configuration, which says who may use the server.
 ///
@@ -111,13 +106,19 @@ impl Admission for AccessPolicy {
     }
 }
 
-/// Refreshes the JWKS of the current policy whenever it is due. A reload replaces `current`.
-pub(crate) async fn refresh_jwks(current: Arc<Mutex<Option<Arc<AccessPolicy>>>>) {
+/// Refreshes the JWKS of the current policy whenever it is due. A reload replaces the policy.
+pub(crate) async fn refresh_jwks(mut current: watch::Receiver<Option<Arc<AccessPolicy>>>) {
     loop {
-        let policy = current.lock().clone();
-        if let Some(jwt) = policy.as_ref().and_then(|policy| policy.jwt.as_ref()) {
-            jwt.refresh_if_due().await;
+        let policy = current.borrow_and_update().clone();
+        let keep_fresh = async {
+            match policy.as_ref().and_then(|policy| policy.jwt.as_ref()) {
+                Some(jwt) => jwt.keep_keys_fresh().await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            () = keep_fresh => {}
+            Ok(()) = current.changed() => {}
         }
-        tokio::time::sleep(JWKS_POLL_INTERVAL).await;
     }
 }

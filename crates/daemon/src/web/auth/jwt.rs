@@ -11,7 +11,8 @@ use odoh_transport::client::{Client, Fetch, FetchError};
 use parking_lot::{Mutex, RwLock};
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use tokio::time::Instant;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until};
 
 use crate::config::{ConfigError, ConfigFile};
 use crate::sections::Outbound;
@@ -21,6 +22,8 @@ use crate::sections::Outbound;
 const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(5);
 /// The default for `refresh_every`, which bounds how long a revoked key is still accepted.
 const DEFAULT_REFRESH: Period = Period::seconds(600);
+/// The least time between routine fetches, so that `refresh_every = "0s"` causes no busy loop.
+const MIN_REFRESH: Duration = Duration::from_millis(250);
 /// The number of seconds by which the issuer's clock may differ from ours.
 const LEEWAY_SECONDS: u64 = 30;
 
@@ -44,6 +47,8 @@ pub(crate) struct JwtVerifier {
     client: Client,
     keys: RwLock<Keys>,
     schedule: Mutex<Schedule>,
+    /// Signals that the next fetch has become due sooner.
+    rescheduled: Notify,
 }
 
 struct Schedule {
@@ -94,7 +99,13 @@ impl JwtVerifier {
             return Err(file.invalid("access.jwt.audiences", "expected at least one client ID"));
         }
         let schedule = Mutex::new(Schedule { earliest: Instant::now(), due: Instant::now() });
-        Ok(Self { section, client: outbound.client(file)?, keys: RwLock::default(), schedule })
+        Ok(Self {
+            section,
+            client: outbound.client(file)?,
+            keys: RwLock::default(),
+            schedule,
+            rescheduled: Notify::new(),
+        })
     }
 
     pub(crate) fn has_keys(&self) -> bool {
@@ -117,6 +128,7 @@ impl JwtVerifier {
             // The issuer may have rotated its keys, so fetch them as soon as that is allowed.
             let mut schedule = self.schedule.lock();
             schedule.due = schedule.due.min(schedule.earliest);
+            self.rescheduled.notify_one();
             return false;
         };
         let mut validation = Validation::new(*algorithm);
@@ -128,15 +140,24 @@ impl JwtVerifier {
         jsonwebtoken::decode::<IgnoredAny>(token, key, &validation).is_ok()
     }
 
-    /// Fetches the key set if a refresh is due. If the fetch fails, the old keys stay in use.
-    pub(crate) async fn refresh_if_due(&self) {
-        if self.schedule.lock().due > Instant::now() {
-            return;
+    /// Fetches the key set whenever that is due. This never returns.
+    pub(crate) async fn keep_keys_fresh(&self) {
+        loop {
+            let due = self.schedule.lock().due;
+            tokio::select! {
+                biased;
+                () = sleep_until(due) => self.refresh().await,
+                () = self.rescheduled.notified() => {}
+            }
         }
+    }
+
+    /// Fetches the key set. If the fetch fails, the old keys stay in use.
+    async fn refresh(&self) {
         let interval = match self.fetch().await {
             Ok(keys) => {
                 *self.keys.write() = keys;
-                self.section.refresh_every.unwrap_or(DEFAULT_REFRESH).0
+                self.section.refresh_every.unwrap_or(DEFAULT_REFRESH).0.max(MIN_REFRESH)
             }
             Err(error) => {
                 tracing::warn!("cannot fetch {}: {error}", self.section.jwks_url);

@@ -2,18 +2,16 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use odoh_transport::Tasks;
 use odoh_transport::tls::{Certificates, Identity, ServerTls};
 use parking_lot::Mutex;
 use serde::Deserialize;
+use tokio::sync::Notify;
 
 use crate::config::{ConfigError, ConfigFile};
-
-/// The interval between checks for changed files. Unlike file notifications, polling also notices
-/// a symbolic link that is switched, which is how certbot and Kubernetes renew a certificate.
-const POLL_INTERVAL: Duration = Duration::from_secs(1);
+use crate::fs::watch::FileWatch;
 
 /// The `[tls]` section of a configuration, which names the PEM files of a certificate and its key.
 #[derive(Deserialize)]
@@ -67,14 +65,9 @@ impl CertificateFiles {
     /// Presents the certificate through `tls` now, and again after each change to the files.
     pub(crate) fn watch(self, tls: ServerTls, tasks: &Tasks) -> Arc<CertificateWatcher> {
         tls.present(self.identity.clone());
-        let watcher = Arc::new(CertificateWatcher { files: Mutex::new(self), tls });
-        let polled = watcher.clone();
-        tasks.spawn(async move {
-            loop {
-                tokio::time::sleep(POLL_INTERVAL).await;
-                polled.poll();
-            }
-        });
+        let watcher =
+            Arc::new(CertificateWatcher { files: Mutex::new(self), tls, replaced: Notify::new() });
+        tasks.spawn(watcher.clone().run());
         watcher
     }
 }
@@ -83,6 +76,8 @@ impl CertificateFiles {
 pub(crate) struct CertificateWatcher {
     files: Mutex<CertificateFiles>,
     tls: ServerTls,
+    /// Signals that a reload may have named other files.
+    replaced: Notify,
 }
 
 impl CertificateWatcher {
@@ -91,9 +86,27 @@ impl CertificateWatcher {
         let mut files = self.files.lock();
         self.tls.present(fresh.identity.clone());
         *files = fresh;
+        self.replaced.notify_one();
     }
 
-    fn poll(&self) {
+    async fn run(self: Arc<Self>) {
+        let mut watch = FileWatch::default();
+        loop {
+            watch.watch(&self.paths());
+            self.present_if_changed();
+            tokio::select! {
+                () = watch.changed() => {}
+                () = self.replaced.notified() => {}
+            }
+        }
+    }
+
+    fn paths(&self) -> [PathBuf; 2] {
+        let files = self.files.lock();
+        [&files.paths.cert, &files.paths.key].map(|path| files.config.locate(path))
+    }
+
+    fn present_if_changed(&self) {
         let mut files = self.files.lock();
         let versions = files.paths.versions(&files.config);
         if std::mem::replace(&mut files.seen, versions) == versions {

@@ -12,7 +12,7 @@ use rand::rngs::StdRng;
 use super::lease::{self, Allowance, RefetchRate};
 use super::saved::SavedDirectKey;
 use crate::oblivious::error::AttemptError;
-use crate::oblivious::machine::health::Health;
+use crate::oblivious::machine::health::{Health, Pace};
 use crate::oblivious::machine::timer::Timer;
 use crate::oblivious::machine::types::{Key, KeyList, KeySource};
 
@@ -227,7 +227,9 @@ impl DirectKey {
 
     fn may_fetch_at_once(&mut self, urgency: Urgency, timer: &mut Timer) -> bool {
         let now = timer.now;
-        if let Some(retry_at) = self.health.retry_at(urgency == Urgency::Wanted) {
+        if let Some(retry_at) =
+            self.health.retry_at(Pace::Normal.urgent_if(urgency == Urgency::Wanted))
+        {
             if !timer.is_due(retry_at) {
                 return false;
             }

@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 
+use super::health::Pace;
 use super::timer::Timer;
 use super::types::{
     Action, Hints, Key, KeyList, KeyRequest, KeySource, Notice, PathId, RelayId, TargetId, Way,
@@ -162,6 +163,19 @@ impl Keys {
         self.targets.get(&target).is_some_and(TargetKeys::expects_key)
     }
 
+    /// Returns whether a step toward a target's key is in flight that has not failed before.
+    pub(super) fn is_under_way(&self, target: TargetId) -> bool {
+        let Some(target) = self.targets.get(&target) else { return false };
+        let fallback_is_fetching = match &target.fallback {
+            Fallback::None => false,
+            Fallback::Proxy(proxy) => proxy.is_fetching && proxy.health.is_up(),
+            Fallback::Direct(direct) => direct.is_fetching && direct.health.is_up(),
+        };
+        fallback_is_fetching
+            || target.expects_key()
+            || target.pairs.keys().any(|relay| self.survey.is_pending(*relay))
+    }
+
     pub(super) fn is_fetching(&self) -> bool {
         self.targets.values().any(TargetKeys::is_fetching)
     }
@@ -280,15 +294,23 @@ impl Keys {
         let list = match list {
             // A web server gives a gateway error while the relay behind it restarts. That means
             // "no tunnel" only for a relay that has shown none.
-            Err(AttemptError::Status { .. }) if !self.survey.suggests_tunnel(relay) => {
+            Err(AttemptError::Status(_)) if !self.survey.suggests_tunnel(relay) => {
                 Err(KeyError::NoTunnel.into())
             }
             list => list,
         };
         let confirmed = &mut target.pairs.get_mut(&relay)?.confirmed;
         let before = confirmed.tunnel;
-        let progress = confirmed.on_list(list, now, rng);
+        let had_worked = confirmed.has_worked;
+        let progress = match fetch.way {
+            Way::Tunnel(_) => confirmed.on_own_list(list, now, rng),
+            _ => confirmed.on_copy(list, now, rng),
+        };
+        if let Progress::Failed { error: AttemptError::Key(KeyError::NoTunnel), .. } = progress {
+            self.survey.on_plain_relay(now - confirmed.started_at);
+        }
         let is_newly_plain = confirmed.tunnel == Tunnel::Absent && before != Tunnel::Absent;
+        let is_newly_proven = confirmed.has_worked && !had_worked;
         if confirmed.has_worked {
             self.survey.proven.insert(relay);
             if let Fallback::Direct(direct) = &mut target.fallback {
@@ -296,6 +318,7 @@ impl Keys {
             }
         }
         match progress {
+            Progress::Wait => is_newly_proven.then_some(Action::Save),
             Progress::Fetch(way) => Some(Action::Fetch(KeyRequest { target: fetch.target, way })),
             Progress::Confirmed => Some(Action::Save),
             Progress::Failed { .. } if is_newly_plain => Some(Action::Save),
@@ -328,6 +351,7 @@ impl Keys {
         &mut self,
         cover: Cover,
         demand: &Demand,
+        pace: Pace,
         timer: &mut Timer,
         rng: &mut StdRng,
     ) -> Vec<Action> {
@@ -339,7 +363,9 @@ impl Keys {
             let needs_survey = has_fallback && target.has_plain_relay();
             for (relay, pair) in target.pairs.iter_mut().filter(|_| target.uses_relays) {
                 let is_urgent = is_wanted && !target.is_fallback_open;
-                actions.extend(pair.confirmed.poll(is_urgent, timer).map(fetch));
+                actions.extend(
+                    pair.confirmed.poll(pace.urgent_if(is_urgent), timer).into_iter().map(fetch),
+                );
                 let is_unknown = pair.confirmed.tunnel == Tunnel::Unknown;
                 if needs_survey && is_unknown && self.survey.start(*relay, timer) {
                     actions.push(Action::Survey(*relay));
@@ -351,7 +377,7 @@ impl Keys {
             match &mut target.fallback {
                 Fallback::None => {}
                 Fallback::Proxy(proxy) => {
-                    if proxy.poll(is_wanted, timer) {
+                    if proxy.poll(pace.urgent_if(is_wanted), timer) {
                         actions.extend([fetch(Way::Proxy), fetch(Way::Proxy)]);
                     }
                 }

@@ -9,7 +9,7 @@ use rand::rngs::StdRng;
 
 use super::lease::{self, Lease};
 use crate::oblivious::error::{AttemptError, KeyError};
-use crate::oblivious::machine::health::Health;
+use crate::oblivious::machine::health::{Health, Pace};
 use crate::oblivious::machine::timer::Timer;
 use crate::oblivious::machine::types::{Key, KeyList, KeySource};
 
@@ -24,12 +24,12 @@ pub(super) struct ProxyKey {
 
 impl ProxyKey {
     /// Returns whether the two fetches are due, and if so counts them as in flight.
-    pub(super) fn poll(&mut self, is_urgent: bool, timer: &mut Timer) -> bool {
+    pub(super) fn poll(&mut self, pace: Pace, timer: &mut Timer) -> bool {
         if self.is_fetching {
             return false;
         }
         let renew_at = self.lease.as_ref().map_or(timer.now, |lease| lease.renew_at);
-        self.is_fetching = timer.is_due(self.health.retry_at(is_urgent).unwrap_or(renew_at));
+        self.is_fetching = timer.is_due(self.health.retry_at(pace).unwrap_or(renew_at));
         self.is_fetching
     }
 

@@ -7,12 +7,13 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use http::StatusCode;
 use rand::RngExt;
 use rand::rngs::StdRng;
 
 use super::lease::{self, Lease, RENEW_AFTER};
 use crate::oblivious::error::{AttemptError, KeyError};
-use crate::oblivious::machine::health::Health;
+use crate::oblivious::machine::health::{Health, Pace};
 use crate::oblivious::machine::timer::Timer;
 use crate::oblivious::machine::types::{Hints, Key, KeyList, KeySource, RelayId, Way};
 
@@ -37,9 +38,23 @@ pub(super) enum Tunnel {
 /// The step that a confirmation has reached.
 enum Step {
     Idle,
-    Copy,
-    OwnList { copy: KeyList },
+    /// The copy is being read. The target's own list may be on its way too, or have come already.
+    Copy {
+        own_list: Prefetch,
+    },
+    /// The copy has come. `is_prefetch` says that the tunnel was asked for before that.
+    OwnList {
+        copy: KeyList,
+        is_prefetch: bool,
+    },
     RenewedCopy,
+}
+
+/// A fetch of the target's own list that started together with that of the copy.
+enum Prefetch {
+    None,
+    InFlight,
+    Done(Result<KeyList, AttemptError>),
 }
 
 /// The target's own list. While it is fresh, a new copy is confirmed without a tunnel.
@@ -51,9 +66,14 @@ struct OwnList {
 
 /// What a confirmation does after a step.
 pub(super) enum Progress {
+    /// Nothing happens until another list arrives.
+    Wait,
     Fetch(Way),
     Confirmed,
-    Failed { error: AttemptError, was_up: bool },
+    Failed {
+        error: AttemptError,
+        was_up: bool,
+    },
 }
 
 pub(super) struct RelayKey {
@@ -65,6 +85,8 @@ pub(super) struct RelayKey {
     pub(super) health: Health,
     own_list: Option<OwnList>,
     step: Step,
+    /// When the latest confirmation began.
+    pub(super) started_at: Instant,
     checked_at: Instant,
     /// When to look for a tunnel that was absent.
     recheck_at: Instant,
@@ -81,6 +103,7 @@ impl RelayKey {
             health: Health::default(),
             own_list: None,
             step: Step::Idle,
+            started_at: now,
             checked_at: now,
             recheck_at: now,
             claim_pause: FIRST_CLAIM_PAUSE,
@@ -91,22 +114,29 @@ impl RelayKey {
         !matches!(self.step, Step::Idle)
     }
 
-    /// Starts a confirmation if one is due. A query waits for it if it `is_urgent`.
-    pub(super) fn poll(&mut self, is_urgent: bool, timer: &mut Timer) -> Option<Way> {
+    /// Starts a confirmation if one is due, and returns the lists to read for it.
+    pub(super) fn poll(&mut self, pace: Pace, timer: &mut Timer) -> Vec<Way> {
         if self.is_fetching() {
-            return None;
+            return Vec::new();
         }
         let is_plain_relay = self.tunnel == Tunnel::Absent && !self.has_worked;
-        let due = match self.health.retry_at(is_urgent) {
-            Some(_) if is_plain_relay && !is_urgent => self.recheck_at,
+        let due = match self.health.retry_at(pace) {
+            Some(_) if is_plain_relay && pace != Pace::Urgent => self.recheck_at,
             Some(retry_at) => retry_at,
             None => self.lease.as_ref().map_or(timer.now, |lease| lease.renew_at),
         };
         if !timer.is_due(due) {
-            return None;
+            return Vec::new();
         }
-        self.step = Step::Copy;
-        Some(Way::Copy(self.relay))
+        self.started_at = timer.now;
+        self.own_list.take_if(|own| own.fresh_until <= timer.now);
+        // Reading both at once saves a round trip. Relays ration tunnels, so a retry does not.
+        if self.own_list.is_none() && self.health.is_up() && self.tunnel != Tunnel::Absent {
+            self.step = Step::Copy { own_list: Prefetch::InFlight };
+            return vec![Way::Copy(self.relay), Way::Tunnel(self.relay)];
+        }
+        self.step = Step::Copy { own_list: Prefetch::None };
+        vec![Way::Copy(self.relay)]
     }
 
     /// Starts the next confirmation at once, and reads the target's own list anew for it.
@@ -141,48 +171,76 @@ impl RelayKey {
         true
     }
 
-    /// Takes in the list that the current step asked for.
-    pub(super) fn on_list(
+    /// Takes in the relay's copy.
+    pub(super) fn on_copy(
+        &mut self,
+        copy: Result<KeyList, AttemptError>,
+        now: Instant,
+        rng: &mut StdRng,
+    ) -> Progress {
+        let step = std::mem::replace(&mut self.step, Step::Idle);
+        let copy = match copy {
+            Ok(copy) => copy,
+            Err(error) => return self.fail(error, now),
+        };
+        if self.confirm(&copy, now, rng) {
+            return Progress::Confirmed;
+        }
+        let Step::Copy { own_list } = step else {
+            self.drop_unless_first(&copy);
+            return self.fail(KeyError::Disputed.into(), now);
+        };
+        self.step = Step::OwnList { copy, is_prefetch: !matches!(own_list, Prefetch::None) };
+        match own_list {
+            Prefetch::None => Progress::Fetch(Way::Tunnel(self.relay)),
+            Prefetch::InFlight => Progress::Wait,
+            Prefetch::Done(list) => self.on_own_list(list, now, rng),
+        }
+    }
+
+    /// Takes in the target's own list, as read through the tunnel.
+    pub(super) fn on_own_list(
         &mut self,
         list: Result<KeyList, AttemptError>,
         now: Instant,
         rng: &mut StdRng,
     ) -> Progress {
-        let step = std::mem::replace(&mut self.step, Step::Idle);
+        if list.is_ok() {
+            self.tunnel = Tunnel::Present;
+            self.has_worked = true;
+        }
+        let is_refusal =
+            matches!(list, Err(AttemptError::Key(KeyError::TunnelRefused(StatusCode::FORBIDDEN))));
+        let copy = match &mut self.step {
+            // An older relay refuses the tunnel until it has a copy, as it now has.
+            Step::OwnList { is_prefetch: is_prefetch @ true, .. } if is_refusal => {
+                *is_prefetch = false;
+                return Progress::Fetch(Way::Tunnel(self.relay));
+            }
+            Step::OwnList { copy, .. } => copy.clone(),
+            Step::Copy { own_list } => {
+                *own_list = Prefetch::Done(list);
+                return Progress::Wait;
+            }
+            // The confirmation that asked for the list has failed meanwhile.
+            Step::Idle | Step::RenewedCopy => return Progress::Wait,
+        };
+        self.step = Step::Idle;
         let list = match list {
             Ok(list) => list,
             Err(error) => return self.fail(error, now),
         };
-        match step {
-            Step::Idle | Step::Copy => {
-                self.own_list.take_if(|own| own.fresh_until <= now);
-                if self.confirm(&list, now, rng) {
-                    return Progress::Confirmed;
-                }
-                self.step = Step::OwnList { copy: list };
-                Progress::Fetch(Way::Tunnel(self.relay))
-            }
-            Step::OwnList { copy } => {
-                self.tunnel = Tunnel::Present;
-                self.has_worked = true;
-                let life = lease::life(list.max_age);
-                let fresh_until = now + life.mul_f32(RENEW_AFTER.start);
-                self.own_list = Some(OwnList { list, fresh_until, expires: now + life });
-                if self.confirm(&copy, now, rng) {
-                    return Progress::Confirmed;
-                }
-                // The copy may merely be old. A probe gives nothing away, even if the key that it
-                // is sealed to is the relay's own.
-                self.drop_unless_first(&copy);
-                self.step = Step::RenewedCopy;
-                Progress::Fetch(Way::RenewedCopy(self.relay, copy.first))
-            }
-            Step::RenewedCopy if self.confirm(&list, now, rng) => Progress::Confirmed,
-            Step::RenewedCopy => {
-                self.drop_unless_first(&list);
-                self.fail(KeyError::Disputed.into(), now)
-            }
+        let life = lease::life(list.max_age);
+        let fresh_until = now + life.mul_f32(RENEW_AFTER.start);
+        self.own_list = Some(OwnList { list, fresh_until, expires: now + life });
+        if self.confirm(&copy, now, rng) {
+            return Progress::Confirmed;
         }
+        // The copy may merely be old. A probe gives nothing away, even if the key that it is sealed
+        // to is the relay's own.
+        self.drop_unless_first(&copy);
+        self.step = Step::RenewedCopy;
+        Progress::Fetch(Way::RenewedCopy(self.relay, copy.first))
     }
 
     /// Adopts the copy's first key if the target's own list has it too.

@@ -157,7 +157,7 @@ impl Simulation {
     /// Hands the client a new name, and runs until that has its outcome.
     pub(super) fn ask(&mut self) -> Result<Rcode, AttemptError> {
         let name = self.submit();
-        let limit = self.now + Duration::from_secs(11);
+        let limit = self.now + MAX_QUERY_TIME;
         while self.outcomes[name].is_none() {
             assert!(self.step(limit), "a query must end");
         }

@@ -10,7 +10,7 @@ use odoh_wire::{Message, Name, Rcode, Record};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use crate::oblivious::error::{AttemptError, KeyError};
+use crate::oblivious::error::{AttemptError, ErrorResponse, KeyError, Responder};
 use crate::oblivious::exchange;
 use crate::oblivious::machine::{
     Hints, KeyList, KeyRequest, Outcome, Payload, RelayId, Request, Way,
@@ -27,6 +27,11 @@ pub(super) const RELAYS_OWN_KEY: usize = 0;
 
 pub(super) fn key(number: usize) -> Arc<Config> {
     KEYS[number].clone()
+}
+
+/// Returns an error response that names no cause.
+fn bare(status: StatusCode) -> ErrorResponse {
+    ErrorResponse { status, cause: None, from: Responder::Relay }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -133,14 +138,14 @@ impl World {
             is_first_key: (relay.has_tunnel && relay.mood != RelayMood::OmitsFirstKey)
                 .then(|| relay.copies[target_number].iter().any(is_sealed_to)),
         };
-        let failed = |error| Some(Outcome { reply: Err(error), hints: Hints::default() });
+        let failed = |error| Some(Outcome::failed(error));
         match relay.mood {
             RelayMood::Down => return (failed(FetchError::Refused.into()), false),
             RelayMood::Silent => return (None, false),
             RelayMood::FakesRejections => return (failed(AttemptError::KeyRejected), false),
             _ => {}
         }
-        let status = |status| AttemptError::Status { status, error: None };
+        let status = |status| AttemptError::Status(bare(status));
         let answer = vec![Record::address(Name::root(), 60, [192, 0, 2, 1].into())];
         let reply = |rcode| Message { rcode, answer, ..exchange::probe() };
         let is_name = matches!(request.payload, Payload::Query(_));
@@ -165,7 +170,7 @@ impl World {
             }
             reply => reply,
         };
-        (Some(Outcome { reply, hints }), true)
+        (Some(Outcome { reply, hints, setup_time: Duration::ZERO }), true)
     }
 
     /// Returns the number of the key that a target serves to one fetch.
@@ -184,9 +189,7 @@ impl World {
         match relay.mood {
             RelayMood::Down => Err(FetchError::Refused.into()),
             RelayMood::Silent => Err(FetchError::ConnectTimeout.into()),
-            RelayMood::ClaimsTunnel => {
-                Err(KeyError::NoCopy { status: StatusCode::BAD_GATEWAY, error: None }.into())
-            }
+            RelayMood::ClaimsTunnel => Err(KeyError::NoCopy(bare(StatusCode::BAD_GATEWAY)).into()),
             _ if relay.has_tunnel => Ok(()),
             _ => Err(KeyError::NoTunnel.into()),
         }
@@ -232,7 +235,7 @@ impl World {
         if let Some(number) = self.relays[relay].copies[target].filter(|_| !renews) {
             return Ok(number);
         }
-        let no_copy = |_| KeyError::NoCopy { status: StatusCode::BAD_GATEWAY, error: None };
+        let no_copy = |_| KeyError::NoCopy(bare(StatusCode::BAD_GATEWAY));
         let number = self.serve_key(target, false).map_err(no_copy)?;
         self.relays[relay].copies[target] = Some(number);
         Ok(number)

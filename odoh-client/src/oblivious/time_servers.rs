@@ -1,0 +1,146 @@
+//! Resolves the names of time servers while this machine's clock is behind.
+//!
+//! A board without a battery clock starts in the past, finds every certificate not valid yet, and so
+//! cannot look up the server that would set its clock. Those names alone get a second channel, which
+//! accepts certificates and signatures that start in the future. It shares no connection with the
+//! first, and saves no key or address.
+
+use std::pin::pin;
+use std::sync::{Arc, Once};
+use std::time::Duration;
+
+use odoh_dns_service::Lookup;
+use odoh_resolver::{StubValidator, SystemClock};
+use odoh_transport::tls::ClockSigns;
+use odoh_wire::{ErrorCode, Name, TtlBounds};
+use parking_lot::Mutex;
+use tokio::time::sleep;
+
+use super::answer::Answered;
+use super::channel::Channel;
+use super::error::AttemptError;
+use super::settings::ObliviousSettings;
+use super::validation::Validation;
+
+/// These answers are checked less than others, so they should leave all caches soon.
+const TTL: TtlBounds = TtlBounds { min: 0, max: 10, max_negative: 0 };
+/// How often the second channel looks whether the clock has been set, and then ends.
+const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(30);
+
+pub(super) struct TimeServers {
+    /// The second channel's settings.
+    settings: ObliviousSettings,
+    signs: ClockSigns,
+    lenient: Arc<Mutex<Option<Arc<Channel>>>>,
+    warn_of_signatures: Once,
+}
+
+impl TimeServers {
+    pub(super) fn new(mut settings: ObliviousSettings, signs: ClockSigns) -> Self {
+        settings.storage = settings.storage.read_only();
+        settings.reach.tls = settings.reach.tls.accepting_future_certificates();
+        settings.dnssec.accept_future_signatures = true;
+        Self { settings, signs, lenient: Arc::default(), warn_of_signatures: Once::new() }
+    }
+
+    pub(super) fn contains(&self, name: &Name) -> bool {
+        self.settings.time_servers.iter().any(|zone| name.is_within(zone))
+    }
+
+    /// Looks up a time server through `strict`, unless the clock stands in the way.
+    pub(super) async fn ask(
+        &self,
+        lookup: &Lookup,
+        strict: &Channel,
+    ) -> Result<Answered, AttemptError> {
+        let mut usual = pin!(strict.ask(lookup));
+        let has_no_path = || !strict.driver().status().0.has_working_path();
+        let outcome = tokio::select! {
+            biased;
+            () = self.signs.until_behind(), if has_no_path() => None,
+            outcome = &mut usual => Some(outcome),
+        };
+        let answered = match outcome {
+            // The certificates are old enough, and only the signatures are too new.
+            Some(Ok(answered)) if strict.validates && is_signed_in_future(&answered) => {
+                self.warn_of_signatures.call_once(|| {
+                    tracing::warn!("DNSSEC signatures start in the future, so this machine's clock is probably behind. Time servers are resolved without that check");
+                });
+                let special_use = self.settings.special_use();
+                Validation::new(
+                    self.validator(),
+                    strict.driver().clone(),
+                    special_use,
+                    self.settings.ttl,
+                )
+                .resolve(lookup)
+                .await?
+            }
+            Some(outcome) if outcome.is_ok() || self.signs.lag().is_none() => return outcome,
+            Some(_) => self.ask_leniently(lookup, strict).await?,
+            // Another relay's certificate may be old enough.
+            None => tokio::select! {
+                Ok(answered) = usual => match is_signed_in_future(&answered) {
+                    false => return Ok(answered),
+                    true => self.ask_leniently(lookup, strict).await?,
+                },
+                outcome = self.ask_leniently(lookup, strict) => outcome?,
+            },
+        };
+        Ok(marked_as_unproven(answered))
+    }
+
+    fn validator(&self) -> StubValidator {
+        self.settings
+            .validator()
+            .unwrap_or_else(|_| StubValidator::new(&self.settings.dnssec, Arc::new(SystemClock)))
+    }
+
+    async fn ask_leniently(
+        &self,
+        lookup: &Lookup,
+        strict: &Channel,
+    ) -> Result<Answered, AttemptError> {
+        let channel = self.lenient_channel(strict).ok_or(AttemptError::NoPaths)?;
+        channel.maintenance.fetch_missing_lists().await;
+        channel.ask(lookup).await
+    }
+
+    /// Returns the second channel, and starts it if necessary. It ends once the clock is right.
+    fn lenient_channel(&self, strict: &Channel) -> Option<Arc<Channel>> {
+        let mut lenient = self.lenient.lock();
+        if lenient.is_none() {
+            let started = Channel::start(&self.settings, self.validator());
+            *lenient = Some(started.inspect_err(|error| tracing::error!("{error}")).ok()?.into());
+            let slot = self.lenient.clone();
+            let signs = self.signs.clone();
+            strict.tasks.spawn(async move {
+                while signs.lag().is_some() {
+                    sleep(CLOCK_CHECK_INTERVAL).await;
+                }
+                *slot.lock() = None;
+            });
+        }
+        lenient.clone()
+    }
+}
+
+fn is_signed_in_future(answered: &Answered) -> bool {
+    answered
+        .answer
+        .error
+        .as_ref()
+        .is_some_and(|error| error.code == ErrorCode::SIGNATURE_NOT_YET_VALID)
+}
+
+fn marked_as_unproven(mut answered: Answered) -> Answered {
+    const WARNING: &str =
+        "this machine's clock is behind, so start dates were not checked for this time server";
+    let answer = &mut answered.answer;
+    answer.authentic = false;
+    answer.clamp_ttls(TTL);
+    if answer.rcode.is_answer() {
+        answer.error = Some(ErrorCode::OTHER.because(WARNING));
+    }
+    answered
+}
