@@ -1,6 +1,9 @@
-//! Fuzzes URLs, proxies, and the query strings that give a relay its path or its tunnel.
+//! Fuzzes URLs, proxies, listen addresses, NAT64 prefixes, and the query strings that give a relay
+//! its path or its tunnel.
 
+use odoh_formats::Nat64Prefix;
 use odoh_transport::client::Proxy;
+use odoh_transport::listen::ListenAddress;
 use odoh_transport::{Authority, RelayPath, Url};
 
 /// The most further relays in a path. It is small, so that the fuzzer often exceeds it.
@@ -16,6 +19,14 @@ pub fn check(input: &[u8]) {
         let shown = proxy.to_string();
         assert_eq!(shown.parse::<Proxy>().unwrap().to_string(), shown);
         assert!(!shown.contains('@'), "credentials are never shown");
+    }
+    if let Ok(address) = text.parse::<ListenAddress>() {
+        assert_eq!(address.to_string().parse(), Ok(address));
+    }
+    if let Ok(prefix) = text.parse::<Nat64Prefix>() {
+        let [known, _] = Nat64Prefix::WELL_KNOWN_ADDRESSES;
+        assert_eq!(prefix.extract(prefix.embed(known)), Some(known));
+        assert!(Nat64Prefix::discover(prefix.embed(known)).is_some());
     }
     if let Some(Ok(target)) = Authority::of_key_tunnel(&text) {
         let url = "https://relay.example".parse::<Url>().unwrap().key_tunnel_to(&target);
@@ -39,6 +50,8 @@ pub fn seeds() -> Vec<Vec<u8>> {
         "https://[2001:db8::1]/",
         "https://bücher.example",
         "socks5://me:p%40ss@[::1]:9050",
+        "[fe80::1%eth0]:53",
+        "64:ff9b:1::/48",
         "keytunnel=target.example%3A8443",
         "targethost=target.example&targetpath=%2Fdns-query",
         "targethost=[::1]:1&targetpath=/&relayhost[1]=a&relaypath[1]=/p&relayhost[2]=b&relaypath[2]=q",

@@ -90,7 +90,7 @@ impl Client {
                 .follow_anchors(&forwarder, |changed| anchors::save_state(&anchor_state, changed))
                 .await;
         });
-        tasks.spawn(oblivious.clone().warn_of_trouble());
+        tasks.spawn(oblivious.clone().watch_for_trouble());
         tasks.spawn(captive_portal::watch_for_requests(service.clone(), state.clone()));
         running.on_reload(FixedSettings::KEYS, move |file| {
             let fresh =

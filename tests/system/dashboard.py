@@ -1,13 +1,15 @@
 """Drives the dashboard in Chromium. With a folder as its argument, it also saves screenshots."""
 
 import random
+import subprocess
 import sys
 import time
 from contextlib import closing
 from pathlib import Path
 
 from lib.browser import ENTER, TAB, Browser
-from lib.lab import CLIENT, Lab, ask, eventually, open_lab, verdict
+from lib.lab import CLIENT, RELAY, Lab, ask, eventually, open_lab, stop, verdict
+from lib.web import canned_server
 from lib.zones import Zone, serve
 
 CLIENT_PAGE = "http://127.0.0.1:8001/"
@@ -94,6 +96,14 @@ def check_servers(lab: Lab, browser: Browser) -> None:
         lab.check(f"the {role} has totals only", (drawn, has_names), (graphs, False))
 
 
+def check_trouble(lab: Lab, browser: Browser, relay: subprocess.Popen[bytes]) -> None:
+    browser.open(CLIENT_PAGE)
+    stop(relay)
+    with canned_server(lab, "web", RELAY, {}):
+        ask(CLIENT, "behind-a-portal.example")
+        shows(lab, browser, "#trouble", "Run `odoh-client portal`")
+
+
 def save_screenshots(browser: Browser, folder: Path) -> None:
     names = [f"{label}.wild.example" for label in ("www", "news", "mail", "cdn", "ads", "maps")]
     for _ in range(60):
@@ -121,7 +131,7 @@ with open_lab() as lab:
     lab.write("ads.txt", "! Ads\n||ads.wild.example^\n")
     lab.write("tokens", "sesame")
     lab.start_target('listen.admin = ["0.0.0.0:8003"]\nadmin.token_file = "tokens"')
-    lab.start_relay('listen.admin = ["127.0.0.1:8002"]')
+    relay = lab.start_relay('listen.admin = ["127.0.0.1:8002"]')
     lab.start_client("relay", 'listen.admin = ["127.0.0.1:8001"]\nfilter.block = ["ads.txt"]')
     with closing(Browser(lab)) as browser:
         for check in (
@@ -135,3 +145,4 @@ with open_lab() as lab:
             check(lab, browser)
         for folder in sys.argv[1:]:
             save_screenshots(browser, Path(folder))
+        check_trouble(lab, browser, relay)

@@ -1,6 +1,7 @@
 """A client, two relays and two targets under mixed load, through one fault after another.
 
-The argument is the number of seconds. Keys rotate every five.
+The argument is the least number of seconds, and each round of faults is finished. Keys rotate every
+five seconds.
 """
 
 import itertools
@@ -20,17 +21,22 @@ import dns.exception
 import dns.message
 import dns.query
 
+from lib.hostile_networks import Resolver, SlowLink, captive_portal
 from lib.hosts import Host, make_switch
 from lib.lab import BINARIES, CLIENT, Lab, open_lab, text, verdict
 from lib.loads import mebibytes
 from lib.zones import Zone, serve, serve_again, spoil_signature
 
 SECONDS = int(sys.argv[1]) if sys.argv[1:] else 60
-RATE = 100 if SECONDS > 60 else 25
+RATE = 100 if sys.argv[1:] else 25
 # The seconds that a fault lasts, and the seconds of recovery after it.
 FAULT_TIMES = (4, 2)
 # A total outage lasts longer than a query's timeout. Queries may be lost during its recovery too.
 OUTAGE_TIMES = (7, 5)
+OUTAGES = ("a captive portal", "no path")
+# A slow link lasts for several of its round trips.
+SLOW_LINK_TIMES = (8, 2)
+SLOW_ROUND_TRIP = 1.7
 LOSS_PERCENT = 3
 # The growth allowed after the first third of the run. The caches are small, and full by then.
 MAX_GROWTH_MIB = 4
@@ -41,6 +47,8 @@ ADDRESSES = {
     "target1": "10.9.0.4",
     "target2": "10.9.0.5",
 }
+HOME = "10.9.0.1"
+RELAYS = [ADDRESSES["relay1"], ADDRESSES["relay2"]]
 PINNED_HOSTS = ", ".join(f'"{name}.example" = ["{address}"]' for name, address in ADDRESSES.items())
 # The zone of a name, and its verdict. `*` stands for the name.
 VERDICTS = {
@@ -51,10 +59,10 @@ VERDICTS = {
     "ads.example": ("NXDOMAIN", False, []),
 }
 CONFIGS = {
-    "relay": """targets.private_networks = ["10.9.0.0/24"]
-    key_copy = { min_age = "1s", refresh_every = "1s" }""",
-    "target": """keys.rotate_every = "5s"
-    cache = { size = "1MiB", save_every = "5s" }
+    "relay": f"""targets.private_networks = ["10.9.0.0/24"]
+    outbound.hosts = {{ {PINNED_HOSTS} }}
+    key_copy = {{ min_age = "1s", refresh_every = "1s" }}""",
+    "target": """cache = { size = "1MiB", save_every = "5s" }
     resolver = { root_hints = "root.hints", trust_anchors = ["root.ds"], query_loopback = true }""",
     "client": f"""listen.dns = ["{text(CLIENT)}"]
     relays = [{{ url = "https://relay1.example/" }}, {{ url = "https://relay2.example/" }}]
@@ -63,6 +71,7 @@ CONFIGS = {
         {{ url = "https://target2.example/dns-query" }},
     ]
     privacy = {{ key_fetch = "relay", key_refetch_every = "1s" }}
+    outbound.bootstrap = ["{HOME}"]
     cache.size = "256KiB"
     filter.block = ["blocked"]""",
 }
@@ -75,20 +84,27 @@ class Daemons:
         self.lab = lab
         self.hosts = {name: Host(lab, name, address) for name, address in ADDRESSES.items()}
         self.running: dict[str, subprocess.Popen[bytes]] = {}
+        self.link = SlowLink(lab, HOME)
+        self.resolver = Resolver(HOME, {f"{name}.example": at for name, at in ADDRESSES.items()})
 
-    def start(self, name: str) -> None:
+    def configure(self, name: str, rotate_every: str = "5s") -> None:
         role = name.rstrip("12")
-        at = (ADDRESSES[name], 443) if name in ADDRESSES else CLIENT
         config = f"""state_dir = "{name}"
-        outbound = {{ ca_files = ["certs/ca.pem"], hosts = {{ {PINNED_HOSTS} }} }}
+        outbound.ca_files = ["certs/ca.pem"]
         {CONFIGS[role]}
         """
-        command = str(BINARIES / f"odoh-{role}"), "-c", f"{name}.toml"
+        if role == "target":
+            config += f'keys.rotate_every = "{rotate_every}"\n'
         if name in ADDRESSES:
             config += (
                 f'tls = {{ cert = "certs/{name}.example.pem", key = "certs/{name}.example.key" }}'
             )
         self.lab.write(f"{name}.toml", config)
+
+    def start(self, name: str) -> None:
+        self.configure(name)
+        at = (ADDRESSES[name], 443) if name in ADDRESSES else CLIENT
+        command = str(BINARIES / f"odoh-{name.rstrip('12')}"), "-c", f"{name}.toml"
         with self.hosts.get(name, nullcontext()):
             self.running[name] = self.lab.start(at, *command)
 
@@ -110,6 +126,24 @@ class Daemons:
             for host in self.hosts.values():
                 stack.enter_context(host.losing(LOSS_PERCENT))
             yield
+
+    def rotate_keys_every(self, period: str) -> None:
+        for name in ("target1", "target2"):
+            self.configure(name, period)
+            self.running[name].send_signal(signal.SIGHUP)
+
+    @contextmanager
+    def slow(self) -> Iterator[None]:
+        """A key would not last for the round trips of its own fetch, so the rotation pauses."""
+        self.rotate_keys_every("1h")
+        time.sleep(3)
+        with self.link.slowed(RELAYS, SLOW_ROUND_TRIP):
+            yield
+        time.sleep(2 * SLOW_ROUND_TRIP)
+        self.rotate_keys_every("5s")
+
+    def behind_portal(self) -> AbstractContextManager[None]:
+        return captive_portal(self.lab, self.resolver, RELAYS, "certs/portal.example")
 
     @contextmanager
     def cut_off(self, *names: str) -> Iterator[None]:
@@ -166,7 +200,7 @@ class Load:
         except (OSError, EOFError, dns.exception.DNSException):
             outcome = "lost"
         # A query that was still in flight when the outage began counts towards the outage.
-        self.outcomes.append(("no path" if self.phase == "no path" else phase_when_sent, outcome))
+        self.outcomes.append((self.phase if self.phase in OUTAGES else phase_when_sent, outcome))
 
 
 def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
@@ -174,21 +208,24 @@ def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
         "packet loss": daemons.lossy,
         "a relay is killed": lambda: daemons.killed("relay2"),
         "a target is cut off": lambda: daemons.cut_off("target1"),
+        "a captive portal": daemons.behind_portal,
         "reloads": daemons.reloaded,
         "a relay is cut off": lambda: daemons.cut_off("relay1"),
         "a target is killed": lambda: daemons.killed("target2"),
+        "a slow link": daemons.slow,
         "no path": lambda: daemons.cut_off("relay1", "relay2"),
     }
+    times = dict.fromkeys(OUTAGES, OUTAGE_TIMES) | {"a slow link": SLOW_LINK_TIMES}
     began = time.monotonic()
     early = None
     for load.phase, fault in itertools.cycle(faults.items()):
-        lasts, calm = OUTAGE_TIMES if load.phase == "no path" else FAULT_TIMES
+        lasts, calm = times.get(load.phase, FAULT_TIMES)
         with fault():
             time.sleep(lasts)
         time.sleep(calm)
         if time.monotonic() > began + SECONDS / 3:
             early = early or daemons.resource_use()
-        if time.monotonic() > began + SECONDS:
+        if time.monotonic() > began + SECONDS and load.phase == "no path":
             break
     load.stopping.set()
     load.thread.join()
@@ -204,18 +241,18 @@ def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
         counts = Counter(outcome for when, outcome in load.outcomes if when == phase)
         print(f"{phase}: {counts['right']} right, {counts['lost']} lost, {counts['wrong']} wrong")
         got = counts["right"] > 0, counts["lost"] > 0, counts["wrong"]
-        lab.check(phase, got, (True, phase == "no path", 0))
+        lab.check(phase, got, (True, phase in OUTAGES, 0))
 
 
 with open_lab() as lab:
-    make_switch(lab, "10.9.0.1")
+    make_switch(lab, HOME)
     daemons = Daemons(lab)
     load = Load()
     lab.run(
         str(BINARIES / "odoh-relay"),
         "make-certs",
         "--out=certs",
-        *(f"{name}.example" for name in ADDRESSES),
+        *(f"{name}.example" for name in [*ADDRESSES, "portal"]),
     )
     lab.write("blocked", "ads.example\n")
     plain = Zone("plain.example.", ["* A 192.0.2.2"])
@@ -238,6 +275,7 @@ with open_lab() as lab:
         soak(lab, daemons, load)
     finally:
         load.stopping.set()
+    lab.check("the portal is named", "captive portal" in lab.log(daemons.running["client"]), True)
     lab.check(
         "panics", [name for name, one in daemons.running.items() if "panicked" in lab.log(one)], []
     )

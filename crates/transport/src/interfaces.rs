@@ -3,17 +3,15 @@
 //! Each function asks the operating system anew, and sends no packet.
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::net::{Ipv4Addr, Ipv6Addr, UdpSocket};
+use std::path::Path;
 
 use if_addrs::{IfAddr, Interface, get_if_addrs};
 use ipnet::Ipv6Net;
 
 /// An address that only a default route leads to (RFC 5737).
 const FAR_IPV4: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
-
-fn interfaces() -> impl Iterator<Item = Interface> {
-    get_if_addrs().unwrap_or_default().into_iter()
-}
 
 /// An IPv6 prefix in which an interface has an address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,7 +31,8 @@ impl LinkPrefix {
 
 /// Returns the prefixes of this machine's IPv6 addresses, apart from loopback and link-local ones.
 pub fn ipv6_prefixes() -> BTreeSet<LinkPrefix> {
-    let routable = interfaces().filter(|each| !each.is_loopback() && !each.is_link_local());
+    let all = get_if_addrs().unwrap_or_default().into_iter();
+    let routable = all.filter(|each| !each.is_loopback() && !each.is_link_local());
     let prefix = |interface: Interface| match interface.addr {
         IfAddr::V6(address) => {
             Some(LinkPrefix(Ipv6Net::new(address.ip, address.prefixlen).ok()?.trunc()))
@@ -52,5 +51,12 @@ pub fn has_ipv4_route() -> bool {
 
 /// Returns the index of the interface that has this name or number, if it has an address.
 pub fn index_of(interface: &str) -> Option<u32> {
-    interface.parse().ok().or_else(|| interfaces().find(|each| each.name == interface)?.index)
+    interface.parse().ok().or_else(|| match get_if_addrs() {
+        Ok(all) => all.into_iter().find(|each| each.name == interface)?.index,
+        // A sandbox may forbid the netlink socket that this takes on Linux.
+        Err(_) => {
+            let file = Path::new("/sys/class/net").join(interface).join("ifindex");
+            fs::read_to_string(file).ok()?.trim().parse().ok()
+        }
+    })
 }

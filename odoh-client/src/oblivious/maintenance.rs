@@ -1,4 +1,4 @@
-//! Keeps the paths in line with the server lists.
+//! Keeps the paths in line with the server lists, and with the relays' addresses.
 
 use std::sync::Arc;
 
@@ -7,7 +7,8 @@ use odoh_daemon::StateError;
 use tokio::time::sleep;
 
 use super::driver::Driver;
-use super::paths::explain_no_path;
+use super::network::Network;
+use super::paths::{Hop, explain_no_path};
 use crate::config::Privacy;
 use crate::servers::directory::ServerSources;
 use crate::servers::signed_lists::{self, ServerList};
@@ -34,6 +35,19 @@ impl Maintenance {
             locations.filter_map(|at| Some((at.host().clone(), at.stamp.clone()?))).collect(),
         );
         self.driver.set_directory(directory, &self.privacy)
+    }
+
+    /// Leaves each first relay's connection if its host has moved. An old server may go on to accept
+    /// connections after it has stopped relaying.
+    pub(super) async fn follow_moved_relays(&self) {
+        let Network { client, bootstrap, .. } = &self.driver.network;
+        let follow = async |hop: &Arc<Hop>| {
+            let server = &hop.relay.party.location.url.authority;
+            if bootstrap.has_moved(&server.host).await {
+                client.disconnect(server);
+            }
+        };
+        join_all(self.driver.table().hops.iter().map(follow)).await;
     }
 
     /// Explains why no path is allowed, or returns `None` if one is.

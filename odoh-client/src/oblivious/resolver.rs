@@ -208,19 +208,27 @@ impl ObliviousResolver {
         )
     }
 
-    /// Logs each [`Trouble`] when it begins. This never returns.
-    pub(crate) async fn warn_of_trouble(self) {
+    /// Logs each [`Trouble`] when it begins, and has the relays looked up again while no path works.
+    /// This never returns.
+    pub(crate) async fn watch_for_trouble(self) {
         let mut reported = None;
         loop {
             self.driver().health_changed.notified().await;
             sleep(DIAGNOSIS_DELAY).await;
-            match self.trouble() {
-                Some(trouble) if reported != Some(trouble.kind()) => {
-                    tracing::warn!("{trouble}");
-                    reported = Some(trouble.kind());
-                }
-                None if self.driver().status().0.has_working_path() => reported = None,
-                _ => {}
+            if let Some(trouble) = self.trouble()
+                && reported.replace(trouble.kind()) != Some(trouble.kind())
+            {
+                tracing::warn!("{trouble}");
+            }
+            let (status, _) = self.driver().status();
+            if status.has_working_path() {
+                reported = None;
+            } else if status.is_every_path_down() {
+                let maintenance = self.maintenance().clone();
+                self.0
+                    .channel
+                    .tasks
+                    .spawn_transient(async move { maintenance.follow_moved_relays().await });
             }
         }
     }

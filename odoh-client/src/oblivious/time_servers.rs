@@ -54,10 +54,10 @@ impl TimeServers {
         strict: &Channel,
     ) -> Result<Answered, AttemptError> {
         let mut usual = pin!(strict.ask(lookup));
-        let has_no_path = || !strict.driver().status().0.has_working_path();
+        let (status, _) = strict.driver().status();
         let outcome = tokio::select! {
             biased;
-            () = self.signs.until_behind(), if has_no_path() => None,
+            () = self.signs.until_behind(), if !status.has_working_path() => None,
             outcome = &mut usual => Some(outcome),
         };
         let answered = match outcome {

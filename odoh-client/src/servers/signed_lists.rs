@@ -364,6 +364,24 @@ pub(crate) fn save(lists: &[ServerList], state: &StateDir) {
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
+    #[test]
+    fn a_skipped_entry_is_named_with_its_fix() {
+        let config = "sources = ['https://lists.example/servers.md']\nonly = ['bad', 'plain']\n\
+                      minisign_key = 'RWQf6LRCGA9i53mlYecO4IzT51TGPpvWucNSCh1CBM0QTaLn73Y7GFO3'";
+        let file = ConfigFile::new("client.toml".as_ref(), config);
+        let list = ServerList::load(&file, "lists[0]", file.parse().unwrap()).unwrap();
+        // The stamp is that of `https://t.example/`, with no properties.
+        let text = "## bad\nsdns://!\n## plain\nsdns://BQAAAAAAAAAACXQuZXhhbXBsZQEv\n## unwanted\nsdns://!";
+        let [bad, plain] = &list.skipped_entries(text)[..] else { panic!("expected two") };
+        assert!(
+            bad.contains("\"bad\" of the server list https://lists.example/")
+                && bad.contains("`exclude`")
+        );
+        assert!(plain.contains("\"plain\"") && plain.contains("`require`"), "{plain}");
+    }
+
     #[test]
     fn version_1_opens_whole() {
         odoh_testnet::opens_whole::<super::Saved>(include_str!("../../tests/state-v1/lists.json"));

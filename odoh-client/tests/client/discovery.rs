@@ -7,8 +7,9 @@ use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use data_encoding::BASE64;
 use http::StatusCode;
 use odoh_formats::{Stamp, StampKind};
-use odoh_testnet::{Internet, Loopback, Respond, Zone};
+use odoh_testnet::{Internet, Loopback, RecordingProxy, Respond, ScriptedResolver, Zone};
 use odoh_transport::server::{Request, response};
+use odoh_wire::{Message, Rcode};
 use parking_lot::Mutex;
 
 use crate::rig::*;
@@ -45,6 +46,77 @@ async fn a_saved_address_that_fails_is_looked_up_again() {
         rig.client(&setting, &[relay.entry(), target.entry()]).ask("www.example").await,
         ANSWERED
     );
+}
+
+#[tokio::test]
+async fn each_kind_of_bad_bootstrap_resolver_is_passed_over() {
+    let failing = |rcode| ScriptedResolver::start(move |reply| Some(Message { rcode, ..reply }));
+    for bad in [
+        failing(Rcode::NXDOMAIN),
+        failing(Rcode::REFUSED),
+        failing(Rcode::NOERROR),
+        ScriptedResolver::start(|_| None),
+        ScriptedResolver::answering("0.0.0.0"),
+        // Nothing listens there.
+        ScriptedResolver::answering("::1"),
+    ] {
+        let (rig, relay, target) = Rig::simple();
+        let good = ScriptedResolver::answering("127.0.0.1");
+        let settings = format!(
+            "outbound.bootstrap = ['{}', 'tcp://{}']\nprivacy.allow_same_operator = true",
+            bad.address, good.address
+        );
+        let client = rig.client(&settings, &[relay.entry(), target.entry()]);
+        assert_eq!(client.ask("www.example").await, ANSWERED);
+        let saved = std::fs::read_to_string(rig.site.path("state/addresses.json")).unwrap();
+        assert!(saved.contains("127.0.0.1") && !saved.contains("::1"), "{saved}");
+    }
+}
+
+#[tokio::test]
+async fn an_address_that_accepts_connections_and_fails_tls_does_not_hide_the_real_one() {
+    let (rig, relay, target) = Rig::simple();
+    let port: u16 = relay.authority.rsplit(':').next().unwrap().parse().unwrap();
+    let impostor = tokio::net::TcpListener::bind(("::1", port)).await.unwrap();
+    tokio::spawn(async move { while impostor.accept().await.is_ok() {} });
+    let (_internet, _servers, setting) = bootstrap("one A 127.0.0.1\none AAAA ::1");
+    let client = rig.client(&setting, &[relay.entry(), target.entry()]);
+    assert_eq!(client.ask("www.example").await, ANSWERED);
+}
+
+#[tokio::test]
+async fn a_restart_asks_no_bootstrap_resolver() {
+    let (rig, relay, target) = Rig::simple();
+    let entries = [relay.entry(), target.entry()];
+    let (internet, _servers, setting) = bootstrap("one A 127.0.0.1\ntarget A 127.0.0.9");
+    for is_restart in [false, true] {
+        assert_eq!(rig.client(&setting, &entries).ask("www.example").await, ANSWERED);
+        assert_eq!(internet.take_sent().is_empty(), is_restart);
+    }
+}
+
+#[tokio::test]
+async fn with_a_proxy_every_connection_takes_it_and_no_host_is_looked_up() {
+    for (scheme, credentials) in [
+        ("socks5://", ""),
+        ("socks5://me:pw@", "me:pw"),
+        ("http://", ""),
+        ("http://me:pw@", "Basic bWU6cHc="),
+    ] {
+        let (rig, relay, target) = Rig::simple();
+        relay.state.lock().is_third_party = true;
+        let proxy = RecordingProxy::start().await;
+        let (internet, _servers, setting) = bootstrap("");
+        let settings = format!("{setting}\noutbound.proxy = '{scheme}{}'", proxy.address);
+        let client = rig.client(&settings, &[relay.entry(), target.entry()]);
+        assert_eq!(client.ask("www.example").await, ANSWERED);
+        let requests = proxy.requests();
+        let hosts: std::collections::BTreeSet<_> =
+            requests.iter().map(|request| &request.host).collect();
+        assert_eq!(Vec::from_iter(hosts), ["one.example", "target.example"]);
+        assert!(requests.iter().all(|request| request.credentials == credentials));
+        assert!(internet.take_sent().is_empty());
+    }
 }
 
 #[tokio::test]

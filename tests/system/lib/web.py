@@ -80,7 +80,7 @@ def canned_server(
             with suppress(OSError):
                 super().handle()
 
-        do_GET = do_HEAD = do_POST = respond
+        do_GET = do_HEAD = do_POST = do_CONNECT = respond
 
     tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     tls.load_cert_chain(lab.folder / f"{host}.pem", lab.folder / f"{host}.key")

@@ -1,10 +1,12 @@
-//! Block lists, local names and forwarding rules, with real files and servers around the answer
-//! pipeline.
+//! Block lists, local names, forwarding rules, DNS64 and late answers, with real files and servers
+//! around the answer pipeline.
 
 #![cfg(test)]
 
+mod dns64;
 mod downloads;
 mod forwarding;
+mod late_answers;
 mod local;
 
 use std::sync::Arc;

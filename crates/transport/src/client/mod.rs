@@ -96,6 +96,11 @@ impl Client {
         self.pool(server)?.make_ready().await
     }
 
+    /// Makes the next request to `server` take a new connection. Requests in flight continue.
+    pub fn disconnect(&self, server: &Authority) {
+        self.pools.remove(server);
+    }
+
     /// Returns the dialer that opens this client's connections.
     pub fn dialer(&self) -> &Dialer {
         &self.dialer

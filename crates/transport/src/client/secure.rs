@@ -23,7 +23,9 @@ const MIN_HANDSHAKE_TIME: Duration = Duration::from_secs(8);
 const HANDSHAKE_ROUND_TRIPS: u32 = 3;
 /// The most addresses of one host with which a handshake is tried. A stale or forged address may
 /// accept connections, and must not hide the real one.
-const MAX_HANDSHAKES: usize = 3;
+const MAX_HANDSHAKES: usize = 4;
+/// The time after which no further address is tried. It leaves room for one handshake that stalls.
+const RETRY_WINDOW: Duration = Duration::from_secs(10);
 
 /// Stands for the server's address where only the other end of a tunnel knows it.
 pub(super) const UNKNOWN_PEER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
@@ -99,7 +101,8 @@ impl Dialer {
         let host = handshake.host;
         let mut destinations = self.destinations(host).await?;
         let mut failure = None;
-        for _ in 0..MAX_HANDSHAKES {
+        let retry_until = Instant::now() + RETRY_WINDOW;
+        for _ in (0..MAX_HANDSHAKES).take_while(|_| Instant::now() < retry_until) {
             let started = Instant::now();
             let (stream, reached) = match connect_to_any(&destinations, port).await {
                 Ok(connected) => connected,

@@ -86,6 +86,7 @@ impl Doctor {
             privacy: &privacy,
             has_shown_address: status.has_shown_address,
             has_working_path: working > 0,
+            proxy: driver.network.client.dialer().proxy(),
             validates,
             target_count: table.targets.len(),
             forwarding_rules: client

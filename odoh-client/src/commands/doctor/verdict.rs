@@ -2,6 +2,8 @@
 
 use std::io::{self, Write};
 
+use odoh_transport::client::Proxy;
+
 use crate::config::{KeyFetch, Privacy};
 
 /// The facts that decide who can learn what.
@@ -11,6 +13,8 @@ pub(super) struct Exposure<'a> {
     pub(super) has_shown_address: bool,
     /// Whether some path works. If none does, it is not known how keys would be fetched.
     pub(super) has_working_path: bool,
+    /// The proxy that all HTTPS goes through.
+    pub(super) proxy: Option<&'a Proxy>,
     pub(super) validates: bool,
     pub(super) target_count: usize,
     pub(super) forwarding_rules: Vec<String>,
@@ -27,10 +31,16 @@ impl Exposure<'_> {
             false => "each name that goes to it, and the relay's address. Not yours",
         };
         writeln!(out, "Who sees what")?;
-        writeln!(
-            out,
-            "  your network  that you talk to a relay, and look up its and the target's host names"
-        )?;
+        match self.proxy {
+            None => writeln!(
+                out,
+                "  your network  that you talk to a relay, and look up its and the target's host names"
+            )?,
+            Some(proxy) => writeln!(
+                out,
+                "  your network  that you talk to {proxy}\n  that proxy    your address, and the hosts that you connect to. Those see its address for yours"
+            )?,
+        }
         writeln!(
             out,
             "  first relay   your address, the target, and the time and padded size of each message. No name"

@@ -137,6 +137,19 @@ impl Query {
         (is_allowed && rejections < MAX_REJECTIONS_PER_KEY).then_some(key)
     }
 
+    /// Returns whether a path lacks a key for this query, and one is on its way.
+    pub(super) fn awaits_key(
+        &self,
+        path: PathId,
+        paths: &Paths,
+        keys: &Keys,
+        now: Instant,
+    ) -> bool {
+        paths.is_relay_up(path.relay)
+            && self.key(path, keys, now).is_none()
+            && keys.is_under_way(path.target, now)
+    }
+
     /// Returns the best paths for the next attempt, in the order of the configuration.
     pub(super) fn best_paths(
         &self,
@@ -145,8 +158,15 @@ impl Query {
         keys: &Keys,
         now: Instant,
     ) -> Vec<PathId> {
+        // A target that resolves nothing is no alternative to one whose key is about to come.
+        let awaits_better_target = || {
+            self.permitted(paths).any(|path| {
+                !targets.has_failed_test(path.target) && self.awaits_key(path, paths, keys, now)
+            })
+        };
         let usable = self.permitted(paths).filter(|path| {
             paths.is_up(*path)
+                && !(targets.has_failed_test(path.target) && awaits_better_target())
                 && !self.is_busy_on(*path, paths, now)
                 && self.key(*path, keys, now).is_some()
         });
@@ -156,11 +176,22 @@ impl Query {
             let times_tried = earlier.clone().filter(|other| *other == path).count();
             let same_relay = earlier.clone().any(|other| other.relay == path.relay);
             let same_target = earlier.clone().any(|other| other.target == path.target);
-            let is_suspect = paths.is_suspect(path, now) || targets.has_failed_test(path.target);
+            let is_resting = targets.has_failed_test(path.target);
+            let is_suspect = paths.is_suspect(path, now);
             // The second target is the last, so it should not be one that has just failed a name.
-            let is_risky = !self.attempts.is_empty() && targets.has_failed_last_name(path.target);
+            let risk = if self.attempts.is_empty() { 0 } else { targets.risk(path.target) };
             let is_other = self.preferred.is_some_and(|target| target != path.target);
-            (times_tried, is_suspect, is_other, is_risky, same_relay, same_target)
+            let is_untried = !self.attempts.is_empty() && !targets.has_answered(path.target);
+            (
+                is_resting,
+                times_tried,
+                is_suspect,
+                is_other,
+                risk,
+                same_relay,
+                same_target,
+                is_untried,
+            )
         };
         let ranked: Vec<_> = usable.map(|path| (rank(path), path)).collect();
         let best = ranked.iter().map(|(rank, _)| *rank).min();

@@ -246,18 +246,13 @@ impl Machine {
             self.paths.health(path).all(|health| health.is_worth_waiting_for(query.arrived, now))
                 && (has_key || self.keys.is_worth_waiting_for(path, query.arrived, now))
         };
-        let awaits_key = |path: PathId| {
-            self.paths.is_up(path)
-                && query.key(path, &self.keys, now).is_none()
-                && self.keys.is_under_way(path.target)
-        };
-        let mut permitted = query.permitted(&self.paths);
+        let awaits_key = |path| query.awaits_key(path, &self.paths, &self.keys, now);
+        let permitted = || query.permitted(&self.paths);
         let has_hope = match now < query.deadline {
             // With no path at all, a server list may be about to arrive.
-            true => self.paths.order.is_empty() || permitted.any(may_open),
-            false => permitted.any(awaits_key),
+            true => self.paths.order.is_empty() || permitted().any(may_open),
+            false => permitted().any(awaits_key),
         };
-        drop(permitted);
         if query.in_flight().next().is_none() && !has_hope {
             self.give_up(id, now);
         }

@@ -34,6 +34,10 @@ impl Status {
     pub(crate) fn has_working_path(&self) -> bool {
         self.paths.iter().any(|path| matches!(path.condition, Condition::Up(_)))
     }
+
+    pub(crate) fn is_every_path_down(&self) -> bool {
+        self.paths.iter().all(|path| matches!(path.condition, Condition::Down(_)))
+    }
 }
 
 impl Machine {

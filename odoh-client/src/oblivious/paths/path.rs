@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout};
 
 use crate::oblivious::error::AttemptError;
 use crate::oblivious::machine::{PathId, RelayId};
-use crate::servers::bootstrap::Bootstrap;
+use crate::servers::bootstrap::{Bootstrap, Need};
 use crate::servers::endpoint::{Relay, Target, shared_address};
 
 /// How long a check that a path's relays and target share no address stays valid.
@@ -80,18 +80,17 @@ impl Path {
         let target = self.target.party.location.host();
         let further = self.further.iter().map(|hop| hop.relay.party.location.host());
         let beyond = || further.clone().chain([target]);
-        let lookups: Vec<_> = beyond()
-            .filter(|_| !is_checked_earlier)
-            .filter_map(|host| bootstrap.refresh(host))
-            .collect();
+        let look_up = || {
+            let hosts = beyond().filter(|_| !is_checked_earlier);
+            hosts.filter_map(|host| bootstrap.refresh(host, Need::Comparison)).collect::<Vec<_>>()
+        };
+        // The look-ups run while the connection is made.
+        look_up();
         // Only TLS can tell the relay's address from the one that a captive portal gives every name.
         let round_trip = client.connect(&self.first.relay.party.location.url.authority).await?;
         // Only the first check waits for look-ups. They go on in the background for the next.
-        if is_first && !is_checked_earlier {
-            // The connection may have discredited the answers so far.
-            let lookups =
-                lookups.into_iter().chain(beyond().filter_map(|host| bootstrap.refresh(host)));
-            let lookups = lookups.map(async |mut lookup| lookup.wait().await);
+        if is_first {
+            let lookups = look_up().into_iter().map(async |mut lookup| lookup.wait().await);
             let _ = timeout(LOOKUP_WAIT + 2 * round_trip, join_all(lookups)).await;
         }
         let of_relays = self
@@ -100,7 +99,7 @@ impl Path {
         let of_target = bootstrap.likeliest_addresses(target);
         if shared_address(&of_relays.collect::<Vec<_>>(), &of_target).is_some() {
             bootstrap.set_separate(&name, false);
-            beyond().for_each(|host| bootstrap.distrust(host));
+            beyond().for_each(|host| drop(bootstrap.refresh(host, Need::Doubt)));
             return Err(AttemptError::SameAddress);
         }
         if !of_target.is_empty() {

@@ -18,6 +18,8 @@ const MIN_RETRY_PAUSE: Duration = Duration::from_secs(1);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(4);
 /// The pause between look-ups of a host that was not found, and that no connection waits for.
 const UNHURRIED_PAUSE: Duration = Duration::from_secs(300);
+/// The pause between look-ups of a host that can be reached, while its paths do not work.
+const DOUBT_PAUSE: Duration = Duration::from_secs(10);
 /// The most different answers kept for one host: those of a few liars, and the true one.
 const MAX_ANSWERS: usize = 4;
 /// The most proven addresses kept for one host, which has room for two of each family.
@@ -25,6 +27,17 @@ const MAX_PROVEN: usize = 4;
 /// The most hosts, and pairs of hosts, that are saved. Server lists change over the years, and
 /// nothing else removes an old one.
 const MAX_SAVED: usize = 256;
+
+/// Why a host's addresses are wanted.
+#[derive(Clone, Copy)]
+pub(crate) enum Need {
+    /// A connection waits for them.
+    Connection,
+    /// They are compared with another host's.
+    Comparison,
+    /// A path does not work, and old addresses may be the reason.
+    Doubt,
+}
 
 /// What lets the client start without a look-up.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -76,14 +89,26 @@ impl Hosts {
         self.records.entry(name.into()).or_default()
     }
 
-    /// Returns the addresses to try: the one that was proven last, those from look-ups, and then
-    /// those that were proven earlier.
+    /// Returns the addresses to try, in order.
+    ///
+    /// The latest answer comes first, as the host may have moved. Once a connection has failed, that
+    /// answer may be forged, and the address that was proven last comes before it.
     pub(super) fn candidates(&self, name: &str) -> Vec<IpAddr> {
         let proven = self.proven(name);
-        let all =
-            proven.first().into_iter().chain(self.answers(name).iter().flatten()).chain(proven);
+        let first = proven.first().filter(|_| self.is_failing(name) || !self.has_moved(name));
+        let all = first.into_iter().chain(self.answers(name).iter().flatten()).chain(proven);
         let mut seen = BTreeSet::new();
         all.copied().filter(|address| seen.insert(*address)).collect()
+    }
+
+    pub(super) fn is_failing(&self, name: &str) -> bool {
+        self.records.get(name).is_some_and(|record| record.is_failing)
+    }
+
+    /// Returns whether the latest answer lacks the address that was proven last.
+    pub(super) fn has_moved(&self, name: &str) -> bool {
+        let latest = self.answers(name).first().zip(self.proven(name).first());
+        latest.is_some_and(|(answer, proven)| !answer.contains(proven))
     }
 
     /// Returns the addresses that a host most likely has now, for comparing it with another.
@@ -97,24 +122,27 @@ impl Hosts {
         }
     }
 
-    /// Returns whether a host should be looked up now. `is_wanted` says that a connection waits.
-    pub(super) fn is_due(&mut self, name: &str, is_wanted: bool, now: Instant) -> bool {
+    /// Returns whether a host should be looked up now.
+    pub(super) fn is_due(&mut self, name: &str, need: Need, now: Instant) -> bool {
         let has_address = !self.candidates(name).is_empty();
         let record = self.record(name);
-        let pause = match (record.is_failing, has_address, is_wanted) {
-            (true, _, true) => MIN_RETRY_PAUSE
-                .saturating_mul(2_u32.saturating_pow(record.retries.saturating_sub(1)))
-                .min(MAX_RETRY_PAUSE),
-            (_, false, true) => MIN_RETRY_PAUSE,
-            (_, false, false) => UNHURRIED_PAUSE,
-            (_, true, _) => {
+        let pause = match need {
+            Need::Connection if record.is_failing => match record.retries {
+                0 => Duration::ZERO,
+                retries => MIN_RETRY_PAUSE
+                    .saturating_mul(2_u32.saturating_pow(retries - 1))
+                    .min(MAX_RETRY_PAUSE),
+            },
+            Need::Connection if !has_address => MIN_RETRY_PAUSE,
+            Need::Comparison if !has_address => UNHURRIED_PAUSE,
+            Need::Connection | Need::Comparison => {
                 // The first use counts as a look-up, so that a start sends none.
                 record.checked_at.get_or_insert(now);
                 REFRESH_AFTER
             }
+            Need::Doubt => DOUBT_PAUSE,
         };
-        let is_first_failure = record.is_failing && is_wanted && record.retries == 0;
-        is_first_failure || record.checked_at.is_none_or(|checked_at| now >= checked_at + pause)
+        record.checked_at.is_none_or(|checked_at| now >= checked_at + pause)
     }
 
     /// Takes in a resolver's answer. Returns whether no further resolver needs to be asked.
@@ -256,6 +284,16 @@ mod tests {
     }
 
     #[test]
+    fn a_host_that_has_moved_is_tried_at_its_new_address_first_until_that_fails() {
+        let mut hosts = Hosts::default();
+        hosts.on_proof(RELAY, REAL);
+        hosts.on_answer(RELAY, vec![FORGED]);
+        assert_eq!(hosts.candidates(RELAY), [FORGED, REAL]);
+        hosts.on_failure(RELAY);
+        assert_eq!(hosts.candidates(RELAY), [REAL, FORGED]);
+    }
+
+    #[test]
     fn an_answer_that_has_failed_before_leads_to_the_next_resolver_unless_it_was_proven() {
         let mut hosts = Hosts::default();
         assert!(hosts.on_answer(RELAY, vec![FORGED]));
@@ -278,7 +316,7 @@ mod tests {
             if second >= 4_000 {
                 hosts.on_failure(RELAY);
             }
-            if hosts.is_due(RELAY, true, now) {
+            if hosts.is_due(RELAY, Need::Connection, now) {
                 hosts.on_lookup_ended(RELAY, now);
                 looked_up.push(second);
             }

@@ -27,6 +27,7 @@ use tokio::time::Instant;
 use super::builtin;
 use crate::storage::Storage;
 use hosts::Hosts;
+pub(crate) use hosts::Need;
 
 /// The limit on concurrent look-ups. Their waiters are queries, which the DNS service limits.
 const LOOKUPS: Limits = Limits::running(64, Duration::MAX);
@@ -124,20 +125,22 @@ impl Bootstrap {
         }
     }
 
-    /// Starts to look up a host that no connection waits for, if that is due.
-    pub(crate) fn refresh(self: &Arc<Self>, host: &Host) -> Option<Ticket<()>> {
+    /// Starts to look up a host, if that is due. The look-up continues without its ticket.
+    pub(crate) fn refresh(self: &Arc<Self>, host: &Host, need: Need) -> Option<Ticket<()>> {
         match host {
-            Host::Name(name) if self.reach.needs_lookup(host) => self.look_up_if_due(name, false),
+            Host::Name(name) if self.reach.needs_lookup(host) => self.look_up_if_due(name, need),
             _ => None,
         }
     }
 
-    /// Has a host looked up again, as its address is of no use.
-    pub(crate) fn distrust(self: &Arc<Self>, host: &Host) {
-        if let (Host::Name(name), true) = (host, self.reach.needs_lookup(host)) {
-            self.hosts.lock().on_failure(name);
-            self.look_up_if_due(name, true);
+    /// Looks up a host that can be reached but is of no use. Returns whether it has a new address.
+    pub(crate) async fn has_moved(self: &Arc<Self>, host: &Host) -> bool {
+        let name = host.to_string();
+        if self.reach.proxy.is_some() || self.hosts.lock().is_failing(&name) {
+            return false;
         }
+        let Some(mut lookup) = self.refresh(host, Need::Doubt) else { return false };
+        lookup.wait().await.is_ok() && self.hosts.lock().has_moved(&name)
     }
 
     /// Returns whether a path was seen to have separate hosts, in this run or an earlier one.
@@ -174,7 +177,7 @@ impl Bootstrap {
         let is_known = !known().is_empty();
         let is_only_given = is_known && self.hosts.lock().candidates(name).is_empty();
         if !is_only_given
-            && let Some(mut lookup) = self.look_up_if_due(name, true)
+            && let Some(mut lookup) = self.look_up_if_due(name, Need::Connection)
             && !is_known
         {
             let _ = lookup.wait().await;
@@ -182,8 +185,8 @@ impl Bootstrap {
         known()
     }
 
-    fn look_up_if_due(self: &Arc<Self>, name: &str, is_wanted: bool) -> Option<Ticket<()>> {
-        if !self.hosts.lock().is_due(name, is_wanted, Instant::now().into_std()) {
+    fn look_up_if_due(self: &Arc<Self>, name: &str, need: Need) -> Option<Ticket<()>> {
+        if !self.hosts.lock().is_due(name, need, Instant::now().into_std()) {
             return None;
         }
         let this = self.clone();
@@ -261,6 +264,13 @@ fn forms_of(address: SocketAddr, prefix: Option<Nat64Prefix>) -> impl Iterator<I
 /// A dialer's handle on the bootstrap. It is weak, because the bootstrap has a dialer of its own.
 struct HostLookup(Weak<Bootstrap>);
 
+impl HostLookup {
+    /// Returns the bootstrap, unless the host has fixed addresses.
+    fn responsible_for(&self, name: &str) -> Option<Arc<Bootstrap>> {
+        self.0.upgrade().filter(|bootstrap| bootstrap.reach.needs_lookup(&Host::Name(name.into())))
+    }
+}
+
 impl Lookup for HostLookup {
     fn addresses<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Vec<IpAddr>> {
         Box::pin(async move {
@@ -270,14 +280,14 @@ impl Lookup for HostLookup {
     }
 
     fn forget(&self, name: &str) {
-        if let Some(bootstrap) = self.0.upgrade() {
-            bootstrap.distrust(&Host::Name(name.into()));
+        if let Some(bootstrap) = self.responsible_for(name) {
+            bootstrap.hosts.lock().on_failure(name);
+            bootstrap.look_up_if_due(name, Need::Connection);
         }
     }
 
     fn confirm(&self, name: &str, address: IpAddr) {
-        let host = Host::Name(name.into());
-        if let Some(bootstrap) = self.0.upgrade().filter(|all| all.reach.needs_lookup(&host)) {
+        if let Some(bootstrap) = self.responsible_for(name) {
             bootstrap.change_hosts(|hosts| hosts.on_proof(name, address));
         }
     }

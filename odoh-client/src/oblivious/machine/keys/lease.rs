@@ -19,6 +19,8 @@ const DEFAULT_LIFE: Duration = Duration::from_secs(3_600);
 /// The part of its life after which a key is renewed. The moment is random, so that a fetch says
 /// nothing about the queries around it.
 pub(super) const RENEW_AFTER: Range<f32> = 0.6..0.9;
+/// The time that a renewal can take on the slowest links, which a short life must leave for it.
+const RENEWAL_TIME: Duration = Duration::from_secs(15);
 
 /// Returns how long a key list with this `max-age` is believed.
 pub(super) fn life(max_age: Option<Duration>) -> Duration {
@@ -41,7 +43,8 @@ pub(super) struct Lease {
 impl Lease {
     pub(super) fn new(key: Key, life: Duration, now: Instant, rng: &mut StdRng) -> Self {
         let life = life.min(MAX_LIFE);
-        let renew_at = now + life.mul_f32(rng.random_range(RENEW_AFTER));
+        let latest = life.saturating_sub(RENEWAL_TIME).max(life.mul_f32(RENEW_AFTER.start));
+        let renew_at = now + life.mul_f32(rng.random_range(RENEW_AFTER)).min(latest);
         Self { key, obtained: now, renew_at, expires: now + life }
     }
 

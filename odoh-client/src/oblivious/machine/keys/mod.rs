@@ -163,8 +163,8 @@ impl Keys {
         self.targets.get(&target).is_some_and(TargetKeys::expects_key)
     }
 
-    /// Returns whether a step toward a target's key is in flight that has not failed before.
-    pub(super) fn is_under_way(&self, target: TargetId) -> bool {
+    /// Returns whether a step toward a target's key is due or in flight, and has not failed before.
+    pub(super) fn is_under_way(&self, target: TargetId, now: Instant) -> bool {
         let Some(target) = self.targets.get(&target) else { return false };
         let fallback_is_fetching = match &target.fallback {
             Fallback::None => false,
@@ -173,6 +173,7 @@ impl Keys {
         };
         fallback_is_fetching
             || target.expects_key()
+            || (target.uses_relays && target.pairs.values().any(|pair| pair.confirmed.is_due(now)))
             || target.pairs.keys().any(|relay| self.survey.is_pending(*relay))
     }
 

@@ -114,6 +114,13 @@ impl RelayKey {
         !matches!(self.step, Step::Idle)
     }
 
+    /// Returns whether a key that was confirmed here is due to be renewed, for the first time.
+    pub(super) fn is_due(&self, now: Instant) -> bool {
+        self.has_worked
+            && self.health.is_up()
+            && self.lease.as_ref().is_none_or(|lease| lease.renew_at <= now)
+    }
+
     /// Starts a confirmation if one is due, and returns the lists to read for it.
     pub(super) fn poll(&mut self, pace: Pace, timer: &mut Timer) -> Vec<Way> {
         if self.is_fetching() {

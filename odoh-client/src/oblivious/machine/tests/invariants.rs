@@ -38,25 +38,19 @@ fn a_name_reaches_two_targets_and_is_sent_four_times_at_most(simulation: &Simula
 
 fn no_key_is_fetched_or_used_against_the_settings(simulation: &Simulation) {
     let mode = simulation.privacy.key_fetch;
-    let mut with_working_tunnel = BTreeSet::new();
-    for fetch in &simulation.fetches {
-        let target = fetch.request.target;
-        match fetch.request.way {
-            Way::Tunnel(_) if fetch.key.is_some() => _ = with_working_tunnel.insert(target),
-            Way::Direct => {
-                assert!(
-                    mode != KeyFetch::Relay && !simulation.has_proxy,
-                    "a forbidden direct fetch"
-                );
-                let is_needless = mode == KeyFetch::Auto && with_working_tunnel.contains(&target);
-                assert!(
-                    !is_needless,
-                    "a direct fetch at {:?}, after a tunnel has worked",
-                    fetch.at
-                );
-            }
-            _ => {}
-        }
+    for fetch in simulation.fetches.iter().filter(|fetch| fetch.request.way == Way::Direct) {
+        assert!(mode != KeyFetch::Relay && !simulation.has_proxy, "a forbidden direct fetch");
+        let has_tunnel_worked = simulation.fetches.iter().any(|earlier| {
+            matches!(earlier.request.way, Way::Tunnel(_))
+                && earlier.request.target == fetch.request.target
+                && earlier.key.is_some()
+                && earlier.ended_at.is_some_and(|ended_at| ended_at < fetch.at)
+        });
+        assert!(
+            !(mode == KeyFetch::Auto && has_tunnel_worked),
+            "a direct fetch at {:?}, after a tunnel has worked",
+            fetch.at
+        );
     }
     let mut checked = Vec::new();
     for sent in &simulation.sent {

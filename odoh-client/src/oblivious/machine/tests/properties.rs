@@ -1,4 +1,5 @@
-//! Random sequences of hostile replies, outages, sleeps and restarts. Each seed gives one sequence.
+//! Random sequences of hostile replies, outages, slow links, sleeps and restarts. Each seed gives
+//! one sequence.
 //!
 //! `SEEDS=FIRST..END cargo test -p odoh-client random_faults` runs others than the usual ones.
 
@@ -20,6 +21,7 @@ const STEPS: usize = 60;
 /// are the back-off of a failed key fetch, and the refill of the allowance of refetches.
 const RECOVERY_TIME: Duration = Duration::from_secs(600);
 const QUERIES_IN_RECOVERY: u32 = 100;
+const ROUND_TRIPS_MS: [u64; 4] = [40, 40, 600, 3_000];
 
 const RELAY_MOODS: [RelayMood; 7] = {
     use RelayMood::*;
@@ -69,13 +71,14 @@ fn random_client(rng: &mut StdRng) -> Simulation {
 fn change_world(world: &mut World, rng: &mut StdRng) {
     let relay = rng.random_range(0..world.relays.len());
     let target = rng.random_range(0..world.targets.len());
-    match rng.random_range(0..8) {
+    match rng.random_range(0..9) {
         0 => world.relays[relay].mood = *RELAY_MOODS.choose(rng).unwrap(),
         1 => world.relays[relay].mood = RelayMood::Honest,
         2 | 3 => world.targets[target].mood = *TARGET_MOODS.choose(rng).unwrap(),
         4 => world.targets[target].mood = TargetMood::Honest,
         5 => world.rotate(target, rng.random()),
         6 => world.drop_copy(relay, target),
+        7 => world.set_round_trip(Duration::from_millis(*ROUND_TRIPS_MS.choose(rng).unwrap())),
         _ => world.is_proxy_up = rng.random(),
     }
 }

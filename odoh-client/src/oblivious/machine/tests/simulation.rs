@@ -25,7 +25,8 @@ const MAX_EVENTS_AT_ONCE: usize = 10_000;
 
 enum Event {
     Outcome(ExchangeId, Outcome),
-    List(KeyRequest, Result<KeyList, AttemptError>),
+    /// The result of the fetch with this index.
+    List(usize, Result<KeyList, AttemptError>),
     Survey(RelayId, Option<bool>),
 }
 
@@ -44,6 +45,8 @@ pub(super) struct Fetch {
     pub(super) request: KeyRequest,
     /// The first key in the response.
     pub(super) key: Option<Arc<Config>>,
+    /// When the response reached the client.
+    pub(super) ended_at: Option<Duration>,
     /// Whether a query, or the outcome of one, was the event that started the fetch.
     pub(super) follows_query: bool,
     /// Whether names could have gone to another target at that moment.
@@ -56,6 +59,8 @@ pub(super) struct Simulation {
     pub(super) has_proxy: bool,
     pub(super) sent: Vec<Sent>,
     pub(super) fetches: Vec<Fetch>,
+    /// When each probe or test question was sent.
+    pub(super) probes: Vec<Duration>,
     /// The outcome of each name, once it has one.
     pub(super) outcomes: Vec<Option<Result<Rcode, AttemptError>>>,
     machine: Machine,
@@ -63,6 +68,8 @@ pub(super) struct Simulation {
     now: Instant,
     events: BTreeMap<(Instant, usize), Event>,
     event_count: usize,
+    /// When the connection to each relay was, or will be, established.
+    connections: BTreeMap<RelayId, Instant>,
     names: BTreeMap<QueryId, usize>,
     /// Whether each exchange in flight carries a user's name.
     exchanges: BTreeMap<ExchangeId, bool>,
@@ -91,11 +98,13 @@ impl Simulation {
             has_proxy,
             sent: Vec::new(),
             fetches: Vec::new(),
+            probes: Vec::new(),
             outcomes: Vec::new(),
             started: now,
             now,
             events: BTreeMap::new(),
             event_count: 0,
+            connections: BTreeMap::new(),
             names: BTreeMap::new(),
             exchanges: BTreeMap::new(),
             saved: Default::default(),
@@ -127,6 +136,7 @@ impl Simulation {
     pub(super) fn restart(&mut self) {
         self.events.clear();
         self.exchanges.clear();
+        self.connections.clear();
         for name in std::mem::take(&mut self.names).into_values() {
             self.outcomes[name] = Some(Err(AttemptError::Silent));
         }
@@ -193,8 +203,9 @@ impl Simulation {
                     self.machine.on_outcome(id, outcome, self.now);
                 }
             }
-            Some((_, Event::List(request, list))) => {
-                self.machine.on_key_list(request, list, self.now)
+            Some((_, Event::List(index, list))) => {
+                self.fetches[index].ended_at = Some(self.elapsed());
+                self.machine.on_key_list(self.fetches[index].request.clone(), list, self.now)
             }
             Some((_, Event::Survey(relay, claim))) => {
                 self.machine.on_survey(relay, claim, self.now)
@@ -213,6 +224,17 @@ impl Simulation {
         self.world.relays[relay.0 as usize].round_trip
     }
 
+    /// Returns the time until there is a connection to a relay. TCP and TLS take a round trip each.
+    fn connect(&mut self, relay: RelayId) -> Duration {
+        let established = self.now + 2 * self.round_trip(relay);
+        self.connections.entry(relay).or_insert(established).saturating_duration_since(self.now)
+    }
+
+    /// Closes every connection, as the transport does with those that have been idle.
+    pub(super) fn disconnect(&mut self) {
+        self.connections.clear();
+    }
+
     fn perform(&mut self, follows_query: bool) {
         for action in self.machine.take_actions() {
             match action {
@@ -220,10 +242,8 @@ impl Simulation {
                 Action::Cancel(id) => _ = self.exchanges.remove(&id),
                 Action::Fetch(request) => self.fetch(request, follows_query),
                 Action::Survey(relay) => {
-                    self.schedule(
-                        self.round_trip(relay),
-                        Event::Survey(relay, self.world.claims_tunnel(relay)),
-                    );
+                    let delay = self.connect(relay) + self.round_trip(relay);
+                    self.schedule(delay, Event::Survey(relay, self.world.claims_tunnel(relay)));
                 }
                 Action::Finish(id, outcome) => {
                     let name = self.names.remove(&id).expect("a query ends once");
@@ -239,7 +259,10 @@ impl Simulation {
         let (outcome, was_delivered) = self.world.exchange(&request);
         let Request { exchange, path, key, payload } = request;
         self.exchanges.insert(exchange, matches!(payload, Payload::Query(_)));
+        let setup_time = self.connect(path.relay);
+        let mut delay = setup_time + self.round_trip(path.relay);
         if let Payload::Query(query) = payload {
+            delay += self.world.recursion_time;
             self.sent.push(Sent {
                 at: self.elapsed(),
                 name: query.id.into(),
@@ -247,9 +270,11 @@ impl Simulation {
                 key,
                 was_delivered,
             });
+        } else {
+            self.probes.push(self.elapsed());
         }
         if let Some(outcome) = outcome {
-            self.schedule(self.round_trip(path.relay), Event::Outcome(exchange, outcome));
+            self.schedule(delay, Event::Outcome(exchange, Outcome { setup_time, ..outcome }));
         }
     }
 
@@ -264,8 +289,10 @@ impl Simulation {
                 )),
                 _,
             ) => FETCH_TIMEOUT,
+            // Opening the tunnel, the handshake inside it and the request.
+            (Ok(_), Way::Tunnel(relay)) => self.connect(*relay) + 3 * self.round_trip(*relay),
             (_, Way::Copy(relay) | Way::RenewedCopy(relay, _) | Way::Tunnel(relay)) => {
-                self.round_trip(*relay)
+                self.connect(*relay) + self.round_trip(*relay)
             }
             _ => FETCH_TIME,
         };
@@ -276,10 +303,11 @@ impl Simulation {
             at: self.elapsed(),
             had_alternative: self.paths().iter().any(is_alternative),
             key: list.as_ref().ok().map(|list| list.first.clone()),
-            request: request.clone(),
+            ended_at: None,
+            request,
             follows_query,
         });
-        self.schedule(delay, Event::List(request, list));
+        self.schedule(delay, Event::List(self.fetches.len() - 1, list));
     }
 
     /// Returns the moments at which a target has seen the client's address.

@@ -11,26 +11,26 @@ use crate::config::{KeyFetch, Privacy, Selection};
 use crate::oblivious::error::{AttemptError, KeyError};
 use crate::oblivious::machine::{KeySource, Way};
 
-const ANSWERED: Result<Rcode, AttemptError> = Ok(Rcode::NOERROR);
-const SECOND: Duration = Duration::from_secs(1);
-const MINUTE: Duration = Duration::from_secs(60);
-const HOUR: Duration = Duration::from_secs(3_600);
-const PLAIN: bool = false;
-const TUNNEL: bool = true;
+pub(super) const ANSWERED: Result<Rcode, AttemptError> = Ok(Rcode::NOERROR);
+pub(super) const SECOND: Duration = Duration::from_secs(1);
+pub(super) const MINUTE: Duration = Duration::from_secs(60);
+pub(super) const HOUR: Duration = Duration::from_secs(3_600);
+pub(super) const PLAIN: bool = false;
+pub(super) const TUNNEL: bool = true;
 
 /// Starts a client that tries the targets in order, and lets it get its keys.
 fn start(world: World) -> Simulation {
     start_with(world, Privacy { selection: Selection::InOrder, ..Privacy::default() }, false)
 }
 
-fn start_with(world: World, privacy: Privacy, has_proxy: bool) -> Simulation {
+pub(super) fn start_with(world: World, privacy: Privacy, has_proxy: bool) -> Simulation {
     let mut client = Simulation::start(world, privacy, has_proxy, 1);
     client.run_for(3 * SECOND);
     client
 }
 
 /// Asks for a name every `pause` for `time`, and expects every one to be answered.
-fn browse(client: &mut Simulation, time: Duration, pause: Duration) {
+pub(super) fn browse(client: &mut Simulation, time: Duration, pause: Duration) {
     for _ in 0..time.as_millis() / pause.as_millis() {
         assert_eq!(client.ask(), ANSWERED, "at {:?}", client.elapsed());
         client.run_for(pause);
@@ -347,6 +347,22 @@ fn a_refusal_goes_to_a_second_target_and_servfail_does_not() {
         client.world.targets[0].mood = TargetMood::Answers(rcode);
         assert_eq!((client.ask(), client.deliveries(0)), (Ok(outcome), targets));
     }
+}
+
+#[test]
+fn two_targets_that_refuse_every_name_do_not_hide_a_third_that_has_recovered() {
+    let mut client = start(World::new(&[TUNNEL], 3));
+    client
+        .world
+        .targets
+        .iter_mut()
+        .for_each(|target| target.mood = TargetMood::Answers(Rcode::REFUSED));
+    for _ in 0..10 {
+        assert_eq!(client.ask(), Ok(Rcode::REFUSED));
+    }
+    client.world.targets[2].mood = TargetMood::Honest;
+    let _ = client.ask();
+    browse(&mut client, MINUTE, SECOND);
 }
 
 #[test]

@@ -88,6 +88,8 @@ pub(super) struct World {
     pub(super) relays: Vec<Relay>,
     pub(super) targets: Vec<Target>,
     pub(super) is_proxy_up: bool,
+    /// The time that a target takes for a user's name.
+    pub(super) recursion_time: Duration,
     last_key: usize,
 }
 
@@ -106,8 +108,13 @@ impl World {
             relays: tunnels.iter().map(relay).collect(),
             targets: (1..=targets).map(target).collect(),
             is_proxy_up: true,
+            recursion_time: Duration::ZERO,
             last_key: targets,
         }
+    }
+
+    pub(super) fn set_round_trip(&mut self, round_trip: Duration) {
+        self.relays.iter_mut().for_each(|relay| relay.round_trip = round_trip);
     }
 
     /// Gives a target a new key. With `overlap`, it goes on accepting its old ones.
