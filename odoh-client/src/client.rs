@@ -8,7 +8,8 @@ use odoh_dns_service::{Egress, Service, Settings, anchors};
 
 use crate::config::{Config, Overrides};
 use crate::oblivious::machine::Condition;
-use crate::oblivious::resolver::{ObliviousResolver, ObliviousUpstream};
+use crate::oblivious::resolver::ObliviousResolver;
+use crate::oblivious::upstream::ObliviousUpstream;
 use crate::settings::{FixedInputs, FixedSettings, ReloadableSettings, service_settings};
 use crate::stub::dashboard::ClientDashboard;
 use crate::stub::{captive_portal, listeners};

@@ -34,7 +34,7 @@ const TRIES: u32 = 3;
 const RESEND_AFTER: Duration = Duration::from_secs(1);
 /// The time allowed for a discovery: its last try, over a round trip of 3 s.
 const DISCOVERY_TIME: Duration = Duration::from_secs(5);
-/// How long a query or a connection waits for a discovery, so that a silent resolver stops neither.
+/// How long a connection waits for a discovery. A silent resolver must not stop it.
 const DISCOVERY_WAIT: Duration = Duration::from_secs(2);
 /// One discovery runs for each network. A newer network's replaces the oldest.
 const DISCOVERIES: Limits = Limits::running(4, Duration::ZERO);
@@ -118,8 +118,13 @@ impl Nat64 {
 
     /// Returns the prefix, and waits briefly if the network is being asked for it.
     pub async fn prefix(self: &Arc<Self>) -> Option<Nat64Prefix> {
+        timeout(DISCOVERY_WAIT, self.settled_prefix()).await.ok()?
+    }
+
+    /// Returns the prefix, once any discovery for a new network has ended.
+    pub(crate) async fn settled_prefix(self: &Arc<Self>) -> Option<Nat64Prefix> {
         if let Nat64Status::Discovering(network) = self.status()? {
-            let _ = timeout(DISCOVERY_WAIT, self.discover(network)?.wait()).await;
+            let _ = self.discover(network)?.wait().await;
         }
         self.status()?.prefix()
     }

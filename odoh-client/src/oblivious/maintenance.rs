@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 use odoh_daemon::StateError;
+use odoh_transport::client::Proxy;
 use tokio::time::sleep;
 
 use super::driver::Driver;
@@ -34,6 +35,11 @@ impl Maintenance {
         self.driver.network.bootstrap.set_stamps(
             locations.filter_map(|at| Some((at.host().clone(), at.stamp.clone()?))).collect(),
         );
+        let relays = directory.relays.iter().map(|relay| &relay.party);
+        let parties = relays.chain(directory.targets.iter().map(|target| &target.party));
+        let hosts = parties.map(|party| party.location.host());
+        let key_proxy = self.privacy.key_proxy.as_ref().map(Proxy::host);
+        self.driver.network.bootstrap.set_servers(hosts.chain(key_proxy));
         self.driver.set_directory(directory, &self.privacy)
     }
 

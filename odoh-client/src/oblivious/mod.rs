@@ -3,6 +3,7 @@
 //! | Module | Job |
 //! |---|---|
 //! | `resolver`, `builder`, `resolution` | the public interface |
+//! | `upstream` | the interface to the daemon's DNS service |
 //! | `machine` | every decision about paths, retries, keys and probes, without I/O |
 //! | `driver`, `network` | run the machine, and carry out its actions |
 //! | `channel`, `time_servers` | a machine with its validation; a second one for a clock that is behind |
@@ -32,4 +33,5 @@ pub(crate) mod settings;
 mod time_servers;
 pub(crate) mod token;
 pub(crate) mod trouble;
+pub(crate) mod upstream;
 mod validation;

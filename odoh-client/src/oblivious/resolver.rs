@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use odoh_daemon::StateError;
-use odoh_dns_service::{Lookup, Upstream, anchors};
+use odoh_dns_service::{Lookup, anchors};
 use odoh_policy::SpecialUse;
 use odoh_resolver::StubValidator;
 use odoh_resolver::limits::QUESTION_TIME;
@@ -15,7 +15,7 @@ use odoh_transport::tls::ClockSigns;
 use odoh_wire::{Answer, Question, Rcode, Rtype};
 use tokio::time::sleep;
 
-use super::answer::{Answered, no_path};
+use super::answer::Answered;
 use super::channel::Channel;
 use super::driver::Driver;
 use super::error::AttemptError;
@@ -179,7 +179,7 @@ impl ObliviousResolver {
         Ok(Resolution { answer, path })
     }
 
-    async fn ask(&self, lookup: &Lookup) -> Result<Answered, AttemptError> {
+    pub(super) async fn ask(&self, lookup: &Lookup) -> Result<Answered, AttemptError> {
         let Parts { channel, time_servers, .. } = &*self.0;
         match time_servers.contains(&lookup.question.name) {
             true => Box::pin(time_servers.ask(lookup, channel)).await,
@@ -195,6 +195,12 @@ impl ObliviousResolver {
         let limit = self.driver().time_limit().unwrap_or(if_unmeasured);
         sleep(limit.saturating_sub(least)).await;
         self.driver().reason_for_delay()
+    }
+
+    /// Completes when an app that asks the daemon now should wait no longer.
+    pub(super) async fn overdue_for_app(&self) -> AttemptError {
+        let least = if self.0.channel.validates { QUESTION_TIME } else { MIN_TIME_LIMIT };
+        self.overdue(least, least).await
     }
 
     /// Returns the fault of this machine or its network that seems to stop all paths.
@@ -258,21 +264,5 @@ impl ObliviousResolver {
                 failing.fail();
             }
         });
-    }
-}
-
-/// Adapts the resolver to the DNS service, which wants each failure as SERVFAIL.
-pub(crate) struct ObliviousUpstream(pub(crate) ObliviousResolver);
-
-impl Upstream for ObliviousUpstream {
-    async fn resolve(&self, lookup: &Lookup, _min_ttl_left: u32) -> Answer {
-        let Self(resolver) = self;
-        resolver.ask(lookup).await.map_or_else(|error| no_path(&error), |answered| answered.answer)
-    }
-
-    async fn overdue(&self) -> Answer {
-        let Self(resolver) = self;
-        let least = if resolver.0.channel.validates { QUESTION_TIME } else { MIN_TIME_LIMIT };
-        no_path(&resolver.overdue(least, least).await)
     }
 }

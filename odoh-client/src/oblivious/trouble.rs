@@ -61,7 +61,8 @@ impl fmt::Display for Trouble {
         match self {
             Self::CaptivePortal => f.write_str(
                 "no relay can be reached, and this network seems to have a captive portal (a log-in \
-                 page). Run `odoh-client portal`, and then log in with a browser",
+                 page). Run `odoh-client portal`, and then log in with a browser. If it has none, a \
+                 firewall or the relays are at fault",
             ),
             Self::ClockBehind(lag) => write!(
                 f,

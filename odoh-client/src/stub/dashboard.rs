@@ -12,7 +12,8 @@ use serde_json::{Map, Value, json};
 
 use crate::oblivious::machine::{Condition, PathStatus, Status, TargetId};
 use crate::oblivious::paths::{Hop, PathTable};
-use crate::oblivious::resolver::{ObliviousResolver, ObliviousUpstream};
+use crate::oblivious::resolver::ObliviousResolver;
+use crate::oblivious::upstream::ObliviousUpstream;
 use crate::servers::endpoint::Target;
 use crate::stub::allow_list::AllowList;
 

@@ -7,9 +7,9 @@ use aws_lc_rs::signature::{Ed25519KeyPair, KeyPair};
 use data_encoding::BASE64;
 use http::StatusCode;
 use odoh_formats::{Stamp, StampKind};
-use odoh_testnet::{Internet, Loopback, RecordingProxy, Respond, ScriptedResolver, Zone};
+use odoh_testnet::{Internet, Loopback, RecordingProxy, Respond, ScriptedResolver, Zone, records};
 use odoh_transport::server::{Request, response};
-use odoh_wire::{Message, Rcode};
+use odoh_wire::{Message, Rcode, Record};
 use parking_lot::Mutex;
 
 use crate::rig::*;
@@ -57,8 +57,13 @@ async fn each_kind_of_bad_bootstrap_resolver_is_passed_over() {
         failing(Rcode::NOERROR),
         ScriptedResolver::start(|_| None),
         ScriptedResolver::answering("0.0.0.0"),
-        // Nothing listens there.
+        // Nothing listens at these addresses.
         ScriptedResolver::answering("::1"),
+        ScriptedResolver::start(|reply| {
+            let forged = [127, 1, rand::random(), 1].into();
+            let answer = vec![Record::address(reply.question.clone()?.name, 60, forged)];
+            Some(Message { answer, ..reply })
+        }),
     ] {
         let (rig, relay, target) = Rig::simple();
         let good = ScriptedResolver::answering("127.0.0.1");
@@ -85,14 +90,49 @@ async fn an_address_that_accepts_connections_and_fails_tls_does_not_hide_the_rea
 }
 
 #[tokio::test]
-async fn a_restart_asks_no_bootstrap_resolver() {
+async fn a_restart_waits_for_no_look_up_but_finds_a_target_that_has_moved_to_the_relay() {
     let (rig, relay, target) = Rig::simple();
     let entries = [relay.entry(), target.entry()];
-    let (internet, _servers, setting) = bootstrap("one A 127.0.0.1\ntarget A 127.0.0.9");
-    for is_restart in [false, true] {
-        assert_eq!(rig.client(&setting, &entries).ask("www.example").await, ANSWERED);
-        assert_eq!(internet.take_sent().is_empty(), is_restart);
+    let (_internet, _servers, setting) = bootstrap("one A 127.0.0.1\ntarget A 127.0.0.9");
+    assert_eq!(rig.client(&setting, &entries).ask("www.example").await, ANSWERED);
+
+    let silent = ScriptedResolver::start(|_| None);
+    let client = rig.client(&format!("outbound.bootstrap = ['{}']", silent.address), &entries);
+    assert_eq!(client.ask("www.example").await, ANSWERED);
+    drop(client);
+
+    let (_internet, _servers, setting) = bootstrap("one A 127.0.0.1\ntarget A 127.0.0.1");
+    let client = rig.client(&setting, &entries);
+    for number in 0..100 {
+        if client.ask(&format!("n{number}.example")).await == NO_PATH {
+            return;
+        }
     }
+    panic!("the path is still in use");
+}
+
+#[tokio::test]
+async fn a_target_cannot_give_the_relays_address_to_a_resolver_that_forwards_to_the_client() {
+    let (rig, relay, target) = Rig::simple();
+    // It answers for the first relay, and is still at work on the second, as if it had forwarded it.
+    let router = ScriptedResolver::start(|reply| {
+        let name = reply.question.clone()?.name;
+        let answer = records("one.example. A 127.0.0.1");
+        match name.to_string().as_str() {
+            "one.example." => Some(Message { answer, ..reply }),
+            "two.example." => None,
+            _ => Some(reply),
+        }
+    });
+    let second = "[[relays]]\nurl = 'https://two.example/proxy'\n".to_owned();
+    let setting = format!("outbound.bootstrap = ['{}']", router.address);
+    let client = rig.client(&setting, &[relay.entry(), second, target.entry()]);
+    assert_eq!(client.ask("www.example").await, ANSWERED);
+    assert_eq!(client.ask("two.example").await, "SERVFAIL EDE 0");
+    assert_eq!(target.queries(), 1);
+    // Apps may ask at other times, but no cache keeps the answer.
+    assert_eq!([client.ask("one.example").await, client.ask("one.example").await], [ANSWERED; 2]);
+    assert_eq!(target.queries(), 3);
 }
 
 #[tokio::test]

@@ -8,7 +8,7 @@ use odoh_policy::LocalAnswer;
 use odoh_wire::{Answer, ErrorCode, Name, Query, Question, Rcode, Record, Rtype};
 
 use crate::answer::service::Service;
-use crate::answer::snapshot::Snapshot;
+use crate::answer::snapshot::{Decision, Snapshot};
 use crate::answer::upstream::Upstream;
 use crate::cache::memory::{Freshness, Key};
 use crate::clock::Timestamp;
@@ -18,11 +18,18 @@ use crate::nat64::{IPV4_ONLY_NAME, Nat64, Nat64Status};
 /// has joined another network.
 const MAX_TTL: u32 = 600;
 
-/// Returns the scope of a query's answer, if AAAA records may be synthesised for it.
+/// Returns the scope of a query's answer, if that depends on the prefix.
 pub(super) fn scope_of(query: &Query, nat64: &Arc<Nat64>) -> Option<Nat64Status> {
     // An asker that validates for itself would find the records bogus (RFC 6147 §5.5).
     let validates = query.dnssec_ok() && query.checking_disabled();
-    if query.question.rtype == Rtype::AAAA && !validates { nat64.status() } else { None }
+    match query.question.rtype {
+        Rtype::AAAA if !validates => nat64.status(),
+        // With a known prefix, `local_answer` has dealt with the addresses under it.
+        Rtype::PTR if reversed_ipv6(&query.question.name).is_some() => {
+            nat64.status().filter(|status| status.prefix().is_none())
+        }
+        _ => None,
+    }
 }
 
 /// Answers for `ipv4only.arpa` (RFC 8880 §7.1), and leads the reverse look-up of a synthesised
@@ -58,21 +65,48 @@ fn reversed_ipv6(name: &Name) -> Option<Ipv6Addr> {
 }
 
 impl<U: Upstream> Service<U> {
-    /// Returns the name's own AAAA records, or else records made from its A records.
-    ///
-    /// Both look-ups go through the cache, where the app's own query for A records usually is.
+    /// Resolves a question to which [`scope_of`] has given a scope.
     pub(super) async fn resolve_with_dns64(
         self: &Arc<Self>,
         key: &Key,
         snapshot: &Snapshot,
         min_ttl_left: u32,
     ) -> Answer {
-        let prefix = async { snapshot.settings.nat64.as_ref()?.prefix().await };
-        let (native, prefix) =
-            tokio::join!(self.cached_or_fetched(key.native(Rtype::AAAA), min_ttl_left), prefix);
-        let Some(prefix) = prefix.filter(|_| lacks_ipv6(&native)) else { return native };
+        let prefix = async { snapshot.settings.nat64.as_ref()?.settled_prefix().await };
+        if key.lookup.question.rtype == Rtype::PTR {
+            // The name may not leave this machine before it is known not to hold the prefix.
+            prefix.await;
+            return self.resolve_reverse(key, snapshot, min_ttl_left).await;
+        }
+        // Both look-ups go through the cache, where the app's own query for A records usually is.
+        let native = self.cached_or_fetched(key.native(Rtype::AAAA), min_ttl_left).await;
+        if !lacks_ipv6(&native) {
+            return native;
+        }
+        let Some(prefix) = prefix.await else { return native };
         let ipv4 = self.cached_or_fetched(key.native(Rtype::A), min_ttl_left).await;
         synthesise(native, ipv4, prefix)
+    }
+
+    /// Decides a reverse look-up again, now that the prefix is known.
+    async fn resolve_reverse(
+        self: &Arc<Self>,
+        key: &Key,
+        snapshot: &Snapshot,
+        min_ttl_left: u32,
+    ) -> Answer {
+        let mut key = key.native(Rtype::PTR);
+        let (decision, chain) = snapshot.decide(&key.lookup.question, key.lookup.dnssec_ok);
+        let Some(chain) = chain else { return self.cached_or_fetched(key, min_ttl_left).await };
+        key.lookup.question = chain.question;
+        let mut answer = match decision {
+            Decision::Answer(answer) => answer,
+            Decision::Block | Decision::Resolve(_) => {
+                self.cached_or_fetched(key, min_ttl_left).await
+            }
+        };
+        answer.records.splice(..0, chain.aliases);
+        Answer { authentic: false, ..answer }
     }
 
     async fn cached_or_fetched(self: &Arc<Self>, key: Key, min_ttl_left: u32) -> Answer {

@@ -1,6 +1,7 @@
 //! AAAA records made from A records, on a network with NAT64.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use odoh_dns_service::{Lookup, Nat64, PrefixSource, Service, Upstream};
@@ -111,13 +112,30 @@ async fn rebinding_protection_judges_the_ipv4_address_and_not_the_prefix() {
 
 #[tokio::test]
 async fn a_reverse_look_up_does_not_show_the_prefix_to_the_upstream() {
-    let stub = Stub::start(&Site::new(&[]), "2a00:64::/96", "");
-    let name = Name::reverse("2a00:64::198.41.0.1".parse().unwrap());
-    assert_eq!(
-        stub.ask(&format!("{name} PTR")).await,
-        "NOERROR 1.0.41.198.in-addr.arpa. www.example."
-    );
-    assert_eq!(*stub.upstream.0.lock(), ["1.0.41.198.in-addr.arpa. PTR"]);
+    let site = Site::new(&[]);
+    let network = ScriptedResolver::answering("2a00:64::192.0.0.170");
+    site.write("resolv.conf", format!("nameserver {}", network.address));
+    // The network's prefix is not known yet when the query comes.
+    for prefix in ["2a00:64::/96", "network"] {
+        let stub = Stub::start(&site, prefix, "");
+        let name = Name::reverse("2a00:64::198.41.0.1".parse().unwrap());
+        let reply = stub.ask(&format!("{name} PTR")).await;
+        assert_eq!(reply, "NOERROR 1.0.41.198.in-addr.arpa. www.example.");
+        assert_eq!(*stub.upstream.0.lock(), ["1.0.41.198.in-addr.arpa. PTR"]);
+    }
+}
+
+#[tokio::test]
+async fn a_query_waits_for_a_network_that_is_slow_to_name_its_prefix() {
+    let site = Site::new(&[]);
+    let seen = AtomicU32::new(0);
+    let network = ScriptedResolver::start(move |reply| {
+        let answer = records("ipv4only.arpa. AAAA fd64::c000:aa");
+        (seen.fetch_add(1, Relaxed) == 2).then_some(Message { answer, ..reply })
+    });
+    site.write("resolv.conf", format!("nameserver {}", network.address));
+    let stub = Stub::start(&site, "network", "");
+    assert_eq!(stub.ask("www.example AAAA").await, "NOERROR fd64::c629:1");
 }
 
 #[tokio::test]

@@ -126,8 +126,12 @@ pub(crate) async fn through_proxy(
 
 /// Reads the target's own list, which shows it this machine's address.
 pub(crate) async fn directly(target: &Target, client: &Client) -> Result<KeyList, AttemptError> {
+    let seen = match client.dialer().proxy() {
+        Some(_) => "the address of outbound.proxy",
+        None => "this machine's address",
+    };
     tracing::warn!(
-        "fetching the key of {} directly: it sees this machine's address, and could give it a key of its own",
+        "fetching the key of {} directly: it sees {seen}, and could give it a key of its own",
         target.party
     );
     let response = client.fetch_unpooled(&get(key_url(target))).await;

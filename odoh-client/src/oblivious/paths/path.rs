@@ -21,9 +21,6 @@ const ADDRESS_CHECK_HOLDS: Duration = Duration::from_secs(10);
 /// How long a path's first check waits for look-ups, beside their round trips. The default bootstrap
 /// has reached its last resolver by then.
 const LOOKUP_WAIT: Duration = Duration::from_secs(3);
-/// How long a check from an earlier run is trusted before the hosts are looked up again. A start so
-/// needs no look-up.
-const EARLIER_CHECK_HOLDS: Duration = Duration::from_secs(3_600);
 
 /// A relay as a part of a path.
 pub(crate) struct Hop {
@@ -75,22 +72,25 @@ impl Path {
         bootstrap: &Arc<Bootstrap>,
     ) -> Result<(), AttemptError> {
         let name = self.to_string();
-        let is_first = self.next_address_check.lock().is_none();
-        let is_checked_earlier = is_first && bootstrap.is_separate(&name);
+        let is_unchecked =
+            self.next_address_check.lock().is_none() && !bootstrap.is_separate(&name);
         let target = self.target.party.location.host();
         let further = self.further.iter().map(|hop| hop.relay.party.location.host());
         let beyond = || further.clone().chain([target]);
         let look_up = || {
-            let hosts = beyond().filter(|_| !is_checked_earlier);
-            hosts.filter_map(|host| bootstrap.refresh(host, Need::Comparison)).collect::<Vec<_>>()
+            beyond()
+                .filter_map(|host| bootstrap.refresh(host, Need::Comparison))
+                .collect::<Vec<_>>()
         };
         // The look-ups run while the connection is made.
         look_up();
         // Only TLS can tell the relay's address from the one that a captive portal gives every name.
         let round_trip = client.connect(&self.first.relay.party.location.url.authority).await?;
-        // Only the first check waits for look-ups. They go on in the background for the next.
-        if is_first {
-            let lookups = look_up().into_iter().map(async |mut lookup| lookup.wait().await);
+        // Only a path that no run has checked waits for them, so that a restart does not.
+        let lookups = look_up();
+        let is_provisional = !is_unchecked && !lookups.is_empty();
+        if is_unchecked {
+            let lookups = lookups.into_iter().map(async |mut lookup| lookup.wait().await);
             let _ = timeout(LOOKUP_WAIT + 2 * round_trip, join_all(lookups)).await;
         }
         let of_relays = self
@@ -105,7 +105,7 @@ impl Path {
         if !of_target.is_empty() {
             bootstrap.set_separate(&name, true);
         }
-        let holds = if is_checked_earlier { EARLIER_CHECK_HOLDS } else { ADDRESS_CHECK_HOLDS };
+        let holds = if is_provisional { Duration::ZERO } else { ADDRESS_CHECK_HOLDS };
         *self.next_address_check.lock() = Some(Instant::now() + holds);
         Ok(())
     }

@@ -21,7 +21,7 @@ const UNHURRIED_PAUSE: Duration = Duration::from_secs(300);
 /// The pause between look-ups of a host that can be reached, while its paths do not work.
 const DOUBT_PAUSE: Duration = Duration::from_secs(10);
 /// The most different answers kept for one host: those of a few liars, and the true one.
-const MAX_ANSWERS: usize = 4;
+const MAX_ANSWERS: usize = 8;
 /// The most proven addresses kept for one host, which has room for two of each family.
 const MAX_PROVEN: usize = 4;
 /// The most hosts, and pairs of hosts, that are saved. Server lists change over the years, and
@@ -64,6 +64,7 @@ struct Record {
     is_failing: bool,
     /// The look-ups since then.
     retries: u32,
+    is_being_looked_up: bool,
 }
 
 #[derive(Default)]
@@ -147,8 +148,8 @@ impl Hosts {
 
     /// Takes in a resolver's answer. Returns whether no further resolver needs to be asked.
     ///
-    /// While a host fails, an answer that brings nothing new may be forged, unless it agrees with a
-    /// proven address.
+    /// While a host fails, an answer may be forged unless it agrees with a proven address. A new
+    /// address is believed once, as a forger can make up another each time.
     pub(super) fn on_answer(&mut self, name: &str, answer: Vec<IpAddr>) -> bool {
         let known = self.candidates(name);
         let is_news = answer.iter().any(|address| !known.contains(address));
@@ -158,11 +159,20 @@ impl Hosts {
         record.answers.retain(|earlier| is_failing && *earlier != answer);
         record.answers.insert(0, answer);
         record.answers.truncate(MAX_ANSWERS);
-        !is_failing || is_news || agrees
+        !is_failing || agrees || (is_news && record.retries == 0)
+    }
+
+    pub(super) fn on_lookup_started(&mut self, name: &str) {
+        self.record(name).is_being_looked_up = true;
+    }
+
+    pub(super) fn lookups_in_flight(&self) -> impl Iterator<Item = &String> {
+        self.records.iter().filter(|(_, record)| record.is_being_looked_up).map(|(name, _)| name)
     }
 
     pub(super) fn on_lookup_ended(&mut self, name: &str, now: Instant) {
         let record = self.record(name);
+        record.is_being_looked_up = false;
         record.checked_at = Some(now);
         record.retries = record.retries.saturating_add(record.is_failing.into());
     }
@@ -180,7 +190,12 @@ impl Hosts {
         let current = record.answers.concat();
         if was_failing {
             // Whatever misled the client about this host may have misled it about the others.
-            self.records.retain(|other, record| other == name || record.is_failing);
+            for (_, record) in self.records.iter_mut().filter(|(other, _)| *other != name) {
+                if !record.is_failing {
+                    record.answers.clear();
+                    record.checked_at = None;
+                }
+            }
         }
         if self.proven(name).first() == Some(&address) {
             return false;
@@ -299,7 +314,9 @@ mod tests {
         assert!(hosts.on_answer(RELAY, vec![FORGED]));
         hosts.on_failure(RELAY);
         assert!(!hosts.on_answer(RELAY, vec![FORGED]));
-        assert!(hosts.on_answer(RELAY, vec![REAL]));
+        assert!(hosts.on_answer(RELAY, vec![address(67)]));
+        hosts.on_lookup_ended(RELAY, Instant::now());
+        assert!(!hosts.on_answer(RELAY, vec![address(68)]), "a forger can vary its answer");
         hosts.on_proof(RELAY, REAL);
         hosts.on_failure(RELAY);
         assert!(hosts.on_answer(RELAY, vec![REAL]), "the host is down, and the resolver honest");

@@ -7,7 +7,7 @@
 mod hosts;
 mod race;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -75,9 +75,11 @@ pub(crate) struct Bootstrap {
     /// The client for encrypted resolvers.
     client: Client,
     stamps: Mutex<HashMap<Host, Stamp>>,
+    servers: Mutex<HashSet<Name>>,
     hosts: Mutex<Hosts>,
-    /// Whether a plain resolver gave the latest answer, although an encrypted one was asked first.
+    /// Whether plain resolvers have answered for a host that fails, and no encrypted one has.
     is_encryption_blocked: AtomicBool,
+    encryption_test: Merger<(), ()>,
     lookups: Merger<String, ()>,
     storage: Storage,
 }
@@ -91,8 +93,10 @@ impl Bootstrap {
             client: reach.client(Arc::new(HostLookup(this.clone())), proxy),
             reach,
             stamps: Mutex::default(),
+            servers: Mutex::default(),
             hosts: Hosts::new(saved.flatten().unwrap_or_default()).into(),
             is_encryption_blocked: false.into(),
+            encryption_test: Merger::new(LOOKUPS),
             lookups: Merger::new(LOOKUPS),
             storage,
         }))
@@ -109,6 +113,24 @@ impl Bootstrap {
 
     fn stamp(&self, name: &str) -> Option<Stamp> {
         self.stamps.lock().get(&Host::Name(name.into())).cloned()
+    }
+
+    /// Returns whether the resolvers are being asked for this host right now.
+    pub(crate) fn is_looking_up(&self, name: &Name) -> bool {
+        let hosts = self.hosts.lock();
+        hosts.lookups_in_flight().any(|host| host.parse().is_ok_and(|host: Name| host == *name))
+    }
+
+    /// Sets the hosts that carry queries or serve keys. Those with fixed addresses are left out.
+    pub(crate) fn set_servers<'a>(&'a self, hosts: impl Iterator<Item = &'a Host>) {
+        let hosts = hosts.chain(self.reach.proxy.as_ref().map(Proxy::host));
+        let looked_up = hosts.filter(|host| self.reach.needs_lookup(host));
+        *self.servers.lock() = looked_up.filter_map(|host| host.to_string().parse().ok()).collect();
+    }
+
+    /// Returns whether `name` is one of the hosts that were given to `set_servers`.
+    pub(crate) fn is_server(&self, name: &Name) -> bool {
+        self.servers.lock().contains(name)
     }
 
     /// Returns whether the look-ups have gone as they do behind a captive portal.
@@ -192,6 +214,7 @@ impl Bootstrap {
         let this = self.clone();
         let host = name.to_owned();
         let look_up = async move {
+            this.hosts.lock().on_lookup_started(&host);
             this.look_up(&host).await;
             this.hosts.lock().on_lookup_ended(&host, Instant::now().into_std());
         };
@@ -201,19 +224,32 @@ impl Bootstrap {
     async fn look_up(self: &Arc<Self>, host: &str) {
         let Ok(name) = host.parse::<Name>() else { return };
         let resolvers = self.resolvers_for(host, &name).await;
-        let begins_encrypted = resolvers.first().is_some_and(|first| first.host().is_some());
-        let mut is_first_answer = true;
+        let mut has_encrypted_answer = false;
+        let mut has_plain_answer = false;
         race::race(&name, &resolvers, &self.client, |resolver, found| {
-            if std::mem::take(&mut is_first_answer) {
-                self.is_encryption_blocked
-                    .store(begins_encrypted && resolver.host().is_none(), Relaxed);
-            }
+            has_encrypted_answer |= resolver.host().is_some();
+            has_plain_answer |= resolver.host().is_none();
             self.hosts.lock().on_answer(host, found)
         })
         .await;
-        if is_first_answer {
+        if has_encrypted_answer || !has_plain_answer {
             self.is_encryption_blocked.store(false, Relaxed);
+        } else if self.hosts.lock().is_failing(host) {
+            // The test continues without its ticket.
+            drop(self.encryption_test.join((), || self.clone().test_encryption(name, resolvers)));
         }
+    }
+
+    /// Finds out whether the encrypted resolvers are blocked, or have only lost the race.
+    async fn test_encryption(self: Arc<Self>, name: Name, mut resolvers: Vec<Server>) {
+        resolvers.retain(|resolver| resolver.host().is_some());
+        let mut is_blocked = !resolvers.is_empty();
+        race::race(&name, &resolvers, &self.client, |_, _| {
+            is_blocked = false;
+            true
+        })
+        .await;
+        self.is_encryption_blocked.store(is_blocked, Relaxed);
     }
 
     /// Returns the resolvers to ask for a host, in order.

@@ -16,6 +16,9 @@ const STAGGER: Duration = Duration::from_millis(250);
 const ENCRYPTED_HEAD_START: Duration = Duration::from_millis(750);
 /// The time allowed for a whole look-up: TCP, TLS and the query at 3 s each, after the head starts.
 const LOOKUP_TIME: Duration = Duration::from_secs(12);
+/// How long the other resolvers are waited for once all have started and one has answered. A silent
+/// one must not hold up the next look-up, and a round trip may take 3 s.
+const SECOND_OPINION_TIME: Duration = Duration::from_secs(4);
 /// The pause before a query over UDP is sent again, as a packet may be lost.
 const RESEND_AFTER: Duration = Duration::from_millis(1_500);
 /// How long the other address family is waited for, once one has been answered.
@@ -39,9 +42,11 @@ pub(super) async fn race(
 ) {
     let mut waiting = resolvers.iter().peekable();
     let mut running = FuturesUnordered::new();
+    let mut has_answer = false;
     let all = async {
         loop {
-            let mut head_start = LOOKUP_TIME;
+            let is_last_wait = waiting.peek().is_none();
+            let mut head_start = if has_answer { SECOND_OPINION_TIME } else { LOOKUP_TIME };
             if let Some(resolver) = waiting.next() {
                 running.push(async move { (resolver, addresses(name, resolver, client).await) });
                 let is_last_encrypted = resolver.host().is_some()
@@ -51,11 +56,13 @@ pub(super) async fn race(
             match timeout(head_start, running.next()).await {
                 Ok(Some((_, found))) if found.is_empty() => {}
                 Ok(Some((resolver, found))) => {
+                    has_answer = true;
                     if is_enough(resolver, found) {
                         return;
                     }
                 }
                 Ok(None) => return,
+                Err(_) if is_last_wait => return,
                 Err(_) => {}
             }
         }
