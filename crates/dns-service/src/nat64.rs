@@ -183,7 +183,8 @@ impl Nat64 {
         let mut replies: FuturesUnordered<_> = resolvers.into_iter().map(ask).collect();
         let mut answered = None;
         loop {
-            // One resolver that has no prefix must not have to wait long for another that is silent.
+            // One resolver that has no prefix must not have to wait long for another that is
+            // silent.
             let wait = if answered.is_some() { RESEND_AFTER } else { DISCOVERY_TIME };
             match timeout(wait, replies.next()).await {
                 Ok(Some(Some(reply))) if prefix_in(&reply).is_some() => return Some(reply),
@@ -212,7 +213,8 @@ impl Nat64 {
     }
 }
 
-/// Asks one resolver for the AAAA records of `ipv4only.arpa`, and returns its reply if it is an answer.
+/// Asks one resolver for the AAAA records of `ipv4only.arpa`, and returns its reply if it is an
+/// answer.
 async fn ask(resolver: SocketAddr) -> Option<Message> {
     let try_after = async |turn| {
         sleep(RESEND_AFTER * turn).await;

@@ -39,8 +39,8 @@ pub struct Settings {
     /// Whether a zone whose keys are bogus or unavailable is remembered as such for a short while.
     /// Turn this off if the next question may get the keys from a better source.
     pub cache_key_failures: bool,
-    /// Whether a signature may start in the future. Only a machine that has yet to set its clock has
-    /// a use for this, and it must not report the answers as authentic.
+    /// Whether a signature may start in the future. Only a machine that has yet to set its clock
+    /// has a use for this, and it must not report the answers as authentic.
     pub accept_future_signatures: bool,
     /// The total size of the resolver's caches, in bytes.
     pub cache_bytes: u64,

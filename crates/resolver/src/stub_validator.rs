@@ -59,8 +59,8 @@ impl StubValidator {
         self.resolve_within(limits::QUESTION_TIME, question, options, forwarder).await
     }
 
-    /// Does what [`resolve`](Self::resolve) does, with another time limit. On a slow link, a chain of
-    /// trust takes longer than that of `resolve`.
+    /// Does what [`resolve`](Self::resolve) does, with another time limit. On a slow link, a chain
+    /// of trust takes longer than that of `resolve`.
     pub async fn resolve_within(
         &self,
         time_limit: Duration,

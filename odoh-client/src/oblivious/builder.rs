@@ -103,7 +103,8 @@ impl Builder {
         Self { key_proxy: Some(url.into()), ..self }
     }
 
-    /// Sends all HTTPS through a `socks5://` or `http://` proxy, which also resolves the host names.
+    /// Sends all HTTPS through a `socks5://` or `http://` proxy, which also resolves the host
+    /// names.
     pub fn proxy(self, url: impl Into<String>) -> Self {
         Self { proxy: Some(url.into()), ..self }
     }

@@ -109,7 +109,8 @@ pub(super) async fn exchange(
         prepare(relay, &mut fetch, client).await?;
         setup_time = started.elapsed();
         let response = match payload {
-            // Only the state machine may repeat a user's query, as it limits how often that happens.
+            // Only the state machine may repeat a user's query, as it limits how often that
+            // happens.
             Payload::Query(_) => client.fetch_once(&fetch).await?,
             Payload::Probe | Payload::Test => {
                 Box::pin(client.fetch(&fetch)).await.map_err(AttemptError::of_relay_request)?

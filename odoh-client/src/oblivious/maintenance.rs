@@ -43,8 +43,8 @@ impl Maintenance {
         self.driver.set_directory(directory, &self.privacy)
     }
 
-    /// Leaves each first relay's connection if its host has moved. An old server may go on to accept
-    /// connections after it has stopped relaying.
+    /// Leaves each first relay's connection if its host has moved. An old server may go on to
+    /// accept connections after it has stopped relaying.
     pub(super) async fn follow_moved_relays(&self) {
         let Network { client, bootstrap, .. } = &self.driver.network;
         let follow = async |hop: &Arc<Hop>| {

@@ -27,7 +27,8 @@ use super::time_servers::TimeServers;
 use super::trouble::Trouble;
 use crate::servers::signed_lists;
 
-/// The pause between a failure and its diagnosis, in which the other paths and the look-ups end too.
+/// The pause between a failure and its diagnosis, in which the other paths and the look-ups end
+/// too.
 const DIAGNOSIS_DELAY: Duration = Duration::from_millis(500);
 
 /// Resolves names by Oblivious DoH (RFC 9230): a relay learns who asks, a target learns what is
@@ -189,7 +190,8 @@ impl ObliviousResolver {
 
     /// Completes when a look-up that starts now is overdue, with the likeliest reason.
     ///
-    /// The time is `least` on a fast link, and `if_unmeasured` if no path has been measured by then.
+    /// The time is `least` on a fast link, and `if_unmeasured` if no path has been measured by
+    /// then.
     async fn overdue(&self, least: Duration, if_unmeasured: Duration) -> AttemptError {
         sleep(least).await;
         let limit = self.driver().time_limit().unwrap_or(if_unmeasured);
@@ -214,8 +216,8 @@ impl ObliviousResolver {
         )
     }
 
-    /// Logs each [`Trouble`] when it begins, and has the relays looked up again while no path works.
-    /// This never returns.
+    /// Logs each [`Trouble`] when it begins, and has the relays looked up again while no path
+    /// works. This never returns.
     pub(crate) async fn watch_for_trouble(self) {
         let mut reported = None;
         loop {

@@ -82,8 +82,8 @@ impl ObliviousSettings {
 
     /// Returns a warning if the environment names a proxy and the configuration does not.
     ///
-    /// Such a variable is not obeyed, as it would hand the choice of who sees this machine's address
-    /// to whatever set it. Its value is left out, as it may hold a password.
+    /// Such a variable is not obeyed, as it would hand the choice of who sees this machine's
+    /// address to whatever set it. Its value is left out, as it may hold a password.
     pub(crate) fn unused_proxy_variable(&self) -> Option<String> {
         let is_set = |name: &&str| std::env::var_os(name).is_some_and(|value| !value.is_empty());
         let name =

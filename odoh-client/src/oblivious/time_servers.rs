@@ -1,11 +1,10 @@
 //! Resolves the names of time servers while this machine's clock is behind.
 //!
-//! A board without a battery clock starts in the past, finds every certificate not valid yet, and so
-//! cannot look up the server that would set its clock. Those names alone get a second channel, which
-//! accepts certificates and signatures that start in the future. It shares no connection with the
-//! first, and saves no key or address.
+//! A board without a battery clock starts in the past, finds every certificate not valid yet, and
+//! so cannot look up the server that would set its clock. Those names alone get a second channel,
+//! which accepts certificates and signatures that start in the future. It shares no connection with
+//! the first, and saves no key or address.
 
-use std::pin::pin;
 use std::sync::{Arc, Once};
 use std::time::Duration;
 
@@ -24,6 +23,9 @@ use super::validation::Validation;
 
 /// These answers are checked less than others, so they should leave all caches soon.
 const TTL: TtlBounds = TtlBounds { min: 0, max: 10, max_negative: 0 };
+/// The text of each such answer's extended error.
+const WARNING: &str =
+    "this machine's clock is behind, so start dates were not checked for this time server";
 /// How often the second channel looks whether the clock has been set, and then ends.
 const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(30);
 
@@ -53,40 +55,43 @@ impl TimeServers {
         lookup: &Lookup,
         strict: &Channel,
     ) -> Result<Answered, AttemptError> {
-        let mut usual = pin!(strict.ask(lookup));
         let (status, _) = strict.driver().status();
+        let once_behind = async {
+            self.signs.until_behind().await;
+            self.ask_leniently(lookup, strict).await
+        };
         let outcome = tokio::select! {
             biased;
-            () = self.signs.until_behind(), if !status.has_working_path() => None,
-            outcome = &mut usual => Some(outcome),
+            outcome = strict.ask(lookup) => outcome,
+            outcome = once_behind, if !status.has_working_path() => return outcome,
         };
-        let answered = match outcome {
-            // The certificates are old enough, and only the signatures are too new.
-            Some(Ok(answered)) if strict.validates && is_signed_in_future(&answered) => {
-                self.warn_of_signatures.call_once(|| {
-                    tracing::warn!("DNSSEC signatures start in the future, so this machine's clock is probably behind. Time servers are resolved without that check");
-                });
-                let special_use = self.settings.special_use();
-                Validation::new(
-                    self.validator(),
-                    strict.driver().clone(),
-                    special_use,
-                    self.settings.ttl,
-                )
-                .resolve(lookup)
-                .await?
+        match outcome {
+            Ok(answered) if strict.validates && is_signed_in_future(&answered) => {
+                self.validate_leniently(lookup, strict).await
             }
-            Some(outcome) if outcome.is_ok() || self.signs.lag().is_none() => return outcome,
-            Some(_) => self.ask_leniently(lookup, strict).await?,
-            // Another relay's certificate may be old enough.
-            None => tokio::select! {
-                Ok(answered) = usual => match is_signed_in_future(&answered) {
-                    false => return Ok(answered),
-                    true => self.ask_leniently(lookup, strict).await?,
-                },
-                outcome = self.ask_leniently(lookup, strict) => outcome?,
-            },
-        };
+            Err(_) if self.signs.lag().is_some() => self.ask_leniently(lookup, strict).await,
+            outcome => outcome,
+        }
+    }
+
+    /// Asks `strict` again, for when its certificates are old enough and only signatures are too
+    /// new.
+    async fn validate_leniently(
+        &self,
+        lookup: &Lookup,
+        strict: &Channel,
+    ) -> Result<Answered, AttemptError> {
+        let driver = strict.driver().clone();
+        let validation = Validation::new(
+            self.validator(),
+            driver,
+            self.settings.special_use(),
+            self.settings.ttl,
+        );
+        let answered = validation.resolve(lookup).await?;
+        if answered.answer.rcode.is_answer() {
+            self.warn_of_signatures.call_once(|| tracing::warn!("{WARNING}"));
+        }
         Ok(marked_as_unproven(answered))
     }
 
@@ -103,7 +108,7 @@ impl TimeServers {
     ) -> Result<Answered, AttemptError> {
         let channel = self.lenient_channel(strict).ok_or(AttemptError::NoPaths)?;
         channel.maintenance.fetch_missing_lists().await;
-        channel.ask(lookup).await
+        channel.ask(lookup).await.map(marked_as_unproven)
     }
 
     /// Returns the second channel, and starts it if necessary. It ends once the clock is right.
@@ -134,8 +139,6 @@ fn is_signed_in_future(answered: &Answered) -> bool {
 }
 
 fn marked_as_unproven(mut answered: Answered) -> Answered {
-    const WARNING: &str =
-        "this machine's clock is behind, so start dates were not checked for this time server";
     let answer = &mut answered.answer;
     answer.authentic = false;
     answer.clamp_ttls(TTL);

@@ -114,7 +114,8 @@ async fn a_restart_waits_for_no_look_up_but_finds_a_target_that_has_moved_to_the
 #[tokio::test]
 async fn a_target_cannot_give_the_relays_address_to_a_resolver_that_forwards_to_the_client() {
     let (rig, relay, target) = Rig::simple();
-    // It answers for the first relay, and is still at work on the second, as if it had forwarded it.
+    // It answers for the first relay, and is still at work on the second, as if it had forwarded
+    // it.
     let router = ScriptedResolver::start(|reply| {
         let name = reply.question.clone()?.name;
         let answer = records("one.example. A 127.0.0.1");

@@ -89,7 +89,8 @@ mod linux {
                 // The file itself may be a mount, as in a container, whose folder sees no event.
                 add(file);
                 let Ok(file) = path::absolute(file) else { return false };
-                // certbot and Kubernetes renew a file by switching a link somewhere on the way to it.
+                // certbot and Kubernetes renew a file by switching a link somewhere on the way to
+                // it.
                 let links = file.ancestors().filter(|ancestor| ancestor.is_symlink());
                 let behind_links = file.canonicalize().ok();
                 let entries = links.chain([&*file]).chain(behind_links.as_deref());

@@ -14,8 +14,8 @@ use crate::cache::memory::{Freshness, Key};
 use crate::clock::Timestamp;
 use crate::nat64::{IPV4_ONLY_NAME, Nat64, Nat64Status};
 
-/// The most seconds that a synthesised record lasts (RFC 6147 §5.1.7). Apps keep it after the machine
-/// has joined another network.
+/// The most seconds that a synthesised record lasts (RFC 6147 §5.1.7). Apps keep it after the
+/// machine has joined another network.
 const MAX_TTL: u32 = 600;
 
 /// Returns the scope of a query's answer, if that depends on the prefix.
@@ -160,7 +160,8 @@ fn is_translatable(address: Ipv4Addr, prefix: Nat64Prefix) -> bool {
     }
 }
 
-/// Makes the AAAA answer from the A answer. No zone has signed it, so it has no AD flag and no proofs.
+/// Makes the AAAA answer from the A answer. No zone has signed it, so it has no AD flag and no
+/// proofs.
 fn synthesise(native: Answer, ipv4: Answer, prefix: Nat64Prefix) -> Answer {
     if !ipv4.rcode.is_answer() {
         return ipv4;

@@ -86,7 +86,8 @@ impl Access {
                     (AddressClass::Public, IpAddr::V6(client), Some(links)) => {
                         links.contains(client)
                     }
-                    // Other special addresses are refused: a Teredo or NAT64 address can be anyone's.
+                    // Other special addresses are refused: a Teredo or NAT64 address can be
+                    // anyone's.
                     _ => false,
                 },
             },

@@ -39,10 +39,11 @@ const STREAM_WINDOW: u32 = 128 << 10;
 /// connection whose handles have all been dropped, or that ignores a ping, is closed after the same
 /// time.
 ///
-/// The first two rules are needed because hyper queues requests without bound if a server allows no streams.
+/// The first two rules are needed because hyper queues requests without bound if a server allows no
+/// streams.
 const GIVE_UP_AFTER: Duration = Duration::from_secs(12);
-/// How long a connection that has carried no response counts as new. A server has no reason to close
-/// it so soon.
+/// How long a connection that has carried no response counts as new. A server has no reason to
+/// close it so soon.
 const NEW_FOR: Duration = Duration::from_secs(1);
 
 /// A handle for sending requests on a connection. An HTTP/2 connection can have many handles.

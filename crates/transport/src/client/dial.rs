@@ -49,7 +49,8 @@ pub trait Lookup: Send + Sync {
     /// Reports that a TLS handshake has proved `address` to be one of the host's.
     fn confirm(&self, _name: &str, _address: IpAddr) {}
 
-    /// Returns the network's NAT64 prefix. If there is one, IPv4 addresses are dialed through it too.
+    /// Returns the network's NAT64 prefix. If there is one, IPv4 addresses are dialed through it
+    /// too.
     fn nat64_prefix(&self) -> BoxFuture<'_, Option<Nat64Prefix>> {
         Box::pin(async { None })
     }
@@ -106,8 +107,8 @@ impl Dialer {
         Self { pinned, lookup, guard: Box::new(|_| true), proxy: None }
     }
 
-    /// Makes a [`Client`](super::Client) send all its HTTPS through `proxy`, which then resolves the
-    /// servers' names.
+    /// Makes a [`Client`](super::Client) send all its HTTPS through `proxy`, which then resolves
+    /// the servers' names.
     pub fn proxied(self, proxy: Option<Proxy>) -> Self {
         Self { proxy, ..self }
     }

@@ -87,8 +87,8 @@ impl Client {
         Self { max_idle, ..self }
     }
 
-    /// Waits until there is a connection to `server`, and returns its round trip, or zero if that is
-    /// not known.
+    /// Waits until there is a connection to `server`, and returns its round trip, or zero if that
+    /// is not known.
     ///
     /// Requests connect by themselves. Calling this first gives a more exact error, and keeps the
     /// handshakes out of a request's time.

@@ -64,8 +64,8 @@ impl ClientTls {
         self.with_rule(IfInFuture::RejectAndNote(signs.clone()))
     }
 
-    /// Returns a configuration that also accepts a certificate whose only fault is that it starts in
-    /// the future. Use it only for what it takes to set the clock.
+    /// Returns a configuration that also accepts a certificate whose only fault is that it starts
+    /// in the future. Use it only for what it takes to set the clock.
     pub fn accepting_future_certificates(&self) -> Self {
         self.with_rule(IfInFuture::Accept)
     }

@@ -12,9 +12,11 @@ use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-/// The most times that a chain is verified again at a later time: once for each of its certificates.
+/// The most times that a chain is verified again at a later time: once for each of its
+/// certificates.
 pub(super) const MAX_LATER_TIMES: usize = 4;
-/// How long one certificate counts as a sign. While the clock is wrong, each retry brings a new one.
+/// How long one certificate counts as a sign. While the clock is wrong, each retry brings a new
+/// one.
 const SIGN_HOLDS: Duration = Duration::from_secs(600);
 
 /// What servers' certificates have shown about this machine's clock. Clones share their knowledge.

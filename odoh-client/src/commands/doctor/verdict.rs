@@ -38,7 +38,8 @@ impl Exposure<'_> {
             )?,
             Some(proxy) => writeln!(
                 out,
-                "  your network  that you talk to {proxy}\n  that proxy    your address, and the hosts that you connect to. Below, \"your address\" is its"
+                "  your network  that you talk to {proxy}, which sees your address and the hosts that \
+                 you connect to. Those see its address in place of yours"
             )?,
         }
         writeln!(

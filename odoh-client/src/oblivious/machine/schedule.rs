@@ -234,8 +234,8 @@ impl Machine {
 
     /// Ends a query that has nothing in flight, if there is no reason to wait.
     ///
-    /// Before its deadline, that takes a long outage which has just been confirmed. After it, only a
-    /// key that is on its way is a reason.
+    /// Before its deadline, that takes a long outage which has just been confirmed. After it, only
+    /// a key that is on its way is a reason.
     fn give_up_if_hopeless(&mut self, id: QueryId, now: Instant) {
         let Some(query) = self.queries.get(&id) else { return };
         let may_open = |path| {

@@ -43,7 +43,8 @@ impl Targets {
         self.answered.contains(&target)
     }
 
-    /// Returns 0 unless a target has failed its latest name, and more the longer it has refused them.
+    /// Returns 0 unless a target has failed its latest name, and more the longer it has refused
+    /// them.
     pub(super) fn risk(&self, target: TargetId) -> u32 {
         self.failing.get(&target).map_or(0, |record| record.refusals.saturating_add(1))
     }

@@ -18,8 +18,8 @@ use crate::servers::endpoint::{Relay, Target, shared_address};
 
 /// How long a check that a path's relays and target share no address stays valid.
 const ADDRESS_CHECK_HOLDS: Duration = Duration::from_secs(10);
-/// How long a path's first check waits for look-ups, beside their round trips. The default bootstrap
-/// has reached its last resolver by then.
+/// How long a path's first check waits for look-ups, beside their round trips. The default
+/// bootstrap has reached its last resolver by then.
 const LOOKUP_WAIT: Duration = Duration::from_secs(3);
 
 /// A relay as a part of a path.
@@ -84,7 +84,8 @@ impl Path {
         };
         // The look-ups run while the connection is made.
         look_up();
-        // Only TLS can tell the relay's address from the one that a captive portal gives every name.
+        // Only TLS can tell the relay's address from the one that a captive portal gives every
+        // name.
         let round_trip = client.connect(&self.first.relay.party.location.url.authority).await?;
         // Only a path that no run has checked waits for them, so that a restart does not.
         let lookups = look_up();

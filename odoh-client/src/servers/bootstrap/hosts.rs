@@ -92,8 +92,8 @@ impl Hosts {
 
     /// Returns the addresses to try, in order.
     ///
-    /// The latest answer comes first, as the host may have moved. Once a connection has failed, that
-    /// answer may be forged, and the address that was proven last comes before it.
+    /// The latest answer comes first, as the host may have moved. Once a connection has failed,
+    /// that answer may be forged, and the address that was proven last comes before it.
     pub(super) fn candidates(&self, name: &str) -> Vec<IpAddr> {
         let proven = self.proven(name);
         let first = proven.first().filter(|_| self.is_failing(name) || !self.has_moved(name));
@@ -201,7 +201,8 @@ impl Hosts {
             return false;
         }
         let mut proven = self.saved.hosts.remove(name).unwrap_or_default();
-        // A proven address stays until another of its family has replaced it in the resolvers' answers.
+        // A proven address stays until another of its family has replaced it in the resolvers'
+        // answers.
         let is_replaced = |old: &IpAddr| {
             old.is_ipv4() == address.is_ipv4() && !current.is_empty() && !current.contains(old)
         };

@@ -31,8 +31,8 @@ pub(crate) use hosts::Need;
 
 /// The limit on concurrent look-ups. Their waiters are queries, which the DNS service limits.
 const LOOKUPS: Limits = Limits::running(64, Duration::MAX);
-/// How long an idle connection is reused. It exceeds the pause between the probes that keep a relay's
-/// connection warm. After longer, a NAT may have forgotten the connection.
+/// How long an idle connection is reused. It exceeds the pause between the probes that keep a
+/// relay's connection warm. After longer, a NAT may have forgotten the connection.
 const MAX_IDLE: Duration = Duration::from_secs(60);
 
 /// How the client reaches other hosts.

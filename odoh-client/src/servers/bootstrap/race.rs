@@ -33,7 +33,8 @@ const EMPTY_SUBNET: [u8; 4] = [0, 1, 0, 0];
 
 /// Hands each resolver's addresses to `is_enough`, until that returns `true`.
 ///
-/// The next resolver starts when one fails in any way, NXDOMAIN included, or has had its head start.
+/// The next resolver starts when one fails in any way, NXDOMAIN included, or has had its head
+/// start.
 pub(super) async fn race(
     name: &Name,
     resolvers: &[Server],
