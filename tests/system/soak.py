@@ -38,6 +38,9 @@ OUTAGES = ("a captive portal", "no path")
 SLOW_LINK_TIMES = (8, 2)
 SLOW_ROUND_TRIP = 1.7
 LOSS_PERCENT = 3
+# Extended DNS errors (RFC 8914).
+OUTAGE_ERRORS = {22, 23}
+STALE_ERRORS = {3, 19}
 # The growth allowed after the first third of the run. The caches are small, and full by then.
 MAX_GROWTH_MIB = 4
 MAX_GROWTH_DESCRIPTORS = 8
@@ -161,6 +164,23 @@ class Daemons:
         }
 
 
+def judge(reply: dns.message.Message, name: str, zone: str) -> str:
+    """Returns "right", "stale", "lost" or "wrong"."""
+    rcode, is_secure, lines = VERDICTS[zone]
+    records = [line.replace("*", name) for line in lines]
+    errors = {getattr(option, "code", 0) for option in reply.options}
+    # The extended error tells an outage from a bogus answer's SERVFAIL.
+    if verdict(reply) == (rcode, is_secure, records) and not errors & OUTAGE_ERRORS:
+        return "right"
+    # An expired answer must say so, and has no AD flag.
+    if verdict(reply) == (rcode, False, records) and errors & STALE_ERRORS:
+        return "stale"
+    if verdict(reply)[0] == "SERVFAIL":
+        return "lost"
+    print(f"wrong: {reply}")
+    return "wrong"
+
+
 class Load:
     """Half of the names are new, and one query in ten goes over TCP. None is sent twice."""
 
@@ -182,21 +202,11 @@ class Load:
 
     def ask(self, label: str, zone: str, over_tcp: bool) -> None:
         name = f"{label}.{zone}"
-        rcode, is_secure, records = VERDICTS[zone]
         phase_when_sent = self.phase
         query = dns.message.make_query(name, "A", want_dnssec=True)
         send = dns.query.tcp if over_tcp else dns.query.udp
         try:
-            reply = send(query, CLIENT[0], timeout=6, port=CLIENT[1])
-            # Extended DNS errors 22 and 23 tell an outage from a bogus answer's SERVFAIL.
-            is_outage = any(getattr(option, "code", 0) in (22, 23) for option in reply.options)
-            if (
-                verdict(reply) == (rcode, is_secure, [line.replace("*", name) for line in records])
-                and not is_outage
-            ):
-                outcome = "right"
-            else:
-                outcome = "lost" if verdict(reply)[0] == "SERVFAIL" else "wrong"
+            outcome = judge(send(query, CLIENT[0], timeout=6, port=CLIENT[1]), name, zone)
         except (OSError, EOFError, dns.exception.DNSException):
             outcome = "lost"
         # A query that was still in flight when the outage began counts towards the outage.
@@ -239,7 +249,10 @@ def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
         lab.check(f"the growth of {name}", grown, (False, False))
     for phase in faults:
         counts = Counter(outcome for when, outcome in load.outcomes if when == phase)
-        print(f"{phase}: {counts['right']} right, {counts['lost']} lost, {counts['wrong']} wrong")
+        kinds = ("right", "stale", "lost", "wrong")
+        print(f"{phase}:", ", ".join(f"{counts[kind]} {kind}" for kind in kinds))
+        if phase not in (*OUTAGES, "a slow link"):
+            lab.check(f"{phase}: stale answers", counts["stale"], 0)
         got = counts["right"] > 0, counts["lost"] > 0, counts["wrong"]
         lab.check(phase, got, (True, phase in OUTAGES, 0))
 
