@@ -21,9 +21,9 @@ use super::error::AttemptError;
 use super::settings::ObliviousSettings;
 use super::validation::Validation;
 
-/// These answers are checked less than others, so they should leave all caches soon.
+/// The TTL bounds of an answer whose start dates were not checked. It should leave all caches soon.
 const TTL: TtlBounds = TtlBounds { min: 0, max: 10, max_negative: 0 };
-/// The text of each such answer's extended error.
+/// The extended error of an answer whose start dates were not checked.
 const WARNING: &str =
     "this machine's clock is behind, so start dates were not checked for this time server";
 /// How often the second channel looks whether the clock has been set, and then ends.

@@ -10,7 +10,7 @@ const UNCACHED: TtlBounds = TtlBounds { min: 0, max: 0, max_negative: 0 };
 
 /// Adapts the resolver to the DNS service, which wants each failure as SERVFAIL.
 ///
-/// It also keeps a target from choosing the address of a relay. A bootstrap resolver, such as a
+/// The adapter also keeps a target from choosing a relay's address. A bootstrap resolver, such as a
 /// home router, may forward to this very client. A target could then name an address of its own,
 /// pass the connection on to the real relay, and so see who sends each query.
 pub(crate) struct ObliviousUpstream(pub(crate) ObliviousResolver);

@@ -302,7 +302,8 @@ impl<U: Upstream> Service<U> {
                 biased;
                 fetched = fetched => fetched,
                 failure = self.upstream.overdue(), if is_for_upstream => {
-                    let lookup = Lookup { question: query.question.clone(), dnssec_ok: false, checking_disabled: false };
+                    let question = query.question.clone();
+                    let lookup = Lookup { question, dnssec_ok: false, checking_disabled: false };
                     Ok(Entry::new(&lookup, &failure, Timestamp::now()).into())
                 }
             },

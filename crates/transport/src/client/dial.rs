@@ -118,11 +118,6 @@ impl Dialer {
         self.proxy.as_ref()
     }
 
-    /// Returns the fixed addresses of a host, if it has any.
-    pub fn pinned(&self, host: &Host) -> Option<&[IpAddr]> {
-        self.pinned.get(host).map(Vec::as_slice)
-    }
-
     /// Restricts the dialer to addresses for which `guard` returns `true`. The guard applies to
     /// pinned, literal and resolved addresses alike.
     pub fn guarded(self, guard: impl Fn(IpAddr) -> bool + Send + Sync + 'static) -> Self {

@@ -31,9 +31,9 @@ const MAX_SAVED: usize = 256;
 /// Why a host's addresses are wanted.
 #[derive(Clone, Copy)]
 pub(crate) enum Need {
-    /// A connection waits for them.
+    /// A connection waits for the addresses.
     Connection,
-    /// They are compared with another host's.
+    /// The addresses are compared with another host's.
     Comparison,
     /// A path does not work, and old addresses may be the reason.
     Doubt,

@@ -12,7 +12,8 @@ use crate::oblivious::machine::types::RelayId;
 /// How long a relay has to show its tunnel on a fast link. A blocked relay must not cost the first
 /// query its answer, and a directly fetched key is dropped when a tunnel turns up after all.
 const MIN_SURVEY_TIME: Duration = Duration::from_millis(1_500);
-/// The same on the slowest links: TCP, TLS and a request, at 3 s each.
+/// How long a relay has to show its tunnel on the slowest links: TCP, TLS and a request, at 3 s
+/// each.
 const MAX_SURVEY_TIME: Duration = Duration::from_secs(10);
 
 enum Finding {
