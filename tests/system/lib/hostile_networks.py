@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-import fcntl
-import os
-import queue
 import socket
-import struct
 import threading
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -17,53 +12,27 @@ import dns.rcode
 import dns.rdatatype
 import dns.rrset
 
+from lib.delay_queue import MAX_PACKET_BYTES, DelayQueue
 from lib.lab import Lab
 from lib.web import canned_server
 
-# From linux/if_tun.h: the request that names a device, and the flags for bare IP packets.
-TUNSETIFF = 0x400454CA
-IFF_TUN_NO_PI = 0x1001
-MAX_PACKET_BYTES = 2048
-
 
 class SlowLink:
-    """Delays the packets from this namespace to hosts on its switch, as a full uplink does.
-
-    The kernel may lack netem, so a route leads the packets through a TUN device and a queue.
-    """
+    """Delays the packets from this namespace to hosts on its switch, as a full uplink does."""
 
     def __init__(self, lab: Lab, own_address: str) -> None:
-        self.lab = lab
         self.own_address = own_address
         self.round_trip = 0.0
-        self.held: queue.SimpleQueue[tuple[float, bytes]] = queue.SimpleQueue()
-        self.device = os.open("/dev/net/tun", os.O_RDWR)
-        fcntl.ioctl(self.device, TUNSETIFF, struct.pack("16sH", b"slow", IFF_TUN_NO_PI))
-        lab.run(*"ip link set slow up".split())
-        self.wire = socket.socket(socket.AF_INET, socket.SOCK_RAW, socket.IPPROTO_RAW)
-        self.wire.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, b"switch")
-        for half in (self.hold, self.release):
-            threading.Thread(target=half, daemon=True).start()
-
-    def hold(self) -> None:
-        while packet := os.read(self.device, MAX_PACKET_BYTES):
-            if packet[0] >> 4 == 4:
-                self.held.put((time.monotonic() + self.round_trip, packet))
-
-    def release(self) -> None:
-        while True:
-            due, packet = self.held.get()
-            time.sleep(max(0, due - time.monotonic()))
-            self.wire.sendto(packet, (socket.inet_ntoa(packet[16:20]), 0))
+        self.queue = DelayQueue(lab, "switch", lambda _: self.round_trip)
 
     @contextmanager
     def slowed(self, addresses: Sequence[str], round_trip: float) -> Iterator[None]:
         self.round_trip = round_trip
         for address in addresses:
-            self.lab.run(*f"ip route add {address} dev slow src {self.own_address}".split())
+            self.queue.add_route(address, self.own_address)
         yield
         for address in addresses:
-            self.lab.run(*f"ip route delete {address} dev slow".split())
+            self.queue.delete_route(address)
 
 
 class Resolver:

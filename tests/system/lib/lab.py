@@ -127,8 +127,11 @@ class Lab:
         program = str(self.programs[role])
         return self.start(listens, program, "--log-format=json", "--config", f"{role}.toml")
 
-    def start_target(self, extra: str = "") -> subprocess.Popen[bytes]:
-        """Starts a target that resolves from `root.hints` and `root.ds`."""
+    def start_target(self, extra: str = "", resolver: str = "") -> subprocess.Popen[bytes]:
+        """Starts a target that resolves from `root.hints` and `root.ds`.
+
+        `extra` has top-level configuration keys, and `resolver` has keys for that table.
+        """
         config = f"""
         {extra}
         listen.https = ["{text(TARGET)}"]
@@ -138,6 +141,7 @@ class Lab:
         root_hints = "root.hints"
         trust_anchors = ["root.ds"]
         query_loopback = true
+        {resolver}
         """
         return self.start_ours("target", TARGET_DNS, config + OUTBOUND)
 

@@ -28,6 +28,9 @@ class Zone:
     children: list[Zone] = field(default_factory=list)
     # The files of the key-signing keys, without their extension. By default a new key is made.
     entry_keys: list[str] = field(default_factory=list)
+    # The address of each name server, by its name. By default the zone has one, at `server(depth)`.
+    # Only names inside the zone get glue. Zones of different depths cannot share an address.
+    servers: dict[str, str] = field(default_factory=dict)
 
     def under(self, label: str) -> str:
         return f"{label}.{self.name.lstrip('.')}"
@@ -52,16 +55,25 @@ def spoil_signature(owner: str, covered: str) -> Edit:
     return lambda lines: [spoil(line) for line in lines]
 
 
-def _write(lab: Lab, zone: Zone, depth: int, files: dict[int, list[str]]) -> list[str]:
+def _delegation(zone: Zone, depth: int) -> list[str]:
+    """Returns the zone's NS records and their glue."""
+    servers = zone.servers or {zone.under("ns"): server(depth)}
+    records = [f"{zone.name} 3600 IN NS {host}" for host in servers]
+    for host, address in servers.items():
+        if host.endswith(zone.under("")):
+            records.append(f"{host} 3600 IN A {address}")
+    return records
+
+
+def _write(lab: Lab, zone: Zone, depth: int, levels: dict[int, list[Zone]]) -> list[str]:
     """Writes the zone and all below it. Returns the records that its parent needs."""
-    host = zone.under("ns")
-    delegation = [f"{zone.name} 3600 IN NS {host}", f"{host} 3600 IN A {server(depth)}"]
+    delegation = _delegation(zone, depth)
     lines = [f"$ORIGIN {zone.name}", "$TTL 3600", "@ SOA ns hostmaster 1 3600 600 86400 600"]
     lines += delegation + zone.records
     for child in zone.children:
-        lines += _write(lab, child, depth + 1, files)
+        lines += _write(lab, child, depth + 1, levels)
     path = lab.write(f"{zone.name}zone", "\n".join(lines) + "\n")
-    files.setdefault(depth, []).append(f'zone:\n name: "{zone.name}"\n zonefile: "{path}"')
+    levels.setdefault(depth, []).append(zone)
     if zone.algorithm is None:
         return delegation
     keygen = ["ldns-keygen", "-a", zone.algorithm, "-b", str(zone.bits)]
@@ -73,15 +85,18 @@ def _write(lab: Lab, zone: Zone, depth: int, files: dict[int, list[str]]) -> lis
     return delegation + zone.damage_ds([ds])
 
 
-def serve(lab: Lab, root: Zone) -> None:
+def serve(lab: Lab, root: Zone, nsd_options: str = "") -> None:
     """Signs and serves the hierarchy, and writes `root.hints` and `root.ds`."""
-    files: dict[int, list[str]] = {}
-    records = _write(lab, root, 0, files)
-    lab.write("root.hints", "\n".join(records[:2]) + "\n")
-    lab.write("root.ds", records[2] + "\n")
-    for depth, zones in files.items():
+    levels: dict[int, list[Zone]] = {}
+    *hints, ds = _write(lab, root, 0, levels)
+    lab.write("root.hints", "\n".join(hints) + "\n")
+    lab.write("root.ds", ds + "\n")
+    for depth, zones in levels.items():
+        addresses = {server(depth)}.union(*(zone.servers.values() for zone in zones))
+        listeners = "\n".join(f"ip-address: {address}" for address in sorted(addresses))
         config = f"""server:
-        ip-address: {server(depth)}
+        {listeners}
+        {nsd_options}
         username: ""
         database: ""
         pidfile: ""
@@ -92,7 +107,9 @@ def serve(lab: Lab, root: Zone) -> None:
         remote-control:
         control-enable: no
         """
-        path = lab.write(f"nsd-{depth}.conf", config + "\n".join(zones) + "\n")
+        for zone in zones:
+            config += f'zone:\n name: "{zone.name}"\n zonefile: "{lab.folder}/{zone.name}zone"\n'
+        path = lab.write(f"nsd-{depth}.conf", config)
         lab.start((server(depth), 53), "nsd", "-d", "-c", path)
 
 
