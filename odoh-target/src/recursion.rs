@@ -27,6 +27,10 @@ impl Upstream for RecursiveUpstream {
             None => self.recurse(lookup, min_ttl_left).await,
         }
     }
+
+    fn resolver(&self) -> Option<&Resolver> {
+        Some(&self.resolver)
+    }
 }
 
 impl RecursiveUpstream {

@@ -23,9 +23,9 @@ pub struct Cost {
 #[derive(Default)]
 pub(crate) struct Budget {
     sends: AtomicU32,
+    speculative_sends: AtomicU32,
     referrals: AtomicU32,
     address_fetches: AtomicU32,
-    nxdomain_servers: AtomicU32,
     restarts: AtomicU32,
     signature_checks: AtomicU32,
     hashes: AtomicU32,
@@ -46,17 +46,15 @@ impl Budget {
         charge(&self.referrals, limits::REFERRALS, Limit::Referrals)
     }
 
-    /// Charges for a lookup of a name server's address. Also fails once several name servers have
-    /// turned out not to exist, which is the sign of an NXNS attack (CVE-2020-12662).
-    pub(crate) fn charge_address_fetch(&self) -> Result<(), Limit> {
-        if self.nxdomain_servers.load(Relaxed) >= limits::ABSENT_SERVERS {
-            return Err(Limit::AddressFetches);
-        }
-        charge(&self.address_fetches, limits::ADDRESS_FETCHES, Limit::AddressFetches)
+    /// Charges for a query that only tries to find a nearer server, on top of its
+    /// [`charge_send`](Self::charge_send). Returns whether that is allowed.
+    pub(crate) fn try_charge_speculation(&self) -> bool {
+        charge(&self.speculative_sends, limits::SPECULATIVE_SENDS, Limit::Sends).is_ok()
     }
 
-    pub(crate) fn record_nxdomain_server(&self) {
-        self.nxdomain_servers.fetch_add(1, Relaxed);
+    /// Charges for a lookup of a name server's address.
+    pub(crate) fn charge_address_fetch(&self) -> Result<(), Limit> {
+        charge(&self.address_fetches, limits::ADDRESS_FETCHES, Limit::AddressFetches)
     }
 
     /// Charges for fetching bogus data again from another server. Returns whether that is allowed.

@@ -41,6 +41,9 @@ pub enum Failure {
     /// failure.
     #[error("failed a moment ago: {0}")]
     Cached(&'static str),
+    /// The question is a root key sentinel query (RFC 8509) whose claim about a key is false.
+    #[error("root key sentinel: the claim about the key tag is false")]
+    RootKeySentinel,
 }
 
 /// The bound in [`limits`] that a question reached.
@@ -137,9 +140,11 @@ impl Failure {
             Self::Network => ErrorCode::NETWORK_ERROR,
             Self::Bogus(bogus) => bogus.code(),
             Self::Cached(_) => ErrorCode::CACHED_ERROR,
-            Self::DelegationLoop | Self::AliasLoop | Self::Limit(_) | Self::Overloaded => {
-                ErrorCode::OTHER
-            }
+            Self::DelegationLoop
+            | Self::AliasLoop
+            | Self::Limit(_)
+            | Self::Overloaded
+            | Self::RootKeySentinel => ErrorCode::OTHER,
         };
         code.because(self.to_string())
     }
@@ -153,7 +158,9 @@ impl Failure {
             Self::DelegationLoop | Self::AliasLoop => "a loop",
             Self::Limit(_) => "a limit was reached",
             // Bogus data goes into the record cache instead, where clients that set CD can read it.
-            Self::Bogus(_) | Self::Overloaded | Self::Cached(_) => return None,
+            Self::Bogus(_) | Self::Overloaded | Self::Cached(_) | Self::RootKeySentinel => {
+                return None;
+            }
         }))
     }
 

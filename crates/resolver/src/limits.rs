@@ -19,6 +19,18 @@ pub const ADDRESS_FETCHES: u32 = 64;
 /// The most lookups of name server addresses that may end in NXDOMAIN for one question. The NXNS
 /// attack (CVE-2020-12662) floods a victim with such lookups.
 pub const ABSENT_SERVERS: u32 = 5;
+/// The limit that replaces [`ABSENT_SERVERS`] for a delegation of at most [`NAME_SERVERS`] servers.
+/// Our choice: a neglected zone resolves if one of the customary maximum of 13 servers exists.
+pub(crate) const ABSENT_SERVERS_OF_SMALL_DELEGATION: u32 = 13;
+/// The most queries for one question that only try to find a nearer server. Our choice, which keeps
+/// a question from a cold cache within one and a half times the packets that it needs.
+pub(crate) const SPECULATIVE_SENDS: u32 = 2;
+/// The most lookups of name server addresses that one question leaves to run after its answer. Our
+/// choice: few zones have more than five servers.
+pub(crate) const BACKGROUND_FETCHES: usize = 4;
+/// The most bytes of replies that one question keeps in order not to ask again. Our choice, which
+/// holds a long signed alias chain.
+pub(crate) const REMEMBERED_BYTES: usize = 64 << 10;
 /// The most times that one question fetches bogus data again, in case only some servers are broken.
 pub const VALIDATION_RESTARTS: u32 = 5;
 /// The number of signature checks, or NSEC3 hashes, after which validation yields the thread to
@@ -32,21 +44,26 @@ pub const QUESTION_TIME: Duration = Duration::from_secs(8);
 
 // Limits for one zone.
 
-/// The most queries sent to one zone's servers without getting a referral or an alias, so that a
-/// broken zone cannot use up the question's whole budget.
+/// The most queries that one question sends to one zone's servers without getting a usable reply, so
+/// that a broken zone cannot use up the question's whole budget.
 pub const SENDS_PER_ZONE: u32 = 32;
 /// The most times that one query is sent to one address (RFC 9520 §3.1).
 pub const TRIES_PER_ADDRESS: u8 = 3;
 /// The most lookups of name server addresses for one delegation, however many servers it lists.
 pub const FETCHES_PER_DELEGATION: usize = 16;
 /// The deepest nesting of address lookups, where each glueless zone's name servers are in another
-/// glueless zone.
-pub const FETCH_DEPTH: usize = 4;
+/// glueless zone. Our choice, since real zones exceed Unbound's 4. [`ADDRESS_FETCHES`] bounds the
+/// work, and this only the stack.
+pub const FETCH_DEPTH: usize = 10;
 /// The most cached delegations searched for one name server's glue, as a defence against
 /// NRDelegation (CVE-2022-3204).
 pub const GLUE_LOOKUPS: usize = 3;
-/// The most name servers kept from a referral, as a defence against NRDelegation (CVE-2022-3204).
+/// The most silent servers of one zone that one question sends to, as a defence against
+/// NRDelegation (CVE-2022-3204).
 pub const NAME_SERVERS: usize = 20;
+/// The size of the random sample of name servers that is kept from a larger referral. One question
+/// could not ask more of them.
+pub(crate) const NAME_SERVERS_KEPT: usize = SENDS_PER_ZONE as usize;
 /// The most addresses kept for one name server, half of them for each address family. Our choice,
 /// so that a zone cannot direct queries at a whole subnet.
 pub const ADDRESSES_PER_SERVER: usize = 8;
@@ -58,11 +75,17 @@ pub const FETCH_HEAD_START: Duration = Duration::from_millis(600);
 /// The number of retries after an empty NOERROR reply before it is accepted as NODATA. Broken
 /// servers send such a reply both for NODATA and for failures.
 pub const EMPTY_REPLY_RETRIES: u32 = 2;
+/// How long a doubtful reply is held back while other servers are silent. Our choice, which lets
+/// each of them have its three tries.
+pub(crate) const FALLBACK_WAIT: Duration = Duration::from_secs(3);
 /// The most queries in flight to one zone. Our choice, so that an unresponsive zone holds at most
 /// an eighth of the sockets.
 pub const IN_FLIGHT_PER_ZONE: usize = IN_FLIGHT / 8;
 /// The most queries in flight in total. Our choice, because each query holds a socket.
 pub const IN_FLIGHT: usize = 4096;
+/// The most questions whose background lookups may run at once. Our choice: the lookups are
+/// optional, so they may hold only an eighth of the sockets.
+pub(crate) const BACKGROUND_TASKS: usize = IN_FLIGHT / 8 / BACKGROUND_FETCHES;
 /// The age from which work in flight may be cancelled to admit new work when there is no room, so
 /// that slow questions cannot shut out fast ones.
 pub const EVICT_AFTER: Duration = Duration::from_millis(200);
@@ -120,22 +143,40 @@ pub const MAX_FAILURE_TTL: u32 = 60;
 pub const FIRST_TIMEOUT: Duration = Duration::from_millis(376);
 /// The shortest UDP time-out, so that jitter at a nearby server does not count as loss.
 pub const MIN_TIMEOUT: Duration = Duration::from_millis(50);
-/// The longest UDP time-out after back-off, and so the longest interval between probes of a server
-/// that is down.
-pub const MAX_TIMEOUT: Duration = Duration::from_secs(120);
-/// The time-out from which a server counts as down, and is sent only one query at a time.
-pub const PROBE_TIMEOUT: Duration = Duration::from_secs(12);
-/// How long after sending a query its reply is still accepted, even if it has timed out and been
-/// retried. Our choice, so that a server that suddenly slows down stays usable.
+/// The shortest wait for one server before another is asked too. Our choice, above the scheduling
+/// jitter of a busy machine.
+pub(crate) const MIN_HEDGE_DELAY: Duration = Duration::from_millis(25);
+/// The shortest waits before the second and the third try at one address. Our choice, so that a
+/// short outage or a rate limit does not swallow all three tries.
+pub(crate) const MIN_RETRY_DELAYS: [Duration; 2] =
+    [Duration::from_millis(200), Duration::from_millis(750)];
+/// How long after it is sent a query can be joined by an identical one, and is listened to for its
+/// round-trip time alone. A question that is waiting takes the reply at any time. Our choice.
 pub const LATE_REPLY_TIME: Duration = Duration::from_secs(2);
 /// The time-out for a whole TCP exchange: connecting, sending and receiving.
 pub const TCP_TIMEOUT: Duration = Duration::from_secs(3);
-/// The margin above the lowest time-out within which servers are chosen at random. An unpredictable
-/// choice makes replies harder to forge.
-pub const SELECTION_BAND: Duration = Duration::from_millis(400);
-/// The seconds for which a server's round-trip time, lameness and EDNS support are remembered,
-/// after which a repaired server starts afresh.
+/// The round-trip time above which a server is slow enough to look up the addresses of others.
+pub(crate) const SLOW_SERVER: Duration = Duration::from_millis(400);
+/// The number of unanswered queries in a row after which a server may count as down. Our choice:
+/// every try of two questions.
+pub(crate) const DOWN_AFTER_LOSSES: u32 = 2 * TRIES_PER_ADDRESS as u32;
+/// How long any reply keeps a server from counting as down. Our choice: a server that drops some
+/// names or types must still get the others.
+pub(crate) const ALIVE_TIME: Duration = Duration::from_secs(300);
+/// How long a server that is down is left alone after each query. Our choice, kept short because
+/// the zone's questions fail meanwhile.
+pub(crate) const HOLD_DOWN: Duration = Duration::from_millis(500);
+/// The longest interval before a server that is not being chosen may be measured again. Our choice.
+pub(crate) const REMEASURE_INTERVAL: Duration = Duration::from_secs(60);
+/// The seconds for which a server's round-trip time, lameness and EDNS support in one zone are
+/// remembered, after which a repaired server starts afresh.
 pub const SERVER_STATE_TTL: u32 = 900;
+/// The seconds for which an address's distance is remembered. Our choice: servers seldom move, and
+/// a wrong distance costs one [`MIN_HEDGE_DELAY`] or so.
+pub(crate) const DISTANCE_TTL: u32 = 86_400;
 /// The number of consecutive losses over IPv4 or IPv6 after which unmeasured servers of that family
 /// are tried last. Our choice, for hosts on which one family is broken.
 pub const FAMILY_LOSSES: u32 = 4;
+
+#[expect(deprecated, reason = "released names stay exported")]
+pub use crate::deprecated::{MAX_TIMEOUT, PROBE_TIMEOUT, SELECTION_BAND};

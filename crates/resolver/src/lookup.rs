@@ -7,7 +7,10 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use data_encoding::BASE32_DNSSEC;
+use odoh_wire::dnssec::{Nsec, Nsec3};
 use odoh_wire::{ErrorCode, ExtendedError, Name, Rrset, Rtype, TtlBounds};
+use serde::{Deserialize, Serialize};
 
 use crate::{Bogus, limits};
 
@@ -83,6 +86,13 @@ impl LookupResult {
         }
     }
 
+    /// Returns whether one of the proofs covers a single name, as online signers make them for each
+    /// query (RFC 4470, RFC 9824). Such a proof is believed only for the question that it answers,
+    /// because load balancers list too few types in it.
+    pub(crate) fn denies_single_name(&self) -> bool {
+        self.proofs.iter().any(|set| covers_single_name(set).unwrap_or(false))
+    }
+
     /// Returns the seconds for which the result may be cached.
     pub(crate) fn ttl(&self, bounds: TtlBounds) -> u32 {
         let least = self.rrsets().map(|set| set.ttl).min();
@@ -106,6 +116,20 @@ impl LookupResult {
             + self.name.wire().len()
             + self.rrsets().map(Rrset::footprint).sum::<usize>()
     }
+}
+
+/// Returns whether an NSEC or NSEC3 RRset spans no more than one name, or `None` if it is malformed.
+fn covers_single_name(set: &Rrset) -> Option<bool> {
+    let data = set.data.first()?;
+    if set.rtype == Rtype::NSEC {
+        // A name's immediate successor is made by adding a zero byte, which no real label ends in.
+        let next = Nsec::parse(data)?.next;
+        return Some(next == set.name || next.labels().next()?.ends_with(&[0]));
+    }
+    // Real hashes never agree in their first 128 bits. The difference of 1 allows for a carry.
+    let leading_bits = |hash: &[u8]| hash.first_chunk().copied().map(u128::from_be_bytes);
+    let owner = leading_bits(&BASE32_DNSSEC.decode(set.name.labels().next()?).ok()?)?;
+    Some(leading_bits(Nsec3::parse(data)?.next_hash)?.wrapping_sub(owner) <= 1)
 }
 
 /// Returns the name whose zone is authoritative for `name` and `rtype`. This is `name` itself,
@@ -132,7 +156,8 @@ pub(crate) enum Security {
 }
 
 /// The feature of a signed zone that makes the validator treat it as insecure.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Unsupported {
     Algorithm,
     Digest,

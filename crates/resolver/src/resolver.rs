@@ -1,26 +1,27 @@
 //! Resolves a question: from the caches if possible, otherwise by iteration and validation.
 
-use std::net::SocketAddr;
+use std::io::{self, BufRead, Write};
 use std::sync::Arc;
+use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use odoh_wire::{Answer, Name, Question, Rtype, TtlBounds};
 
 use crate::alias_chain::AliasChain;
 use crate::budget::Budget;
 use crate::cache::{FailureCache, NsecCache, RecordCache, Share};
-use crate::iterator::{Iteration, IterativeResolver, Progress, Reply};
+use crate::iterator::{Iteration, IterativeResolver, Progress, QuestionState, Reply};
+use crate::key_fetcher::KeyFetcher;
 use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};
 use crate::trace::{Step, Tracer};
-use crate::validator::{KeySource, Validator};
+use crate::validator::Validator;
 use crate::{
     AnchorState, Clock, Cost, Event, Failure, Forwarder, Options, Settings, StubValidator,
-    Transport, limits,
+    Transport, saved,
 };
 
 /// A caching, DNSSEC-validating recursive resolver, which concurrent tasks can share.
 pub struct Resolver {
-    iterator: IterativeResolver,
+    iterator: Arc<IterativeResolver>,
     validator: Arc<Validator>,
     records: RecordCache,
     /// `None` if aggressive use of NSEC and NSEC3 records is turned off.
@@ -37,7 +38,7 @@ pub struct Resolver {
 pub struct Resolution {
     /// The answer, or the reason for SERVFAIL. An answer always includes its DNSSEC records.
     pub outcome: Result<Answer, Failure>,
-    /// The upstream queries and cryptographic work that the question caused.
+    /// The upstream queries and cryptographic work that the question caused before its outcome.
     pub cost: Cost,
 }
 
@@ -68,7 +69,8 @@ impl Resolver {
         let bytes = |share: Share| share.of(settings.cache_bytes);
         let nsec_cache = NsecCache::new(bytes(Share::Nsec), clock.clone());
         Self {
-            iterator: IterativeResolver::new(settings, transport, clock.clone(), tracer.clone()),
+            iterator: IterativeResolver::new(settings, transport, clock.clone(), tracer.clone())
+                .into(),
             validator: Validator::new(settings, clock.clone(), tracer.clone()).into(),
             records: RecordCache::new(bytes(Share::Records), clock.clone()),
             nsec_cache: settings.aggressive_nsec.then_some(nsec_cache),
@@ -79,14 +81,20 @@ impl Resolver {
         }
     }
 
-    /// Resolves a question of class IN, within [`limits::QUESTION_TIME`].
+    /// Resolves a question of class IN, within [`QUESTION_TIME`](crate::limits::QUESTION_TIME).
+    ///
+    /// Priming, and lookups of further name servers, may continue on the runtime after the answer.
     pub async fn resolve(&self, question: &Question, options: Options) -> Resolution {
-        let budget = Budget::default();
-        let work = self.follow_aliases(question, options, &budget);
-        let outcome =
-            tokio::time::timeout(limits::QUESTION_TIME, work).await.unwrap_or(Err(Failure::Silent));
+        let state = QuestionState::new(self.iterator.clock.now());
+        // No time-out is needed here, because every wait for a server ends at the deadline.
+        let outcome = {
+            let keys = KeyFetcher::new(&self.iterator, &state);
+            keys.alongside(self.follow_aliases(question, options, &keys)).await
+        };
         self.failures.record(question, outcome.as_ref().err().copied());
-        Resolution { outcome, cost: budget.cost() }
+        let cost = state.budget.cost();
+        self.iterator.complete_in_background(state);
+        Resolution { outcome, cost }
     }
 
     /// Tracks key rollovers of the trust anchors (RFC 5011), and passes each new state to `save`.
@@ -108,11 +116,27 @@ impl Resolver {
             match forwarder_for(&zone) {
                 Some(forwarder) => self.stub_validator().refresh(&zone, forwarder).await,
                 None => {
-                    let budget = Budget::default();
-                    self.validator.refresh_anchor(&zone, &self.key_source(&budget), &budget).await;
+                    let state = QuestionState::new(self.iterator.clock.now());
+                    let keys = KeyFetcher::new(&self.iterator, &state);
+                    self.validator.refresh_anchor(&zone, &keys, &state.budget).await;
                 }
             }
         }
+    }
+
+    /// Writes the cached delegations, validated keys, and addresses and round-trip times of name
+    /// servers. The output names the zones that have been asked about, so keep it private.
+    pub fn save(&self, out: &mut dyn Write) -> io::Result<()> {
+        saved::write(out, &self.iterator, &self.validator)
+    }
+
+    /// Restores what [`save`](Self::save) wrote `downtime` ago, and returns the number of entries
+    /// that are still valid. Keys are dropped if the trust anchors have changed or rolled over.
+    ///
+    /// The input is trusted like the resolver's own memory. The caller must check that it is
+    /// intact, and was saved under the same [`Settings`].
+    pub fn restore(&self, input: &mut dyn BufRead, downtime: Duration) -> io::Result<usize> {
+        saved::read(input, downtime, &self.iterator, &self.validator)
     }
 
     /// Returns a stub validator that shares this resolver's trust anchors and key cache.
@@ -136,21 +160,21 @@ impl Resolver {
         &self,
         question: &Question,
         options: Options,
-        budget: &Budget,
+        keys: &KeyFetcher<'_>,
     ) -> Result<Answer, Failure> {
         let rtype = question.rtype;
         let mut chain = AliasChain::new(question, options);
         let mut last_reply = None;
         loop {
             let name = chain.current_name();
-            let cached = self.lookup_cached(name, rtype, budget);
+            let cached = self.lookup_cached(name, rtype, &keys.state.budget);
             let link = match cached.filter(|link| link.ttl >= options.min_ttl_left) {
                 Some(link) => link,
                 // The failure cache comes second, so that a failed prefetch does not hide records
                 // that are still fresh.
                 None => match self.failures.get(question) {
                     Some(failure) => return Err(failure),
-                    None => self.lookup_upstream(name, rtype, &mut last_reply, budget).await?,
+                    None => self.lookup_upstream(name, rtype, &mut last_reply, keys).await?,
                 },
             };
             let security = link.security;
@@ -160,7 +184,7 @@ impl Resolver {
                 security: security.to_string(),
             });
             if let Some(answer) = chain.push(link)? {
-                return Ok(answer);
+                return self.validator.apply_sentinel(question, options, answer);
             }
         }
     }
@@ -189,24 +213,26 @@ impl Resolver {
         &self,
         name: &Name,
         rtype: Rtype,
-        last_reply: &mut Option<Reply>,
-        budget: &Budget,
+        last_reply: &mut Option<Arc<Reply>>,
+        keys: &KeyFetcher<'_>,
     ) -> Result<Validated, Failure> {
         let previous_reply =
-            last_reply.as_ref().filter(|reply| self.iterator.may_answer(reply, name));
+            last_reply.as_ref().filter(|reply| self.iterator.may_answer(reply, name, keys.state));
         if let Some(lookup) = previous_reply.and_then(|reply| reply.positive_result(name, rtype)) {
-            let validated = self.validate_lookup(lookup, budget).await?;
+            let validated = self.validate_lookup(lookup, keys).await?;
             if !matches!(validated.security, Security::Bogus(_)) {
                 return Ok(self.cache(validated));
             }
         }
-        let mut iteration = Iteration::new(&self.iterator, name, rtype, budget);
+        let mut iteration = Iteration::new(&self.iterator, name, rtype, keys.state);
         let mut bogus = None;
         loop {
+            self.prefetch_keys(iteration.zone(), &authority_name(name, rtype), keys);
             let reply = match iteration.next().await {
-                Ok(Progress::Answer(reply)) => *reply,
+                Ok(Progress::Answer(reply)) => reply,
+                Ok(Progress::Referral) => continue,
                 Ok(Progress::AncestorNxDomain(lookup)) => {
-                    match self.nxdomain_cut(*lookup, name, rtype, budget).await? {
+                    match self.nxdomain_cut(*lookup, name, rtype, keys).await? {
                         Some(validated) => return Ok(validated),
                         None => continue,
                     }
@@ -215,15 +241,22 @@ impl Resolver {
                 Err(failure) => return bogus.map(|bogus| self.cache(bogus)).ok_or(failure),
             };
             let mut lookup = reply.result_for(name, rtype);
-            let verdict =
-                self.validator.validate(&mut lookup, &self.key_source(budget), budget).await?;
+            let verdict = self.validator.validate(&mut lookup, keys, &keys.state.budget).await?;
             let validated = Validated::new(lookup, verdict.security, self.ttl);
-            if !(verdict.try_other_server && budget.try_charge_restart()) {
+            if !(verdict.try_other_server && keys.state.budget.try_charge_restart()) {
                 *last_reply = Some(reply);
                 return Ok(self.cache(validated));
             }
             iteration.reject(reply.server);
             bogus = Some(validated);
+        }
+    }
+
+    /// Starts to fetch the keys that `subject` will need, as far down as `zone`.
+    fn prefetch_keys(&self, zone: &Name, subject: &Name, keys: &KeyFetcher<'_>) {
+        let has_ds = |zone: &Name| self.iterator.has_ds(zone, keys.state);
+        for zone in self.validator.missing_keys(zone, subject, has_ds) {
+            keys.prefetch(zone);
         }
     }
 
@@ -234,14 +267,15 @@ impl Resolver {
         ancestor: LookupResult,
         name: &Name,
         rtype: Rtype,
-        budget: &Budget,
+        keys: &KeyFetcher<'_>,
     ) -> Result<Option<Validated>, Failure> {
-        let validated = self.validate_lookup(ancestor, budget).await?;
+        let validated = self.validate_lookup(ancestor, keys).await?;
         let anchor = |name| self.validator.anchors().above(name);
         // Validation may have corrected the NXDOMAIN to NODATA. A name under a different trust
         // anchor is not covered by the ancestor's proof.
         let holds = validated.security == Security::Secure
             && matches!(validated.lookup.content, Content::NxDomain)
+            && !validated.lookup.denies_single_name()
             && anchor(&validated.lookup.name) == anchor(name);
         Ok(holds.then(|| self.cache(validated).with_question(name, rtype)))
     }
@@ -249,10 +283,9 @@ impl Resolver {
     async fn validate_lookup(
         &self,
         mut lookup: LookupResult,
-        budget: &Budget,
+        keys: &KeyFetcher<'_>,
     ) -> Result<Validated, Failure> {
-        let verdict =
-            self.validator.validate(&mut lookup, &self.key_source(budget), budget).await?;
+        let verdict = self.validator.validate(&mut lookup, keys, &keys.state.budget).await?;
         Ok(Validated::new(lookup, verdict.security, self.ttl))
     }
 
@@ -267,32 +300,5 @@ impl Resolver {
             nsec_cache.insert(&validated);
         }
         validated
-    }
-
-    fn key_source<'a>(&'a self, budget: &'a Budget) -> IterativeKeySource<'a> {
-        IterativeKeySource { iterator: &self.iterator, budget }
-    }
-}
-
-/// Fetches DS and DNSKEY records for the validator from the authoritative servers.
-struct IterativeKeySource<'a> {
-    iterator: &'a IterativeResolver,
-    budget: &'a Budget,
-}
-
-impl KeySource for IterativeKeySource<'_> {
-    fn fetch<'a>(
-        &'a self,
-        name: &'a Name,
-        rtype: Rtype,
-        rejected: &'a [SocketAddr],
-    ) -> BoxFuture<'a, Result<LookupResult, Failure>> {
-        let mut iteration = Iteration::new(self.iterator, name, rtype, self.budget);
-        rejected.iter().for_each(|server| iteration.reject(*server));
-        Box::pin(async move { Ok(iteration.finish().await?.result_for(name, rtype)) })
-    }
-
-    fn referral(&self, zone: &Name) -> Option<LookupResult> {
-        self.iterator.ds_from_referral(zone)
     }
 }

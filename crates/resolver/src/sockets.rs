@@ -30,6 +30,9 @@ const BIND_TRIES: usize = 16;
 /// ignore.
 const UDP_BUFFER: usize = 4096;
 
+/// The position of the flags in a message, after the ID.
+const FLAGS_OFFSET: usize = 2;
+
 /// The number of mismatched packets at which a query fails. Each may be a forger's guess at the ID.
 const MAX_UNWANTED: usize = 100;
 
@@ -58,16 +61,16 @@ impl Sockets {
             // Check the sender too (RFC 5452 §9.1): a packet from elsewhere may have been queued
             // before the socket was connected.
             let (_, sender) = socket.recv_buf_from(&mut packet).await?;
-            let head = Message::decode_head(&packet).ok();
-            match head.filter(|head| sender == server && head.replies_to(query)) {
-                // A truncated reply may end within a record, so only its head is decoded. A reply
-                // that fills the buffer may have been cut off, and counts as truncated.
-                Some(head) if head.flags.has(Flags::TC) || packet.len() == UDP_BUFFER => {
-                    return Ok(Message { flags: head.flags | Flags::TC, ..head });
-                }
-                Some(_) => return Message::decode(&packet).map_err(invalid),
-                None => self.unwanted.fetch_add(1, Relaxed),
-            };
+            // A reply that fills the buffer may have been cut off, and counts as truncated.
+            if packet.len() == UDP_BUFFER {
+                packet[FLAGS_OFFSET] |= Flags::TC.0.to_be_bytes()[0];
+            }
+            if sender == server
+                && let Some(reply) = Message::decode_reply(&packet, query)
+            {
+                return reply.map_err(invalid);
+            }
+            self.unwanted.fetch_add(1, Relaxed);
         }
         Err(invalid("flooded with unwanted replies"))
     }
@@ -92,15 +95,25 @@ impl Transport for Sockets {
             Protocol::Tcp => Box::pin(Self::over_tcp(server, query)),
         }
     }
+
+    fn source_address(&self, server: SocketAddr) -> Option<IpAddr> {
+        // Connecting a UDP socket looks up the route, and sends nothing.
+        let socket = std::net::UdpSocket::bind((any_address_for(server), 0)).ok()?;
+        socket.connect(server).ok()?;
+        Some(socket.local_addr().ok()?.ip())
+    }
 }
 
 fn invalid(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> io::Error {
     io::Error::new(ErrorKind::InvalidData, cause)
 }
 
+fn any_address_for(server: SocketAddr) -> IpAddr {
+    if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() }
+}
+
 async fn bind_random_port(server: SocketAddr) -> io::Result<UdpSocket> {
-    let any: IpAddr =
-        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let any = any_address_for(server);
     let ports = (0..BIND_TRIES).map(|_| rand::random_range(SOURCE_PORTS));
     for port in ports.filter(|port| !AVOIDED_PORTS.contains(port)) {
         match UdpSocket::bind((any, port)).await {
@@ -118,7 +131,7 @@ pub async fn read_framed(stream: &mut (impl AsyncRead + Unpin)) -> io::Result<Ve
     let length = stream.read_u16().await?;
     let mut message = Vec::new();
     let read = stream.take(length.into()).read_to_end(&mut message).await?;
-    if read == length.into() { Ok(message) } else { Err(ErrorKind::UnexpectedEof.into()) }
+    if read == usize::from(length) { Ok(message) } else { Err(ErrorKind::UnexpectedEof.into()) }
 }
 
 /// Writes one length-prefixed DNS message to a stream. The length and the message go in one write,

@@ -132,7 +132,7 @@ impl StubValidator {
                 }
             };
             if let Some(answer) = chain.push(link)? {
-                return Ok(answer);
+                return self.validator.apply_sentinel(question, options, answer);
             }
         }
     }

@@ -248,10 +248,9 @@ impl Transport for Internet {
     ) -> BoxFuture<'a, io::Result<Message>> {
         Box::pin(async move {
             let bytes = self.respond(server.ip(), protocol, query).await;
-            match bytes.map(|bytes| Message::decode(&bytes)) {
-                Some(Ok(reply)) if reply.replies_to(query) => Ok(reply),
-                Some(Err(error)) => Err(io::Error::new(io::ErrorKind::InvalidData, error)),
-                _ => pending().await,
+            match bytes.and_then(|bytes| Message::decode_reply(&bytes, query)) {
+                Some(reply) => reply.map_err(|e| io::Error::new(io::ErrorKind::InvalidData, e)),
+                None => pending().await,
             }
         })
     }

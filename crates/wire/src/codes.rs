@@ -118,6 +118,8 @@ impl Rcode {
     pub const YXDOMAIN: Self = Self(6);
     /// The server does not support the query's EDNS version (RFC 6891).
     pub const BADVERS: Self = Self(16);
+    /// The server wants a valid DNS cookie before it answers (RFC 7873).
+    pub const BADCOOKIE: Self = Self(23);
 
     /// Returns whether the code is a statement about the name rather than a failure of the server.
     pub fn is_answer(self) -> bool {

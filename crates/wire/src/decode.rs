@@ -2,6 +2,7 @@
 
 use crate::layout::{self, Field};
 use crate::name::MAX_NAME_LENGTH;
+use crate::size::HEADER_SIZE;
 use crate::{Class, DecodeError, Edns, Flags, Message, Name, Question, Rcode, Record, Rtype};
 
 /// The most compression pointers followed for one name, which stops pointer loops. It is twice the
@@ -38,6 +39,37 @@ impl Message {
     pub fn decode_head(packet: &[u8]) -> Result<Self, DecodeError> {
         Reader { packet, at: 0 }.head().map(|(message, _)| message)
     }
+
+    /// Decodes a datagram that may be the reply to `query`. Returns `None` if it is not, and an
+    /// error if it is the reply but is garbled.
+    ///
+    /// Of a truncated reply only the header is returned, with the query's question, because the
+    /// packet may end within a record.
+    pub fn decode_reply(packet: &[u8], query: &Self) -> Option<Result<Self, DecodeError>> {
+        let mut reader = Reader { packet, at: 0 };
+        let (header, [questions, answers, authorities, _]) = reader.header().ok()?;
+        let question = reader.question(questions);
+        // Some servers and middleboxes send a header without the question. It has no records that
+        // could be forged, and it shows that waiting for another reply is pointless.
+        let is_bare = match &question {
+            Ok(None) => packet.len() == HEADER_SIZE || (answers == 0 && authorities == 0),
+            Ok(Some(_)) => false,
+            Err(error) => *error == DecodeError::Truncated,
+        };
+        let head = Self { question: question.ok().flatten(), ..header };
+        if !(head.replies_to(query) || (is_bare && head.header_replies_to(query))) {
+            return None;
+        }
+        if head.flags.has(Flags::TC) {
+            return Some(Ok(Self { question: query.question.clone(), ..head }));
+        }
+        match Self::decode(packet) {
+            Ok(reply) if reply.replies_to(query) => Some(Ok(reply)),
+            Ok(_) if is_bare => Some(Err(DecodeError::Truncated)),
+            Ok(_) => None,
+            Err(error) => Some(Err(error)),
+        }
+    }
 }
 
 /// A cursor over a whole message, which compression pointers may refer back into.
@@ -61,23 +93,32 @@ impl<'a> Reader<'a> {
         Ok(u16::from_be_bytes([self.u8()?, self.u8()?]))
     }
 
-    /// Reads the header and question. Also returns the record counts of the other three sections.
-    fn head(&mut self) -> Result<(Message, [u16; 3]), DecodeError> {
+    /// Reads the header. Also returns the number of entries in each of the four sections.
+    fn header(&mut self) -> Result<(Message, [u16; 4]), DecodeError> {
         let id = self.u16()?;
         let flags_and_rcode = self.u16()?;
-        let questions = self.u16()?;
-        let counts = [self.u16()?, self.u16()?, self.u16()?];
-        let question = match questions {
-            0 => None,
-            1 => {
-                let name = self.name()?;
-                Some(Question { name, rtype: Rtype(self.u16()?), class: Class(self.u16()?) })
-            }
-            _ => return Err(DecodeError::SeveralQuestions),
-        };
+        let counts = [self.u16()?, self.u16()?, self.u16()?, self.u16()?];
         let flags = Flags(flags_and_rcode & !0xf);
         let rcode = Rcode(flags_and_rcode & 0xf);
-        Ok((Message { id, flags, rcode, question, ..Message::default() }, counts))
+        Ok((Message { id, flags, rcode, ..Message::default() }, counts))
+    }
+
+    /// Reads a question section that has `count` entries.
+    fn question(&mut self, count: u16) -> Result<Option<Question>, DecodeError> {
+        match count {
+            0 => Ok(None),
+            1 => {
+                let name = self.name()?;
+                Ok(Some(Question { name, rtype: Rtype(self.u16()?), class: Class(self.u16()?) }))
+            }
+            _ => Err(DecodeError::SeveralQuestions),
+        }
+    }
+
+    /// Reads the header and question. Also returns the record counts of the other three sections.
+    fn head(&mut self) -> Result<(Message, [u16; 3]), DecodeError> {
+        let (header, [questions, counts @ ..]) = self.header()?;
+        Ok((Message { question: self.question(questions)?, ..header }, counts))
     }
 
     fn name(&mut self) -> Result<Name, DecodeError> {

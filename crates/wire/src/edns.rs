@@ -12,6 +12,9 @@ use crate::{DecodeError, MAX_MESSAGE_SIZE, Rcode, Rdata, Record, Rtype, Subnet};
 /// never fragmented.
 pub const EDNS_UDP_SIZE: u16 = 1232;
 
+/// The size in bytes of the client cookie, with which every COOKIE option starts (RFC 7873 §4).
+pub const CLIENT_COOKIE_SIZE: usize = 8;
+
 /// The most options read from one OPT record. Real messages have a handful; the limit keeps a
 /// message with thousands cheap to decode.
 const MAX_OPTIONS: usize = 100;
@@ -21,6 +24,7 @@ const MAX_OPTIONS: usize = 100;
 const MAX_ERROR_TEXT: usize = 160;
 
 const OPTION_SUBNET: u16 = 8;
+const OPTION_COOKIE: u16 = 10;
 const OPTION_KEEPALIVE: u16 = 11;
 const OPTION_PADDING: u16 = 12;
 const OPTION_EXTENDED_ERROR: u16 = 15;
@@ -104,6 +108,17 @@ impl Edns {
     /// Returns the Client Subnet option, or `None` if it is absent or malformed.
     pub fn subnet(&self) -> Option<Subnet> {
         Subnet::decode(self.option(OPTION_SUBNET)?)
+    }
+
+    /// Adds a COOKIE option (RFC 7873 §4): a client cookie, followed by any server cookie.
+    pub fn with_cookie(mut self, cookie: Rdata) -> Self {
+        self.options.push((OPTION_COOKIE, cookie));
+        self
+    }
+
+    /// Returns the data of the COOKIE option, whatever its length.
+    pub fn cookie(&self) -> Option<&Rdata> {
+        self.option(OPTION_COOKIE)
     }
 
     /// Returns the data of the first option with this code.

@@ -27,7 +27,7 @@ pub mod zone_text;
 
 pub use answer::{Answer, EncodedAnswer, TtlBounds};
 pub use codes::{Class, Flags, Rcode, Rtype};
-pub use edns::{EDNS_UDP_SIZE, Edns, ErrorCode, ExtendedError};
+pub use edns::{CLIENT_COOKIE_SIZE, EDNS_UDP_SIZE, Edns, ErrorCode, ExtendedError};
 pub use error::DecodeError;
 pub use message::{DNS_PORT, Message, Question};
 pub use name::{InvalidName, Name};

@@ -1,6 +1,6 @@
 //! A whole DNS message.
 
-use crate::{Class, Edns, Flags, Name, Rcode, Record, Rtype};
+use crate::{CLIENT_COOKIE_SIZE, Class, Edns, Flags, Name, Rcode, Rdata, Record, Rtype};
 
 /// The UDP and TCP port of unencrypted DNS.
 pub const DNS_PORT: u16 = 53;
@@ -50,17 +50,30 @@ impl Message {
         Self { id, flags, question: Some(question), edns, ..Self::default() }
     }
 
+    /// Returns the data of the COOKIE option (RFC 7873), if the message has one.
+    pub fn cookie(&self) -> Option<&Rdata> {
+        self.edns.as_ref()?.cookie()
+    }
+
     /// Returns whether this message is the reply to `query`, judging by its ID, opcode and question
-    /// (RFC 5452 §9.1).
+    /// (RFC 5452 §9.1), and by its client cookie if both messages have one (RFC 7873 §5.3).
     ///
     /// A server that could not parse the query cannot echo the question, so FORMERR, NOTIMP and
     /// REFUSED also match without one.
     pub fn replies_to(&self, query: &Self) -> bool {
         let may_omit_question =
             matches!(self.rcode, Rcode::FORMERR | Rcode::NOTIMP | Rcode::REFUSED);
+        let cookie_matches = self.cookie().zip(query.cookie()).is_none_or(|(echoed, sent)| {
+            echoed.get(..CLIENT_COOKIE_SIZE) == sent.get(..CLIENT_COOKIE_SIZE)
+        });
+        self.header_replies_to(query)
+            && (self.question == query.question || (may_omit_question && self.question.is_none()))
+            && cookie_matches
+    }
+
+    pub(crate) fn header_replies_to(&self, query: &Self) -> bool {
         self.id == query.id
             && self.flags.has(Flags::QR)
             && self.flags & Flags::OPCODE == query.flags & Flags::OPCODE
-            && (self.question == query.question || (may_omit_question && self.question.is_none()))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use odoh_resolver::StubValidator;
+use odoh_resolver::{Resolver, StubValidator};
 use odoh_transport::client::Client;
 use odoh_wire::{Answer, Question};
 
@@ -44,5 +44,11 @@ pub trait Upstream: Send + Sync + 'static {
     /// The look-up goes on and its answer is cached, so that the application's retry succeeds.
     fn overdue(&self) -> impl Future<Output = Answer> + Send {
         std::future::pending()
+    }
+
+    /// Returns the recursive resolver, if the upstream has one. Its delegations, keys and
+    /// round-trip times are then saved with the answer cache.
+    fn resolver(&self) -> Option<&Resolver> {
+        None
     }
 }

@@ -91,7 +91,7 @@ impl NsecCache {
     /// Stores a result's SOA and proofs under the zone that signed them. The result must be secure,
     /// which guarantees that each RRset's first signature is the one that verified.
     pub(crate) fn insert(&self, Validated { lookup, ttl, .. }: &Validated) {
-        if lookup.proofs.is_empty() || *ttl == 0 {
+        if lookup.proofs.is_empty() || lookup.denies_single_name() || *ttl == 0 {
             return;
         }
         let expires = self.clock.now() + Duration::from_secs((*ttl).into());

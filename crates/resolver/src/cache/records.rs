@@ -80,7 +80,7 @@ impl RecordCache {
             // would repeat the costly validation (RFC 4035 §4.7).
             (_, Security::Bogus(reason)) => return put(&lookup.name, own_slot, reason.ttl()),
             (Content::Cname(_), _) if follows_cname(lookup.rtype) => Slot::Alias,
-            (Content::NxDomain, Security::Secure) => Slot::NxDomain,
+            (Content::NxDomain, Security::Secure) if !lookup.denies_single_name() => Slot::NxDomain,
             _ => own_slot,
         };
         // `get` reads the type's own slot first, so an older entry there would hide this one.

@@ -9,6 +9,7 @@ pub(crate) enum Share {
     Keys,
     Nsec,
     Servers,
+    Hosts,
     Addresses,
     Failures,
 }
@@ -20,8 +21,10 @@ impl Share {
             Self::Records => 35,
             Self::ZoneCuts => 20,
             Self::Keys => 15,
-            Self::Nsec | Self::Servers => 10,
-            Self::Addresses | Self::Failures => 5,
+            Self::Nsec => 10,
+            Self::Servers => 7,
+            Self::Hosts | Self::Addresses => 5,
+            Self::Failures => 3,
         };
         total / 100 * percent
     }

@@ -61,6 +61,24 @@ impl<K: Eq + Hash, V: Clone> TtlCache<K, V> {
         self.entries.insert(key, Entry { value, expires, bytes });
     }
 
+    /// Stores a value like [`insert`](Self::insert), unless the key already has one.
+    pub(crate) fn insert_if_absent(&self, key: K, value: V, ttl: u32, heap_bytes: usize) {
+        if self.get(&key).is_none() {
+            self.insert(key, value, ttl, heap_bytes);
+        }
+    }
+
+    /// Returns each entry that has at least a second left, with its remaining TTL.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (K, V, u32)>
+    where
+        K: Clone,
+    {
+        self.entries.iter().filter_map(|(key, entry)| {
+            let left = entry.expires.saturating_duration_since(self.clock.now()).as_secs() as u32;
+            (left > 0).then_some((key, entry.value, left))
+        })
+    }
+
     pub(crate) fn remove(&self, key: &K) {
         if self.entries.contains_key(key) {
             self.entries.remove(key);

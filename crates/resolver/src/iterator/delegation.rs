@@ -4,14 +4,18 @@
 //! prolong its delegation (the ghost domain attack), and NS records added to an answer redirect
 //! nothing.
 
+use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use odoh_wire::{DNS_PORT, Name, Rrset, TtlBounds};
+use odoh_wire::{DNS_PORT, Name, Rrset, Rtype, TtlBounds};
+use parking_lot::Mutex;
+use rand::seq::SliceRandom;
 use tokio::time::Instant;
 
-use super::scrub::Referral;
+use super::question_state::QuestionState;
 use crate::cache::{Share, TtlCache};
 use crate::lookup::{Content, LookupResult};
 use crate::{Clock, Settings, limits};
@@ -22,14 +26,22 @@ const SERVER_OVERHEAD: usize = 64;
 /// A zone, and the name servers to ask about it.
 pub(super) struct Delegation {
     pub(super) zone: Name,
+    /// The servers in a random order. All questions look them up in that order, so that concurrent
+    /// lookups are merged.
     pub(super) servers: Vec<NameServer>,
     /// Addresses from the configuration: a stub zone's servers, or the root hints.
     pub(super) configured: Vec<SocketAddr>,
+    /// Whether the referral had DS records.
+    pub(super) has_ds: bool,
     /// The DS records or their denial, if the referral had either. They are not validated yet.
     ds: Option<LookupResult>,
     received: Instant,
     /// When the delegation expires. `None` for the root and stub zones, which no parent can revoke.
     expires: Option<Instant>,
+    /// The number of questions that have been put to the zone's servers.
+    queries: AtomicU32,
+    /// The time from which the delegation's missing servers may be sought in the background again.
+    next_completion: Mutex<Instant>,
 }
 
 pub(super) struct NameServer {
@@ -40,11 +52,52 @@ pub(super) struct NameServer {
 }
 
 impl Delegation {
+    /// Creates a delegation that has no server yet, and does not expire.
+    fn new(zone: Name, now: Instant) -> Self {
+        Self {
+            zone,
+            servers: Vec::new(),
+            configured: Vec::new(),
+            has_ds: false,
+            ds: None,
+            received: now,
+            expires: None,
+            queries: AtomicU32::new(0),
+            next_completion: Mutex::new(now),
+        }
+    }
+
+    /// Returns a copy whose only server is `address`.
+    pub(super) fn only_at(&self, address: SocketAddr) -> Self {
+        let blank = Self::new(self.zone.clone(), self.received);
+        Self { configured: vec![address], has_ds: self.has_ds, expires: self.expires, ..blank }
+    }
+
     /// Returns whether the zone may be signed, in which case its servers must keep getting EDNS
     /// queries. The root and stub zones have no referral to tell from, so they may be.
     pub(super) fn expects_dnssec(&self) -> bool {
-        let has_ds = |ds: &LookupResult| matches!(ds.content, Content::Records(_));
-        self.expires.is_none() || self.ds.as_ref().is_some_and(has_ds)
+        self.expires.is_none() || self.has_ds
+    }
+
+    /// Returns the glue for `server`, or `None` if it is not one of the zone's servers.
+    pub(super) fn glue_of(&self, server: &Name) -> Option<&[IpAddr]> {
+        Some(&self.servers.iter().find(|listed| listed.name == *server)?.glue)
+    }
+
+    /// Counts a question to the zone's servers, and returns the new count.
+    pub(super) fn count_query(&self) -> u32 {
+        self.queries.fetch_add(1, Relaxed).wrapping_add(1)
+    }
+
+    /// Returns whether the caller may seek the missing servers now. One caller may in each period
+    /// for which a failure is cached.
+    pub(super) fn claim_completion(&self, now: Instant) -> bool {
+        let mut next = self.next_completion.lock();
+        let is_due = now >= *next;
+        if is_due {
+            *next = now + Duration::from_secs(limits::FAILURE_TTL.into());
+        }
+        is_due
     }
 
     fn footprint(&self) -> usize {
@@ -59,13 +112,44 @@ impl Delegation {
     }
 }
 
-fn name_servers(ns: &Rrset, glue: &[Rrset]) -> Vec<NameServer> {
-    let server = |name: Name| {
-        let sets = glue.iter().filter(|set| set.name == name);
-        let glue = sets.flat_map(Rrset::addresses);
-        NameServer { glue: glue.collect(), name }
-    };
-    ns.targets().take(limits::NAME_SERVERS).map(server).collect()
+/// Returns a random sample of the servers in `ns`, in which those with glue come first.
+fn name_servers(ns: &Rrset, additional: &[Rrset]) -> Vec<NameServer> {
+    let mut glue = HashMap::<&Name, Vec<IpAddr>>::new();
+    for set in additional.iter().filter(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA)) {
+        // Each address family gets half of the limit.
+        let addresses = set.addresses().take(limits::ADDRESSES_PER_SERVER / 2);
+        glue.entry(&set.name).or_default().extend(addresses);
+    }
+    let server = |name: Name| NameServer { glue: glue.remove(&name).unwrap_or_default(), name };
+    let mut servers: Vec<_> = ns.targets().map(server).collect();
+    servers.shuffle(&mut rand::rng());
+    servers.sort_by_key(|server| server.glue.is_empty());
+    servers.truncate(limits::NAME_SERVERS_KEPT);
+    servers.shrink_to_fit();
+    servers
+}
+
+/// A delegation to a zone closer to the name, as a parent's server has sent it.
+pub(super) struct Referral {
+    pub(super) zone: Name,
+    pub(super) servers: Vec<NameServer>,
+    /// The lowest TTL of the NS records and their glue.
+    pub(super) ttl: u32,
+    /// The child's DS records or their denial, if the referral had either (RFC 4035 §3.1.4).
+    pub(super) ds: Option<LookupResult>,
+}
+
+impl Referral {
+    /// `additional` holds the additional section's RRsets that lie within the parent zone.
+    pub(super) fn new(ns: &Rrset, additional: &[Rrset], ds: Option<LookupResult>) -> Self {
+        let servers = name_servers(ns, additional);
+        let is_glue = |set: &&Rrset| {
+            matches!(set.rtype, Rtype::A | Rtype::AAAA)
+                && servers.iter().any(|server| server.name == set.name)
+        };
+        let ttl = additional.iter().filter(is_glue).map(|set| set.ttl).fold(ns.ttl, u32::min);
+        Self { zone: ns.name.clone(), servers, ttl, ds }
+    }
 }
 
 /// The cached delegations, together with the configured stub zones and root hints.
@@ -82,9 +166,7 @@ pub(super) struct DelegationCache {
 impl DelegationCache {
     pub(super) fn new(settings: &Settings, clock: Arc<dyn Clock>) -> Self {
         let configured = |zone, configured| {
-            let servers = Vec::new();
-            let received = clock.now();
-            Arc::new(Delegation { zone, servers, configured, ds: None, received, expires: None })
+            Arc::new(Delegation { configured, ..Delegation::new(zone, clock.now()) })
         };
         let hints = settings.root_hints.iter().filter(|hint| settings.addresses.allows(**hint));
         let stubs = settings.stub_zones.iter();
@@ -97,8 +179,12 @@ impl DelegationCache {
         }
     }
 
-    fn get(&self, zone: &Name) -> Option<Arc<Delegation>> {
-        self.cuts.get(zone).and_then(|(delegation, _)| delegation)
+    /// Returns the delegation at `zone`, from the cache or from earlier in the question.
+    pub(super) fn get(&self, zone: &Name, state: &QuestionState) -> Option<Arc<Delegation>> {
+        self.cuts
+            .get(zone)
+            .and_then(|(delegation, _)| delegation)
+            .or_else(|| state.delegation(zone))
     }
 
     /// Returns the deepest stub zone that contains `name`.
@@ -107,14 +193,24 @@ impl DelegationCache {
         stubs.max_by_key(|stub| stub.zone.label_count())
     }
 
-    /// Returns the deepest known delegation at or above `name`. The search ends at a stub zone,
-    /// which overrides the public DNS, or else at the root hints.
-    pub(super) fn closest(&self, name: &Name) -> Arc<Delegation> {
+    /// Returns the known delegations at or above `name`, the deepest first. The search ends at a
+    /// stub zone, which overrides the public DNS.
+    fn above(&self, name: &Name, state: &QuestionState) -> impl Iterator<Item = Arc<Delegation>> {
         let stub = self.stub_above(name);
-        let mut zones =
-            name.ancestors().take_while(|zone| stub.is_none_or(|stub| stub.zone != *zone));
-        let cached = zones.find_map(|zone| self.get(&zone));
-        cached.unwrap_or_else(|| stub.unwrap_or(&self.hints).clone())
+        let zones =
+            name.ancestors().take_while(move |zone| stub.is_none_or(|stub| stub.zone != *zone));
+        zones.filter_map(|zone| self.get(&zone, state))
+    }
+
+    /// Returns the deepest known delegation at or above `name`, or else its stub zone or the root
+    /// hints.
+    pub(super) fn closest(&self, name: &Name, state: &QuestionState) -> Arc<Delegation> {
+        let cached = self.above(name, state).next();
+        cached.unwrap_or_else(|| self.stub_above(name).unwrap_or(&self.hints).clone())
+    }
+
+    pub(super) fn hints(&self) -> &Arc<Delegation> {
+        &self.hints
     }
 
     /// Returns whether `delegation` is the bare root hints, which means that priming is due.
@@ -126,16 +222,20 @@ impl DelegationCache {
     /// further addresses. If priming failed, `listed` is `None` and the hints are cached alone, so
     /// that not every question primes again.
     pub(super) fn insert_root(&self, listed: Option<(&Rrset, &[Rrset])>) -> Arc<Delegation> {
-        let root = Delegation {
-            zone: Name::root(),
-            servers: listed.map(|(ns, glue)| name_servers(ns, glue)).unwrap_or_default(),
-            configured: self.hints.configured.clone(),
-            ds: None,
-            received: self.clock.now(),
-            expires: None,
-        };
+        let servers = listed.map(|(ns, glue)| name_servers(ns, glue)).unwrap_or_default();
         let ttl = listed.map_or(0, |(ns, _)| self.ttl.positive(ns.ttl));
-        self.insert(root, ttl.max(limits::MAX_FAILURE_TTL))
+        self.insert(self.root(servers), ttl.max(limits::MAX_FAILURE_TTL))
+    }
+
+    fn root(&self, servers: Vec<NameServer>) -> Delegation {
+        let configured = self.hints.configured.clone();
+        Delegation { servers, configured, ..Delegation::new(Name::root(), self.clock.now()) }
+    }
+
+    fn below_root(&self, zone: Name, servers: Vec<NameServer>, ttl: u32) -> Delegation {
+        let now = self.clock.now();
+        let expires = Some(now + Duration::from_secs(ttl.into()));
+        Delegation { servers, expires, ..Delegation::new(zone, now) }
     }
 
     /// Caches the delegation in a referral. It expires no later than its glue or its parent, so a
@@ -144,17 +244,32 @@ impl DelegationCache {
         &self,
         parent: &Delegation,
         referral: Referral,
+        state: &QuestionState,
     ) -> Arc<Delegation> {
-        let Referral { ns, glue, ds } = referral;
-        let now = self.clock.now();
-        let ttl = self.ttl.positive(glue.iter().map(|set| set.ttl).fold(ns.ttl, u32::min));
-        let ttl = ttl.min(self.seconds_left(parent));
-        let expires = Some(now + Duration::from_secs(ttl.into()));
-        let servers = name_servers(&ns, &glue);
-        let zone = ns.name;
+        let Referral { zone, servers, ttl, ds } = referral;
+        let ttl = self.ttl.positive(ttl).min(self.seconds_left(parent));
+        let has_ds = ds.as_ref().is_some_and(|ds| matches!(ds.content, Content::Records(_)));
         let delegation =
-            Delegation { zone, servers, configured: vec![], ds, received: now, expires };
-        self.insert(delegation, ttl)
+            self.insert(Delegation { has_ds, ds, ..self.below_root(zone, servers, ttl) }, ttl);
+        if u64::from(ttl) <= limits::QUESTION_TIME.as_secs() {
+            state.remember_delegation(delegation.clone());
+        }
+        delegation
+    }
+
+    /// Returns each cached delegation with its remaining TTL.
+    pub(super) fn iter(&self) -> impl Iterator<Item = (Arc<Delegation>, u32)> {
+        self.cuts.iter().filter_map(|(_, delegation, ttl)| Some((delegation?, ttl)))
+    }
+
+    /// Restores a saved delegation, unless the name has been cached since the start.
+    pub(super) fn restore(&self, zone: Name, servers: Vec<NameServer>, has_ds: bool, ttl: u32) {
+        let delegation = match zone.is_root() {
+            true => self.root(servers),
+            false => Delegation { has_ds, ..self.below_root(zone.clone(), servers, ttl) },
+        };
+        let bytes = delegation.footprint();
+        self.cuts.insert_if_absent(zone, Some(Arc::new(delegation)), ttl, bytes);
     }
 
     fn seconds_left(&self, delegation: &Delegation) -> u32 {
@@ -180,8 +295,12 @@ impl DelegationCache {
     }
 
     /// Returns the DS records or denial from the referral to `zone`, unless they have expired.
-    pub(super) fn ds_from_referral(&self, zone: &Name) -> Option<LookupResult> {
-        let delegation = self.get(zone)?;
+    pub(super) fn ds_from_referral(
+        &self,
+        zone: &Name,
+        state: &QuestionState,
+    ) -> Option<LookupResult> {
+        let delegation = self.get(zone, state)?;
         let mut lookup = delegation.ds.clone()?;
         let age = self.clock.now().saturating_duration_since(delegation.received).as_secs();
         // The records still carry their original TTLs, so this cap accounts for their age.
@@ -190,13 +309,9 @@ impl DelegationCache {
     }
 
     /// Returns any glue for `server` in the cached delegations of the zones above it.
-    pub(super) fn glue_for(&self, server: &Name) -> Vec<IpAddr> {
-        let glue = |delegation: Arc<Delegation>| {
-            let listed = delegation.servers.iter().find(|listed| listed.name == *server)?;
-            Some(listed.glue.clone())
-        };
-        let cuts = server.ancestors().filter_map(|zone| self.get(&zone));
-        cuts.take(limits::GLUE_LOOKUPS).find_map(glue).unwrap_or_default()
+    pub(super) fn glue_for(&self, server: &Name, state: &QuestionState) -> Vec<IpAddr> {
+        let mut cuts = self.above(server, state).take(limits::GLUE_LOOKUPS);
+        cuts.find_map(|cut| cut.glue_of(server).map(<[_]>::to_vec)).unwrap_or_default()
     }
 
     pub(super) fn bytes(&self) -> u64 {

@@ -1,5 +1,8 @@
-//! The infrastructure cache: each name server's round-trip time, lameness and EDNS support, and the
-//! choice of server that follows from them.
+//! The infrastructure cache: what is known about each name server.
+//!
+//! Distance, signs of life and cookies belong to an address, and all zones share them. Everything
+//! that counts against a server is kept for each zone apart, so that a hostile zone cannot spoil a
+//! shared server for other zones by delegating to it.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -8,73 +11,61 @@ use std::time::Duration;
 
 use odoh_wire::{Name, Rtype};
 use parking_lot::Mutex;
-use rand::seq::IndexedRandom;
 use tokio::time::Instant;
 
+use super::attempt::Format;
+use super::cookies::CookieState;
+use super::rtt::{Distance, Rtt, TypicalRtt};
+use super::selection::Estimate;
 use crate::Clock;
-use crate::cache::TtlCache;
-use crate::limits::{
-    FAMILY_LOSSES, FIRST_TIMEOUT, MAX_TIMEOUT, MIN_TIMEOUT, PROBE_TIMEOUT, SELECTION_BAND,
-    SERVER_STATE_TTL,
-};
+use crate::cache::{Share, TtlCache};
+use crate::limits::{ALIVE_TIME, DISTANCE_TTL, DOWN_AFTER_LOSSES, FAMILY_LOSSES, SERVER_STATE_TTL};
+
+/// An estimate of the bytes that a [`Host`] takes on the heap, with its cookie.
+const HOST_BYTES: usize = size_of::<Host>() + 64;
 
 pub(super) struct InfraCache {
-    /// The state by address and zone. The zone is part of the key so that a hostile zone cannot get
-    /// another zone's server marked as lame or down by delegating to it.
-    servers: TtlCache<(SocketAddr, Name), Arc<Mutex<ServerState>>>,
+    hosts: TtlCache<SocketAddr, Arc<Mutex<Host>>>,
+    servers: TtlCache<(SocketAddr, Name), Arc<Server>>,
     /// The queries lost since the last reply, for IPv4 and for IPv6.
     family_losses: [AtomicU32; 2],
+    pub(super) typical_rtt: Mutex<TypicalRtt>,
     clock: Arc<dyn Clock>,
 }
 
+/// What all zones know about an address.
+#[derive(Default)]
+pub(super) struct Host {
+    distance: Option<Distance>,
+    last_reply: Option<Instant>,
+    pub(super) cookies: CookieState,
+}
+
+/// An address as a server of one zone.
+pub(super) struct Server {
+    address: SocketAddr,
+    pub(super) host: Arc<Mutex<Host>>,
+    pub(super) state: Mutex<ServerState>,
+}
+
+/// How an address has served one zone.
 #[derive(Clone, Copy, Default)]
-struct ServerState {
+pub(super) struct ServerState {
     /// `None` until the server has replied.
     rtt: Option<Rtt>,
-    /// How often the time-out has doubled, for A, AAAA and other queries. They are counted
+    /// The queries lost since the last reply, for A, AAAA and other types. They are counted
     /// separately because some servers drop only one kind (RFC 4074 §4.1).
-    backoff: [u8; 3],
-    /// The time until which a server that is down gets no further query, because one was just sent.
-    probing_until: Option<Instant>,
+    losses: [u8; 3],
+    pub(super) last_sent: Option<Instant>,
     /// Whether the server's latest reply showed that it is not authoritative for the zone.
-    lame: bool,
-    lacks_edns: bool,
+    pub(super) lame: bool,
+    /// The richest format that the server is not known to fail on.
+    pub(super) format: Format,
+    /// Whether the server is a resolver that answers only queries with the RD bit.
+    pub(super) needs_recursion: bool,
 }
 
-/// A round-trip time estimate, computed as for TCP (RFC 6298 §2).
-#[derive(Clone, Copy)]
-struct Rtt {
-    smoothed: Duration,
-    variation: Duration,
-}
-
-impl Rtt {
-    fn first(sample: Duration) -> Self {
-        Self { smoothed: sample, variation: sample / 2 }
-    }
-
-    fn updated(self, sample: Duration) -> Self {
-        Self {
-            smoothed: (7 * self.smoothed + sample) / 8,
-            variation: (3 * self.variation + self.smoothed.abs_diff(sample)) / 4,
-        }
-    }
-
-    fn timeout(self) -> Duration {
-        (self.smoothed + 4 * self.variation).max(MIN_TIMEOUT)
-    }
-}
-
-/// How undesirable a server is. Lower is better, and earlier fields weigh more.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Rank {
-    is_down: bool,
-    tries: u8,
-    lame: bool,
-    family_is_down: bool,
-}
-
-fn backoff_index(rtype: Rtype) -> usize {
+fn loss_index(rtype: Rtype) -> usize {
     match rtype {
         Rtype::A => 0,
         Rtype::AAAA => 1,
@@ -82,136 +73,118 @@ fn backoff_index(rtype: Rtype) -> usize {
     }
 }
 
-impl ServerState {
-    fn timeout(&self, rtype: Rtype) -> Duration {
-        let base = self.rtt.map_or(FIRST_TIMEOUT, Rtt::timeout);
-        base.saturating_mul(1 << self.backoff[backoff_index(rtype)]).min(MAX_TIMEOUT)
-    }
-}
-
-/// The server chosen for a query, and how to query it.
-#[derive(Clone, Copy)]
-pub(super) struct SelectedServer {
-    pub(super) address: SocketAddr,
-    pub(super) timeout: Duration,
-    pub(super) edns: bool,
-    /// Whether the server is lame, slow or in a failing address family, so that looking up another
-    /// server's address is worthwhile.
-    pub(super) is_poor: bool,
-}
-
 impl InfraCache {
-    pub(super) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
+    pub(super) fn new(total_bytes: u64, clock: Arc<dyn Clock>) -> Self {
         Self {
-            servers: TtlCache::new(bytes, clock.clone()),
+            hosts: TtlCache::new(Share::Hosts.of(total_bytes), clock.clone()),
+            servers: TtlCache::new(Share::Servers.of(total_bytes), clock.clone()),
             family_losses: Default::default(),
+            typical_rtt: Mutex::default(),
             clock,
         }
     }
 
-    fn update(&self, address: SocketAddr, zone: &Name, change: impl FnOnce(&mut ServerState)) {
+    /// Returns the entry for a server of `zone`, creating it if necessary.
+    pub(super) fn server(&self, address: SocketAddr, zone: &Name) -> Arc<Server> {
         let key = (address, zone.clone());
-        let (server, _) = self.servers.get(&key).unwrap_or_else(|| {
-            let fresh = Arc::new(Mutex::new(ServerState::default()));
-            let bytes = size_of::<ServerState>() + zone.wire().len();
-            self.servers.insert(key, fresh.clone(), SERVER_STATE_TTL, bytes);
-            (fresh, 0)
+        if let Some((server, _)) = self.servers.get(&key) {
+            return server;
+        }
+        let host = self.hosts.get(&address).map(|(host, _)| host).unwrap_or_else(|| {
+            let host = Arc::<Mutex<Host>>::default();
+            self.hosts.insert(address, host.clone(), DISTANCE_TTL, HOST_BYTES);
+            host
         });
-        change(&mut server.lock());
+        let server = Arc::new(Server { address, host, state: Mutex::default() });
+        let bytes = size_of::<Server>() + zone.wire().len();
+        self.servers.insert(key, server.clone(), SERVER_STATE_TTL, bytes);
+        server
     }
 
-    fn losses(&self, address: SocketAddr) -> &AtomicU32 {
-        &self.family_losses[usize::from(address.is_ipv6())]
-    }
-
-    /// Chooses at random among the fastest servers of the best [`Rank`]. Each candidate comes with
-    /// the number of times that it has been tried for this query.
-    ///
-    /// Returns `None` if there is no candidate, or if all are down and already being probed.
-    pub(super) fn select(
+    /// Returns what to expect of a server of `zone` for a query of type `rtype`.
+    pub(super) fn estimate(
         &self,
-        candidates: impl Iterator<Item = (SocketAddr, u8)>,
+        address: SocketAddr,
         zone: &Name,
         rtype: Rtype,
-    ) -> Option<SelectedServer> {
-        let now = self.clock.now();
-        let rate = |(address, tries): (SocketAddr, u8)| {
-            let known =
-                self.servers.get(&(address, zone.clone())).map(|(server, _)| *server.lock());
-            let server = known.unwrap_or_default();
-            let timeout = server.timeout(rtype);
-            let is_down = timeout >= PROBE_TIMEOUT;
-            if is_down && server.probing_until.is_some_and(|until| until > now) {
-                return None;
-            }
-            // A server's own measurements take precedence over its family's record.
-            let family_is_down =
-                server.rtt.is_none() && self.losses(address).load(Relaxed) >= FAMILY_LOSSES;
-            let is_poor = server.lame || family_is_down || timeout > FIRST_TIMEOUT + SELECTION_BAND;
-            let selected = SelectedServer { address, timeout, edns: !server.lacks_edns, is_poor };
-            Some((Rank { is_down, tries, lame: server.lame, family_is_down }, selected))
+        now: Instant,
+    ) -> Estimate {
+        let (host, state) = match self.servers.get(&(address, zone.clone())) {
+            Some((server, _)) => (Some(server.host.clone()), *server.state.lock()),
+            None => (self.hosts.get(&address).map(|(host, _)| host), ServerState::default()),
         };
-        let mut rated: Vec<_> = candidates.filter_map(rate).collect();
-        let (best_rank, quickest) =
-            rated.iter().map(|(rank, selected)| (*rank, selected.timeout)).min()?;
-        rated.retain(|(rank, selected)| {
-            *rank == best_rank && selected.timeout <= quickest + SELECTION_BAND
-        });
-        rated.choose(&mut rand::rng()).map(|(_, selected)| *selected)
-    }
-
-    /// Records that a query is being sent. If the server is down, this query is its probe, and
-    /// other questions avoid the server for the length of its time-out.
-    pub(super) fn record_send(&self, selected: SelectedServer, zone: &Name) {
-        if selected.timeout >= PROBE_TIMEOUT {
-            let until = self.clock.now() + selected.timeout;
-            self.update(selected.address, zone, |server| server.probing_until = Some(until));
+        let host = host.as_ref().map(|host| host.lock());
+        let distance = host.as_ref().and_then(|host| host.distance);
+        let last_reply = host.as_ref().and_then(|host| host.last_reply);
+        let is_alive = last_reply.is_some_and(|replied| now < replied + ALIVE_TIME);
+        let all_losses: u32 = state.losses.into_iter().map(u32::from).sum();
+        Estimate {
+            address,
+            rtt: state.rtt.or(distance.map(|distance| Rtt::first(distance.rtt))),
+            losses: state.losses[loss_index(rtype)],
+            since_sent: state.last_sent.map(|sent| now.saturating_duration_since(sent)),
+            is_down: !is_alive && all_losses >= DOWN_AFTER_LOSSES,
+            is_lame: state.lame,
+            // A server's own replies take precedence over its family's record.
+            family_is_down: state.rtt.is_none() && self.is_family_down(address.is_ipv6()),
+            supports_cookies: host.is_some_and(|host| host.cookies.is_supported()),
+            format: state.format,
+            needs_recursion: state.needs_recursion,
         }
     }
 
-    pub(super) fn record_reply(
-        &self,
-        address: SocketAddr,
-        zone: &Name,
-        rtype: Rtype,
-        time: Duration,
-    ) {
-        self.losses(address).store(0, Relaxed);
-        self.update(address, zone, |server| {
-            server.rtt = Some(server.rtt.map_or(Rtt::first(time), |rtt| rtt.updated(time)));
-            server.backoff[backoff_index(rtype)] = 0;
-            server.probing_until = None;
-        });
+    pub(super) fn is_family_down(&self, is_ipv6: bool) -> bool {
+        self.family_losses[usize::from(is_ipv6)].load(Relaxed) >= FAMILY_LOSSES
     }
 
-    /// Records a lost query, and doubles the server's time-out.
-    ///
-    /// `timeout` is the one that the lost query was sent with. If the server's is already longer,
-    /// it stays as it is, so that queries lost together double it only once.
-    pub(super) fn record_loss(
-        &self,
-        address: SocketAddr,
-        zone: &Name,
-        rtype: Rtype,
-        timeout: Duration,
-    ) {
-        let _ = self.losses(address).fetch_update(Relaxed, Relaxed, |losses| losses.checked_add(1));
-        self.update(address, zone, |server| {
-            if server.timeout(rtype) <= timeout && timeout < MAX_TIMEOUT {
-                server.backoff[backoff_index(rtype)] += 1;
-            }
-        });
+    fn losses_of_family(&self, server: &Server) -> &AtomicU32 {
+        &self.family_losses[usize::from(server.address.is_ipv6())]
     }
 
-    pub(super) fn record_lame(&self, address: SocketAddr, zone: &Name, lame: bool) {
-        self.update(address, zone, |server| server.lame = lame);
+    /// Records a UDP reply to a query that was sent at `sent`.
+    pub(super) fn record_reply(&self, server: &Server, rtype: Rtype, sent: Instant, now: Instant) {
+        self.losses_of_family(server).store(0, Relaxed);
+        let sample = now.saturating_duration_since(sent);
+        let mut state = server.state.lock();
+        state.rtt = Some(state.rtt.map_or(Rtt::first(sample), |rtt| rtt.updated(sample)));
+        state.losses[loss_index(rtype)] = 0;
+        drop(state);
+
+        let mut host = server.host.lock();
+        host.last_reply = Some(now);
+        let distance = Distance { rtt: sample, measured: now };
+        if host.distance.is_none_or(|known| known.yields_to(distance)) {
+            host.distance = Some(distance);
+        }
     }
 
-    pub(super) fn record_no_edns(&self, address: SocketAddr, zone: &Name) {
-        self.update(address, zone, |server| server.lacks_edns = true);
+    /// Records a query that timed out or could not be delivered.
+    pub(super) fn record_loss(&self, server: &Server, rtype: Rtype) {
+        self.record_family_loss(server);
+        let losses = &mut server.state.lock().losses[loss_index(rtype)];
+        *losses = losses.saturating_add(1);
+    }
+
+    /// Counts a loss against the server's address family only.
+    pub(super) fn record_family_loss(&self, server: &Server) {
+        let increment = |losses: u32| losses.checked_add(1);
+        let _ = self.losses_of_family(server).fetch_update(Relaxed, Relaxed, increment);
+    }
+
+    /// Returns each measured address with its distance, and the seconds for which that is kept.
+    pub(super) fn distances(&self) -> impl Iterator<Item = (SocketAddr, Duration, u32)> {
+        let entries = self.hosts.iter();
+        entries.filter_map(|(address, host, ttl)| Some((address, host.lock().distance?.rtt, ttl)))
+    }
+
+    /// Restores a saved distance, unless the address has been used since the start.
+    pub(super) fn restore_distance(&self, address: SocketAddr, rtt: Duration, ttl: u32) {
+        let distance = Some(Distance { rtt, measured: self.clock.now() });
+        let host = Arc::new(Mutex::new(Host { distance, ..Host::default() }));
+        self.hosts.insert_if_absent(address, host, ttl.min(DISTANCE_TTL), HOST_BYTES);
     }
 
     pub(super) fn bytes(&self) -> u64 {
-        self.servers.bytes()
+        self.hosts.bytes() + self.servers.bytes()
     }
 }

@@ -7,11 +7,12 @@ use futures_util::future::BoxFuture;
 use odoh_wire::{Name, Question, Rcode, Rtype};
 
 use super::delegation::Delegation;
+use super::judge::ZoneResponse;
 use super::minimise;
+use super::question_state::QuestionState;
 use super::reply::Reply;
-use super::state::{Addresses, Context, IterativeResolver};
-use super::zone_query::{Effort, ZoneQuery, ZoneResponse};
-use crate::budget::Budget;
+use super::state::{AddressQuery, Addresses, Context, Fetched, IterativeResolver};
+use super::zone_query::{Effort, ZoneQuery};
 use crate::lookup::{Content, LookupResult, authority_name};
 use crate::trace::Step;
 use crate::{Failure, Limit, limits};
@@ -19,7 +20,9 @@ use crate::{Failure, Limit, limits};
 /// A point at which an [`Iteration`] returns to its caller.
 pub(crate) enum Progress {
     /// The reply to the full question.
-    Answer(Box<Reply>),
+    Answer(Arc<Reply>),
+    /// A referral has led to the next zone, whose keys the caller can start to fetch.
+    Referral,
     /// An NXDOMAIN for an ancestor of the name, with NSEC or NSEC3 records. If it validates, the
     /// name does not exist either (RFC 8020). Otherwise the caller can resume the iteration.
     AncestorNxDomain(Box<LookupResult>),
@@ -29,7 +32,7 @@ pub(crate) enum Progress {
 pub(crate) struct Iteration<'a> {
     context: Context<'a>,
     question: Question,
-    position: Position,
+    position: Position<'a>,
     minimised_steps: usize,
     /// The servers whose answers failed validation, which are not asked again.
     rejected: Vec<SocketAddr>,
@@ -39,22 +42,35 @@ pub(crate) struct Iteration<'a> {
 }
 
 /// The iteration's state within the current zone, which each referral resets.
-struct Position {
+struct Position<'a> {
     delegation: Arc<Delegation>,
     /// The number of the name's labels, from the right, known not to cross another zone cut.
     known_labels: usize,
     /// The type of the minimised queries, or `None` if this zone is to be sent the full name. It
     /// starts as A, which the fewest servers mishandle (RFC 9156 §2.1).
     minimised_type: Option<Rtype>,
-    /// The number of queries sent to this zone.
-    sends: u32,
+    /// A minimised query that has been given up on, but may still bring a referral.
+    overdue: Option<Box<ZoneQuery<'a>>>,
 }
 
-impl Position {
+impl Position<'_> {
     fn new(delegation: Arc<Delegation>, minimise: bool) -> Self {
         let known_labels = delegation.zone.label_count();
-        Self { delegation, known_labels, minimised_type: minimise.then_some(Rtype::A), sends: 0 }
+        Self {
+            delegation,
+            known_labels,
+            minimised_type: minimise.then_some(Rtype::A),
+            overdue: None,
+        }
     }
+}
+
+/// Returns the context of a lookup that no other lookup is waiting for.
+pub(super) fn root_context<'a>(
+    iterator: &'a IterativeResolver,
+    state: &'a QuestionState,
+) -> Context<'a> {
+    Context { iterator, state, dependent_zones: &[], fetch_addresses }
 }
 
 impl<'a> Iteration<'a> {
@@ -62,14 +78,14 @@ impl<'a> Iteration<'a> {
         iterator: &'a IterativeResolver,
         name: &Name,
         rtype: Rtype,
-        budget: &'a Budget,
+        state: &'a QuestionState,
     ) -> Self {
-        let context = Context { iterator, budget, dependent_zones: &[], fetch_addresses };
-        Self::with_context(context, name, rtype)
+        Self::with_context(root_context(iterator, state), name, rtype)
     }
 
     fn with_context(context: Context<'a>, name: &Name, rtype: Rtype) -> Self {
-        let closest = context.iterator.delegations.closest(&authority_name(name, rtype));
+        let closest =
+            context.iterator.delegations.closest(&authority_name(name, rtype), context.state);
         Self {
             context,
             question: Question::new(name.clone(), rtype),
@@ -80,26 +96,28 @@ impl<'a> Iteration<'a> {
         }
     }
 
+    /// Returns the zone that is being asked.
+    pub(crate) fn zone(&self) -> &Name {
+        &self.position.delegation.zone
+    }
+
     /// Excludes `server`, so that the next answer comes from another one.
     pub(crate) fn reject(&mut self, server: SocketAddr) {
         self.rejected.push(server);
     }
 
-    /// Runs until the full question is answered, for callers that do not validate
-    /// [`Progress::AncestorNxDomain`].
-    pub(crate) async fn finish(&mut self) -> Result<Reply, Failure> {
+    /// Runs until the full question is answered, for callers that need no other [`Progress`].
+    pub(crate) async fn finish(&mut self) -> Result<Arc<Reply>, Failure> {
         loop {
             if let Progress::Answer(reply) = self.next().await? {
-                return Ok(*reply);
+                return Ok(reply);
             }
         }
     }
 
     /// Sends queries until there is progress to report. It may be called again afterwards.
     pub(crate) async fn next(&mut self) -> Result<Progress, Failure> {
-        if self.context.iterator.delegations.is_hints(&self.position.delegation) {
-            self.prime().await?;
-        }
+        let Context { iterator, state, .. } = self.context;
         loop {
             let minimised = self.next_minimised_query();
             let response = match &minimised {
@@ -108,9 +126,10 @@ impl<'a> Iteration<'a> {
             };
             match (response, minimised) {
                 (Ok(ZoneResponse::Referral(referral)), _) => {
-                    self.context.budget.charge_referral()?;
-                    let delegations = &self.context.iterator.delegations;
-                    self.enter(delegations.insert_referral(&self.position.delegation, *referral));
+                    state.budget.charge_referral()?;
+                    let parent = &self.position.delegation;
+                    self.enter(iterator.delegations.insert_referral(parent, *referral, state));
+                    return Ok(Progress::Referral);
                 }
                 (Ok(ZoneResponse::Answer(reply)), None) if self.is_ds_denial_from_child(&reply) => {
                     self.seeking_ds_parent = true;
@@ -122,14 +141,30 @@ impl<'a> Iteration<'a> {
                         return Ok(Progress::AncestorNxDomain(Box::new(absent)));
                     }
                 }
+                (Ok(ZoneResponse::SelfReferral(reply)), None) => {
+                    // Boxed, so that the usual question does not carry this rare one's state.
+                    let is_nodata = Box::pin(self.is_authoritative(reply.server)).await;
+                    return if is_nodata {
+                        Ok(Progress::Answer(reply))
+                    } else {
+                        Err(Failure::Lame)
+                    };
+                }
+                // The hints may know the root's servers without serving the root themselves.
+                (Err(Failure::Lame), _)
+                    if iterator.delegations.is_hints(&self.position.delegation) =>
+                {
+                    self.enter(Box::pin(Self::prime(self.context)).await?);
+                }
                 // Some servers fail an A query for a name that has no address. Try type NS before
                 // revealing the full name.
                 (Err(Failure::Lame), Some(Question { rtype: Rtype::A, .. })) => {
                     self.position.minimised_type = Some(Rtype::NS);
                 }
                 // The servers may be unable to handle minimised queries, so send the full name.
+                (Ok(ZoneResponse::SelfReferral(_)), Some(_)) => self.position.minimised_type = None,
                 (Err(Failure::Lame | Failure::Silent | Failure::Network), Some(_))
-                    if self.position.sends < limits::SENDS_PER_ZONE =>
+                    if state.may_send_to(self.zone()) =>
                 {
                     self.position.minimised_type = None;
                 }
@@ -138,17 +173,60 @@ impl<'a> Iteration<'a> {
         }
     }
 
+    /// Puts `question` to the current zone, unless that has been done for the same client question.
     async fn ask(&mut self, question: Question, effort: Effort) -> Result<ZoneResponse, Failure> {
-        let query =
-            ZoneQuery::new(self.context, &self.position.delegation, question, &self.rejected);
-        query.run(effort, &mut self.position.sends).await
+        let state = self.context.state;
+        if let Some(reply) = state.reply(self.zone(), &question, &self.rejected) {
+            return Ok(ZoneResponse::Answer(reply));
+        }
+        let delegation = &self.position.delegation;
+        let mut query =
+            ZoneQuery::new(self.context, delegation, question.clone(), effort, &self.rejected);
+        let overdue = self.position.overdue.take();
+        let response = tokio::select! {
+            biased;
+            Some(referral) = async { Some(overdue?.late_referral().await) } => {
+                Ok(ZoneResponse::Referral(referral))
+            }
+            response = query.run() => response,
+        };
+        match &response {
+            Ok(ZoneResponse::Answer(reply)) => state.remember_reply(&question, reply),
+            Err(Failure::Silent | Failure::Network) if effort == Effort::Limited => {
+                self.position.overdue = Some(Box::new(query));
+            }
+            _ => {}
+        }
+        response
     }
 
-    /// Asks the root hints for the current root servers (RFC 8109 §3). If that fails, the iteration
-    /// goes on with the hints.
-    async fn prime(&mut self) -> Result<(), Failure> {
+    /// Returns whether `server` has records of the current zone, which a server of its parent lacks.
+    /// A load balancer may have no SOA record, so the name's address is tried too.
+    async fn is_authoritative(&mut self, server: SocketAddr) -> bool {
+        let delegation = Arc::new(self.position.delegation.only_at(server));
+        let soa = Question::new(self.zone().clone(), Rtype::SOA);
+        let address = Question::new(self.question.name.clone(), Rtype::A);
+        for probe in [soa, address].into_iter().filter(|probe| *probe != self.question) {
+            let mut query =
+                ZoneQuery::new(self.context, &delegation, probe.clone(), Effort::Limited, &[]);
+            if let Ok(ZoneResponse::Answer(reply)) = query.run().await
+                && reply.server == server
+                && reply.positive_result(&probe.name, probe.rtype).is_some()
+            {
+                return true;
+            }
+        }
+        false
+    }
+
+    /// Asks the root hints for the current root servers (RFC 8109 §3), and returns the root's new
+    /// delegation. If priming fails, that has only the hints.
+    pub(super) async fn prime(context: Context<'_>) -> Result<Arc<Delegation>, Failure> {
+        let delegations = &context.iterator.delegations;
         let root = Question::new(Name::root(), Rtype::NS);
-        let reply = match self.ask(root.clone(), Effort::Limited).await {
+        let mut iteration = Iteration::with_context(context, &root.name, root.rtype);
+        iteration.position.delegation = delegations.hints().clone();
+        let reply = match iteration.ask(root.clone(), Effort::Limited).await {
             Ok(ZoneResponse::Answer(reply)) => Some(reply),
             Err(failure) if failure.aborts_question() => return Err(failure),
             _ => None,
@@ -156,8 +234,7 @@ impl<'a> Iteration<'a> {
         let lookup = reply.as_ref().map(|reply| reply.result_for(&root.name, root.rtype));
         let ns = lookup.as_ref().and_then(LookupResult::rrset).filter(|set| set.rtype == Rtype::NS);
         let glue = reply.as_ref().map(|reply| &reply.glue[..]);
-        self.enter(self.context.iterator.delegations.insert_root(ns.zip(glue)));
-        Ok(())
+        Ok(delegations.insert_root(ns.zip(glue)))
     }
 
     /// Makes `delegation` the current zone.
@@ -236,27 +313,37 @@ impl<'a> Iteration<'a> {
 }
 
 /// Resolves a name server's addresses of one type in a nested iteration, and caches them.
-fn fetch_addresses<'a>(
-    context: Context<'a>,
-    server: &'a Name,
-    rtype: Rtype,
-) -> BoxFuture<'a, Result<Addresses, Failure>> {
-    let store = move |addresses: &Addresses, ttl| {
-        let bytes = server.wire().len() + size_of_val(&**addresses);
-        context.iterator.addresses.insert((server.clone(), rtype), addresses.clone(), ttl, bytes);
-    };
+fn fetch_addresses(
+    context: Context<'_>,
+    query: AddressQuery,
+) -> BoxFuture<'_, Result<Fetched, Failure>> {
+    let Context { iterator, state, .. } = context;
+    let AddressQuery { server, rtype, accepts_glue } = query;
     Box::pin(async move {
         let mut name = server.clone();
         let mut ttl = u32::MAX;
         // RFC 2181 §10.3 forbids an NS record that points to an alias, but real zones have them.
         for _ in 0..=limits::ALIASES {
-            let reply = Iteration::with_context(context, &name, rtype).finish().await;
-            if matches!(reply, Err(Failure::Silent | Failure::Lame)) {
-                // Cache the failure briefly, so that other questions do not repeat the lookup.
-                store(&Addresses::default(), limits::FAILURE_TTL);
-            }
-            let lookup = reply?.result_for(&name, rtype);
-            ttl = ttl.min(lookup.ttl(context.iterator.ttl));
+            let mut iteration = Iteration::with_context(context, &name, rtype);
+            let reply = loop {
+                let glue = iteration.position.delegation.glue_of(&server);
+                if accepts_glue && name == server && glue.is_some_and(|glue| !glue.is_empty()) {
+                    return Ok(Fetched::Glue);
+                }
+                match iteration.next().await {
+                    Ok(Progress::Answer(reply)) => break reply,
+                    Ok(Progress::Referral | Progress::AncestorNxDomain(_)) => {}
+                    Err(failure @ (Failure::Silent | Failure::Lame)) => {
+                        // Cache the failure briefly, so that other questions do not repeat it.
+                        let none = Addresses::default();
+                        iterator.cache_addresses(&server, rtype, &none, limits::FAILURE_TTL);
+                        return Err(failure);
+                    }
+                    Err(failure) => return Err(failure),
+                }
+            };
+            let lookup = reply.result_for(&name, rtype);
+            ttl = ttl.min(lookup.ttl(iterator.ttl));
             if let Some(target) = lookup.alias_target() {
                 name = target;
                 continue;
@@ -266,12 +353,12 @@ fn fetch_addresses<'a>(
             let addresses = addresses.take(limits::ADDRESSES_PER_SERVER / 2).collect();
             // Even NXDOMAIN is cached for this type only, because some servers return it for a name
             // that merely has no AAAA record (RFC 4074).
-            store(&addresses, ttl);
+            iterator.cache_addresses(&server, rtype, &addresses, ttl);
             if matches!(lookup.content, Content::NxDomain) {
-                context.budget.record_nxdomain_server();
+                state.record_absent_server(&server);
                 return Err(Failure::NoServers);
             }
-            return Ok(addresses);
+            return Ok(Fetched::Addresses(addresses));
         }
         Err(Limit::Aliases.into())
     })

@@ -4,23 +4,36 @@
 //! From the top down:
 //!
 //! - [`iteration`] follows referrals from the closest cached [`delegation`], revealing as many
-//!   labels as [`minimise`] allows.
-//! - [`zone_query`] puts one question to one zone, trying its servers in turn.
-//! - [`addresses`] finds those servers' addresses, which may take nested iterations.
-//! - [`infra_cache`] chooses among the addresses, and [`sender`] sends the query.
-//! - [`scrub`] classifies the response and reduces it to a [`Reply`].
+//!   labels as [`minimise`] allows. All iterations for one question share a [`question_state`], and
+//!   leave what can wait to the [`background`].
+//! - [`zone_query`] puts one question to one zone. [`addresses`] finds the zone's servers,
+//!   [`selection`] chooses among them by what the [`infra_cache`] knows, and [`tries`] tracks the
+//!   [`attempt`]s at each.
+//! - [`sender`] sends one query with its [`cookies`], unless the same one is [`in_flight`].
+//! - [`scrub`] reduces a response to a [`Reply`], and the [`judge`] decides whether to use it.
 
 mod addresses;
+mod attempt;
+mod background;
+mod cookies;
 mod delegation;
+mod in_flight;
 mod infra_cache;
 mod iteration;
+mod judge;
 mod minimise;
+mod question_state;
 mod reply;
+mod rtt;
+mod saved;
 mod scrub;
+mod selection;
 mod sender;
 mod state;
+mod tries;
 mod zone_query;
 
 pub(crate) use iteration::{Iteration, Progress};
+pub(crate) use question_state::QuestionState;
 pub(crate) use reply::Reply;
 pub(crate) use state::IterativeResolver;

@@ -14,11 +14,17 @@ pub(crate) struct Reply {
     pub(super) answer: Vec<Rrset>,
     pub(super) soa: Option<Rrset>,
     pub(super) proofs: Vec<Rrset>,
-    /// The addresses of the servers in an NS answer, which priming uses.
+    /// The addresses that came with the root's NS records, which priming uses.
     pub(super) glue: Vec<Rrset>,
 }
 
 impl Reply {
+    /// Estimates the bytes that the reply takes.
+    pub(super) fn footprint(&self) -> usize {
+        let sets = self.answer.iter().chain(&self.soa).chain(&self.proofs).chain(&self.glue);
+        size_of::<Self>() + sets.map(Rrset::footprint).sum::<usize>()
+    }
+
     /// Returns the result for a name that the query did not ask about, such as an alias target.
     /// Missing records count as a denial only if the reply has an SOA: otherwise the chain may just
     /// be incomplete.

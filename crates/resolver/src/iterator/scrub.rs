@@ -5,6 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use odoh_wire::{Answer, Flags, Message, Name, Question, Rcode, Record, Rrset, Rtype};
 
+use super::delegation::Referral;
 use super::reply::Reply;
 use crate::limits;
 use crate::lookup::{Content, LookupResult};
@@ -15,21 +16,29 @@ pub(super) enum Scrubbed {
     Answer(Box<Reply>),
     /// A delegation to a zone closer to the name.
     Referral(Box<Referral>),
-    /// An answer from a recursive server's cache (RA without AA), used only if no better one comes.
-    Recursive(Box<Reply>),
-    /// NOERROR without records, which broken servers send both for NODATA and for failures.
-    Empty(Box<Reply>),
+    /// An answer that is used only if no server gives a better one.
+    Doubtful(Doubt, Box<Reply>),
     /// The server is not authoritative for the zone.
     Lame,
     /// The server returned an error or a self-contradictory response for this question.
     Error,
 }
 
-pub(super) struct Referral {
-    pub(super) ns: Rrset,
-    pub(super) glue: Vec<Rrset>,
-    /// The child's DS records or their denial, if the referral had either (RFC 4035 §3.1.4).
-    pub(super) ds: Option<LookupResult>,
+/// Why an answer is doubtful. Each variant is more credible than the one before.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Doubt {
+    /// The zone's own NS records without AA. A server of the parent zone sends that, but so do some
+    /// authoritative servers for NODATA.
+    SelfReferral,
+    /// NOERROR with neither records nor AA.
+    Empty,
+    /// NXDOMAIN or NODATA without AA, which a server that lacks the zone may send.
+    Denial,
+    /// NOERROR with AA, but with nothing from the zone. Broken servers send it both for NODATA and
+    /// for failures.
+    AuthoritativeEmpty,
+    /// Records from a recursive server's cache: RA without AA.
+    CachedRecords,
 }
 
 /// Groups the records that lie within `zone` into RRsets, and drops the rest.
@@ -72,13 +81,10 @@ fn keep_alias_chain(mut sets: Vec<Rrset>, name: &Name, rtype: Rtype) -> Vec<Rrse
     kept
 }
 
-/// Returns the addresses in the additional section that belong to the servers in `ns` and lie
-/// within `zone`.
-fn glue(ns: &Rrset, additional: &[Record], zone: &Name) -> Vec<Rrset> {
-    let servers: Vec<_> = ns.targets().take(limits::NAME_SERVERS).collect();
+/// Returns the address records of the additional section that lie within `zone`.
+fn glue(additional: &[Record], zone: &Name) -> Vec<Rrset> {
     let mut sets = in_bailiwick(additional, zone);
-    sets.retain(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA) && servers.contains(&set.name));
-    sets.iter_mut().for_each(|set| set.data.truncate(limits::ADDRESSES_PER_SERVER / 2));
+    sets.retain(|set| matches!(set.rtype, Rtype::A | Rtype::AAAA));
     sets
 }
 
@@ -106,85 +112,121 @@ pub(super) fn scrub(
     zone: &Name,
     server: SocketAddr,
 ) -> Scrubbed {
-    match message.rcode {
-        Rcode::REFUSED => return Scrubbed::Lame,
-        rcode if !rcode.is_answer() => return Scrubbed::Error,
-        _ => {}
-    }
     let authority = authority_sets(&message.authority, zone);
-    let above_name = |rtype| set_above(&authority, name, rtype);
-    let mut reply = Reply {
+    let mut reply = Box::new(Reply {
         zone: zone.clone(),
         server,
         rcode: message.rcode,
         answer: keep_alias_chain(in_bailiwick(&message.answer, zone), name, *rtype),
-        soa: above_name(Rtype::SOA).cloned(),
+        soa: set_above(&authority, name, Rtype::SOA).cloned(),
         proofs: proofs(&authority),
         glue: Vec::new(),
-    };
-    let is_authoritative = message.flags.has(Flags::AA);
-    let answer = |reply| match !is_authoritative && message.flags.has(Flags::RA) {
-        true => Scrubbed::Recursive(Box::new(reply)),
-        false => Scrubbed::Answer(Box::new(reply)),
-    };
-    match (reply.content(name, *rtype), message.rcode) {
-        (Some(Content::Dname(_)), _) => return answer(reply),
+    });
+    let content = reply.content(name, *rtype);
+    let cut = zone_cut(&authority, name, &reply).filter(|_| content.is_none());
+    let ds =
+        |ns: &Rrset| authority.iter().find(|set| set.rtype == Rtype::DS && set.name == ns.name);
+    // The child zone does not hold its DS records, so following that referral is pointless.
+    let is_referral = |ns: &&Rrset| *rtype != Rtype::DS || ns.name != *name;
+    if let Some(ns) = cut.filter(is_referral) {
+        let ds = ds_of_referral(&ns.name, ds(ns), *reply);
+        return Scrubbed::Referral(Box::new(Referral::new(
+            ns,
+            &glue(&message.additional, zone),
+            ds,
+        )));
+    }
+    match (content, message.rcode) {
+        (_, Rcode::REFUSED) => Scrubbed::Lame,
+        (_, rcode) if !rcode.is_answer() => Scrubbed::Error,
+        (Some(Content::Dname(_)), _) => positive(message, reply),
         // YXDOMAIN is valid only with a DNAME (RFC 6672 §2.2).
-        (_, Rcode::YXDOMAIN) => return Scrubbed::Error,
+        (_, Rcode::YXDOMAIN) => Scrubbed::Error,
         // NXDOMAIN contradicts records at the name. For CNAME and ANY queries, the record may be an
         // alias whose target does not exist.
         (Some(Content::Records(_)), Rcode::NXDOMAIN)
             if !matches!(*rtype, Rtype::CNAME | Rtype::ANY) =>
         {
-            return Scrubbed::Error;
+            Scrubbed::Error
         }
-        (Some(Content::Records(ns)), _) if ns.rtype == Rtype::NS => {
-            reply.glue = glue(&ns, &message.additional, zone);
-            return answer(reply);
+        (Some(content), _) => {
+            if name.is_root() && matches!(content, Content::Records(set) if set.rtype == Rtype::NS)
+            {
+                reply.glue = glue(&message.additional, zone);
+            }
+            positive(message, reply)
         }
-        (Some(_), _) | (None, Rcode::NXDOMAIN) => return answer(reply),
-        // An SOA marks NODATA, even beside NS records (RFC 2308 §2.2).
-        (None, _) if reply.soa.is_some() => return answer(reply),
-        (None, _) => {}
-    }
-
-    // A referral must lead below the current zone and towards the name. Anything else could loop,
-    // or take over an unrelated zone.
-    let cut =
-        |set: &&Rrset| set.rtype == Rtype::NS && set.name != *zone && name.is_within(&set.name);
-    if let Some(ns) = authority.iter().find(cut) {
-        let ds = authority.iter().find(|set| set.rtype == Rtype::DS && set.name == ns.name);
-        if *rtype == Rtype::DS && ns.name == *name {
-            // The child zone does not hold its DS records, so following this referral is pointless.
-            // Treat the referral's DS records, or their absence, as the answer.
-            reply.answer = ds.into_iter().cloned().collect();
-            return answer(reply);
-        }
-        return Scrubbed::Referral(Box::new(referral(ns, ds, reply, &message.additional)));
-    }
-    let has_ns_records = message.authority.iter().any(|record| record.rtype == Rtype::NS);
-    // Some old servers signal NODATA with AA and their own NS records. Any other NS records here
-    // are an upward, sideways or self referral, which shows a lame server.
-    if has_ns_records && !(is_authoritative && above_name(Rtype::NS).is_some()) {
-        Scrubbed::Lame
-    } else if has_ns_records || !reply.proofs.is_empty() {
-        answer(reply)
-    } else {
-        Scrubbed::Empty(Box::new(reply))
+        (None, _) => match cut {
+            // The DS records of the referral, or their absence, answer the DS query.
+            Some(ns) => {
+                reply.rcode = Rcode::NOERROR;
+                reply.answer = ds(ns).into_iter().cloned().collect();
+                positive(message, reply)
+            }
+            None => negative(message, set_above(&authority, name, Rtype::NS).is_some(), reply),
+        },
     }
 }
 
-fn referral(ns: &Rrset, ds: Option<&Rrset>, reply: Reply, additional: &[Record]) -> Referral {
-    let mut ns = ns.clone();
-    ns.data.truncate(limits::NAME_SERVERS);
-    let ds = match ds {
-        Some(ds) => {
-            Some(LookupResult::new(ns.name.clone(), Rtype::DS, Content::Records(ds.clone())))
-        }
+/// Returns the NS records of a referral, whatever the response code.
+///
+/// A referral must lead below the current zone and towards the name. Anything else could loop, or
+/// take over an unrelated zone.
+fn zone_cut<'a>(authority: &'a [Rrset], name: &Name, reply: &Reply) -> Option<&'a Rrset> {
+    let ns = authority.iter().find(|set| {
+        set.rtype == Rtype::NS && set.name != reply.zone && name.is_within(&set.name)
+    })?;
+    // With an SOA from below the cut, this is a denial by a server that also has the child zone
+    // (RFC 2308 §2.2). The parent's SOA is a stray record.
+    reply.soa.as_ref().is_none_or(|soa| !soa.name.is_within(&ns.name)).then_some(ns)
+}
+
+fn ds_of_referral(child: &Name, ds: Option<&Rrset>, reply: Reply) -> Option<LookupResult> {
+    match ds {
+        Some(ds) => Some(LookupResult::new(child.clone(), Rtype::DS, Content::Records(ds.clone()))),
         None if reply.proofs.is_empty() => None,
-        None => Some(reply.negative_result(&ns.name, Rtype::DS)),
+        None => {
+            let denial = Reply { rcode: Rcode::NOERROR, soa: None, ..reply };
+            Some(denial.negative_result(child, Rtype::DS))
+        }
+    }
+}
+
+fn positive(message: &Message, reply: Box<Reply>) -> Scrubbed {
+    if message.flags.has(Flags::RA) && !message.flags.has(Flags::AA) {
+        Scrubbed::Doubtful(Doubt::CachedRecords, reply)
+    } else {
+        Scrubbed::Answer(reply)
+    }
+}
+
+/// Classifies a response that has neither records for the name nor a referral. `has_own_ns` says
+/// whether it has the NS records of the zone that holds the name.
+fn negative(message: &Message, has_own_ns: bool, reply: Box<Reply>) -> Scrubbed {
+    let is_denial =
+        reply.rcode == Rcode::NXDOMAIN || reply.soa.is_some() || !reply.proofs.is_empty();
+    let ns_records = || message.authority.iter().filter(|record| record.rtype == Rtype::NS);
+    let has_any_ns = ns_records().next().is_some();
+    let refers_to_root = ns_records().any(|record| record.name.is_root())
+        && message.authority.iter().all(|record| record.rtype != Rtype::SOA);
+    let doubt = match message.flags.has(Flags::AA) {
+        // Some old servers signal NODATA with AA and their own NS records.
+        true if is_denial || has_own_ns => return Scrubbed::Answer(reply),
+        // A referral to the root is how old servers say that they lack the zone, some with AA.
+        true if refers_to_root => return Scrubbed::Lame,
+        true => Doubt::AuthoritativeEmpty,
+        // A parent's server adds a proof that there is no DS record, which denies nothing else.
+        false if has_any_ns && reply.soa.is_none() && reply.rcode == Rcode::NOERROR => {
+            // NS records of another zone, or from a resolver's cache, show a lame server.
+            if !has_own_ns || message.flags.has(Flags::RA) {
+                return Scrubbed::Lame;
+            }
+            Doubt::SelfReferral
+        }
+        false if is_denial => Doubt::Denial,
+        false => Doubt::Empty,
     };
-    Referral { glue: glue(&ns, additional, &reply.zone), ns, ds }
+    Scrubbed::Doubtful(doubt, reply)
 }
 
 impl Reply {

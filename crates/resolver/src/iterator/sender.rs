@@ -1,72 +1,64 @@
-//! Sends one query to one server.
-//!
-//! Identical queries in flight are merged into one packet. This also prevents birthday attacks, in
-//! which a forged reply may match any of many outstanding queries (RFC 5452 §5).
+//! Sends one query to one server, and records what the exchange shows about that server.
 
-use std::collections::HashMap;
 use std::io::{self, ErrorKind};
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use odoh_merge::{Limits, Merger, Overloaded, Ticket};
-use odoh_wire::{Edns, Flags, Message, Name, Question};
-use parking_lot::Mutex;
-use tokio::time::timeout;
+use odoh_merge::Overloaded;
+use odoh_wire::{Edns, Flags, Message, Question, Rcode};
+use tokio::runtime::Handle;
+use tokio::time::{Instant, timeout_at};
 
-use super::infra_cache::{InfraCache, SelectedServer};
+use super::attempt::{Attempt, Fault, Format};
+use super::cookies::has_server_cookie;
+use super::in_flight::{Exchange, InFlight, Request};
+use super::infra_cache::{InfraCache, Server};
 use crate::trace::{Step, Tracer};
-use crate::{Clock, Failure, Protocol, Transport, limits};
+use crate::{Clock, Protocol, Transport, limits};
 
-/// The limits on merged queries. Waiters need no limit here: each is a question, and the resolver's
-/// caller bounds those.
-const MERGE_LIMITS: Limits = Limits::running(limits::IN_FLIGHT, limits::EVICT_AFTER);
-
-/// The server and protocol for one try of a query.
-#[derive(Clone, Copy)]
-pub(super) struct Attempt {
-    pub(super) server: SelectedServer,
-    pub(super) protocol: Protocol,
+/// How an exchange ended. There is no time-out here: a question waits for as long as it likes.
+#[derive(Clone)]
+pub(super) enum Outcome {
+    /// A complete reply, which may still be an error or come from a lame server.
+    Reply(Arc<Message>),
+    Faulty(Fault),
+    /// The query could not be delivered, or the connection broke.
+    Unreachable,
+    /// This machine has no socket to spare.
+    Overloaded,
 }
 
-/// An attempt and its result. After a merge it is another question's attempt, possibly at a
-/// different server.
-pub(super) type AttemptOutcome = (Attempt, Result<Arc<Message>, Failure>);
-
-/// The identity of a query in flight. Queries with equal keys are merged.
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct Key {
-    zone: Name,
-    question: Question,
-    /// `None` for a first try, which any of the zone's servers may answer.
-    specific: Option<SpecificAttempt>,
-}
-
-/// The details that a retry must share with another query to be merged with it.
-#[derive(Clone, PartialEq, Eq, Hash)]
-struct SpecificAttempt {
-    address: SocketAddr,
-    /// The number of earlier tries, which keeps a retry from merging with the query that timed out.
-    tries: u8,
-    protocol: Protocol,
-    edns: bool,
+impl Outcome {
+    fn of(reply: io::Result<Message>) -> Self {
+        match reply {
+            Ok(reply) if reply.flags.has(Flags::TC) => Self::Faulty(Fault::Truncated),
+            Ok(reply) => match reply.rcode {
+                Rcode::BADCOOKIE => Self::Faulty(Fault::BadCookie),
+                Rcode::FORMERR | Rcode::NOTIMP | Rcode::BADVERS => {
+                    Self::Faulty(Fault::Rejected { knows_edns: reply.edns.is_some() })
+                }
+                _ => Self::Reply(Arc::new(reply)),
+            },
+            Err(error) if Overloaded::is_cause_of(&error) => Self::Overloaded,
+            Err(error) if error.kind() == ErrorKind::InvalidData => Self::Faulty(Fault::Garbled),
+            Err(_) => Self::Unreachable,
+        }
+    }
 }
 
 pub(super) struct Sender {
-    merger: Merger<Key, AttemptOutcome>,
+    in_flight: InFlight<Outcome>,
     shared: Arc<Shared>,
 }
 
-/// The state that a query needs while it runs as its own task.
+/// The state that an exchange needs, since it may outlive the question that started it.
 struct Shared {
     transport: Arc<dyn Transport>,
     infra_cache: Arc<InfraCache>,
     clock: Arc<dyn Clock>,
     tracer: Tracer,
-    /// The number of queries in flight to each zone.
-    in_flight: Mutex<HashMap<Name, usize>>,
     timeouts: AtomicU64,
 }
 
@@ -77,143 +69,158 @@ impl Sender {
         clock: Arc<dyn Clock>,
         tracer: Tracer,
     ) -> Self {
-        let in_flight = Mutex::default();
         let timeouts = AtomicU64::new(0);
-        let shared =
-            Arc::new(Shared { transport, infra_cache, clock, tracer, in_flight, timeouts });
-        Self { merger: Merger::new(MERGE_LIMITS), shared }
+        let shared = Arc::new(Shared { transport, infra_cache, clock, tracer, timeouts });
+        Self { in_flight: InFlight::new(), shared }
     }
 
     pub(super) fn timeouts(&self) -> u64 {
         self.shared.timeouts.load(Relaxed)
     }
 
-    /// Sends a query, or joins an identical one in flight. `tries` is how often this server has
-    /// been asked already, or `None` if any of the zone's servers will do.
+    /// Sends a query, or joins an identical one in flight. After `timeout` the query counts as
+    /// lost, but its reply is still delivered.
     pub(super) fn send(
         &self,
-        zone: &Name,
-        question: &Question,
-        attempt: Attempt,
-        tries: Option<u8>,
-    ) -> Result<Ticket<AttemptOutcome>, Failure> {
-        let Attempt { server, protocol } = attempt;
-        let specific = tries.map(|tries| SpecificAttempt {
-            address: server.address,
-            tries,
-            protocol,
-            edns: server.edns,
-        });
-        let key = Key { zone: zone.clone(), question: question.clone(), specific };
-        let start = || {
-            self.shared.infra_cache.record_send(server, zone);
-            let shared = self.shared.clone();
-            let zone = zone.clone();
-            let question = question.clone();
-            async move { (attempt, shared.send(&zone, question, attempt).await) }
+        request: Request<'_>,
+        timeout: Duration,
+        now: Instant,
+    ) -> Result<Exchange<Outcome>, Overloaded> {
+        let server = self.shared.infra_cache.server(request.attempt.address, request.zone);
+        let query = Query {
+            shared: self.shared.clone(),
+            server: server.clone(),
+            question: request.question.clone(),
+            attempt: request.attempt,
         };
-        self.merger.join(key, start).map_err(|_| Failure::Overloaded)
+        let exchange = self.in_flight.join(request, now, query.run(timeout))?;
+        if !exchange.is_merged {
+            server.state.lock().last_sent = Some(now);
+        }
+        Ok(exchange)
     }
 }
 
-impl Shared {
-    async fn send(
-        &self,
-        zone: &Name,
-        question: Question,
-        attempt: Attempt,
-    ) -> Result<Arc<Message>, Failure> {
-        let _slot = InFlightSlot::take(&self.in_flight, zone).ok_or(Failure::Overloaded)?;
-        // Always set DO and CD, since we validate for ourselves (RFC 6840 §5.9).
-        let edns = attempt.server.edns.then(|| Edns::new(true));
-        let query = Message::query(rand::random(), Flags::CD, question.clone(), edns);
-        let started = self.clock.now();
-        let reply = self.exchange(zone, &question, &query, attempt).await;
-        self.tracer.emit(|| Step::Sent {
-            server: attempt.server.address,
-            protocol: attempt.protocol,
-            question,
-            time: self.clock.now() - started,
-            outcome: match &reply {
-                Ok(reply) if reply.flags.has(Flags::TC) => "truncated".into(),
-                Ok(reply) => reply.rcode.to_string(),
-                Err(error) => error.to_string(),
-            },
-        });
-        reply.map(Arc::new).map_err(|error| match error.kind() {
-            _ if Overloaded::is_cause_of(&error) => Failure::Overloaded,
-            ErrorKind::TimedOut => Failure::Silent,
-            ErrorKind::InvalidData => Failure::Lame,
-            _ => Failure::Network,
-        })
-    }
-
-    /// Performs the exchange under its time-out. For UDP it also updates the infrastructure cache.
-    async fn exchange(
-        &self,
-        zone: &Name,
-        question: &Question,
-        query: &Message,
-        Attempt { server, protocol }: Attempt,
-    ) -> io::Result<Message> {
-        let mut exchange = pin!(self.transport.exchange(server.address, protocol, query));
-        if protocol == Protocol::Tcp {
-            let reply = timeout(limits::TCP_TIMEOUT, exchange).await;
-            self.timeouts.fetch_add(reply.is_err().into(), Relaxed);
-            return reply.map_err(|_| ErrorKind::TimedOut)?;
+impl Exchange<Outcome> {
+    /// Lets a query that its question no longer needs run for a moment longer, so that the server's
+    /// round-trip time or its silence is recorded.
+    pub(super) fn finish_in_background(self) {
+        let until = self.started + limits::LATE_REPLY_TIME;
+        // A question can be dropped while the runtime shuts down.
+        if let Ok(runtime) = Handle::try_current() {
+            runtime.spawn(async move { timeout_at(until, self.outcome).await });
         }
-        let started = self.clock.now();
-        let in_time = timeout(server.timeout.min(limits::PROBE_TIMEOUT), &mut exchange).await;
-        self.timeouts.fetch_add(in_time.is_err().into(), Relaxed);
-        let record_loss =
-            |timeout| self.infra_cache.record_loss(server.address, zone, question.rtype, timeout);
-        match &in_time {
-            // Running out of file descriptors says nothing about the server.
-            Ok(Err(error)) if Overloaded::is_cause_of(error) => {}
-            // A missing IP route, as on a laptop between networks, is not the server's fault. A
-            // zero time-out counts the loss against the address family only.
-            Ok(Err(error)) if error.kind() == ErrorKind::NetworkUnreachable => {
-                record_loss(Duration::ZERO);
+    }
+}
+
+/// One query to one server.
+struct Query {
+    shared: Arc<Shared>,
+    server: Arc<Server>,
+    question: Question,
+    attempt: Attempt,
+}
+
+impl Query {
+    async fn run(self, timeout: Duration) -> Outcome {
+        let Attempt { address, protocol, .. } = self.attempt;
+        let sent = self.shared.clock.now();
+        let message = self.message(sent);
+        let mut exchange = pin!(self.shared.transport.exchange(address, protocol, &message));
+        let reply = match timeout_at(sent + timeout, &mut exchange).await {
+            Ok(reply) => reply,
+            Err(_) => {
+                self.record_timeout(timeout);
+                exchange.await
             }
-            Err(_) | Ok(Err(_)) => record_loss(server.timeout),
-            Ok(Ok(_)) => {}
-        }
-        // After a time-out the caller tries another server, but a late reply is still useful.
-        let reply = match in_time {
-            Ok(reply) => reply?,
-            Err(_) => timeout(limits::LATE_REPLY_TIME.saturating_sub(server.timeout), exchange)
-                .await
-                .map_err(|_| ErrorKind::TimedOut)??,
         };
-        let round_trip = self.clock.now() - started;
-        self.infra_cache.record_reply(server.address, zone, question.rtype, round_trip);
-        Ok(reply)
-    }
-}
-
-/// One of a zone's [`limits::IN_FLIGHT_PER_ZONE`] slots, released on drop.
-struct InFlightSlot<'a> {
-    in_flight: &'a Mutex<HashMap<Name, usize>>,
-    zone: &'a Name,
-}
-
-impl<'a> InFlightSlot<'a> {
-    fn take(in_flight: &'a Mutex<HashMap<Name, usize>>, zone: &'a Name) -> Option<Self> {
-        let mut zones = in_flight.lock();
-        let count = zones.entry(zone.clone()).or_default();
-        (*count < limits::IN_FLIGHT_PER_ZONE).then(|| {
-            *count += 1;
-            Self { in_flight, zone }
-        })
-    }
-}
-
-impl Drop for InFlightSlot<'_> {
-    fn drop(&mut self) {
-        let mut zones = self.in_flight.lock();
-        match zones.get_mut(self.zone) {
-            Some(count @ 2..) => *count -= 1,
-            _ => drop(zones.remove(self.zone)),
+        let now = self.shared.clock.now();
+        self.trace(now - sent, || match &reply {
+            Ok(reply) if reply.flags.has(Flags::TC) => "truncated".into(),
+            Ok(reply) => reply.rcode.to_string(),
+            Err(error) => error.to_string(),
+        });
+        if protocol == Protocol::Udp {
+            self.record_delivery(&reply, sent, now);
         }
+        let has_cookie = self.record_cookie(reply.as_ref().ok(), now);
+        let needs_cookie =
+            protocol == Protocol::Udp && message.cookie().is_some_and(has_server_cookie);
+        match Outcome::of(reply) {
+            // Believing an error without the cookie would let a forger turn cookies off.
+            Outcome::Reply(_)
+            | Outcome::Faulty(Fault::Garbled | Fault::Rejected { .. } | Fault::BadCookie)
+                if needs_cookie && !has_cookie =>
+            {
+                self.server.host.lock().cookies.record_missing();
+                Outcome::Faulty(Fault::MissingCookie)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn message(&self, now: Instant) -> Message {
+        let source = || self.shared.transport.source_address(self.attempt.address);
+        // Always set DO and CD, since we validate for ourselves (RFC 6840 §5.9).
+        let edns = match self.attempt.format {
+            Format::Cookie => {
+                let cookie = self.server.host.lock().cookies.for_query(now, source);
+                Some(Edns::new(true).with_cookie(cookie))
+            }
+            Format::Edns => Some(Edns::new(true)),
+            Format::Plain => None,
+        };
+        let flags = if self.attempt.recursion_desired { Flags::CD | Flags::RD } else { Flags::CD };
+        Message::query(rand::random(), flags, self.question.clone(), edns)
+    }
+
+    fn record_timeout(&self, timeout: Duration) {
+        self.shared.timeouts.fetch_add(1, Relaxed);
+        self.trace(timeout, || "no reply yet".into());
+        match self.attempt.protocol {
+            Protocol::Udp => self.shared.infra_cache.record_loss(&self.server, self.question.rtype),
+            Protocol::Tcp => self.server.host.lock().cookies.record_none_over_tcp(),
+        }
+    }
+
+    /// Records whether a UDP query reached the server, and how long its reply took.
+    fn record_delivery(&self, reply: &io::Result<Message>, sent: Instant, now: Instant) {
+        let infra_cache = &self.shared.infra_cache;
+        let rtype = self.question.rtype;
+        match reply {
+            // Running out of file descriptors says nothing about the server.
+            Err(error) if Overloaded::is_cause_of(error) => {}
+            // A missing IP route, as on a laptop between networks, is not the server's fault.
+            Err(error) if error.kind() == ErrorKind::NetworkUnreachable => {
+                infra_cache.record_family_loss(&self.server);
+            }
+            Err(_) => infra_cache.record_loss(&self.server, rtype),
+            Ok(_) => infra_cache.record_reply(&self.server, rtype, sent, now),
+        }
+    }
+
+    /// Keeps the server cookie in `reply`, and returns whether there is one. The transport has
+    /// already compared the client cookie.
+    fn record_cookie(&self, reply: Option<&Message>, now: Instant) -> bool {
+        let cookie = reply.and_then(Message::cookie);
+        let cookie = cookie
+            .filter(|cookie| self.attempt.format == Format::Cookie && has_server_cookie(cookie));
+        let source = || self.shared.transport.source_address(self.attempt.address);
+        match (cookie, self.attempt.protocol) {
+            (Some(cookie), _) => self.server.host.lock().cookies.record_cookie(cookie, now, source),
+            (None, Protocol::Tcp) => self.server.host.lock().cookies.record_none_over_tcp(),
+            (None, Protocol::Udp) => {}
+        }
+        cookie.is_some()
+    }
+
+    fn trace(&self, time: Duration, outcome: impl FnOnce() -> String) {
+        self.shared.tracer.emit(|| Step::Sent {
+            server: self.attempt.address,
+            protocol: self.attempt.protocol,
+            question: self.question.clone(),
+            time,
+            outcome: outcome(),
+        });
     }
 }

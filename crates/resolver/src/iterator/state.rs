@@ -5,16 +5,17 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use odoh_wire::{Name, Rtype, TtlBounds};
+use tokio::sync::Semaphore;
 
 use super::delegation::DelegationCache;
 use super::infra_cache::InfraCache;
+use super::question_state::QuestionState;
 use super::reply::Reply;
 use super::sender::Sender;
-use crate::budget::Budget;
 use crate::cache::{Share, TtlCache};
 use crate::lookup::LookupResult;
 use crate::trace::Tracer;
-use crate::{AddressPolicy, Clock, Failure, Settings, Transport};
+use crate::{AddressPolicy, Clock, Failure, Settings, Transport, limits};
 
 /// A name server's addresses of one family.
 ///
@@ -22,15 +23,30 @@ use crate::{AddressPolicy, Clock, Failure, Settings, Transport};
 /// are therefore cached apart from the records that answer questions.
 pub(super) type Addresses = Arc<[IpAddr]>;
 
-/// A function that resolves a name server's A or AAAA records.
+/// A request for a name server's A or AAAA records.
+pub(super) struct AddressQuery {
+    pub(super) server: Name,
+    pub(super) rtype: Rtype,
+    /// Whether to stop at a referral that has glue for the server.
+    pub(super) accepts_glue: bool,
+}
+
+/// The result of an [`AddressQuery`].
+pub(super) enum Fetched {
+    Addresses(Addresses),
+    /// A delegation on the way has glue for the server.
+    Glue,
+}
+
+/// A function that answers an [`AddressQuery`].
 pub(super) type FetchAddresses =
-    for<'a> fn(Context<'a>, &'a Name, Rtype) -> BoxFuture<'a, Result<Addresses, Failure>>;
+    for<'a> fn(Context<'a>, AddressQuery) -> BoxFuture<'a, Result<Fetched, Failure>>;
 
 /// What an iteration passes to the queries that it makes.
 #[derive(Clone, Copy)]
 pub(super) struct Context<'a> {
     pub(super) iterator: &'a IterativeResolver,
-    pub(super) budget: &'a Budget,
+    pub(super) state: &'a QuestionState,
     /// The zones that are waiting for this iteration to find their name servers' addresses. Empty
     /// for a client's own question. Used to detect dependency loops and to limit nesting.
     pub(super) dependent_zones: &'a [Name],
@@ -48,6 +64,9 @@ pub(crate) struct IterativeResolver {
     pub(super) policy: AddressPolicy,
     pub(super) minimise: bool,
     pub(super) ttl: TtlBounds,
+    /// A permit for each question whose background work may run.
+    pub(super) background_tasks: Arc<Semaphore>,
+    pub(crate) clock: Arc<dyn Clock>,
     pub(super) tracer: Tracer,
 }
 
@@ -58,23 +77,47 @@ impl IterativeResolver {
         clock: Arc<dyn Clock>,
         tracer: Tracer,
     ) -> Self {
-        let infra_cache =
-            Arc::new(InfraCache::new(Share::Servers.of(settings.cache_bytes), clock.clone()));
+        let infra_cache = Arc::new(InfraCache::new(settings.cache_bytes, clock.clone()));
         Self {
             delegations: DelegationCache::new(settings, clock.clone()),
             addresses: TtlCache::new(Share::Addresses.of(settings.cache_bytes), clock.clone()),
-            sender: Sender::new(transport, infra_cache.clone(), clock, tracer.clone()),
+            sender: Sender::new(transport, infra_cache.clone(), clock.clone(), tracer.clone()),
             infra_cache,
             policy: settings.addresses,
             minimise: settings.qname_minimisation,
             ttl: settings.ttl,
+            background_tasks: Arc::new(Semaphore::new(limits::BACKGROUND_TASKS)),
+            clock,
             tracer,
         }
     }
 
+    /// Returns the types of address that may be queried, the more promising one first.
+    pub(super) fn address_types(&self) -> impl Iterator<Item = Rtype> + use<> {
+        let mut types = [(self.policy.ipv4, Rtype::A), (self.policy.ipv6, Rtype::AAAA)];
+        if self.infra_cache.is_family_down(false) && !self.infra_cache.is_family_down(true) {
+            types.reverse();
+        }
+        types.into_iter().filter_map(|(is_enabled, rtype)| is_enabled.then_some(rtype))
+    }
+
+    pub(super) fn cache_addresses(&self, server: &Name, rtype: Rtype, found: &Addresses, ttl: u32) {
+        let bytes = server.wire().len() + size_of_val(&**found);
+        self.addresses.insert((server.clone(), rtype), found.clone(), ttl, bytes);
+    }
+
     /// Returns what the referral to `zone` said about its DS records, without validating it.
-    pub(crate) fn ds_from_referral(&self, zone: &Name) -> Option<LookupResult> {
-        self.delegations.ds_from_referral(zone)
+    pub(crate) fn ds_from_referral(
+        &self,
+        zone: &Name,
+        state: &QuestionState,
+    ) -> Option<LookupResult> {
+        self.delegations.ds_from_referral(zone, state)
+    }
+
+    /// Returns whether the referral to `zone` had DS records, or `None` if no such referral is known.
+    pub(crate) fn has_ds(&self, zone: &Name, state: &QuestionState) -> Option<bool> {
+        Some(self.delegations.get(zone, state)?.has_ds)
     }
 
     /// Returns the apex of the deepest stub zone that contains `name`.
@@ -84,8 +127,8 @@ impl IterativeResolver {
 
     /// Returns whether `reply` came from the closest known zone for `name`. If it did not, its
     /// records for that name must not be used.
-    pub(crate) fn may_answer(&self, reply: &Reply, name: &Name) -> bool {
-        self.delegations.closest(name).zone == reply.zone
+    pub(crate) fn may_answer(&self, reply: &Reply, name: &Name, state: &QuestionState) -> bool {
+        self.delegations.closest(name, state).zone == reply.zone
     }
 
     pub(crate) fn timeouts(&self) -> u64 {

@@ -119,6 +119,22 @@ impl TrustAnchors {
         })
     }
 
+    /// Returns whether a root key with this tag is trusted: configured or accepted after its
+    /// hold-down, and not revoked.
+    pub(super) fn trusts_root_key(&self, tag: u16) -> bool {
+        let root = Name::root();
+        let Some(anchor) = self.anchors.get(&root) else { return false };
+        let has_tag = |data: &[u8]| Dnskey::parse(data).is_some_and(|key| key.tag() == tag);
+        let tracked = anchor.rollover.lock().tracked_keys();
+        let keys = tracked.iter().map(|data| &data[..]).chain(anchor.keys.iter().map(|key| &**key));
+        let mut keys = keys.filter(|data| has_tag(data)).peekable();
+        // A DS record speaks for its key only while the key itself is not tracked.
+        match keys.peek() {
+            Some(_) => keys.any(|data| anchor.trusts(&root, data)),
+            None => anchor.ds.iter().filter_map(|data| Ds::parse(data)).any(|ds| ds.key_tag == tag),
+        }
+    }
+
     /// Returns those of `keys` that the anchor for `zone` trusts.
     pub(super) fn trusted_keys(&self, zone: &Name, keys: &[Rdata]) -> ZoneKeys {
         let anchor = self.anchors.get(zone);
@@ -182,7 +198,15 @@ impl TrustAnchors {
         *anchor.refresh_at.lock() = Some(now + interval);
     }
 
-    fn state(&self) -> AnchorState {
+    /// Schedules a refresh of the anchor at `zone`, if there is one. Its keys have been restored
+    /// without a query, and rollovers must still be followed.
+    pub(super) fn schedule_refresh(&self, zone: &Name) {
+        if let Some(anchor) = self.anchors.get(zone) {
+            anchor.refresh_at.lock().get_or_insert(self.clock.unix_time() + MIN_REFRESH);
+        }
+    }
+
+    pub(crate) fn state(&self) -> AnchorState {
         AnchorState {
             zones: self.anchors.values().map(|anchor| anchor.rollover.lock().clone()).collect(),
         }

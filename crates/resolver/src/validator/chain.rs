@@ -37,6 +37,16 @@ pub(super) enum KeyEntry {
     NxDomain,
 }
 
+impl KeyEntry {
+    /// Estimates the bytes that the entry for `name` owns on the heap.
+    fn footprint(&self, name: &Name) -> usize {
+        match self {
+            Self::Zone(ZoneStatus::Secure(keys)) => name.wire().len() + keys.footprint(),
+            _ => name.wire().len(),
+        }
+    }
+}
+
 /// The validated answer of a parent zone to a DS query.
 enum DsOutcome {
     /// The data of the DS records.
@@ -78,6 +88,21 @@ impl ChainOfTrust {
         self.key_cache.bytes()
     }
 
+    /// Returns each cached zone with its status and remaining TTL.
+    pub(super) fn cached_zones(&self) -> impl Iterator<Item = (Name, ZoneStatus, u32)> {
+        self.key_cache.iter().filter_map(|(name, entry, ttl)| match entry {
+            KeyEntry::Zone(status) => Some((name, status, ttl)),
+            KeyEntry::NoCut | KeyEntry::NxDomain => None,
+        })
+    }
+
+    /// Restores a zone's saved status, unless the zone has been validated since the start.
+    pub(super) fn restore(&self, zone: Name, status: ZoneStatus, ttl: u32) {
+        let entry = KeyEntry::Zone(status);
+        let bytes = entry.footprint(&zone);
+        self.key_cache.insert_if_absent(zone, entry, ttl.min(self.ttl.max), bytes);
+    }
+
     /// Returns a signature verifier that uses the current time and charges `budget`.
     pub(super) fn verifier<'a>(&self, budget: &'a Budget) -> Verifier<'a> {
         Verifier {
@@ -86,6 +111,19 @@ impl ChainOfTrust {
             accepts_future_signatures: self.accepts_future_signatures,
             budget,
         }
+    }
+
+    /// Returns the deepest zone between `anchor` and `target` whose status is cached.
+    pub(super) fn deepest_cached(
+        &self,
+        target: &Name,
+        anchor: &Name,
+    ) -> Option<(Name, ZoneStatus)> {
+        let mut names = target.ancestors().take_while(|name| name.is_within(anchor));
+        names.find_map(|name| match self.key_cache.get(&name)? {
+            (KeyEntry::Zone(status), _) => Some((name, status)),
+            _ => None,
+        })
     }
 
     /// Returns the status of the zone that contains `target`, which must lie within `anchor`.
@@ -99,12 +137,7 @@ impl ChainOfTrust {
         source: &dyn KeySource,
         budget: &Budget,
     ) -> Result<ZoneStatus, Failure> {
-        let mut known = target.ancestors().take_while(|name| name.is_within(anchor));
-        let deepest = known.find_map(|name| match self.key_cache.get(&name)? {
-            (KeyEntry::Zone(status), _) => Some((name, status)),
-            _ => None,
-        });
-        let (mut current, mut status) = match deepest {
+        let (mut current, mut status) = match self.deepest_cached(target, anchor) {
             Some(deepest) => deepest,
             None => match self.store(anchor, self.anchor_entry(anchor, source, budget).await)? {
                 KeyEntry::Zone(status) => (anchor.clone(), status),
@@ -164,12 +197,8 @@ impl ChainOfTrust {
             Err(failure) if failure.aborts_question() => return Err(failure),
             Err(_) => bogus(Bogus::KeysUnavailable),
         };
-        let key_bytes = match &entry {
-            KeyEntry::Zone(ZoneStatus::Secure(keys)) => keys.footprint(),
-            _ => 0,
-        };
         if self.caches_failures || !matches!(entry, KeyEntry::Zone(ZoneStatus::Bogus(_))) {
-            self.key_cache.insert(name.clone(), entry.clone(), ttl, name.wire().len() + key_bytes);
+            self.key_cache.insert(name.clone(), entry.clone(), ttl, entry.footprint(name));
         }
         if let KeyEntry::Zone(status) = &entry {
             self.tracer.emit(|| Step::ZoneStatus { zone: name.clone(), state: status.to_string() });

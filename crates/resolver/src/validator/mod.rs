@@ -5,6 +5,7 @@
 //! - [`chain`] builds the chain of trust from an anchor down to a zone's keys.
 //! - [`verify`] checks a lookup result with those keys, using [`signature`] for each RRset and
 //!   [`denial`] for NSEC and NSEC3 proofs.
+//! - [`sentinel`] tells a client which root keys are trusted.
 
 mod anchors;
 mod chain;
@@ -13,6 +14,8 @@ pub(crate) mod denial;
 mod ds;
 mod key_source;
 pub(crate) mod rollover;
+mod saved;
+mod sentinel;
 mod signature;
 mod verify;
 
@@ -62,6 +65,29 @@ impl Validator {
         budget: &Budget,
     ) {
         self.chain.refresh_anchor(zone, source, budget).await;
+    }
+
+    /// Returns the zones down to `zone` whose DNSKEY RRsets are not cached, and are needed to
+    /// validate `subject`. `has_ds` says whether the referral to a zone had DS records.
+    ///
+    /// The referrals are not validated yet, so this is a forecast that proves nothing.
+    pub(crate) fn missing_keys(
+        &self,
+        zone: &Name,
+        subject: &Name,
+        has_ds: impl Fn(&Name) -> Option<bool>,
+    ) -> Vec<Name> {
+        let Some(anchor) = self.anchors().above(subject) else { return Vec::new() };
+        let top = match self.chain.deepest_cached(zone, &anchor) {
+            Some((cached, ZoneStatus::Secure(_))) => cached.label_count() + 1,
+            Some((_, ZoneStatus::Insecure(_) | ZoneStatus::Bogus(_))) => return Vec::new(),
+            None => anchor.label_count(),
+        };
+        let cuts = (top..=zone.label_count()).map(|labels| zone.suffix(labels)).filter_map(|cut| {
+            let is_signed = cut == anchor || has_ds(&cut)?;
+            Some((cut, is_signed))
+        });
+        cuts.map_while(|(cut, is_signed)| is_signed.then_some(cut)).collect()
     }
 
     /// Determines the security status of a lookup result. A secure result keeps only the records

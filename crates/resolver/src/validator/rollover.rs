@@ -66,6 +66,11 @@ impl Rollover {
         self.keys.iter().find(|key| key.dnskey == dnskey).map(|key| key.state)
     }
 
+    /// Returns the DNSKEY record data of each tracked key, whatever its state.
+    pub(super) fn tracked_keys(&self) -> Vec<Vec<u8>> {
+        self.keys.iter().filter_map(|key| BASE64.decode(key.dnskey.as_bytes()).ok()).collect()
+    }
+
     /// Marks `key` as revoked. It may be the key that vouched for the pending ones, so their
     /// hold-down starts again (RFC 5011 §2.2).
     pub(super) fn revoke(&mut self, key: &[u8]) {

@@ -49,6 +49,10 @@ impl ZoneKeys {
         parsed.filter(move |(_, key)| key.algorithm == algorithm)
     }
 
+    pub(super) fn data(&self) -> impl Iterator<Item = &Rdata> {
+        self.keys.iter().map(|(_, data)| data)
+    }
+
     pub(super) fn tags(&self) -> Vec<u16> {
         self.keys.iter().map(|(tag, _)| *tag).collect()
     }

@@ -132,8 +132,8 @@ async fn one_delegation_gets_sixteen_address_lookups() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn glueless_delegations_nest_four_deep() {
-    for (depth, outcome) in [(4, "NOERROR 192.0.2.1"), (5, "SERVFAIL EDE 0")] {
+async fn glueless_delegations_nest_ten_deep() {
+    for (depth, outcome) in [(10, "NOERROR 192.0.2.1"), (11, "SERVFAIL EDE 0")] {
         let fixture = Fixture::with([]);
         let mut content = WWW.to_owned();
         for level in 0..depth {
@@ -208,7 +208,7 @@ async fn zones_that_host_each_others_servers_fail_once_and_then_send_nothing() {
     let fixture = Fixture::with([]);
     fixture.net.edit("example", |zone| zone.add("a NS ns.b\nb NS ns.a"));
     let first = fixture.resolve("www.a.example").await;
-    assert_eq!((first.cost.sends, summary(first).as_str()), (4, "SERVFAIL EDE 0"));
+    assert_eq!((first.cost.sends, summary(first).as_str()), (3, "SERVFAIL EDE 0"));
     assert_eq!(fixture.ask("www.a.example").await, "SERVFAIL EDE 13");
     assert_eq!(fixture.resolve("other.a.example").await.cost.sends, 0);
 }
@@ -333,10 +333,10 @@ async fn aliases_times_glueless_servers_times_bogus_data_share_one_budget() {
     }
     let checking_disabled = Options { checking_disabled: true, ..Options::default() };
     let resolution = fixture.resolver.resolve(&question("www.z0.example"), checking_disabled).await;
-    assert_eq!(
-        (fixture.net.take_sent().len(), summary(resolution).as_str()),
-        (200, "SERVFAIL EDE 0")
-    );
+    assert_eq!((resolution.cost.sends, summary(resolution).as_str()), (200, "SERVFAIL EDE 0"));
+    // Merged queries are charged twice and sent once, and the background gets only what is left.
+    sleep_secs(10).await;
+    assert!(fixture.net.take_sent().len() <= 200);
 }
 
 #[tokio::test(start_paused = true)]
@@ -406,7 +406,7 @@ async fn a_question_follows_130_referrals() {
     let resolution = fixture.resolve(&first).await;
     assert_eq!(
         (resolution.outcome, resolution.cost.sends),
-        (Err(odoh_resolver::Limit::Referrals.into()), 130 + 3)
+        (Err(odoh_resolver::Limit::Referrals.into()), 130 + 2)
     );
 }
 
@@ -465,5 +465,37 @@ async fn only_fourteen_proofs_of_a_reply_are_kept() {
         let resolved = fixture.resolver.resolve(&question("www.a.example MX"), unchecked).await;
         let authority = resolved.outcome.unwrap().authority;
         assert_eq!(authority.iter().filter(|record| record.rtype == Rtype::NSEC).count(), 14);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn fetching_keys_in_parallel_adds_nothing_to_a_victims_load() {
+    let absent = lines(100, |n| format!("sub NS x{n}.bank.example."));
+    let few_absent = lines(20, |n| format!("sub NS x{n}.bank.example."));
+    let refusing = lines(80, |n| format!("sub NS n{0}.sub\nn{0}.sub A 198.19.0.{n}", n / 4));
+    for (delegation, most) in [(absent, 5), (few_absent, 13), (refusing, 32)] {
+        let attacker = Zone::new("a.example", &delegation).signed(Denial::Nsec);
+        let fixture = Fixture::with([attacker, Zone::new("bank.example", WWW)]);
+        fixture
+            .net
+            .edit("a.example", |zone| zone.extend([Key::generate().ds(&name("sub.a.example"))]));
+        let mut victims: Vec<_> = (0..80).map(|last| [198, 19, 0, last].into()).collect();
+        victims.push(fixture.net.server_of("bank.example"));
+        victims.iter().for_each(|victim| fixture.net.delay(*victim, Duration::from_millis(10)));
+        assert_eq!(fixture.ask("www.sub.a.example").await, "SERVFAIL EDE 0");
+        sleep_secs(10).await;
+        let sent = fixture.net.take_sent();
+        assert_eq!(sent.iter().filter(|sent| victims.contains(&sent.server)).count(), most);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn lookups_in_the_background_stay_within_the_nxns_limit() {
+    for _ in 0..10 {
+        let fixture = with_victim_zone(&lines(100, |n| format!("sub NS x{n}.bank.example.")));
+        fixture.net.add(Zone::new("sub.a.example", WWW));
+        assert_eq!(fixture.ask("www.sub.a.example").await, "NOERROR 192.0.2.1");
+        sleep_secs(10).await;
+        assert_eq!(fixture.take_questions_to(fixture.net.server_of("bank.example")).len(), 4);
     }
 }

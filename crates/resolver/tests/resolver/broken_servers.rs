@@ -10,14 +10,7 @@ use odoh_resolver::{Options, Protocol, Resolver, Settings, Transport};
 use odoh_testnet::{Denial, Internet, Zone, question, records};
 use odoh_wire::{Flags, Message, Rcode, Rtype};
 
-use crate::fixture::{Fixture, WWW, lines, sleep_secs, summary};
-
-const FOUND: &str = "NOERROR 192.0.2.1";
-const WILDCARD: &str = "* A 192.0.2.1";
-
-fn empty_reply(rcode: Rcode, reply: Message) -> Message {
-    Message { rcode, answer: vec![], authority: vec![], additional: vec![], ..reply }
-}
+use crate::fixture::{FOUND, Fixture, WILDCARD, WWW, empty_reply, lines, sleep_secs, summary};
 
 /// Asks for twenty new names, which must all resolve, and counts the queries that `server` gets.
 async fn queries_for_twenty_names(fixture: &Fixture, server: IpAddr) -> usize {
@@ -30,7 +23,7 @@ async fn queries_for_twenty_names(fixture: &Fixture, server: IpAddr) -> usize {
 #[tokio::test(start_paused = true)]
 async fn lack_of_edns_is_remembered_only_for_an_unsigned_zone() {
     for (fixture, queries) in
-        [(Fixture::unsigned(WILDCARD), 1), (Fixture::signed(Denial::Nsec, WILDCARD), 2)]
+        [(Fixture::unsigned(WILDCARD), 1), (Fixture::signed(Denial::Nsec, WILDCARD), 3)]
     {
         fixture.net.tamper(fixture.server(), |sent, reply| match sent.query.edns {
             Some(_) => {
@@ -112,7 +105,7 @@ async fn an_alias_at_a_minimised_name_is_not_followed() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn each_kind_of_lame_server_is_asked_once() {
+async fn each_kind_of_lame_server_is_measured_once_and_asked_once() {
     let kinds: [fn(Message) -> Message; 4] = [
         |reply| empty_reply(Rcode::REFUSED, reply),
         |reply| Message {
@@ -131,7 +124,7 @@ async fn each_kind_of_lame_server_is_asked_once() {
         let fixture = Fixture::unsigned(WILDCARD);
         fixture.net.add_server("a.example");
         fixture.net.tamper(fixture.server(), move |_, reply| Some(lame(reply)));
-        assert!(queries_for_twenty_names(&fixture, fixture.server()).await <= 1);
+        assert!(queries_for_twenty_names(&fixture, fixture.server()).await <= 2);
     }
 }
 
@@ -200,6 +193,8 @@ async fn a_broken_address_family_is_soon_tried_last_in_new_zones_too() {
         .edit("example", |zone| zone.add(&lines(40, |n| format!("ns.z{n} AAAA 2001:db8::1:{n}"))));
     for number in 0..40 {
         assert_eq!(fixture.ask(&format!("www.z{number}.example")).await, FOUND);
+        // No question waits for a lost query's time-out, so let it pass here.
+        sleep_secs(1).await;
     }
     assert!(fixture.net.take_sent().iter().filter(|sent| sent.server.is_ipv6()).count() <= 4);
 }
@@ -274,7 +269,7 @@ async fn what_was_learnt_about_a_server_is_forgotten_after_900_seconds() {
         Some(_) => Some(empty_reply(Rcode::NOTIMP, reply)),
         None => Some(reply),
     });
-    for (wait, name, queries) in [(0, "first", 2), (899, "second", 1), (2, "third", 2)] {
+    for (wait, name, queries) in [(0, "first", 3), (899, "second", 1), (2, "third", 3)] {
         sleep_secs(wait).await;
         assert_eq!(fixture.ask(&format!("{name}.a.example")).await, FOUND);
         assert_eq!(fixture.take_questions_to(fixture.server()).len(), queries);
@@ -344,4 +339,68 @@ async fn behind_a_firewall_the_network_is_blamed_although_the_root_has_26_addres
         let resolved = resolver.resolve(&question("www.a.example"), Options::default()).await;
         assert_eq!(summary(resolved), "SERVFAIL EDE 23");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_drops_some_names_still_gets_the_others() {
+    for has_answered in [true, false] {
+        let fixture = Fixture::unsigned(WILDCARD);
+        fixture.net.tamper(fixture.server(), |sent, reply| {
+            (!sent.question.name.to_string().starts_with("bad")).then_some(reply)
+        });
+        if has_answered {
+            assert_eq!(fixture.ask("first.a.example").await, FOUND);
+        }
+        // These fill the zone's share of the queries in flight several times over.
+        for number in 0..3_000 {
+            let resolver = fixture.resolver.clone();
+            let asked = question(&format!("bad{number}.a.example"));
+            tokio::spawn(async move { resolver.resolve(&asked, Options::default()).await });
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        // A server that has never answered is held down, but only for a moment.
+        sleep_secs((!has_answered).into()).await;
+        assert_eq!(fixture.ask("good.a.example").await, FOUND);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_live_server_is_found_among_twelve_that_do_not_exist() {
+    // Among many absent servers under one domain, the one under another is looked up early.
+    for (absent, domain) in [(12, "host"), (30, "gone")] {
+        for _ in 0..10 {
+            let fixture = Fixture::with([]);
+            let address = fixture.net.host(Zone::new("a.example", WWW));
+            fixture.net.add(Zone::new("host.example", &format!("dns A {address}")));
+            let servers = lines(absent, |n| format!("a NS x{n}.{domain}")) + "a NS dns.host";
+            fixture.net.edit("example", |zone| zone.add(&servers));
+            assert_eq!(fixture.ask("www.a.example").await, FOUND);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_live_server_is_found_after_twenty_lame_or_a_thousand_glueless_ones() {
+    let lame = lines(28, |n| format!("a NS a{n}.a\na{n}.a A 198.19.0.{n}"));
+    let glueless = lines(1_000, |n| format!("a NS a{n}.gone"));
+    for others in [lame, glueless] {
+        let fixture = Fixture::with([]);
+        (0..28).for_each(|last| fixture.net.restore([198, 19, 0, last].into()));
+        fixture.net.edit("example", |zone| zone.add(&others));
+        fixture.net.add(Zone::new("a.example", WWW));
+        assert_eq!(fixture.ask("www.a.example").await, FOUND);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn hints_that_only_know_the_roots_servers_are_enough() {
+    let mut fixture = Fixture::unsigned(WWW);
+    let hint = IpAddr::from([198, 19, 0, 1]);
+    fixture.net.serve_from(".", hint);
+    fixture.net.tamper(hint, |sent, reply| {
+        let is_priming = sent.question == question(". NS");
+        Some(if is_priming { reply } else { empty_reply(Rcode::REFUSED, reply) })
+    });
+    fixture.restart(|settings| settings.root_hints = vec![hint]);
+    assert_eq!(fixture.ask("www.a.example").await, FOUND);
 }

@@ -108,7 +108,7 @@ async fn the_root_never_sees_more_than_a_top_level_label() {
     assert_eq!(fixture.ask("secret.printer.corp").await, "NXDOMAIN AD");
     assert_eq!(
         fixture.take_questions_to(fixture.net.server_of(".")),
-        [". NS", "corp. A", ". DNSKEY"]
+        ["corp. A", ". DNSKEY", ". NS"]
     );
 }
 

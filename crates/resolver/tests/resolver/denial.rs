@@ -1,6 +1,7 @@
 //! Denial of existence: valid NSEC and NSEC3 proofs, and valid ones replayed for the wrong
 //! question.
 
+use data_encoding::BASE32_DNSSEC;
 use odoh_testnet::{Denial, name, records};
 use odoh_wire::{Message, Rcode, Record, Rrset, Rtype};
 
@@ -178,4 +179,41 @@ async fn over_150_iterations_is_insecure_without_a_hash_but_only_if_signed() {
     assert_eq!((costly.cost.nsec3_hashes, summary(costly).as_str()), (0, "NXDOMAIN EDE 27"));
     fixture.tamper_with("other.a.example", |reply| reply.authority.truncate(3));
     assert_eq!(fixture.ask("other.a.example").await, "SERVFAIL EDE 10");
+}
+
+/// Returns an NSEC3 record for `www.a.example` that lists only TXT. It ends one after the name's
+/// hash.
+fn minimal_nsec3(fixture: &Fixture) -> String {
+    let honest = fixture.net.honest_reply("a.example", "www.a.example MX").authority;
+    let owner = &honest.iter().find(|record| record.rtype == Rtype::NSEC3).unwrap().name;
+    let mut hash = BASE32_DNSSEC.decode(owner.labels().next().unwrap()).unwrap();
+    let start = BASE32_DNSSEC.encode(&hash);
+    hash[19] += 1;
+    format!("{start}.a.example. NSEC3 1 0 0 - {} TXT", BASE32_DNSSEC.encode(&hash))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_denial_of_a_single_name_is_not_reused_for_other_types() {
+    let nsec3 = fixture_with(Denial::NSEC3);
+    let minimal = minimal_nsec3(&nsec3);
+    for (fixture, denial) in [
+        (fixture_with(Denial::Nsec), r"www.a.example. NSEC \000.www.a.example. TXT"),
+        (fixture_with(Denial::Nsec), r"www.a.example. NSEC www\000.a.example. TXT"),
+        (nsec3, &minimal),
+    ] {
+        deny_with(&fixture, "www.a.example AAAA", Rcode::NOERROR, denial);
+        assert_eq!(fixture.ask("www.a.example AAAA").await, "NOERROR AD", "{denial}");
+        assert_eq!(fixture.resolve("www.a.example AAAA").await.cost.sends, 0);
+        assert_eq!(fixture.ask("www.a.example").await, "NOERROR AD 192.0.2.1", "{denial}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_nxdomain_for_a_single_name_is_not_reused_for_other_types_or_names() {
+    let fixture = Fixture::signed(Denial::Nsec, "www A 192.0.2.1\nhost.www A 192.0.2.2");
+    let denial = r"a.example. NSEC www\000.a.example. SOA NS";
+    deny_with(&fixture, "www.a.example AAAA", Rcode::NXDOMAIN, denial);
+    assert_eq!(fixture.ask("www.a.example AAAA").await, "NXDOMAIN AD");
+    assert_eq!(fixture.ask("www.a.example").await, "NOERROR AD 192.0.2.1");
+    assert_eq!(fixture.ask("host.www.a.example").await, "NOERROR AD 192.0.2.2");
 }

@@ -1,15 +1,57 @@
 //! A resolver on a simulated network, and helpers that the tests share.
 
-use std::net::IpAddr;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
-use odoh_resolver::{Failure, Options, Resolution, Resolver, Settings};
+use futures_util::future::BoxFuture;
+use odoh_resolver::{Failure, Options, Protocol, Resolution, Resolver, Settings, Transport};
 use odoh_testnet::{Denial, Internet, Zone, question};
 use odoh_wire::{Answer, Message, Rcode, Rtype};
+use parking_lot::Mutex;
+use tokio::time::Instant;
 
 /// Zone text for the address record that most tests look up.
 pub(crate) const WWW: &str = "www A 192.0.2.1";
+/// Zone text that gives every name that address.
+pub(crate) const WILDCARD: &str = "* A 192.0.2.1";
+/// The outcome of looking that address up in an unsigned zone.
+pub(crate) const FOUND: &str = "NOERROR 192.0.2.1";
+
+/// What happens to a TCP connection.
+#[derive(Clone, Copy)]
+pub(crate) enum Tcp {
+    Works,
+    Refused,
+    Dropped,
+}
+
+/// A transport whose local address can change, and whose TCP may not work.
+pub(crate) struct Machine {
+    net: Arc<Internet>,
+    tcp: Tcp,
+    pub(crate) address: Mutex<IpAddr>,
+}
+
+impl Transport for Machine {
+    fn exchange<'a>(
+        &'a self,
+        server: SocketAddr,
+        protocol: Protocol,
+        query: &'a Message,
+    ) -> BoxFuture<'a, io::Result<Message>> {
+        match (protocol, self.tcp) {
+            (Protocol::Udp, _) | (_, Tcp::Works) => self.net.exchange(server, protocol, query),
+            (_, Tcp::Refused) => Box::pin(async { Err(io::ErrorKind::ConnectionRefused.into()) }),
+            (_, Tcp::Dropped) => Box::pin(std::future::pending()),
+        }
+    }
+
+    fn source_address(&self, _: SocketAddr) -> Option<IpAddr> {
+        Some(*self.address.lock())
+    }
+}
 
 /// A simulated network, and a resolver that uses it.
 pub(crate) struct Fixture {
@@ -43,6 +85,15 @@ impl Fixture {
         self.resolver = Resolver::new(&settings, self.net.clone(), self.net.clone()).into();
     }
 
+    /// Replaces the resolver with one that has empty caches and runs on the returned machine.
+    pub(crate) fn restart_with(&mut self, tcp: Tcp) -> Arc<Machine> {
+        let address = Mutex::new([192, 0, 2, 1].into());
+        let machine = Arc::new(Machine { net: self.net.clone(), tcp, address });
+        self.resolver =
+            Resolver::new(&self.net.settings(), machine.clone(), self.net.clone()).into();
+        machine
+    }
+
     /// Returns the address of the first server of `a.example`.
     pub(crate) fn server(&self) -> IpAddr {
         self.net.server_of("a.example")
@@ -64,7 +115,16 @@ impl Fixture {
     }
 
     pub(crate) async fn resolve(&self, asked: &str) -> Resolution {
-        self.resolver.resolve(&question(asked), Options::default()).await
+        let resolution = self.resolver.resolve(&question(asked), Options::default()).await;
+        // Let the background work start, so that its queries are not taken for the next question's.
+        tokio::task::yield_now().await;
+        resolution
+    }
+
+    /// Does what [`ask`](Self::ask) does, and also returns the milliseconds on the simulated clock.
+    pub(crate) async fn ask_timed(&self, asked: &str) -> (String, u128) {
+        let started = Instant::now();
+        (self.ask(asked).await, started.elapsed().as_millis())
     }
 
     /// Resolves `NAME [TYPE]`, and returns the outcome as [`describe`] formats it.
@@ -92,6 +152,11 @@ pub(crate) fn describe(answer: Answer) -> String {
     words.extend(answer.records.iter().filter(|r| r.rtype != Rtype::RRSIG).map(|r| r.data_text()));
     words.extend(answer.error.map(|error| format!("EDE {}", error.code.0)));
     words.join(" ")
+}
+
+/// Returns `reply` with another response code, and without records.
+pub(crate) fn empty_reply(rcode: Rcode, reply: Message) -> Message {
+    Message { rcode, answer: vec![], authority: vec![], additional: vec![], ..reply }
 }
 
 pub(crate) async fn sleep_secs(seconds: u64) {

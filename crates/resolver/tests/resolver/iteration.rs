@@ -20,9 +20,8 @@ async fn nothing_is_sent_until_asked_and_each_zone_sees_one_more_label() {
     let sent = fixture.net.take_sent();
     let asked: Vec<_> =
         sent.iter().map(|s| format!("{} {}", s.question.name, s.question.rtype)).collect();
-    let iteration =
-        [". NS", "example. A", "a.example. A", "deep.a.example. A", "www.deep.a.example. MX"];
-    assert_eq!(asked, [&iteration[..], &[". DNSKEY", "example. DNSKEY"]].concat());
+    let iteration = ["example. A", "a.example. A", "deep.a.example. A", "www.deep.a.example. MX"];
+    assert_eq!(asked, [&iteration[..], &[". DNSKEY", "example. DNSKEY", ". NS"]].concat());
     for query in sent.into_iter().map(|sent| sent.query) {
         let edns = query.edns.unwrap();
         assert_eq!((query.flags, edns.udp_size, edns.dnssec_ok), (Flags::CD, 1232, true));

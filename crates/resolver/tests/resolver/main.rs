@@ -3,13 +3,17 @@
 #![cfg(test)]
 
 mod attacks;
+mod broken_replies;
 mod broken_servers;
 mod caching;
+mod cookies;
 mod denial;
 mod dnssec;
 mod fixture;
 mod iteration;
 mod rollover;
 mod root_files;
+mod saved_state;
 mod spoofing;
 mod stub_validator;
+mod waiting_time;

@@ -2,8 +2,8 @@
 
 use std::sync::{Arc, Mutex};
 
-use odoh_resolver::AnchorState;
-use odoh_testnet::{Denial, Key};
+use odoh_resolver::{AnchorState, Options};
+use odoh_testnet::{Denial, Key, Zone, question};
 use odoh_wire::Record;
 use tokio::task::JoinHandle;
 
@@ -100,4 +100,57 @@ async fn a_revocation_must_be_self_signed_and_revoking_the_last_key_fails_closed
     rollover.publish_root_keys(&[&attacker_key, &old.revoked()], &[], 1).await;
     rollover.publish_root_keys(&[&old], &[], 0).await;
     assert_eq!(rollover.restart_and_ask().await, BOGUS);
+}
+
+/// Returns whether the sentinel labels show `key` as trusted. The two labels must agree.
+async fn sentinel_trusts(fixture: &Fixture, key: &Key) -> bool {
+    let ask = async |claim| {
+        fixture.ask(&format!("root-key-sentinel-{claim}-ta-{:05}.a.example", key.tag())).await
+    };
+    match (ask("is").await.as_str(), ask("not").await.as_str()) {
+        (VALID, "SERVFAIL EDE 0") => true,
+        ("SERVFAIL EDE 0", VALID) => false,
+        other => panic!("{other:?}"),
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_root_key_sentinel_follows_a_rollover() {
+    let rollover = RolloverFixture::new().await;
+    rollover.fixture.net.edit("a.example", |zone| zone.add("* A 192.0.2.1"));
+    let old = rollover.first_key.clone();
+    let new = Key::generate();
+    let trusted = async || {
+        [
+            sentinel_trusts(&rollover.fixture, &old).await,
+            sentinel_trusts(&rollover.fixture, &new).await,
+        ]
+    };
+    rollover.publish_root_keys(&[&old], &[&new], 15).await;
+    assert_eq!(trusted().await, [true, false]);
+    sleep_secs(16 * DAY).await;
+    assert_eq!(trusted().await, [true, true]);
+    rollover.publish_root_keys(&[&new, &old.revoked()], &[], 1).await;
+    assert_eq!(trusted().await, [false, true]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_sentinel_applies_only_to_a_secure_address_query_with_an_exact_label() {
+    let zone = |apex| Zone::new(apex, "* A 192.0.2.1");
+    let fixture = Fixture::with([zone("a.example").signed(Denial::Nsec), zone("b.example")]);
+    let tag = fixture.net.edit(".", |root| root.keys[0].tag());
+    let false_claim = format!("root-key-sentinel-not-ta-{tag:05}");
+    for (asked, expected) in [
+        (format!("{false_claim}.a.example AAAA"), "SERVFAIL EDE 0"),
+        (format!("{false_claim}.a.example TXT"), "NOERROR AD"),
+        (format!("{false_claim}.b.example"), "NOERROR 192.0.2.1"),
+        (format!("www.{false_claim}.a.example"), VALID),
+        (format!("root-key-sentinel-not-ta-{tag:06}.a.example"), VALID),
+        ("root-key-sentinel-is-ta-99999.a.example".into(), "SERVFAIL EDE 0"),
+    ] {
+        assert_eq!(fixture.ask(&asked).await, expected, "{asked}");
+    }
+    let unchecked = Options { checking_disabled: true, ..Options::default() };
+    let asked = question(&format!("{false_claim}.a.example"));
+    assert!(fixture.resolver.resolve(&asked, unchecked).await.outcome.is_ok());
 }

@@ -111,3 +111,13 @@ async fn an_outage_keeps_the_forwarders_extended_error() {
         assert_eq!(check(&fixture, "www.a.example", altered, &fail).await, "SERVFAIL EDE 23");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_root_key_sentinel_reports_the_stub_validators_own_anchor() {
+    let fixture = fixture(Denial::Nsec);
+    let tag = fixture.net.edit(".", |root| root.keys[0].tag());
+    for (claim, expected) in [("is", "NOERROR AD"), ("not", "SERVFAIL EDE 0")] {
+        let asked = format!("root-key-sentinel-{claim}-ta-{tag:05}.wild.a.example");
+        assert!(check(&fixture, &asked, ".", &|_| {}).await.starts_with(expected));
+    }
+}

@@ -1,10 +1,12 @@
-//! Keeps the answer cache across restarts. The file is read and written on a blocking thread, while
-//! queries are served.
+//! Keeps the answer cache across restarts, and with it what a recursive resolver has learnt. The
+//! files are read and written on a blocking thread, while queries are served.
 
-mod format;
+mod answers;
+mod envelope;
+mod infrastructure;
 
 use std::fs::File;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind, Write};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,9 +19,7 @@ use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::clock::Timestamp;
 use crate::lists::file::checksum;
-use format::{Header, LoadError};
-
-const NAME: &str = "cache.bin";
+use envelope::{FileKind, Header, LoadError};
 
 /// The shortest time between saves, so that a `save_every` of zero does not keep a core busy.
 const MIN_INTERVAL: Duration = Duration::from_secs(1);
@@ -37,21 +37,21 @@ pub struct CacheFile {
 
 impl CacheFile {
     /// Starts a task that loads the file, then saves it at intervals and when the daemon stops. If
-    /// saving is turned off, deletes the file that an earlier run has left instead.
+    /// saving is turned off, deletes the files that an earlier run has left instead.
     pub fn start<U: Upstream>(self, service: &Arc<Service<U>>, running: &Running) {
         if !service.fixed.persist.unwrap_or(self.on_by_default) {
-            return match self.state.remove(NAME) {
-                Ok(true) => tracing::info!("cache.persist is off, so the saved cache is deleted"),
-                Ok(false) => {}
-                Err(error) => tracing::debug!("{error}"),
-            };
+            return self.remove();
         }
-        let persister = Arc::new(Persister { file: self, service: service.clone() });
+        let mut persister = Persister { file: self, service: service.clone(), too_new: Vec::new() };
         let interval = service.fixed.save_every.max(MIN_INTERVAL);
         let tasks = running.tasks().clone();
         running.tasks().spawn_with_cleanup(async move {
-            let loader = persister.clone();
-            let mut keeps_saving = run_blocking(move || loader.load()).await;
+            let persister = run_blocking(move || {
+                persister.load();
+                Arc::new(persister)
+            })
+            .await;
+            let mut keeps_saving = true;
             while keeps_saving {
                 // When the daemon stops, the wait ends early and one last save follows.
                 keeps_saving = timeout(interval, tasks.stopping()).await.is_err();
@@ -60,56 +60,97 @@ impl CacheFile {
             }
         });
     }
+
+    fn remove(&self) {
+        for FileKind { name, .. } in [answers::FILE, infrastructure::FILE] {
+            match self.state.remove(name) {
+                Ok(true) => tracing::info!("cache.persist is off, so the saved {name} is deleted"),
+                Ok(false) => {}
+                Err(error) => tracing::debug!("{error}"),
+            }
+        }
+    }
 }
 
-/// Copies answers between a service's cache and its file.
+/// Copies entries between a service's caches and their files.
 struct Persister<U> {
     file: CacheFile,
     service: Arc<Service<U>>,
+    /// The names of the files that a newer release has written, which may not be overwritten.
+    too_new: Vec<&'static str>,
 }
 
 impl<U: Upstream> Persister<U> {
-    /// Returns the header that a file saved now would have.
-    fn header(&self) -> Header {
-        let settings = self.file.provenance.clone() + &self.service.settings().cache_fingerprint;
+    /// Returns the header for content that depends on the provenance and on `further_settings`.
+    fn header(&self, further_settings: &str) -> Header {
+        let settings = self.file.provenance.clone() + further_settings;
         Header { settings_checksum: checksum(settings.as_bytes()), time: SystemClock.unix_time() }
     }
 
-    /// Loads the file, and returns whether it may be overwritten. A newer release's file may not.
-    fn load(&self) -> bool {
-        let service = &self.service;
-        let path = self.file.state.path(NAME);
+    fn load(&mut self) {
+        let service = self.service.clone();
+        if let Some(resolver) = service.upstream.resolver() {
+            let header = self.header("");
+            let read = |file| infrastructure::read(file, header, resolver);
+            if let Some(count) = self.read(infrastructure::FILE, read) {
+                tracing::info!("loaded {count} delegations, keys and name servers");
+            }
+        }
         let settings = service.settings();
+        let header = self.header(&settings.cache_fingerprint);
         let restore = |lookup, entry| {
             // A reload during the load may have made the file's answers invalid.
             if service.settings().is_cache_compatible(&settings) {
                 service.cache.restore(lookup, entry);
             }
         };
-        let opened = File::open(&path).map_err(LoadError::Io);
-        match opened.and_then(|file| format::read(file, self.header(), Timestamp::now(), restore)) {
-            Ok(count) => tracing::info!("loaded {count} cached answers"),
+        let read = |file| answers::read(file, header, Timestamp::now(), restore);
+        if let Some(count) = self.read(answers::FILE, read) {
+            tracing::info!("loaded {count} cached answers");
+        }
+    }
+
+    /// Opens a file for `read`, and returns the number of entries loaded. A failure is logged.
+    fn read(
+        &mut self,
+        kind: FileKind,
+        read: impl FnOnce(File) -> Result<usize, LoadError>,
+    ) -> Option<usize> {
+        let path = self.file.state.path(kind.name);
+        match File::open(&path).map_err(LoadError::Io).and_then(read) {
+            Ok(count) => return Some(count),
             Err(LoadError::Io(error)) if error.kind() == ErrorKind::NotFound => {}
             Err(problem) => {
                 tracing::warn!("{} is not loaded: {problem}", path.display());
-                return !matches!(problem, LoadError::TooNew(_));
+                if matches!(problem, LoadError::TooNew(_)) {
+                    self.too_new.push(kind.name);
+                }
             }
         }
-        true
+        None
     }
 
     fn save(&self) {
         let cache = &self.service.cache;
-        let header = self.header();
+        let header = self.header(&self.service.settings().cache_fingerprint);
         let now = Timestamp::now();
-        if cache.take_change()
-            && let Err(error) = self
-                .file
-                .state
-                .save_stream(NAME, |out| format::write(out, header, now, cache.iter()))
+        if !cache.take_change() {
+            return;
+        }
+        self.write(answers::FILE, |out| answers::write(out, header, now, cache.iter()));
+        if let Some(resolver) = self.service.upstream.resolver() {
+            let header = self.header("");
+            self.write(infrastructure::FILE, |out| infrastructure::write(out, header, resolver));
+        }
+    }
+
+    /// Replaces a file. After a failure, the next save tries again.
+    fn write(&self, kind: FileKind, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) {
+        if !self.too_new.contains(&kind.name)
+            && let Err(error) = self.file.state.save_stream(kind.name, write)
         {
             tracing::warn!("the cache is not saved: {error}");
-            cache.note_change();
+            self.service.cache.note_change();
         }
     }
 }
@@ -117,10 +158,5 @@ impl<U: Upstream> Persister<U> {
 /// Counts a file's answers for the fuzzer. The settings and the time are taken from the file's own
 /// header, so those checks always pass.
 pub(crate) fn count_answers(file: &[u8]) -> Option<usize> {
-    let (settings_checksum, rest) = file.get(format::HEADER_OFFSET..)?.split_first_chunk()?;
-    let header = Header {
-        settings_checksum: u32::from_be_bytes(*settings_checksum),
-        time: u64::from_be_bytes(*rest.first_chunk()?),
-    };
-    format::read(std::io::Cursor::new(file), header, Timestamp::now(), |_, _| {}).ok()
+    answers::read(io::Cursor::new(file), Header::peek(file)?, Timestamp::now(), |_, _| {}).ok()
 }

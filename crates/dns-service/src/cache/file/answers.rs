@@ -1,58 +1,23 @@
-//! The format of `cache.bin`. Numbers are big-endian. Every future version must keep the magic and
-//! the version at the start, and the checksum at the end.
+//! The content of `cache.bin`, inside its [envelope](super::envelope). Numbers are big-endian.
 //!
 //! ```text
-//! "ODOHCACH"  version: u32  settings checksum: u32  saved at: u64
 //! each answer:  age: u32  DO: u8  CD: u8  length: u32  a DNS reply
-//! a CRC-32 of all before it: u32
 //! ```
 
-use std::io::{self, BufRead, BufReader, Read, Seek, Write};
+use std::io::{self, BufRead, Read, Seek, Write};
 use std::sync::Arc;
 
-use flate2::{CrcReader, CrcWriter};
 use odoh_wire::{Answer, MAX_MESSAGE_SIZE, Message};
 
+use super::envelope::{FileKind, Header, LoadError, field};
 use crate::answer::upstream::Lookup;
 use crate::cache::memory::Entry;
 use crate::clock::Timestamp;
 
-const MAGIC: [u8; 8] = *b"ODOHCACH";
-const VERSION: u32 = 1;
-pub(super) const HEADER_OFFSET: usize = MAGIC.len() + size_of_val(&VERSION);
-const CHECKSUM_BYTES: u64 = 4;
+pub(super) const FILE: FileKind = FileKind { name: "cache.bin", magic: *b"ODOHCACH", version: 1 };
+
 /// The largest DNS message, plus room for its OPT record.
 const MAX_REPLY_BYTES: usize = MAX_MESSAGE_SIZE + 1_024;
-
-/// The header fields that decide whether a file's answers can be used, and how old they are.
-#[derive(Clone, Copy)]
-pub(super) struct Header {
-    /// A checksum of the settings under which the answers were fetched.
-    pub(super) settings_checksum: u32,
-    /// Seconds since 1970.
-    pub(super) time: u64,
-}
-
-/// The reason why a cache file is not loaded.
-#[derive(Debug, thiserror::Error)]
-pub(super) enum LoadError {
-    #[error("it is damaged")]
-    Damaged,
-    #[error("it has format version {0}, from a newer release, and is left as it is")]
-    TooNew(u32),
-    #[error("it was saved under other settings")]
-    OtherSettings,
-    #[error("the clock has been set back since it was saved, so its answers' age is unknown")]
-    FromTheFuture,
-    #[error("{0}")]
-    Io(io::Error),
-}
-
-impl From<io::Error> for LoadError {
-    fn from(error: io::Error) -> Self {
-        if error.kind() == io::ErrorKind::UnexpectedEof { Self::Damaged } else { Self::Io(error) }
-    }
-}
 
 /// Writes a cache file with the entries that are fresh or may still be served stale.
 pub(super) fn write(
@@ -61,20 +26,17 @@ pub(super) fn write(
     now: Timestamp,
     entries: impl Iterator<Item = (Lookup, Arc<Entry>)>,
 ) -> io::Result<()> {
-    let mut out = CrcWriter::new(out);
-    let provenance = header.settings_checksum.to_be_bytes();
-    let time = header.time.to_be_bytes();
-    out.write_all(&[&MAGIC[..], &VERSION.to_be_bytes(), &provenance, &time].concat())?;
-    for (lookup, entry) in entries.filter(|(_, entry)| entry.freshness(now).is_some()) {
-        let reply = entry.answer.to_reply(&lookup.question);
-        // Round the age up, so that a restart never extends a TTL.
-        out.write_all(&entry.age(now).saturating_add(1).to_be_bytes())?;
-        out.write_all(&[lookup.dnssec_ok.into(), lookup.checking_disabled.into()])?;
-        out.write_all(&(reply.len() as u32).to_be_bytes())?;
-        out.write_all(&reply)?;
-    }
-    let checksum = out.crc().sum();
-    out.write_all(&checksum.to_be_bytes())
+    FILE.write(out, header, |out| {
+        for (lookup, entry) in entries.filter(|(_, entry)| entry.freshness(now).is_some()) {
+            let reply = entry.answer.to_reply(&lookup.question);
+            // Round the age up, so that a restart never extends a TTL.
+            out.write_all(&entry.age(now).saturating_add(1).to_be_bytes())?;
+            out.write_all(&[lookup.dnssec_ok.into(), lookup.checking_disabled.into()])?;
+            out.write_all(&(reply.len() as u32).to_be_bytes())?;
+            out.write_all(&reply)?;
+        }
+        Ok(())
+    })
 }
 
 /// Verifies the checksum, then passes each usable answer to `take`, and returns their number.
@@ -85,18 +47,7 @@ pub(super) fn read(
     now: Timestamp,
     mut take: impl FnMut(Lookup, Entry),
 ) -> Result<usize, LoadError> {
-    let mut input = BufReader::new(verify_checksum(file)?);
-    match (field(&mut input)?, u32::from_be_bytes(field(&mut input)?)) {
-        (MAGIC, VERSION) => {}
-        (MAGIC, newer @ VERSION..) => return Err(LoadError::TooNew(newer)),
-        _ => return Err(LoadError::Damaged),
-    }
-    if u32::from_be_bytes(field(&mut input)?) != header.settings_checksum {
-        return Err(LoadError::OtherSettings);
-    }
-    let saved = u64::from_be_bytes(field(&mut input)?);
-    let downtime = header.time.checked_sub(saved).ok_or(LoadError::FromTheFuture)?;
-    let downtime = u32::try_from(downtime).unwrap_or(u32::MAX);
+    let (mut input, downtime) = FILE.open(file, header)?;
     let mut count = 0;
     while !input.fill_buf()?.is_empty() {
         let age = u32::from_be_bytes(field(&mut input)?).saturating_add(downtime);
@@ -110,19 +61,6 @@ pub(super) fn read(
     Ok(count)
 }
 
-/// Verifies the file's checksum, and returns a reader of everything before it.
-fn verify_checksum(mut file: impl Read + Seek) -> Result<impl Read, LoadError> {
-    let length = file.seek(io::SeekFrom::End(0))?.saturating_sub(CHECKSUM_BYTES);
-    file.rewind()?;
-    let mut content = CrcReader::new((&mut file).take(length));
-    io::copy(&mut content, &mut io::sink())?;
-    if content.crc().sum() != u32::from_be_bytes(field(&mut file)?) {
-        return Err(LoadError::Damaged);
-    }
-    file.rewind()?;
-    Ok(file.take(length))
-}
-
 fn read_answer(input: &mut impl Read) -> Result<(Lookup, Answer), LoadError> {
     let [dnssec_ok, checking_disabled] = field(input)?.map(|flag| flag != 0);
     let length = u32::from_be_bytes(field(input)?) as usize;
@@ -134,11 +72,6 @@ fn read_answer(input: &mut impl Read) -> Result<(Lookup, Answer), LoadError> {
     let reply = Message::decode(&reply).map_err(|_| LoadError::Damaged)?;
     let question = reply.question.clone().ok_or(LoadError::Damaged)?;
     Ok((Lookup { question, dnssec_ok, checking_disabled }, Answer::from_reply(reply)))
-}
-
-fn field<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    input.read_exact(&mut bytes).map(|()| bytes)
 }
 
 #[cfg(test)]
