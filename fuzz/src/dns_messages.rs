@@ -15,6 +15,11 @@ pub fn check(input: &[u8]) {
         }
         Err(Rejected::Ignore) => {}
     }
+    // Whatever is taken for a reply must match the query.
+    let query = seed_query();
+    if let Some(Ok(reply)) = Message::decode_reply(input, &query) {
+        assert!(reply.replies_to(&query));
+    }
     let Ok(message) = Message::decode(input) else { return };
     for record in message.answer.iter().chain(&message.authority) {
         let data = &record.data;
@@ -45,10 +50,15 @@ pub fn check(input: &[u8]) {
     }
 }
 
+fn seed_query() -> Message {
+    let edns = Edns::new(true).with_error(Some(&ErrorCode::BLOCKED.because("text")));
+    let edns = edns.with_cookie([7; 24][..].into()).padded(0, 32);
+    Message::query(1, Flags::RD, question("www.a.example"), Some(edns))
+}
+
 /// Returns a query, and replies with many types of record.
 pub fn seeds() -> Vec<Vec<u8>> {
-    let edns = Edns::new(true).with_error(Some(&ErrorCode::BLOCKED.because("text"))).padded(0, 32);
-    let query = Message::query(1, Flags::RD, question("www.a.example"), Some(edns));
+    let query = seed_query();
     let lines = [
         "www.a.example. CNAME b.example.\nb.example. A 192.0.2.1\nb.example. AAAA ::1",
         "a.example. SOA ns.a.example. me.a.example. 1 2 3 4 5\na.example. MX 1 mx.a.example.",

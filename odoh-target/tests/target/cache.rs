@@ -7,6 +7,7 @@ use odoh_wire::{Flags, Rcode};
 use crate::{Fixture, eventually};
 
 const FILE: &str = "state/cache.bin";
+const RESOLVER_FILE: &str = "state/resolver.bin";
 
 /// Lets a target fill and save its cache. Then stops the name servers, so that any later answer
 /// must come from the saved cache.
@@ -39,14 +40,14 @@ async fn the_cache_is_saved_at_intervals_and_deleted_once_switched_off() {
     let fixture = Fixture::with("cache.save_every = '1s'");
     let target = fixture.start();
     target.plain("www.a.example").await;
-    eventually(async || fixture.site.path(FILE).exists()).await;
+    eventually(async || fixture.site.path(RESOLVER_FILE).exists()).await;
     drop(target);
     assert!(fixture.start().stop().contains("loaded 1 cached"));
     fixture.configure("cache.persist = false");
     let target = fixture.start();
     target.plain("www.a.example").await;
     target.stop();
-    assert!(!fixture.site.path(FILE).exists());
+    assert!(!fixture.site.path(FILE).exists() && !fixture.site.path(RESOLVER_FILE).exists());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -72,6 +73,23 @@ async fn a_damaged_or_mismatched_file_is_skipped_with_a_warning() {
     let anchor = fs::read_to_string(fixture.site.path("anchor")).unwrap();
     fixture.site.write("anchor", anchor.replace("a.example", "b.example"));
     assert!(fixture.start().stop().contains("other settings"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_resolvers_file_is_loaded_only_if_intact_and_saved_under_the_same_settings() {
+    let fixture = with_saved_cache().await;
+    let good = fs::read(fixture.site.path(RESOLVER_FILE)).unwrap();
+    for (content, config, expected) in [
+        // The zone's keys, and its server's distance.
+        (&good[..], "", "loaded 2 delegations, keys and name servers"),
+        (&good[1..], "", "resolver.bin is not loaded: it is damaged"),
+        (&good[..], "cache.max_ttl = '1m'", "resolver.bin is not loaded: it was saved under other"),
+    ] {
+        fixture.site.write(RESOLVER_FILE, content);
+        fixture.configure(config);
+        let log = fixture.start().stop();
+        assert!(log.contains(expected), "{log}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
