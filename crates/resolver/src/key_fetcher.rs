@@ -5,7 +5,7 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::pin::pin;
+use std::pin::Pin;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
@@ -42,9 +42,11 @@ impl<'a> KeyFetcher<'a> {
     }
 
     /// Runs `work`, and meanwhile drives the prefetches that it starts.
-    pub(crate) async fn alongside<T>(&self, work: impl Future<Output = T>) -> T {
-        let mut work = pin!(work);
-        poll_fn(|cx| {
+    pub(crate) fn alongside<T>(
+        &self,
+        mut work: Pin<&mut impl Future<Output = T>>,
+    ) -> impl Future<Output = T> {
+        poll_fn(move |cx| {
             let progress = work.as_mut().poll(cx);
             if progress.is_pending() {
                 for (_, fetch) in self.prefetches.lock().iter_mut() {
@@ -57,7 +59,6 @@ impl<'a> KeyFetcher<'a> {
             }
             progress
         })
-        .await
     }
 
     fn prefetched(&self, zone: &Name) -> Option<Shared<Fetch<'a>>> {

@@ -1,6 +1,7 @@
 //! Resolves a question: from the caches if possible, otherwise by iteration and validation.
 
 use std::io::{self, BufRead, Write};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -89,7 +90,7 @@ impl Resolver {
         // No time-out is needed here, because every wait for a server ends at the deadline.
         let outcome = {
             let keys = KeyFetcher::new(&self.iterator, &state);
-            keys.alongside(self.follow_aliases(question, options, &keys)).await
+            keys.alongside(pin!(self.follow_aliases(question, options, &keys))).await
         };
         self.failures.record(question, outcome.as_ref().err().copied());
         let cost = state.budget.cost();

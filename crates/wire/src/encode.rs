@@ -9,6 +9,9 @@ use crate::{Class, Flags, Message, Question, Rcode, Record};
 /// all of them, so the limit keeps a huge record set from taking quadratic time.
 const MAX_COMPRESSION_TARGETS: usize = 120;
 
+/// The bytes reserved for a new message, so that most never have to be moved as they grow.
+const TYPICAL_MESSAGE_SIZE: usize = 256;
+
 /// The two bits that mark a compression pointer. The other 14 hold its offset.
 const POINTER: u16 = 0xc000;
 
@@ -34,7 +37,8 @@ pub(crate) struct Writer<'a> {
 
 impl<'a> Writer<'a> {
     pub(crate) fn new(question: Option<&'a Question>) -> Self {
-        let bytes = vec![0; HEADER_SIZE];
+        let mut bytes = Vec::with_capacity(TYPICAL_MESSAGE_SIZE);
+        bytes.resize(HEADER_SIZE, 0);
         let mut writer = Self { bytes, ttl_offsets: Vec::new(), targets: Vec::new() };
         if let Some(question) = question {
             writer.name(question.name.wire());

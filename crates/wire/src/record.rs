@@ -167,6 +167,10 @@ pub struct Rrset {
 /// An estimate of the bytes that the allocator and the reference counts add to each allocation.
 const ALLOCATION_OVERHEAD: usize = 48;
 
+/// The number of records that are grouped by comparing each with the others. For the few records of
+/// a usual reply, that is several times cheaper than hashing.
+const LINEAR_GROUPING: usize = 16;
+
 impl Rrset {
     /// Creates a record set without signatures.
     pub fn new(name: Name, rtype: Rtype, ttl: u32, data: Vec<Rdata>) -> Self {
@@ -177,24 +181,51 @@ impl Rrset {
     /// other than IN are dropped.
     pub fn group(records: impl IntoIterator<Item = Record>) -> Vec<Self> {
         let mut sets = Vec::<Self>::new();
-        let mut positions = HashMap::new();
-        let mut seen = HashSet::new();
-        for record in records.into_iter().filter(|record| record.class == Class::IN) {
-            let rtype = record.set_type();
-            let position = *positions.entry((record.name.clone(), rtype)).or_insert_with(|| {
-                sets.push(Self::new(record.name.clone(), rtype, record.ttl, Vec::new()));
-                sets.len() - 1
-            });
-            let set = &mut sets[position];
-            set.ttl = set.ttl.min(record.ttl);
-            if seen.insert((position, record.rtype, record.data.clone())) {
-                match record.rtype {
-                    Rtype::RRSIG => set.signatures.push(record.data),
-                    _ => set.data.push(record.data),
-                }
+        let mut records = records.into_iter().filter(|record| record.class == Class::IN);
+        for record in records.by_ref().take(LINEAR_GROUPING) {
+            let is_own = |set: &Self| set.rtype == record.set_type() && set.name == record.name;
+            let position =
+                sets.iter().position(is_own).unwrap_or_else(|| Self::start(&mut sets, &record));
+            let list = sets[position].list_for(&record);
+            if !list.contains(&record.data) {
+                list.push(record.data);
             }
         }
+        let mut records = records.peekable();
+        if records.peek().is_some() {
+            Self::group_by_hash(&mut sets, records);
+        }
         sets
+    }
+
+    /// Adds `records` to `sets` in linear time, however many there are.
+    fn group_by_hash(sets: &mut Vec<Self>, records: impl Iterator<Item = Record>) {
+        let mut positions = HashMap::new();
+        let mut seen = HashSet::new();
+        for (position, set) in sets.iter().enumerate() {
+            positions.insert((set.name.clone(), set.rtype), position);
+            seen.extend(set.records().map(|record| (position, record.rtype, record.data)));
+        }
+        for record in records {
+            let key = (record.name.clone(), record.set_type());
+            let position = *positions.entry(key).or_insert_with(|| Self::start(sets, &record));
+            let list = sets[position].list_for(&record);
+            if seen.insert((position, record.rtype, record.data.clone())) {
+                list.push(record.data);
+            }
+        }
+    }
+
+    /// Appends an empty set for `record`, and returns its position.
+    fn start(sets: &mut Vec<Self>, record: &Record) -> usize {
+        sets.push(Self::new(record.name.clone(), record.set_type(), record.ttl, Vec::new()));
+        sets.len() - 1
+    }
+
+    /// Lowers the set's TTL to that of `record`, and returns the list in which its data belongs.
+    fn list_for(&mut self, record: &Record) -> &mut Vec<Rdata> {
+        self.ttl = self.ttl.min(record.ttl);
+        if record.rtype == Rtype::RRSIG { &mut self.signatures } else { &mut self.data }
     }
 
     /// Returns the records of the set, followed by their signatures.

@@ -137,9 +137,12 @@ impl ChainOfTrust {
         source: &dyn KeySource,
         budget: &Budget,
     ) -> Result<ZoneStatus, Failure> {
+        // The fetches are boxed, so that a question in a known zone does not carry their state.
         let (mut current, mut status) = match self.deepest_cached(target, anchor) {
             Some(deepest) => deepest,
-            None => match self.store(anchor, self.anchor_entry(anchor, source, budget).await)? {
+            None => match self
+                .store(anchor, Box::pin(self.anchor_entry(anchor, source, budget)).await)?
+            {
                 KeyEntry::Zone(status) => (anchor.clone(), status),
                 KeyEntry::NoCut | KeyEntry::NxDomain => {
                     return Ok(ZoneStatus::Bogus(Bogus::NoKeyForDs));
@@ -157,7 +160,8 @@ impl ChainOfTrust {
             let entry = match self.key_cache.get(&next) {
                 Some((entry, _)) => entry,
                 None => {
-                    let entry = self.child_entry(&next, keys, referral, source, budget).await;
+                    let entry =
+                        Box::pin(self.child_entry(&next, keys, referral, source, budget)).await;
                     self.store(&next, entry)?
                 }
             };

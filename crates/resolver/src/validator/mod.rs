@@ -137,7 +137,10 @@ impl Validator {
                     // The claimed signer is not the apex of a zone.
                     ZoneStatus::Secure(keys) if keys.zone != zone => (Bogus::WrongSigner, true),
                     ZoneStatus::Secure(keys) => {
-                        match verify::check(lookup, &keys, self.chain.verifier(budget)).await {
+                        // Boxed, so that a question in an unsigned zone does not carry its state.
+                        match Box::pin(verify::check(lookup, &keys, self.chain.verifier(budget)))
+                            .await
+                        {
                             Ok(security) => return final_verdict(security),
                             Err(Failure::Bogus(reason)) => (reason, true),
                             Err(failure) => return Err(failure),

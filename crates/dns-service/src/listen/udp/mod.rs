@@ -7,11 +7,13 @@ use std::io;
 use std::sync::Arc;
 
 use odoh_transport::Tasks;
+use parking_lot::Mutex;
+use quinn_udp::RecvMeta;
 use tokio::net::UdpSocket;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
-use crate::answer::service::{Progress, Service};
+use crate::answer::service::{Progress, Service, Waiting};
 use crate::answer::upstream::Upstream;
 use crate::answer::via::Via;
 use socket::{Batch, Socket};
@@ -24,6 +26,8 @@ struct Listener<U> {
     socket: Socket,
     /// Wakes one more reader.
     wake_reader: Notify,
+    /// The replies of finished look-ups, which are about to be sent together.
+    outbox: Mutex<Vec<(RecvMeta, Vec<u8>)>>,
     tasks: Tasks,
 }
 
@@ -33,8 +37,13 @@ pub(super) fn serve<U: Upstream>(
     tasks: &Tasks,
 ) -> io::Result<()> {
     let socket = Socket::new(socket)?;
-    let listener =
-        Arc::new(Listener { service, socket, wake_reader: Notify::new(), tasks: tasks.clone() });
+    let listener = Arc::new(Listener {
+        service,
+        socket,
+        wake_reader: Notify::new(),
+        outbox: Mutex::default(),
+        tasks: tasks.clone(),
+    });
     for reader in 0..Handle::current().metrics().num_workers() {
         let listener = listener.clone();
         tasks.spawn(async move {
@@ -73,14 +82,28 @@ impl<U: Upstream> Listener<U> {
             match self.service.begin(packet, Via::Udp(origin.addr.ip())) {
                 Progress::Done(reply) => replies.extend(reply.map(|reply| (origin, reply))),
                 Progress::Waiting(waiting) => {
-                    let listener = self.clone();
-                    self.tasks.spawn_draining(async move {
-                        listener.socket.reply(&origin, &listener.service.finish(waiting).await)
-                    });
+                    self.tasks.spawn_draining(self.clone().answer_later(origin, waiting));
                 }
             }
         }
         self.socket.reply_to_all(&replies);
+    }
+
+    /// Replies to a query once its look-up has ended. Replies that are ready together share one
+    /// system call, which the first of them makes.
+    async fn answer_later(self: Arc<Self>, origin: RecvMeta, waiting: Waiting) {
+        let reply = self.service.finish(waiting).await;
+        let is_first = {
+            let mut outbox = self.outbox.lock();
+            outbox.push((origin, reply));
+            outbox.len() == 1
+        };
+        if is_first {
+            // Only the tasks that are already runnable go first, so an idle daemon adds no delay.
+            reschedule().await;
+            let replies = std::mem::take(&mut *self.outbox.lock());
+            self.socket.reply_to_all(&replies);
+        }
     }
 }
 
