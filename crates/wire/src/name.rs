@@ -197,7 +197,8 @@ impl Eq for Name {}
 
 impl Hash for Name {
     fn hash<H: Hasher>(&self, state: &mut H) {
-        self.wire().hash(state);
+        // The wire form ends itself, so it needs no length before it.
+        state.write(self.wire());
     }
 }
 

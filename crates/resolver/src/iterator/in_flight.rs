@@ -7,6 +7,7 @@
 //! lets go. So it can stay open for a very late reply without a cost when nobody needs one.
 
 use std::collections::{HashMap, VecDeque};
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -69,6 +70,8 @@ struct Table<T> {
 
 struct Entry<T> {
     serial: u64,
+    /// The hash of the question's name, which spares the search a visit to each name.
+    hash: u64,
     question: Question,
     attempt: Attempt,
     repeats: usize,
@@ -155,8 +158,10 @@ impl<T: Clone + Send + Sync + 'static> InFlight<T> {
         work: impl Future<Output = T> + Send + 'static,
     ) -> Result<Exchange<T>, Overloaded> {
         let mut table = self.table.lock();
+        let hash = table.zones.hasher().hash_one(&request.question.name);
         let entries = table.zones.get(request.zone);
-        for entry in entries.into_iter().flatten().filter(|entry| entry.serves(&request, now)) {
+        let serves = |entry: &&Entry<T>| entry.hash == hash && entry.serves(&request, now);
+        for entry in entries.into_iter().flatten().filter(serves) {
             if let Some(outcome) = entry.outcome.as_ref().and_then(WeakShared::upgrade) {
                 let Entry { attempt, started, .. } = *entry;
                 return Ok(Exchange { attempt, started, is_merged: true, outcome });
@@ -177,6 +182,7 @@ impl<T: Clone + Send + Sync + 'static> InFlight<T> {
         let outcome = work.boxed().shared();
         table.zones.entry(zone.clone()).or_default().push_back(Entry {
             serial,
+            hash,
             question: question.clone(),
             attempt,
             repeats,

@@ -107,8 +107,12 @@ impl TrustAnchors {
     /// Returns the closest trust anchor at or above `name`. Returns `None` if there is none, or if
     /// a negative trust anchor is at least as close (RFC 7646).
     pub(crate) fn above(&self, name: &Name) -> Option<Name> {
-        let mut validated = name.ancestors().take_while(|zone| !self.insecure.contains(zone));
-        validated.find(|zone| self.anchors.contains_key(zone))
+        // Anchors are few, and in canonical order a zone comes after those above it.
+        let anchor = self.anchors.keys().rfind(|zone| name.is_within(zone))?;
+        let mut between = name.ancestors().take_while(|zone| zone.is_within(anchor));
+        let is_disabled =
+            !self.insecure.is_empty() && between.any(|zone| self.insecure.contains(&zone));
+        (!is_disabled).then(|| anchor.clone())
     }
 
     /// Returns whether the anchor is unusable only because the operator turned its algorithm off.
