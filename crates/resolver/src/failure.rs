@@ -69,6 +69,9 @@ pub enum Limit {
     /// Signature checks and NSEC3 hashes used up [`limits::YIELDS`].
     #[error("limit reached: signature checks and hashes")]
     Validation,
+    /// The question reached [`limits::QUESTION_TIME`] before a zone had its fair share of it.
+    #[error("limit reached: time")]
+    Time,
 }
 
 /// The reason why data that should be signed failed validation (RFC 4035 §4.3).
@@ -136,7 +139,9 @@ impl Failure {
     /// Returns the Extended DNS Error (RFC 8914) to send with the SERVFAIL.
     pub fn extended_error(self) -> ExtendedError {
         let code = match self {
-            Self::Silent | Self::Lame | Self::NoServers => ErrorCode::NO_REACHABLE_AUTHORITY,
+            Self::Silent | Self::Lame | Self::NoServers | Self::Limit(Limit::Time) => {
+                ErrorCode::NO_REACHABLE_AUTHORITY
+            }
             Self::Network => ErrorCode::NETWORK_ERROR,
             Self::Bogus(bogus) => bogus.code(),
             Self::Cached(_) => ErrorCode::CACHED_ERROR,

@@ -75,9 +75,13 @@ pub const FETCH_HEAD_START: Duration = Duration::from_millis(600);
 /// The number of retries after an empty NOERROR reply before it is accepted as NODATA. Broken
 /// servers send such a reply both for NODATA and for failures.
 pub const EMPTY_REPLY_RETRIES: u32 = 2;
-/// How long a doubtful reply is held back while other servers are silent. Our choice, which lets
-/// each of them have its three tries.
-pub(crate) const FALLBACK_WAIT: Duration = Duration::from_secs(3);
+/// How long a doubtful reply is held back for servers that have never been heard from. Our choice,
+/// which covers their three tries, and ends before a client gives up.
+pub(crate) const FALLBACK_WAIT: Duration = Duration::from_secs(4);
+/// The least time that a zone must have been given for its silence to count as its own fault. Our
+/// choice, which covers three tries. A slow zone earlier in the question could otherwise have a
+/// failure cached for a healthy one.
+pub(crate) const FAIR_TIME: Duration = Duration::from_secs(3);
 /// The most queries in flight to one zone. Our choice, so that an unresponsive zone holds at most
 /// an eighth of the sockets.
 pub const IN_FLIGHT_PER_ZONE: usize = IN_FLIGHT / 8;

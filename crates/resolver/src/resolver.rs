@@ -238,6 +238,8 @@ impl Resolver {
                         None => continue,
                     }
                 }
+                // The servers that were not heard may have good data, so nothing is cached.
+                Err(failure) if failure.aborts_question() => return bogus.ok_or(failure),
                 // If the retries ran out of servers, the bogus data is the more useful outcome.
                 Err(failure) => return bogus.map(|bogus| self.cache(bogus)).ok_or(failure),
             };

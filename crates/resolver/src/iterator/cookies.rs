@@ -25,6 +25,8 @@ const SOURCE_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 pub(super) struct CookieState {
     /// `None` until the server has returned a cookie.
     agreed: Option<AgreedCookie>,
+    /// Whether the server is known to answer as usual when a query has a cookie.
+    is_tolerated: bool,
 }
 
 struct AgreedCookie {
@@ -46,6 +48,14 @@ pub(super) fn has_server_cookie(option: &Rdata) -> bool {
 impl CookieState {
     pub(super) fn is_supported(&self) -> bool {
         self.agreed.is_some()
+    }
+
+    pub(super) fn is_tolerated(&self) -> bool {
+        self.is_tolerated || self.is_supported()
+    }
+
+    pub(super) fn record_tolerated(&mut self) {
+        self.is_tolerated = true;
     }
 
     /// Returns the COOKIE option for a query. `source` returns the current local address.

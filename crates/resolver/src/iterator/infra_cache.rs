@@ -37,7 +37,7 @@ pub(super) struct InfraCache {
 #[derive(Default)]
 pub(super) struct Host {
     distance: Option<Distance>,
-    last_reply: Option<Instant>,
+    pub(super) last_reply: Option<Instant>,
     pub(super) cookies: CookieState,
 }
 

@@ -5,14 +5,15 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use odoh_wire::{Name, Question, Rcode, Rtype};
+use tokio::time::Instant;
 
 use super::delegation::Delegation;
-use super::judge::ZoneResponse;
+use super::judge::{Effort, ZoneResponse};
 use super::minimise;
 use super::question_state::QuestionState;
 use super::reply::Reply;
 use super::state::{AddressQuery, Addresses, Context, Fetched, IterativeResolver};
-use super::zone_query::{Effort, ZoneQuery};
+use super::zone_query::ZoneQuery;
 use crate::lookup::{Content, LookupResult, authority_name};
 use crate::trace::Step;
 use crate::{Failure, Limit, limits};
@@ -120,6 +121,7 @@ impl<'a> Iteration<'a> {
         let Context { iterator, state, .. } = self.context;
         loop {
             let minimised = self.next_minimised_query();
+            let asked_at = iterator.clock.now();
             let response = match &minimised {
                 Some(minimised) => self.ask(minimised.clone(), Effort::Limited).await,
                 None => self.ask(self.question.clone(), Effort::Full).await,
@@ -137,6 +139,7 @@ impl<'a> Iteration<'a> {
                 }
                 (Ok(ZoneResponse::Answer(reply)), None) => return Ok(Progress::Answer(reply)),
                 (Ok(ZoneResponse::Answer(reply)), Some(minimised)) => {
+                    self.stop_minimising_if_slow(asked_at);
                     if let Some(absent) = self.handle_minimised_reply(&minimised, &reply) {
                         return Ok(Progress::AncestorNxDomain(Box::new(absent)));
                     }
@@ -272,6 +275,20 @@ impl<'a> Iteration<'a> {
                 return Some(Question::new(name, rtype));
             }
             self.position.known_labels = length;
+        }
+    }
+
+    /// Sends the current zone the full name next, if further steps as slow as the one that began at
+    /// `asked_at` would take over half of the question's remaining time.
+    fn stop_minimising_if_slow(&mut self, asked_at: Instant) {
+        let now = self.context.iterator.clock.now();
+        let hidden_labels = self.question.name.label_count() - self.position.known_labels;
+        let steps = hidden_labels.min(limits::MINIMISE_STEPS) as u32;
+        let time_left = self.context.state.deadline.saturating_duration_since(now);
+        if now.saturating_duration_since(asked_at) * steps > time_left / 2
+            && !self.seeking_ds_parent
+        {
+            self.position.minimised_type = None;
         }
     }
 

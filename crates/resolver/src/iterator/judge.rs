@@ -6,14 +6,25 @@ use std::sync::Arc;
 use odoh_wire::{Flags, Message, Question, Rcode};
 use tokio::time::Instant;
 
-use super::attempt::{Attempt, Format};
+use super::attempt::{Attempt, Fault, Format};
 use super::delegation::{Delegation, Referral};
+use super::infra_cache::Server;
 use super::reply::Reply;
 use super::scrub::{Doubt, Scrubbed, scrub};
 use super::sender::Outcome;
-use super::state::IterativeResolver;
+use super::state::Context;
 use super::tries::Tries;
 use crate::{Failure, Limit, Protocol, limits};
+
+/// How hard to try for a reply.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Effort {
+    /// Give up after a few tries. For minimised and priming queries, which have a fallback.
+    Limited,
+    /// Try every address, look up servers whose glue may be out of date, and wait for as long as
+    /// the question may.
+    Full,
+}
 
 /// A usable reply from a zone.
 pub(super) enum ZoneResponse {
@@ -37,8 +48,9 @@ pub(super) enum Verdict {
 }
 
 pub(super) struct Judge<'a> {
-    iterator: &'a IterativeResolver,
+    context: Context<'a>,
     delegation: Arc<Delegation>,
+    effort: Effort,
     /// The best of the doubtful replies.
     fallback: Option<(Doubt, Arc<Reply>)>,
     /// The time since which there has been something to fall back on, here or in the caller.
@@ -55,13 +67,15 @@ pub(super) struct Judge<'a> {
 impl<'a> Judge<'a> {
     /// `bogus_since` is set if the caller holds a reply of the zone that has failed validation.
     pub(super) fn new(
-        iterator: &'a IterativeResolver,
+        context: Context<'a>,
         delegation: &Arc<Delegation>,
+        effort: Effort,
         bogus_since: Option<Instant>,
     ) -> Self {
         Self {
-            iterator,
+            context,
             delegation: delegation.clone(),
+            effort,
             fallback: None,
             fallback_since: bogus_since,
             empty_replies: 0,
@@ -75,14 +89,8 @@ impl<'a> Judge<'a> {
         self.zone_responds
     }
 
-    pub(super) fn has_fallback(&self) -> bool {
-        self.fallback_since.is_some()
-    }
-
-    /// Returns the time at which to stop waiting for a usable reply.
-    pub(super) fn deadline(&self, of_question: Instant) -> Instant {
+    pub(super) fn fallback_since(&self) -> Option<Instant> {
         self.fallback_since
-            .map_or(of_question, |since| of_question.min(since + limits::FALLBACK_WAIT))
     }
 
     /// Judges the outcome of `attempt`, which is `None` if the query was evicted, and records in
@@ -135,29 +143,30 @@ impl<'a> Judge<'a> {
         now: Instant,
     ) -> Verdict {
         let scrubbed = scrub(message, question, &self.delegation.zone, attempt.address);
-        self.remember_server(attempt, &scrubbed);
+        let server =
+            self.context.iterator.infra_cache.server(attempt.address, &self.delegation.zone);
+        let scrubbed = match scrubbed {
+            Scrubbed::Answer(reply) if reply.is_unproved_nxdomain() => {
+                let Some(remedy) = self.confirm_nxdomain(&server, attempt, tries, now) else {
+                    return Verdict::Usable(ZoneResponse::Answer(reply.into()));
+                };
+                self.hold_back(Doubt::Denial, *reply, now);
+                return Verdict::Remedy(remedy);
+            }
+            other => other,
+        };
+        self.remember_server(&server, attempt, &scrubbed);
         let has_records = matches!(scrubbed, Scrubbed::Doubtful(Doubt::CachedRecords, _));
         match scrubbed {
-            Scrubbed::Answer(reply) => return Verdict::Usable(ZoneResponse::Answer(reply.into())),
             Scrubbed::Referral(referral) => {
                 return Verdict::Usable(ZoneResponse::Referral(referral));
             }
-            // The validator judges a signed denial, so the AA bit does not matter.
-            Scrubbed::Doubtful(Doubt::Denial, reply)
-                if self.delegation.has_ds && !reply.proofs.is_empty() =>
-            {
-                return Verdict::Usable(ZoneResponse::Answer(reply.into()));
-            }
-            Scrubbed::Doubtful(Doubt::AuthoritativeEmpty, reply)
-                if self.empty_replies == limits::EMPTY_REPLY_RETRIES =>
-            {
+            Scrubbed::Answer(reply) => return Verdict::Usable(ZoneResponse::Answer(reply.into())),
+            Scrubbed::Doubtful(doubt, reply) if self.is_good_enough(doubt, &reply) => {
                 return Verdict::Usable(ZoneResponse::Answer(reply.into()));
             }
             Scrubbed::Doubtful(doubt, reply) => {
-                self.fallback_since.get_or_insert(now);
-                if self.fallback.as_ref().is_none_or(|(best, _)| doubt >= *best) {
-                    self.fallback = Some((doubt, reply.into()));
-                }
+                self.hold_back(doubt, *reply, now);
                 let is_empty = matches!(doubt, Doubt::Empty | Doubt::AuthoritativeEmpty);
                 if is_empty && self.empty_replies < limits::EMPTY_REPLY_RETRIES {
                     self.empty_replies += 1;
@@ -169,20 +178,81 @@ impl<'a> Judge<'a> {
         }
         tries.exclude(attempt.address);
         self.failure = Some(Failure::Lame);
-        let is_resolver = message.flags.has(Flags::RA) && !message.flags.has(Flags::AA);
-        let is_error = matches!(message.rcode, Rcode::REFUSED | Rcode::SERVFAIL);
-        if is_resolver && !has_records && !attempt.recursion_desired {
-            tries.add_last_resort(Attempt { recursion_desired: true, ..attempt });
-        } else if is_error && message.cookie().is_none() {
-            // Some servers return an error for any EDNS option that they do not know.
-            tries.add_last_resort(attempt.without_cookie());
+        if !has_records && let Some(last_resort) = self.last_resort(attempt, message, tries) {
+            tries.add_last_resort(last_resort);
         }
         Verdict::Continue
     }
 
+    /// Returns whether a doubtful reply is used without hearing further servers.
+    fn is_good_enough(&self, doubt: Doubt, reply: &Reply) -> bool {
+        match doubt {
+            // The validator judges a signed denial, so the AA bit does not matter.
+            Doubt::Denial => self.delegation.has_ds && !reply.proofs.is_empty(),
+            Doubt::AuthoritativeEmpty => self.empty_replies == limits::EMPTY_REPLY_RETRIES,
+            _ => false,
+        }
+    }
+
+    /// Keeps `reply` as the fallback, unless a more credible one is already held.
+    fn hold_back(&mut self, doubt: Doubt, reply: Reply, now: Instant) {
+        self.fallback_since.get_or_insert(now);
+        if self.fallback.as_ref().is_none_or(|(best, _)| doubt >= *best) {
+            self.fallback = Some((doubt, reply.into()));
+        }
+    }
+
+    /// Returns what may still be tried at a server that has answered `attempt` with a useless
+    /// `message`, should the other servers fail too.
+    fn last_resort(&self, attempt: Attempt, message: &Message, tries: &Tries) -> Option<Attempt> {
+        let is_resolver = message.flags.has(Flags::RA) && !message.flags.has(Flags::AA);
+        if is_resolver && !attempt.recursion_desired {
+            return Some(Attempt { recursion_desired: true, ..attempt });
+        }
+        if !matches!(message.rcode, Rcode::REFUSED | Rcode::SERVFAIL) {
+            return None;
+        }
+        // Some servers return an error for any EDNS option that they do not know.
+        if message.cookie().is_none() && tries.repeats(attempt.without_cookie()) == 0 {
+            return Some(attempt.without_cookie());
+        }
+        // The error may come from a passing overload, or from one instance of several.
+        (self.effort == Effort::Full).then_some(attempt)
+    }
+
+    /// Returns a query without the cookie if an NXDOMAIN may be the server's reaction to it, as it
+    /// is with some load balancers. Each server is checked once.
+    fn confirm_nxdomain(
+        &self,
+        server: &Server,
+        attempt: Attempt,
+        tries: &mut Tries,
+        now: Instant,
+    ) -> Option<Attempt> {
+        server.state.lock().lame = false;
+        let cookies = &mut server.host.lock().cookies;
+        if attempt.format != Format::Cookie {
+            // The denial stands without the cookie too.
+            if tries.repeats(Attempt { format: Format::Cookie, ..attempt }) > 0 {
+                cookies.record_tolerated();
+            }
+            return None;
+        }
+        // Lookups of name servers are exempt, or an NXNS attack would gain queries.
+        if cookies.is_tolerated() || !self.context.dependent_zones.is_empty() {
+            return None;
+        }
+        let fault = Fault::Rejected { knows_edns: true };
+        tries.remedy(attempt, fault, true, now).filter(|remedy| remedy.format == Format::Edns)
+    }
+
     /// Records in the infrastructure cache whether the server is lame, and what kind of query works.
-    fn remember_server(&self, attempt: Attempt, scrubbed: &Scrubbed) {
-        let server = self.iterator.infra_cache.server(attempt.address, &self.delegation.zone);
+    fn remember_server(&self, server: &Server, attempt: Attempt, scrubbed: &Scrubbed) {
+        if attempt.format == Format::Cookie
+            && matches!(scrubbed, Scrubbed::Answer(_) | Scrubbed::Referral(_))
+        {
+            server.host.lock().cookies.record_tolerated();
+        }
         let mut state = server.state.lock();
         state.lame = match scrubbed {
             Scrubbed::Answer(_) | Scrubbed::Referral(_) | Scrubbed::Error => false,

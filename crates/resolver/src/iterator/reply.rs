@@ -25,6 +25,11 @@ impl Reply {
         size_of::<Self>() + sets.map(Rrset::footprint).sum::<usize>()
     }
 
+    /// Returns whether the reply denies the query name itself, without DNSSEC records.
+    pub(super) fn is_unproved_nxdomain(&self) -> bool {
+        self.rcode == Rcode::NXDOMAIN && self.answer.is_empty() && self.proofs.is_empty()
+    }
+
     /// Returns the result for a name that the query did not ask about, such as an alias target.
     /// Missing records count as a denial only if the reply has an SOA: otherwise the chain may just
     /// be incomplete.

@@ -20,7 +20,7 @@ pub(super) enum Scrubbed {
     Doubtful(Doubt, Box<Reply>),
     /// The server is not authoritative for the zone.
     Lame,
-    /// The server returned an error or a self-contradictory response for this question.
+    /// The server returned an error for this question.
     Error,
 }
 
@@ -37,6 +37,8 @@ pub(super) enum Doubt {
     /// NOERROR with AA, but with nothing from the zone. Broken servers send it both for NODATA and
     /// for failures.
     AuthoritativeEmpty,
+    /// The records that were asked for, with a response code that denies their name.
+    RecordsWithNxDomain,
     /// Records from a recursive server's cache: RA without AA.
     CachedRecords,
 }
@@ -123,7 +125,7 @@ pub(super) fn scrub(
         glue: Vec::new(),
     });
     let content = reply.content(name, *rtype);
-    let cut = zone_cut(&authority, name, &reply).filter(|_| content.is_none());
+    let cut = zone_cut(message, &authority, name, &reply).filter(|_| content.is_none());
     let ds =
         |ns: &Rrset| authority.iter().find(|set| set.rtype == Rtype::DS && set.name == ns.name);
     // The child zone does not hold its DS records, so following that referral is pointless.
@@ -147,7 +149,8 @@ pub(super) fn scrub(
         (Some(Content::Records(_)), Rcode::NXDOMAIN)
             if !matches!(*rtype, Rtype::CNAME | Rtype::ANY) =>
         {
-            Scrubbed::Error
+            reply.rcode = Rcode::NOERROR;
+            Scrubbed::Doubtful(Doubt::RecordsWithNxDomain, reply)
         }
         (Some(content), _) => {
             if name.is_root() && matches!(content, Content::Records(set) if set.rtype == Rtype::NS)
@@ -172,13 +175,29 @@ pub(super) fn scrub(
 ///
 /// A referral must lead below the current zone and towards the name. Anything else could loop, or
 /// take over an unrelated zone.
-fn zone_cut<'a>(authority: &'a [Rrset], name: &Name, reply: &Reply) -> Option<&'a Rrset> {
+fn zone_cut<'a>(
+    message: &Message,
+    authority: &'a [Rrset],
+    name: &Name,
+    reply: &Reply,
+) -> Option<&'a Rrset> {
     let ns = authority.iter().find(|set| {
         set.rtype == Rtype::NS && set.name != reply.zone && name.is_within(&set.name)
     })?;
     // With an SOA from below the cut, this is a denial by a server that also has the child zone
-    // (RFC 2308 §2.2). The parent's SOA is a stray record.
-    reply.soa.as_ref().is_none_or(|soa| !soa.name.is_within(&ns.name)).then_some(ns)
+    // (RFC 2308 §2.2).
+    let is_from_child = reply.soa.as_ref().is_some_and(|soa| soa.name.is_within(&ns.name));
+    // An authoritative denial may have a stray NS record, and a referral a stray AA bit. Only the
+    // referral comes with glue.
+    let is_denial = message.flags.has(Flags::AA)
+        && (reply.soa.is_some() || reply.rcode == Rcode::NXDOMAIN)
+        && !has_glue(ns, &message.additional);
+    (!is_from_child && !is_denial && reply.rcode != Rcode::YXDOMAIN).then_some(ns)
+}
+
+fn has_glue(ns: &Rrset, additional: &[Record]) -> bool {
+    let mut servers = ns.targets().take(limits::NAME_SERVERS_KEPT);
+    servers.any(|server| additional.iter().any(|record| record.name == server))
 }
 
 fn ds_of_referral(child: &Name, ds: Option<&Rrset>, reply: Reply) -> Option<LookupResult> {

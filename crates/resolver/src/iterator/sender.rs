@@ -140,8 +140,10 @@ impl Query {
             Ok(reply) => reply.rcode.to_string(),
             Err(error) => error.to_string(),
         });
-        if protocol == Protocol::Udp {
-            self.record_delivery(&reply, sent, now);
+        match protocol {
+            Protocol::Udp => self.record_delivery(&reply, sent, now),
+            Protocol::Tcp if reply.is_ok() => self.server.host.lock().last_reply = Some(now),
+            Protocol::Tcp => {}
         }
         let has_cookie = self.record_cookie(reply.as_ref().ok(), now);
         let needs_cookie =
@@ -194,8 +196,11 @@ impl Query {
             Err(error) if error.kind() == ErrorKind::NetworkUnreachable => {
                 infra_cache.record_family_loss(&self.server);
             }
-            Err(_) => infra_cache.record_loss(&self.server, rtype),
-            Ok(_) => infra_cache.record_reply(&self.server, rtype, sent, now),
+            Err(error) if error.kind() != ErrorKind::InvalidData => {
+                infra_cache.record_loss(&self.server, rtype)
+            }
+            // Even a garbled reply shows that the server is up, and how far away.
+            Ok(_) | Err(_) => infra_cache.record_reply(&self.server, rtype, sent, now),
         }
     }
 

@@ -1,5 +1,6 @@
 //! What one query has tried at each of a zone's servers, and what it may try next.
 
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 use tokio::time::Instant;
@@ -17,7 +18,7 @@ pub(super) struct Tries {
     /// The servers that are not asked again, except by a remedy or a last resort.
     excluded: Vec<SocketAddr>,
     /// The attempts to make once nothing else is left.
-    last_resorts: Vec<Attempt>,
+    last_resorts: VecDeque<Attempt>,
 }
 
 struct TriedServer {
@@ -153,27 +154,34 @@ impl Tries {
             // The server keeps its UDP tries. A rate limiter truncates some replies and not others,
             // and may have no TCP.
             (Fault::Truncated, _) | (Fault::MissingCookie, None) => {}
-            // A UDP reply without the cookie is acceptable only after TCP has had its chance.
-            (Fault::MissingCookie, Some(_)) => {
-                self.retry_at(attempt.address, now + TCP_TIMEOUT + MIN_TIMEOUT);
-            }
             (_, None) => self.exclude(attempt.address),
             (_, Some(remedy)) => {
                 if let Some(server) = self.server_mut(attempt.address) {
                     server.attempt = Attempt { protocol: Protocol::Udp, ..remedy };
+                    // Another UDP try would give up the cookie or EDNS, so TCP gets its whole time.
+                    if remedy.protocol == Protocol::Tcp {
+                        server.retry_at = now + TCP_TIMEOUT + MIN_TIMEOUT;
+                    }
                 }
             }
         }
         remedy
     }
 
+    /// Queues an attempt for when nothing else is left, unless it repeats one and the server has had
+    /// its tries.
     pub(super) fn add_last_resort(&mut self, attempt: Attempt) {
-        if self.repeats(attempt) == 0 && !self.last_resorts.contains(&attempt) {
-            self.last_resorts.push(attempt);
+        let has_try_left = self.udp_tries(attempt.address) < TRIES_PER_ADDRESS;
+        let is_allowed = match self.repeats(attempt) {
+            0 => true,
+            _ => has_try_left && attempt.protocol == Protocol::Udp,
+        };
+        if is_allowed && !self.last_resorts.contains(&attempt) {
+            self.last_resorts.push_back(attempt);
         }
     }
 
     pub(super) fn take_last_resort(&mut self) -> Option<Attempt> {
-        self.last_resorts.pop()
+        self.last_resorts.pop_front()
     }
 }

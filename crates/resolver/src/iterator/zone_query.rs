@@ -17,26 +17,16 @@ use super::addresses::{AddressNeed, AddressSearch};
 use super::attempt::Attempt;
 use super::delegation::{Delegation, Referral};
 use super::in_flight::{Choice, Exchange, Request};
-use super::judge::{Judge, Verdict, ZoneResponse};
+use super::judge::{Effort, Judge, Verdict, ZoneResponse};
 use super::selection::{self, Candidate, Estimate};
 use super::sender::Outcome;
 use super::state::Context;
 use super::tries::{Availability, Tries};
-use crate::{Failure, Protocol, limits};
+use crate::{Failure, Limit, Protocol, limits};
 
 /// The round trips that a TCP exchange is given before another server is asked: two for the
 /// handshake and the query, and one to spare.
 const TCP_ROUND_TRIPS: u32 = 3;
-
-/// How hard to try for a reply.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Effort {
-    /// Give up after a few tries. For minimised and priming queries, which have a fallback.
-    Limited,
-    /// Try every address, look up servers whose glue may be out of date, and wait for as long as
-    /// the question may.
-    Full,
-}
 
 /// The state of one question to one zone, across all its tries.
 pub(super) struct ZoneQuery<'a> {
@@ -44,6 +34,7 @@ pub(super) struct ZoneQuery<'a> {
     delegation: Arc<Delegation>,
     question: Question,
     effort: Effort,
+    started: Instant,
     addresses: AddressSearch<'a>,
     tries: Tries,
     judge: Judge<'a>,
@@ -120,9 +111,10 @@ impl<'a> ZoneQuery<'a> {
             delegation: delegation.clone(),
             question,
             effort,
+            started: now,
             addresses: AddressSearch::new(context, delegation),
             tries: Tries::excluding(rejected),
-            judge: Judge::new(context.iterator, delegation, (!rejected.is_empty()).then_some(now)),
+            judge: Judge::new(context, delegation, effort, (!rejected.is_empty()).then_some(now)),
             pending: Vec::new(),
             awaited: None,
             counted_tries: 0,
@@ -135,11 +127,11 @@ impl<'a> ZoneQuery<'a> {
     pub(super) async fn run(&mut self) -> Result<ZoneResponse, Failure> {
         loop {
             let now = self.context.iterator.clock.now();
-            let deadline = self.judge.deadline(self.context.state.deadline);
+            let deadline = self.deadline(now);
             let wake_at = match if now < deadline { self.send_due(now) } else { Next::GiveUp } {
                 Next::WakeAt(time) => time.min(deadline),
                 Next::Wait => deadline,
-                Next::GiveUp => return self.give_up(),
+                Next::GiveUp => return self.give_up(now),
             };
             match timeout_at(wake_at, poll_fn(|cx| self.poll_event(cx))).await {
                 Ok(Event::Exchange(ended)) => {
@@ -152,6 +144,21 @@ impl<'a> ZoneQuery<'a> {
                 Ok(Event::Lookup(Err(failure))) => self.stop(failure),
                 Ok(Event::Lookup(Ok(false))) | Err(_) => {}
             }
+        }
+    }
+
+    /// Returns the time at which to stop waiting. A doubtful reply is held back only so long for
+    /// servers that may be dead.
+    fn deadline(&self, now: Instant) -> Instant {
+        let is_alive = |exchange: &Exchange<Outcome>| {
+            let estimate = self.estimate(exchange.attempt.address, now);
+            estimate.rtt.is_some() && !estimate.is_down
+        };
+        match self.judge.fallback_since() {
+            Some(since) if !self.pending.iter().any(is_alive) => {
+                self.context.state.deadline.min(since + limits::FALLBACK_WAIT)
+            }
+            _ => self.context.state.deadline,
         }
     }
 
@@ -264,7 +271,7 @@ impl<'a> ZoneQuery<'a> {
             let waits = match self.tries.availability(&estimate) {
                 Availability::UsedUp => continue,
                 // A doubtful reply is not worth holding back for a server that is down.
-                _ if estimate.is_down && self.judge.has_fallback() => continue,
+                _ if estimate.is_down && self.judge.fallback_since().is_some() => continue,
                 Availability::Untried if was_silent => 1,
                 Availability::Untried if silent_here >= limits::NAME_SERVERS => continue,
                 Availability::Untried => 0,
@@ -282,7 +289,7 @@ impl<'a> ZoneQuery<'a> {
     /// Sends the query to `chosen`. A first try may be copied to one of the other `candidates`, to
     /// measure it.
     fn try_server(&mut self, chosen: &Estimate, candidates: &[Candidate], now: Instant) {
-        let is_first = !self.tries.has_sent() && !self.judge.has_fallback();
+        let is_first = !self.tries.has_sent() && self.judge.fallback_since().is_none();
         self.counted_tries += 1;
         self.send_and_await(self.tries.next_attempt(chosen), *chosen, now);
         let is_own_query = self.pending.last().is_some_and(|exchange| !exchange.is_merged);
@@ -402,7 +409,10 @@ impl<'a> ZoneQuery<'a> {
     }
 
     /// Returns the fallback reply if there is one, and otherwise the most informative failure.
-    fn give_up(&mut self) -> Result<ZoneResponse, Failure> {
+    fn give_up(&mut self, now: Instant) -> Result<ZoneResponse, Failure> {
+        if now >= self.context.state.deadline && now < self.started + limits::FAIR_TIME {
+            return Err(Limit::Time.into());
+        }
         let has_no_address = self.addresses.found.is_empty() && !self.addresses.is_running();
         let default = if has_no_address { self.addresses.failure } else { Failure::Silent };
         let response = self.judge.give_up(default)?;

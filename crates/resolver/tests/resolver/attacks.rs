@@ -499,3 +499,21 @@ async fn lookups_in_the_background_stay_within_the_nxns_limit() {
         assert_eq!(fixture.take_questions_to(fixture.net.server_of("bank.example")).len(), 4);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_zone_that_uses_up_the_time_gets_no_failure_cached_for_another() {
+    for records in ["www CNAME www.bank.example.", "www NS dns.bank.example."] {
+        let victim = Zone::new("bank.example", WWW).signed(Denial::Nsec);
+        let fixture = Fixture::with([Zone::new("a.example", records), victim]);
+        let bank = fixture.net.server_of("bank.example");
+        fixture.net.host(Zone::new("customer.example", WWW));
+        fixture.net.serve_from("customer.example", bank);
+        fixture.net.edit("bank.example", |zone| zone.add(&format!("dns A {bank}")));
+        fixture.net.edit("example", |zone| zone.add("customer NS dns.bank"));
+        fixture.net.delay(fixture.server(), Duration::from_millis(7_700));
+        fixture.net.delay(bank, Duration::from_millis(400));
+        assert_eq!(fixture.ask("www.a.example").await, "SERVFAIL EDE 22");
+        assert_eq!(fixture.ask("www.bank.example").await, "NOERROR AD 192.0.2.1");
+        assert_eq!(fixture.ask("www.customer.example").await, "NOERROR 192.0.2.1");
+    }
+}

@@ -1,6 +1,6 @@
 //! Replies that are garbled, cut short, late, or not what they should be.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
 use odoh_resolver::Protocol;
@@ -196,6 +196,76 @@ async fn a_listed_resolver_is_asked_with_rd_only_as_a_last_resort() {
             let used_rd =
                 fixture.net.take_sent().iter().any(|sent| sent.query.flags.has(Flags::RD));
             assert_eq!(used_rd, !has_other_server);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_authoritative_denial_with_a_stray_ns_record_delegates_nothing() {
+    for (rcode, expected) in [(Rcode::NOERROR, "NOERROR"), (Rcode::NXDOMAIN, "NXDOMAIN")] {
+        let fixture = Fixture::unsigned(WWW);
+        fixture.tamper_with("www.a.example AAAA", move |reply| {
+            reply.rcode = rcode;
+            reply.authority.extend(records("www.a.example. NS gone.example."));
+        });
+        assert_eq!(fixture.ask("www.a.example AAAA").await, expected);
+        assert_eq!(fixture.ask("www.a.example").await, FOUND);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_answers_only_over_tcp_is_never_held_down() {
+    let fixture = Fixture::unsigned(WILDCARD);
+    fixture.net.tamper(fixture.server(), |sent, reply| {
+        Some(if sent.protocol == Protocol::Udp { GARBLINGS[0](reply) } else { reply })
+    });
+    for number in 0..20 {
+        assert_eq!(fixture.ask(&format!("n{number}.a.example")).await, FOUND);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_only_server_gets_three_tries_after_errors() {
+    for rcode in [Rcode::SERVFAIL, Rcode::REFUSED] {
+        for (errors, expected) in [(2, FOUND), (3, "SERVFAIL EDE 22")] {
+            let fixture = Fixture::unsigned(WWW);
+            let replies = AtomicU32::new(0);
+            fixture.tamper_with("www.a.example", move |reply| {
+                if replies.fetch_add(1, Relaxed) < errors {
+                    *reply = empty_reply(rcode, reply.clone());
+                }
+            });
+            assert_eq!(fixture.ask("www.a.example").await, expected);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn records_that_come_with_nxdomain_are_a_last_resort() {
+    let fixture = Fixture::unsigned(WWW);
+    fixture.tamper_with("www.a.example", |reply| reply.rcode = Rcode::NXDOMAIN);
+    assert_eq!(fixture.ask("www.a.example").await, FOUND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_server_that_has_answered_before_is_awaited_however_soon_a_lame_one_denies() {
+    let fixture = Fixture::unsigned(WILDCARD);
+    let lame = fixture.net.add_server("a.example");
+    fixture.net.tamper(lame, |_, reply| {
+        Some(Message { flags: Flags::QR, ..empty_reply(Rcode::NXDOMAIN, reply) })
+    });
+    assert_eq!(fixture.ask("first.a.example").await, FOUND);
+    fixture.net.delay(fixture.server(), Duration::from_secs(7));
+    assert_eq!(fixture.ask("second.a.example").await, FOUND);
+}
+
+#[tokio::test(start_paused = true)]
+async fn minimisation_does_not_use_up_the_time_at_a_slow_server() {
+    for millis in [900, 2_200] {
+        let fixture = Fixture::unsigned(WILDCARD);
+        fixture.net.delay(fixture.server(), Duration::from_millis(millis));
+        for label in ["x.", "y."] {
+            assert_eq!(fixture.ask(&(label.repeat(20) + "a.example")).await, FOUND);
         }
     }
 }

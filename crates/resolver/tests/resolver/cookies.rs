@@ -124,7 +124,14 @@ async fn badcookie_is_retried_with_the_new_cookie_and_then_over_tcp() {
 
 #[tokio::test(start_paused = true)]
 async fn a_signed_zone_validates_although_its_server_cannot_stand_cookies() {
-    let errors = [Rcode::FORMERR, Rcode::BADVERS, Rcode::NOTIMP, Rcode::REFUSED, Rcode::SERVFAIL];
+    let errors = [
+        Rcode::NXDOMAIN,
+        Rcode::FORMERR,
+        Rcode::BADVERS,
+        Rcode::NOTIMP,
+        Rcode::REFUSED,
+        Rcode::SERVFAIL,
+    ];
     for rcode in errors.map(Some).into_iter().chain([None]) {
         let fixture = Fixture::signed(Denial::Nsec, "one A 192.0.2.1\ntwo A 192.0.2.1");
         fixture.net.tamper(fixture.server(), move |sent, reply| match sent.query.cookie() {
@@ -136,5 +143,21 @@ async fn a_signed_zone_validates_although_its_server_cannot_stand_cookies() {
         });
         assert_eq!(fixture.ask("one.a.example").await, "NOERROR AD 192.0.2.1", "{rcode:?}");
         assert_eq!(fixture.resolve("two.a.example").await.cost.sends, 1, "{rcode:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_servers_first_nxdomain_is_confirmed_without_the_cookie() {
+    let broken = Fixture::unsigned(WILDCARD);
+    broken.net.tamper(broken.server(), |sent, reply| match sent.query.cookie() {
+        Some(_) => Some(empty_reply(Rcode::NXDOMAIN, reply)),
+        None => Some(reply),
+    });
+    assert_eq!(broken.ask("www.a.example").await, FOUND);
+
+    let sound = Fixture::unsigned("");
+    for (asked, queries) in [("one.a.example", 2), ("two.a.example", 1)] {
+        assert_eq!(sound.ask(asked).await, "NXDOMAIN");
+        assert_eq!(sound.take_questions_to(sound.server()).len(), queries);
     }
 }
