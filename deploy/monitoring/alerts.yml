@@ -31,6 +31,15 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} turns requests away"
+      - alert: OdohCertificateExpires
+        # Renewal is due when a third of the certificate's life is left. Without one, both times are 0.
+        expr: >
+          odoh_certificate_expiry_timestamp_seconds - time()
+          < (odoh_certificate_expiry_timestamp_seconds - odoh_certificate_start_timestamp_seconds) / 7
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} is missing, or has not been renewed in time"
       - alert: OdohKeyIsOverdue
         # For the default rotate_every of a day.
         expr: odoh_target_key_age_seconds > 25 * 3600
@@ -51,6 +60,12 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.instance }} resolves without the shared cache"
+      - alert: OdohSharedCacheRefusesWrites
+        expr: rate(odoh_shared_cache_writes_total{outcome="refused"}[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The shared cache refuses the writes of {{ $labels.instance }}. Is it full, or a replica?"
       - alert: OdohSharedCacheIsTamperedWith
         expr: increase(odoh_shared_cache_lookups_total{outcome="forged"}[15m]) > 0
         labels: { severity: warning }

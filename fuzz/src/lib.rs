@@ -11,6 +11,7 @@ pub mod odoh_messages;
 pub mod plaintext;
 pub mod proxy_status;
 pub mod resolver;
+pub mod servers;
 pub mod stamps;
 pub mod state_files;
 pub mod urls;
@@ -41,5 +42,6 @@ pub const TARGETS: &[Target] = targets![
     stamps,
     lists,
     state_files,
-    proxy_status
+    proxy_status,
+    servers
 ];

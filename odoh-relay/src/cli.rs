@@ -4,9 +4,11 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{Parser, Subcommand};
-use odoh_daemon::web::{AcmeArgs, MakeCerts};
+#[cfg(unix)]
+use odoh_daemon::install::{Program, ServerService};
+use odoh_daemon::web::{AcmeArgs, ListEntry, MakeCerts};
 use odoh_daemon::{CommonArgs, CommonCommand, ServeArgs};
-use odoh_transport::client::SystemLookup;
+use odoh_transport::client::AbsoluteLookup;
 
 use crate::relay::Relay;
 
@@ -28,7 +30,10 @@ struct Cli {
 enum Command {
     /// Check the configuration and the files that it names, and bind nothing
     Check,
+    ListEntry(ListEntry),
     MakeCerts(MakeCerts),
+    #[cfg(unix)]
+    Service(ServerService),
     #[command(flatten)]
     Common(CommonCommand),
 }
@@ -40,14 +45,25 @@ const ROLE: &str = "relay";
 pub fn main() -> ExitCode {
     let Cli { common, acme, serve, command } = Cli::parse();
     let file = || common.config_of(ROLE);
-    let load = |file: &_| Relay::load_with(file, acme);
+    let load = |file: &_| Relay::load_with(file, acme.clone());
     let Some(command) = command else {
-        return serve.serve((&common, ROLE), load, |relay| relay.start(Arc::new(SystemLookup)));
+        return serve.serve((&common, ROLE), load, |relay| relay.start(Arc::new(AbsoluteLookup)));
     };
     odoh_daemon::run(&common.log, async {
         match command {
             Command::Check => odoh_daemon::check(&file()?, load),
+            Command::ListEntry(command) => {
+                let file = file()?;
+                command.run(&file, &load(&file)?.web)
+            }
             Command::MakeCerts(command) => command.run(),
+            #[cfg(unix)]
+            Command::Service(command) => {
+                let program =
+                    Program { role: ROLE, unit_text: include_str!("../odoh-relay.service") };
+                let load = |file: &_| Ok(Relay::load(file)?.web);
+                command.run(program, common.config.as_deref(), &acme, load).await
+            }
             Command::Common(command) => command.run::<Cli>(file),
         }
     })

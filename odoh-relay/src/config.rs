@@ -5,13 +5,13 @@ use std::path::PathBuf;
 
 use odoh_daemon::AdminSection;
 use odoh_daemon::sections::Outbound;
-use odoh_daemon::web::{AccessSection, AcmeSection, LimitsSection, TlsSection};
+use odoh_daemon::web::{AccessSection, AcmeSection, LimitsSection, OperatorSection, TlsSection};
 use odoh_transport::Authority;
 use odoh_transport::server::Proxies;
 use serde::Deserialize;
 
-use crate::key_copy::KeyCopySettings;
 use crate::policy::Policy;
+use crate::settings::KeyCopySettings;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -25,6 +25,7 @@ pub(crate) struct Config {
     pub(crate) limits: LimitsSection,
     pub(crate) outbound: Outbound,
     pub(crate) admin: AdminSection,
+    pub(crate) operator: OperatorSection,
     pub(crate) targets: Policy,
     pub(crate) key_copy: KeyCopySettings,
 }

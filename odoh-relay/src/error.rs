@@ -31,6 +31,8 @@ pub(crate) enum RelayError {
     Upstream(FetchError),
     /// The target's response to a request for its keys is not a usable key list.
     NotAKeyList,
+    /// The body of a 200 response to a query is neither empty nor a well-framed ODoH response.
+    NotAReply,
     // The operator's mistake.
     /// The next hop requires a bearer token, and the relay has no valid one.
     TokenRequired,
@@ -55,7 +57,7 @@ impl RelayError {
             Self::Loop => (StatusCode::LOOP_DETECTED, "proxy_loop_detected"),
             Self::OverRate => (StatusCode::TOO_MANY_REQUESTS, "http_request_denied"),
             Self::TokenRequired => gateway("proxy_configuration_error"),
-            Self::NotAKeyList => gateway("http_protocol_error"),
+            Self::NotAKeyList | Self::NotAReply => gateway("http_protocol_error"),
             Self::Upstream(error) => match error {
                 FetchError::Prohibited => (StatusCode::FORBIDDEN, "destination_ip_prohibited"),
                 FetchError::Busy => (StatusCode::SERVICE_UNAVAILABLE, "connection_limit_reached"),

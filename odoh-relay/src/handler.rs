@@ -12,10 +12,11 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use http::header::{AUTHORIZATION, CACHE_CONTROL, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
 use http::{Method, StatusCode};
-use odoh::SealedQuery;
+use odoh::{SealedQuery, SealedReply};
+use odoh_fair::Holder;
 use odoh_transport::client::{Client, Fetch};
 use odoh_transport::rate::{PerSource, Rate};
-use odoh_transport::server::{Handler, Refusal, Request, Response, response};
+use odoh_transport::server::{Handler, Refusal, Request, Response, holder_of, response};
 use odoh_transport::{Authority, InvalidUrl, RelayPath, Url, has_media_type};
 use parking_lot::RwLock;
 use prometheus_client::metrics::counter::Counter;
@@ -24,6 +25,7 @@ use prometheus_client::registry::Registry;
 
 use crate::error::RelayError;
 use crate::key_copy::{KEY_LIST_URL_PATHS, KeyCopies};
+use crate::next_hop::HopMonitor;
 use crate::policy::Policy;
 use crate::proxy_status;
 use crate::settings::RelaySettings;
@@ -47,6 +49,7 @@ const NEW_HOST_RATE: Rate =
 pub(crate) struct RelayHandler {
     settings: RwLock<Arc<RelaySettings>>,
     copies: Arc<KeyCopies>,
+    hops: Arc<HopMonitor>,
     tunnels: Tunnels,
     new_hosts: PerSource,
     /// Counts the relay's own errors by their `Proxy-Status` type.
@@ -57,21 +60,22 @@ impl Handler for RelayHandler {
     fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
         Box::pin(async move {
             let settings = self.settings.read().clone();
+            let holder = holder_of(&request, peer);
             let outcome = match *request.method() {
                 Method::CONNECT => {
                     let target = request_authority(&request);
-                    Box::pin(self.open_tunnel(request, target, peer, &settings)).await
+                    Box::pin(self.open_tunnel(request, target, holder, &settings)).await
                 }
                 _ if !URL_PATHS.contains(&request.uri().path()) => Err(RelayError::NotFound),
-                Method::POST => self.forward(&request, peer, &settings).await,
+                Method::POST => self.forward(&request, holder, &settings).await,
                 Method::GET if request.uri().query().is_some_and(Url::is_key_tunnel_inquiry) => {
                     Ok(tunnel_offer())
                 }
                 Method::GET if let Some(target) = websocket_destination(&request) => {
-                    Box::pin(self.open_tunnel(request, target.ok(), peer, &settings)).await
+                    Box::pin(self.open_tunnel(request, target.ok(), holder, &settings)).await
                 }
                 // The box keeps this rare case from enlarging the future of every request.
-                Method::GET => Box::pin(self.serve_keys(&request, peer, &settings)).await,
+                Method::GET => Box::pin(self.serve_keys(&request, holder, &settings)).await,
                 _ => Err(RelayError::WrongMethod),
             };
             outcome.unwrap_or_else(|error| {
@@ -105,9 +109,11 @@ impl RelayHandler {
             "The relay's own errors, by Proxy-Status type",
             errors.clone(),
         );
+        let hops = Arc::new(HopMonitor::new(metrics));
         Self {
             settings: RwLock::new(settings.into()),
-            copies: KeyCopies::new(),
+            copies: KeyCopies::new(hops.clone()),
+            hops,
             tunnels: Tunnels::new(),
             new_hosts: PerSource::new(NEW_HOST_RATE),
             errors,
@@ -119,14 +125,14 @@ impl RelayHandler {
         *self.settings.write() = settings.into();
     }
 
-    /// Applies [`NEW_HOST_RATE`] to the source of `peer`, unless `host` already has a pool.
+    /// Applies [`NEW_HOST_RATE`] to `holder`, unless `host` already has a pool.
     fn check_new_host_rate(
         &self,
         host: &Authority,
-        peer: SocketAddr,
+        holder: Holder,
         client: &Client,
     ) -> Result<(), RelayError> {
-        if client.has_pool_for(host) || self.new_hosts.take(peer.ip()) {
+        if client.has_pool_for(host) || self.new_hosts.take_for(holder) {
             Ok(())
         } else {
             Err(RelayError::OverRate)
@@ -137,9 +143,10 @@ impl RelayHandler {
     async fn forward(
         &self,
         request: &Request,
-        peer: SocketAddr,
-        RelaySettings { policy, credentials, client, .. }: &RelaySettings,
+        holder: Holder,
+        settings: &RelaySettings,
     ) -> Result<Response, RelayError> {
+        let RelaySettings { policy, credentials, client, .. } = settings;
         if !has_media_type(request.headers(), odoh::MEDIA_TYPE) {
             return Err(RelayError::WrongMediaType);
         }
@@ -147,7 +154,7 @@ impl RelayHandler {
         check_path(&path, request, policy)?;
         let query = SealedQuery::decode(request.body()).map_err(|_| RelayError::Malformed)?;
         let next_hop = path.next_hop();
-        self.check_new_host_rate(&next_hop.authority, peer, client)?;
+        self.check_new_host_rate(&next_hop.authority, holder, client)?;
 
         let token = credentials.get(&next_hop.authority.host);
         let mut fetch = Fetch::post(next_hop, odoh::MEDIA_TYPE, request.body().clone());
@@ -155,7 +162,8 @@ impl RelayHandler {
             fetch.headers.insert(AUTHORIZATION, token.clone());
         }
         fetch.timeout = policy.response_timeout.0;
-        let (mut head, body) = client.fetch(&fetch).await?.into_parts();
+        fetch.holder = holder;
+        let (mut head, body) = self.hops.fetch(settings, &fetch, check_reply).await?.into_parts();
 
         if head.status == StatusCode::UNAUTHORIZED {
             // A client takes a 401 to mean that its key is outdated, so one that asks for the relay's
@@ -184,22 +192,23 @@ impl RelayHandler {
     async fn serve_keys(
         &self,
         request: &Request,
-        peer: SocketAddr,
-        RelaySettings { policy, key_copy, client, .. }: &RelaySettings,
+        holder: Holder,
+        settings: &Arc<RelaySettings>,
     ) -> Result<Response, RelayError> {
+        let RelaySettings { policy, client, .. } = &**settings;
         // `GET` is served only for key lists, so for anything else it is the wrong method.
         let path = parse_path(request, policy).map_err(|_| RelayError::WrongMethod)?;
         if !path.relays.is_empty() || !KEY_LIST_URL_PATHS.contains(&path.target.path.as_str()) {
             return Err(RelayError::WrongMethod);
         }
         check_path(&path, request, policy)?;
-        self.check_new_host_rate(&path.target.authority, peer, client)?;
+        self.check_new_host_rate(&path.target.authority, holder, client)?;
         let is_disputed =
             request.headers().get(CACHE_CONTROL).is_some_and(|value| value == "no-cache");
         if is_disputed {
             self.copies.note_dispute(&path.target);
         }
-        self.copies.serve(path.target, client, *key_copy).await
+        self.copies.serve(path.target, holder, settings).await
     }
 
     /// Opens a key tunnel to `target`, which is `None` if the request names it wrongly.
@@ -207,14 +216,21 @@ impl RelayHandler {
         &self,
         request: Request,
         target: Option<Authority>,
-        peer: SocketAddr,
+        holder: Holder,
         RelaySettings { policy, client, .. }: &RelaySettings,
     ) -> Result<Response, RelayError> {
         let target = target.ok_or(RelayError::Malformed)?;
         policy.check_hop(&target)?;
         self.copies.wait_for_first_copy(&target).await;
-        self.tunnels.open(request, peer.ip(), target, self.copies.clone(), client.clone())
+        self.tunnels.open(request, holder, target, self.copies.clone(), client.clone())
     }
+}
+
+/// Checks the body of a 200 response to a query, so that the relay cannot be used to read other
+/// pages. Some deployed clients take an empty body as the sign to fetch the keys again.
+fn check_reply(body: &[u8]) -> Result<(), RelayError> {
+    let is_valid = body.is_empty() || SealedReply::decode(body).is_ok();
+    if is_valid { Ok(()) } else { Err(RelayError::NotAReply) }
 }
 
 /// Says that this relay has the key tunnel. The status is 200, as a web server before the relay may

@@ -13,6 +13,7 @@ mod config;
 mod error;
 mod handler;
 mod key_copy;
+mod next_hop;
 mod policy;
 mod proxy_status;
 mod relay;

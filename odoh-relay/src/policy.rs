@@ -85,6 +85,13 @@ impl Policy {
         if is_allowed && !is_in(&self.deny) { Ok(()) } else { Err(RelayError::Denied) }
     }
 
+    /// Returns whether the configuration names this very host, and not only a pattern for it.
+    pub(crate) fn names(&self, host: &Host) -> bool {
+        let is_host =
+            |pattern: &HostPattern| matches!(pattern, HostPattern::Exactly(own) if own == host);
+        self.token_files.contains_key(host) || self.allow.iter().any(is_host)
+    }
+
     /// Returns whether the relay may connect to `address`. This is the guard against server-side
     /// request forgery, which the dialer applies to each address just before it connects.
     pub(crate) fn may_reach(&self, address: IpAddr) -> bool {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use odoh_daemon::web::{AcmeArgs, Sections, Web};
+use odoh_daemon::web::{AcmeArgs, Listing, Sections, Web};
 use odoh_daemon::{ConfigError, ConfigFile, Dashboard, Error, Running, StateDir};
 use odoh_formats::{Stamp, StampKind};
 use odoh_transport::client::Lookup;
@@ -17,6 +17,9 @@ use crate::settings::LoadedSettings;
 /// The default rate limit for each source. It has room for an office behind one address.
 const REQUESTS_PER_SECOND: u32 = 500;
 
+/// The properties that a relay's stamp announces. It changes no answer, so all three hold.
+const STAMP_PROPERTIES: u64 = Stamp::DNSSEC | Stamp::NO_LOGS | Stamp::NO_FILTER;
+
 /// The configuration keys that only a restart can apply.
 const FIXED_KEYS: &[&str] = &["state_dir", "listen", "acme"];
 
@@ -25,7 +28,7 @@ pub struct Relay {
     state: StateDir,
     admin: Vec<SocketAddr>,
     dashboard: Dashboard,
-    web: Web,
+    pub(crate) web: Web,
     acme: AcmeArgs,
     settings: LoadedSettings,
 }
@@ -59,7 +62,14 @@ impl Relay {
         if sections.acme.is_some() {
             file.will_write_to(&state);
         }
-        let web = Web::new(file, sections)?;
+        let mut web = Web::new(file, sections)?;
+        web.add_known_relays(config.limits.known_relays());
+        web.publish(Listing {
+            kind: StampKind::Relay,
+            properties: STAMP_PROPERTIES,
+            path: ADVERTISED_URL_PATH.into(),
+            operator: config.operator,
+        });
         if !web.is_on() {
             return Err(file.invalid("listen", "expected an address under https or http"));
         }
@@ -91,11 +101,7 @@ impl Relay {
         let settings = self.settings.with_client(lookup.clone());
         let handler = Arc::new(RelayHandler::new(settings, running.metrics()));
         let serving = self.web.serve(wrap(handler.clone()), &self.state, &mut running)?;
-        serving.announce(
-            StampKind::Relay,
-            Stamp::DNSSEC | Stamp::NO_LOGS | Stamp::NO_FILTER,
-            ADVERTISED_URL_PATH,
-        );
+        serving.announce(StampKind::Relay, STAMP_PROPERTIES, ADVERTISED_URL_PATH);
         running.on_reload(FIXED_KEYS, move |file| {
             let reloaded = Self::load_with(file, self.acme.clone())?;
             handler.reload(reloaded.settings.with_client(lookup.clone()));

@@ -4,13 +4,14 @@
 //! It is opened by `CONNECT`, or as a WebSocket, which web servers and CDNs can pass. Both forms have
 //! the same limits, which keep the tunnel from being of use as a general proxy.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use http::{Method, StatusCode};
+use odoh_fair::{FairLimit, Holder};
 use odoh_formats::Host;
 use odoh_transport::client::{Client, FetchError};
 use odoh_transport::rate::{PerSource, Rate};
@@ -19,7 +20,6 @@ use odoh_transport::tls::read_client_hello;
 use odoh_transport::{Authority, websocket};
 use tokio::io::{self, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use crate::error::RelayError;
@@ -33,6 +33,9 @@ const MAX_BYTES: usize = 32 << 10;
 const MAX_LIFETIME: Duration = Duration::from_secs(15);
 /// The most tunnels that are open at once, which bounds the sockets and buffers that they take.
 const MAX_TUNNELS: usize = 512;
+/// The age from which a tunnel gives way to that of a source which has no fewer. A fetch over any
+/// but the slowest links has ended by then.
+const EVICT_AFTER: Duration = Duration::from_secs(3);
 /// How fast one source may open tunnels. The burst is for a client that has just started, and needs
 /// one tunnel for each of its targets.
 const RATE_PER_SOURCE: Rate =
@@ -41,15 +44,12 @@ const RATE_PER_SOURCE: Rate =
 /// Opens key tunnels, and limits their number and rate.
 pub(crate) struct Tunnels {
     rate: PerSource,
-    permits: Arc<Semaphore>,
+    open: FairLimit,
 }
 
 impl Tunnels {
     pub(crate) fn new() -> Self {
-        Self {
-            rate: PerSource::new(RATE_PER_SOURCE),
-            permits: Arc::new(Semaphore::new(MAX_TUNNELS)),
-        }
+        Self { rate: PerSource::new(RATE_PER_SOURCE), open: FairLimit::new(EVICT_AFTER) }
     }
 
     /// Accepts a `CONNECT` request or a WebSocket handshake for `target`, and runs the tunnel as its own task.
@@ -59,7 +59,7 @@ impl Tunnels {
     pub(crate) fn open(
         &self,
         request: Request,
-        peer: IpAddr,
+        holder: Holder,
         target: Authority,
         copies: Arc<KeyCopies>,
         client: Arc<Client>,
@@ -70,19 +70,24 @@ impl Tunnels {
             false => server::response(StatusCode::OK, None, Bytes::new()),
         };
         let address = copies.verified_address(&target).ok_or(RelayError::Denied)?;
-        if !self.rate.take(peer) {
+        if !self.rate.take_for(holder) {
             return Err(RelayError::OverRate);
         }
-        let permit = self.permits.clone().try_acquire_owned().map_err(|_| FetchError::Busy)?;
-        tokio::spawn(timeout(MAX_LIFETIME, async move {
-            let _permit = permit;
+        let lease = self.open.acquire(holder, MAX_TUNNELS).ok_or(FetchError::Busy)?;
+        let tunnel = async move {
             let upgraded = server::tunnel(request).await?;
             let destination = Destination { target, address, copies, client };
             match is_websocket {
                 true => destination.carry(websocket::server_stream(upgraded).await).await,
                 false => destination.carry(upgraded).await,
             }
-        }));
+        };
+        tokio::spawn(async move {
+            tokio::select! {
+                _ = timeout(MAX_LIFETIME, tunnel) => {}
+                () = lease.evicted() => {}
+            }
+        });
         proxy_status::set_own_success(&mut response);
         Ok(response)
     }

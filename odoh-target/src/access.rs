@@ -34,6 +34,11 @@ pub(crate) struct ObliviousAccess {
 }
 
 impl ObliviousAccess {
+    /// Returns the networks of `relays`, if it is set.
+    pub(crate) fn relays(&self) -> &[Network] {
+        self.relays.as_deref().unwrap_or_default()
+    }
+
     /// Decides whether `address` may send sealed queries. Returns `None` if `relays` is not set.
     pub(crate) fn admit_relay(&self, address: IpAddr) -> Option<Result<(), Refusal>> {
         let is_listed = self.relays.as_ref()?.iter().any(|network| network.contains(address));

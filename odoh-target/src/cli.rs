@@ -5,7 +5,9 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{Parser, Subcommand};
-use odoh_daemon::web::{AcmeArgs, MakeCerts};
+#[cfg(unix)]
+use odoh_daemon::install::{Program, ServerService};
+use odoh_daemon::web::{AcmeArgs, ListEntry, MakeCerts};
 use odoh_daemon::{CommonArgs, CommonCommand, ConfigFile, Error, MobileConfig, ServeArgs};
 use odoh_resolver::Sockets;
 use odoh_wire::{Name, Question, Rtype};
@@ -40,7 +42,10 @@ enum Command {
         rtype: Rtype,
     },
     Keys(KeysCommand),
+    ListEntry(ListEntry),
     MakeCerts(MakeCerts),
+    #[cfg(unix)]
+    Service(ServerService),
     /// Resolve one name with a cold cache, and print each step. Exits with 1 on SERVFAIL
     Trace {
         name: Name,
@@ -58,7 +63,7 @@ const ROLE: &str = "target";
 pub fn main() -> ExitCode {
     let Cli { common, acme, serve, command } = Cli::parse();
     let file = || common.config_of(ROLE);
-    let load = |file: &_| Target::load_with(file, acme);
+    let load = |file: &_| Target::load_with(file, acme.clone());
     let network = Arc::new(Sockets::default());
     let Some(command) = command else {
         return serve.serve((&common, ROLE), load, |target| target.start(network));
@@ -68,7 +73,18 @@ pub fn main() -> ExitCode {
             Command::Check => odoh_daemon::check(&file()?, load),
             Command::Explain { name, rtype } => explain(&file()?, &Question::new(name, rtype)),
             Command::Keys(command) => command.run(&file()?).await,
+            Command::ListEntry(command) => {
+                let file = file()?;
+                command.run(&file, &load(&file)?.into_web())
+            }
             Command::MakeCerts(command) => command.run(),
+            #[cfg(unix)]
+            Command::Service(command) => {
+                let program =
+                    Program { role: ROLE, unit_text: include_str!("../odoh-target.service") };
+                let load = |file: &_| Ok(Target::load(file)?.into_web());
+                command.run(program, common.config.as_deref(), &acme, load).await
+            }
             Command::Trace { name, rtype } => {
                 trace::run(&file()?, &Question::new(name, rtype), network).await
             }

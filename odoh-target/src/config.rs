@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use odoh_daemon::sections::Outbound;
-use odoh_daemon::web::{AcmeSection, LimitsSection, TlsSection};
+use odoh_daemon::web::{AcmeSection, LimitsSection, OperatorSection, TlsSection};
 use odoh_daemon::{AdminSection, ConfigError, ConfigFile, StateDir};
 use odoh_dns_service::config::{
     Cache, Filter, ForwardingRuleSection, Local, NetworkSection, ServerAddress,
@@ -45,6 +45,7 @@ pub(crate) struct Config {
     routes: Vec<ForwardingRuleSection>,
     network: NetworkSection,
     pub(crate) admin: AdminSection,
+    pub(crate) operator: OperatorSection,
     resolver: ResolverSection,
 }
 

@@ -11,24 +11,24 @@ use http::request::Parts;
 use http::{HeaderValue, Method, StatusCode};
 use odoh::{OpenError, Padding, Plaintext, ReplySealer, SealedQuery, Suite};
 use odoh_dns_service::Doh;
+use odoh_fair::Holder;
 use odoh_resolver::{Clock, SystemClock};
 use odoh_transport::has_media_type;
-use odoh_transport::server::{Handler, Refusal, Request, Response, cacheable, response};
+use odoh_transport::server::{Handler, Refusal, Request, Response, cacheable, holder_of, response};
 use odoh_wire::{Flags, MAX_MESSAGE_SIZE, Message, Rcode};
 use parking_lot::RwLock;
 
 use crate::access::ObliviousAccess;
 use crate::keys::Keys;
+use crate::listen::QueryPath;
 use crate::recursion::RecursiveUpstream;
-
-/// The URL path for sealed queries, which DoH shares.
-pub(crate) const QUERY_PATH: &str = "/dns-query";
 
 /// Serves the key lists and sealed queries, and passes other requests on to DoH.
 pub(crate) struct TargetHandler {
     pub(crate) keys: Arc<Keys>,
     /// The handler for every request that is neither a sealed query nor for a key list.
     pub(crate) doh: Doh<RecursiveUpstream>,
+    pub(crate) query_path: QueryPath,
     pub(crate) access: RwLock<ObliviousAccess>,
 }
 
@@ -79,11 +79,12 @@ impl Handler for TargetHandler {
             }
             odoh::ALL_CONFIGS_PATH => self.configs(&request, |_| true),
             _ if !is_sealed && !self.access.read().oblivious_only => {
-                return self.doh.handle(request, peer);
+                return self.doh.handle_at(&self.query_path.0, request, peer);
             }
-            QUERY_PATH => {
+            path if path == self.query_path.0 => {
+                let holder = holder_of(&request, peer);
                 return Box::pin(async move {
-                    self.answer(&request).await.unwrap_or_else(RequestError::response)
+                    self.answer(&request, holder).await.unwrap_or_else(RequestError::response)
                 });
             }
             _ => Err(RequestError::NoSuchPath),
@@ -123,7 +124,7 @@ impl TargetHandler {
         ))
     }
 
-    async fn answer(&self, request: &Request) -> Result<Response, RequestError> {
+    async fn answer(&self, request: &Request, holder: Holder) -> Result<Response, RequestError> {
         if request.method() != Method::POST {
             return Err(RequestError::WrongMethod { allowed: "POST" });
         }
@@ -136,7 +137,8 @@ impl TargetHandler {
             _ => RequestError::Unreadable,
         })?;
         let Doh(service) = &self.doh;
-        let reply = service.answer(query.dns_message(), ReplySealer::MAX_DNS_MESSAGE).await;
+        let reply =
+            service.answer_for(holder, query.dns_message(), ReplySealer::MAX_DNS_MESSAGE).await;
         let reply = reply.unwrap_or_else(|| format_error(query.dns_message()));
         let sealed = Plaintext::new(&reply, Padding::REPLY)
             .and_then(|reply| sealer.seal(&reply, &mut rand::rng()))

@@ -9,6 +9,8 @@ mod access;
 mod cli;
 mod commands;
 mod config;
+#[doc(hidden)]
+pub mod fuzzing;
 mod handler;
 mod keys;
 mod listen;

@@ -12,6 +12,7 @@ use odoh_transport::server::Limits;
 use crate::access::ObliviousAccess;
 use crate::config::Config;
 use crate::keys::KeySettings;
+use crate::listen::QueryPath;
 use crate::service::ServiceBuilder;
 
 /// The settings that only a restart can change.
@@ -28,6 +29,7 @@ pub(crate) struct FixedSettings {
 #[derive(Clone)]
 pub(crate) struct FixedInputs {
     pub(crate) dns_listeners: Vec<SocketAddr>,
+    pub(crate) query_path: QueryPath,
     special_use: SpecialUse,
     outbound: Outbound,
 }
@@ -61,7 +63,8 @@ impl FixedSettings {
             return Err(file.invalid("shared_cache", problem));
         }
         let shared = config.shared_cache.take();
-        let shared = shared.map(|section| section.load(file, &provenance)).transpose()?;
+        let shared =
+            shared.map(|section| section.load(file, &config.outbound, &provenance)).transpose()?;
         Ok(Self {
             cache_file: CacheFile { state: state.clone(), on_by_default: true, provenance },
             state,
@@ -69,6 +72,7 @@ impl FixedSettings {
             service: ServiceBuilder { resolver, shared, client },
             inputs: FixedInputs {
                 dns_listeners: config.listen.dns.clone(),
+                query_path: config.listen.query_path.clone(),
                 special_use: config.special_use(),
                 outbound: config.outbound.clone(),
             },
@@ -111,6 +115,9 @@ impl ReloadableSettings {
             access: web_access,
             outbound: &fixed.outbound,
         };
-        Ok(Self { web: Web::new(file, sections)?, access, keys, service })
+        let mut web = Web::new(file, sections)?;
+        web.add_known_relays(config.limits.known_relays());
+        web.add_known_relays(access.relays());
+        Ok(Self { web, access, keys, service })
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use odoh_daemon::metrics::CallbackMetric;
-use odoh_daemon::web::AcmeArgs;
+use odoh_daemon::web::{AcmeArgs, Listing, Web};
 use odoh_daemon::{ConfigError, ConfigFile, Dashboard, Error, Running, StateDir};
 use odoh_dns_service::{Doh, EncryptedListeners, serve_dns};
 use odoh_formats::{Stamp, StampKind};
@@ -11,7 +11,7 @@ use odoh_resolver::{Clock, SystemClock, Transport};
 use odoh_transport::server::Handler;
 
 use crate::config::Config;
-use crate::handler::{QUERY_PATH, TargetHandler};
+use crate::handler::TargetHandler;
 use crate::keys::{KeyManager, KeySettings, Keys};
 use crate::settings::{FixedInputs, FixedSettings, ReloadableSettings};
 
@@ -53,8 +53,9 @@ impl Target {
         let unfiltered = if config.filter.blocks_nothing() { Stamp::NO_FILTER } else { 0 };
         let dot = config.listen.dot.clone();
         let doq = config.listen.doq.clone();
-        let reloadable =
-            ReloadableSettings::load(file, config, &acme, in_force.unwrap_or(&fixed.inputs))?;
+        let operator = config.operator.clone();
+        let inputs = in_force.unwrap_or(&fixed.inputs);
+        let mut reloadable = ReloadableSettings::load(file, config, &acme, inputs)?;
         let encrypted = EncryptedListeners::new(file, dot, doq, &reloadable.web)?;
         if !reloadable.web.is_on() && !encrypted.is_on() && fixed.inputs.dns_listeners.is_empty() {
             return Err(
@@ -62,7 +63,18 @@ impl Target {
             );
         }
         let stamp_properties = validates | unfiltered | Stamp::NO_LOGS;
+        reloadable.web.publish(Listing {
+            kind: StampKind::Target,
+            properties: stamp_properties,
+            path: inputs.query_path.0.clone(),
+            operator,
+        });
         Ok(Self { fixed, reloadable, encrypted, dashboard, acme, stamp_properties })
+    }
+
+    /// Returns the settings of the HTTP listeners, for commands that start nothing.
+    pub(crate) fn into_web(self) -> Web {
+        self.reloadable.web
     }
 
     /// Starts the target, which reaches name servers through `network`. Needs a tokio runtime.
@@ -95,12 +107,17 @@ impl Target {
         let serves_http = reloadable.web.is_on();
         let doh = Doh(service.clone());
         let oblivious_only = reloadable.access.oblivious_only;
-        let handler =
-            Arc::new(TargetHandler { keys: keys.clone(), doh, access: reloadable.access.into() });
+        let query_path = fixed.inputs.query_path.clone();
+        let handler = Arc::new(TargetHandler {
+            keys: keys.clone(),
+            doh,
+            query_path,
+            access: reloadable.access.into(),
+        });
         let serving =
             reloadable.web.serve(wrap(handler.clone(), keys), &fixed.state, &mut running)?;
         if serves_http {
-            serving.announce(StampKind::Target, self.stamp_properties, QUERY_PATH);
+            serving.announce(StampKind::Target, self.stamp_properties, &handler.query_path.0);
         }
         if !oblivious_only {
             self.encrypted.serve(&service, (&serving, self.stamp_properties), &mut running)?;

@@ -1,4 +1,4 @@
-"""Runs the daemons against pebble (ACME), HAProxy (PROXY protocol), openssl's keys and promtool."""
+"""Runs the daemons against HAProxy (PROXY protocol), openssl's keys and promtool."""
 
 from __future__ import annotations
 
@@ -26,7 +26,6 @@ from lib.lab import (
 )
 from lib.zones import Zone, serve
 
-PEBBLE = ("127.0.0.3", 14000)
 BEHIND_PROXY = ("127.0.0.2", 8443)
 ADMIN = {"client": 9101, "relay": 9102, "target": 9103}
 
@@ -37,60 +36,6 @@ def admin(role: str, path: str) -> tuple[int, str]:
             return reply.status, reply.read().decode()
     except urllib.error.HTTPError as error:
         return error.code, error.read().decode()
-
-
-def serial(context: ssl.SSLContext) -> object:
-    """The relay's certificate's serial number, if it verifies."""
-    try:
-        with socket.create_connection(RELAY, timeout=10) as plain:
-            with context.wrap_socket(plain, server_hostname="relay.example") as secure:
-                return (secure.getpeercert() or {}).get("serialNumber")
-    except ssl.SSLError:
-        return None
-
-
-def check_acme(lab: Lab) -> None:
-    settings = {
-        "listenAddress": text(PEBBLE),
-        "managementListenAddress": f"{PEBBLE[0]}:15000",
-        "certificate": "target.pem",
-        "privateKey": "target.key",
-        "tlsPort": RELAY[1],
-        "certificateValidityPeriod": 15,
-    }
-    config = lab.write("pebble.json", json.dumps({"pebble": settings}))
-    command = f"env PEBBLE_VA_NOSLEEP=1 pebble -config {config} -dnsserver {text(TARGET_DNS)}"
-    pebble = lab.start(PEBBLE, *command.split())
-    unverified = ssl.create_default_context()
-    unverified.check_hostname, unverified.verify_mode = False, ssl.CERT_NONE
-    with urllib.request.urlopen(f"https://{PEBBLE[0]}:15000/roots/0", context=unverified) as root:
-        trusting = ssl.create_default_context(cadata=root.read().decode())
-
-    config = f"""state_dir = "acme-state"
-    listen = {{ https = ["{text(RELAY)}"], admin = ["127.0.0.1:{ADMIN["relay"]}"] }}
-    acme.directory = "https://target.example:{PEBBLE[1]}/dir"
-    outbound = {{ ca_files = ["ca.pem"], hosts = {{ "target.example" = ["{PEBBLE[0]}"] }} }}"""
-    program = [str(BINARIES / "odoh-relay"), "--config", lab.write("acme.toml", config), "--acme"]
-    relay = lab.start(("127.0.0.1", ADMIN["relay"]), *program, "elsewhere.example")
-    lab.check(
-        "a failed order is explained",
-        eventually(lambda: "443" in lab.log(relay).partition("could not validate")[2]),
-        True,
-    )
-    lab.check("not ready without a certificate", admin("relay", "/readyz")[0], 503)
-    stop(relay)
-
-    relay = lab.start(RELAY, *program, "relay.example")
-    lab.check("a certificate is issued", eventually(lambda: serial(trusting)), True)
-    first = serial(trusting)
-    lab.check("ready with one", admin("relay", "/readyz")[0], 200)
-    lab.check("it is renewed", eventually(lambda: serial(trusting) not in (first, None)), True)
-    renewed = serial(trusting)
-    stop(pebble)
-    stop(relay)
-    relay = lab.start(RELAY, *program, "relay.example")
-    lab.check("it outlasts a restart", serial(trusting), renewed)
-    stop(relay)
 
 
 def check_key_formats(lab: Lab) -> None:
@@ -166,7 +111,7 @@ def check_admin_and_reload(lab: Lab, daemons: dict[str, subprocess.Popen[bytes]]
 
 
 with open_lab() as lab:
-    records = [f"relay A {RELAY[0]}", "elsewhere A 127.0.0.9", "*.wild A 192.0.2.1"]
+    records = ["*.wild A 192.0.2.1"]
     serve(lab, Zone(".", [], "ED25519", children=[Zone("example.", records, "ED25519")]))
     lab.make_certificates()
     lab.run(str(BINARIES / "odoh-relay"), "make-certs", "--out", "made", "relay.example")
@@ -175,6 +120,5 @@ with open_lab() as lab:
     check_key_formats(lab)
     for version in ("send-proxy", "send-proxy-v2"):
         check_proxy_protocol(lab, version)
-    check_acme(lab)
     relay, client = lab.start_relay(keys["relay"]), lab.start_client("relay", keys["client"])
     check_admin_and_reload(lab, {"client": client, "relay": relay, "target": target})

@@ -1,16 +1,19 @@
 """Pairs our programs with others'.
 
 HAProxy acts as a relay, doh-proxy before Unbound as a target, and three web servers as the reverse
-proxy in front of our relay.
+proxy in front of ours. nginx and Caddy run the examples in deploy/.
 """
 
 import shutil
 import subprocess
+from collections.abc import Callable
 
 from lib.lab import (
     CLIENT,
     OUTBOUND,
+    PROJECT,
     RELAY,
+    RESOLVER,
     TARGET,
     UNBOUND,
     Lab,
@@ -22,10 +25,14 @@ from lib.lab import (
 )
 from lib.zones import Zone, serve
 
-BEHIND_PROXY = ("127.0.0.1", 8080)
+FRONT = {"relay": RELAY, "target": TARGET}
+BEHIND_PROXY = {"relay": ("127.0.0.1", 8080), "target": ("127.0.0.1", 8081)}
+# The address from which a marked request comes. It must reach the daemons, and no log.
+MARKED = "127.0.77.7"
+Process = subprocess.Popen[bytes]
 
 
-def start_haproxy(lab: Lab, protocol: str) -> subprocess.Popen[bytes]:
+def start_haproxy(lab: Lab, protocol: str) -> Process:
     rules = f"""
     http-request deny deny_status 405 unless METH_POST
     http-request set-uri %[url_param(targetpath),url_dec]
@@ -34,69 +41,77 @@ def start_haproxy(lab: Lab, protocol: str) -> subprocess.Popen[bytes]:
     return lab.start_haproxy("relay", RELAY, rules.strip(), protocol)
 
 
-def start_doh_proxy(lab: Lab) -> subprocess.Popen[bytes]:
+def start_doh_proxy(lab: Lab) -> Process:
     options = f"-l {text(TARGET)} -u {text(UNBOUND)} -i target.pem -I target.key"
     return lab.start(TARGET, "doh-proxy", *options.split())
 
 
-def start_nginx_in_front(lab: Lab) -> subprocess.Popen[bytes]:
-    config = f"""daemon off;
-    pid nginx.pid;
-    events {{}}
-    http {{
-        access_log off;
-        server {{
-            listen {text(RELAY)} ssl http2;
-            ssl_certificate relay.pem;
-            ssl_certificate_key relay.key;
-            location / {{
-                proxy_pass http://{text(BEHIND_PROXY)};
-                proxy_http_version 1.1;
-                proxy_set_header Upgrade $http_upgrade;
-                proxy_set_header Connection $http_connection;
-            }}
-        }}
-    }}"""
-    path = lab.write("nginx.conf", config)
-    return lab.start(RELAY, "nginx", "-e", "stderr", "-p", str(lab.folder), "-c", path)
+def start_nginx_in_front(lab: Lab, role: str) -> Process:
+    site = (PROJECT / f"deploy/nginx/{role}.conf").read_text()
+    site = site.replace("listen 443", f"listen {text(FRONT[role])}").replace("listen [::]", "#")
+    site = site.replace("/etc/ssl/odoh/", "").replace(".example.org", ".example")
+    # Debian's own nginx.conf turns both logs on.
+    config = f"daemon off; pid {role}.pid; events {{}} http {{ access_log {role}.access; {site} }}"
+    path = lab.write(f"{role}.nginx", config)
+    return lab.start(FRONT[role], "nginx", "-e", "stderr", "-p", str(lab.folder), "-c", path)
 
 
-def start_caddy_in_front(lab: Lab) -> subprocess.Popen[bytes]:
-    config = f"""{{
-        admin off
-        auto_https off
-    }}
-    relay.example:{RELAY[1]} {{
-        bind {RELAY[0]}
-        tls relay.pem relay.key
-        reverse_proxy {text(BEHIND_PROXY)}
-    }}"""
-    lab.write("Caddyfile", config)
-    return lab.start(RELAY, "env", f"HOME={lab.folder}", "caddy", "run")
+def start_caddy_in_front(lab: Lab, role: str) -> Process:
+    config = (PROJECT / f"deploy/caddy/{role}.Caddyfile").read_text()
+    config = config.replace("\n{\n", "\n{\nadmin off\nauto_https off\n")
+    site = f"{role}.example:443 {{\nbind {FRONT[role][0]}\ntls {role}.pem {role}.key"
+    path = lab.write(f"Caddyfile.{role}", config.replace(f"{role}.example.org {{", site))
+    return lab.start(FRONT[role], "env", f"HOME={lab.folder}", "caddy", "run", "--config", path)
 
 
-def start_haproxy_in_front(lab: Lab) -> subprocess.Popen[bytes]:
-    return lab.start_haproxy("relay", RELAY, f"server relay {text(BEHIND_PROXY)}", "h2,http/1.1")
+def start_haproxy_in_front(lab: Lab, role: str) -> Process:
+    rules = f"option forwardfor\nserver {role} {text(BEHIND_PROXY[role])}"
+    return lab.start_haproxy(role, FRONT[role], rules, "h2,http/1.1")
 
 
-def check_tunnel_through_web_servers(lab: Lab) -> None:
-    """With `key_fetch = "relay"` and no saved key, an answer proves that the tunnel works."""
+def start_behind_proxy(lab: Lab, role: str) -> Process:
+    """The daemon admits loopback's first addresses, and so not a marked request."""
+    keys = {
+        "relay": f'targets.private_networks = ["{TARGET[0]}"]',
+        "target": f'listen.query_path = "/odoh/query"{RESOLVER}',
+    }
     config = f"""
-    listen = {{ https = [], http = ["{text(BEHIND_PROXY)}"] }}
-    targets.private_networks = ["{TARGET[0]}"]
+    listen.https = []
+    listen.http = ["{text(BEHIND_PROXY[role])}"]
+    proxy.forwarded_for_networks = ["127.0.0.1"]
+    access.networks = ["127.0.0.0/24"]
+    {keys[role]}
     """
-    for name, start in [
-        ("nginx", start_nginx_in_front),
-        ("caddy", start_caddy_in_front),
-        ("haproxy", start_haproxy_in_front),
-    ]:
-        shutil.rmtree(lab.folder / "client-state", ignore_errors=True)
-        relay = lab.start_ours("relay", BEHIND_PROXY, config + OUTBOUND)
-        web_server = start(lab)
-        client = lab.start_client("relay")
-        check_path(lab, f"our relay behind {name}", name)
-        for process in (client, web_server, relay):
-            stop(process)
+    return lab.start_ours(role, BEHIND_PROXY[role], config + OUTBOUND)
+
+
+def marked_status(lab: Lab, role: str, path: str = "/") -> str:
+    """Asks from the marked address, while claiming to be another."""
+    return lab.run(
+        *("curl", "--silent", "--noproxy", "*", "--cacert", "ca.pem", "--interface", MARKED),
+        *("--connect-to", f"::{text(FRONT[role])}", "--header", "X-Forwarded-For: 127.0.0.9"),
+        *("--output", "/dev/null", "--write-out", "%{http_code}", f"https://{role}.example{path}"),
+    )
+
+
+def check_behind(lab: Lab, name: str, start: Callable[[Lab, str], Process]) -> None:
+    """With `key_fetch = "relay"` and no saved key, an answer proves that the tunnel works."""
+    shutil.rmtree(lab.folder / "client-state", ignore_errors=True)
+    daemons = [start_behind_proxy(lab, role) for role in FRONT]
+    web_servers = [start(lab, role) for role in FRONT]
+    client = lab.start_client("relay", path="/odoh/query")
+    check_path(lab, f"our relay and target behind {name}", name)
+    for role in FRONT:
+        lab.check(f"{name}: the {role}'s /health", marked_status(lab, role, "/health"), "200")
+        lab.check(f"{name}: the {role} sees the real address", marked_status(lab, role), "403")
+    for process in (client, *daemons):
+        stop(process)
+    statuses = {marked_status(lab, role)[0] for role in FRONT}
+    lab.check(f"{name} fails without the daemons", statuses, {"5"})
+    for process in web_servers:
+        stop(process)
+    logs = [*map(lab.log, web_servers), *(log.read_text() for log in lab.folder.glob("*.access"))]
+    lab.check(f"{name} logs no address", [log for log in logs if MARKED in log], [])
 
 
 def check_path(lab: Lab, path: str, label: str) -> None:
@@ -126,8 +141,11 @@ with open_lab() as lab:
     for process in (client, relay, target):
         stop(process)
 
+    check_behind(lab, "nginx", start_nginx_in_front)
+    check_behind(lab, "caddy", start_caddy_in_front)
+    check_behind(lab, "haproxy", start_haproxy_in_front)
+    shutil.rmtree(lab.folder / "client-state")
     lab.start_target()
-    check_tunnel_through_web_servers(lab)
     start_haproxy(lab, "h2")
     lab.start_client("direct")
     check_path(lab, "HAProxy to our target", "fourth")

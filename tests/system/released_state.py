@@ -325,7 +325,7 @@ def check_client_files(lab: Lab) -> None:
         check_sample(lab, sample, "client-state", case, with_it=with_it, without_it=without_it)
     check_sample(
         lab,
-        CLIENT_SAMPLES / "undo.json",
+        ACME_SAMPLE.with_name("undo.json"),
         "root/var/lib/odoh-client-service",
         undo_journal,
         with_it=(["resolv.conf"], "original", ["is-active", "reload", "stop"]),

@@ -16,6 +16,7 @@ from lib.lab import (
     OUTBOUND,
     PROJECT,
     RELAY,
+    RESOLVER,
     TARGET,
     Lab,
     eventually,
@@ -48,7 +49,7 @@ def start_replica(lab: Lab, address: str) -> Process:
     proxy.forwarded_for_networks = ["127.0.0.0/8"]
     keys = {{ seed_file = "seed", rotate_every = "2s" }}
     shared_cache = {{ url = "redis://{REDIS[0]}", password_file = "password", timeout = "20ms" }}
-    resolver = {{ root_hints = "root.hints", trust_anchors = ["root.ds"], query_loopback = true }}
+    {RESOLVER}
     """
     role, config = ("relay", relay) if address in RELAYS else ("target", target)
     path = lab.write(f"{address}.toml", f'state_dir = "{address}"\n{config}{OUTBOUND}')

@@ -11,8 +11,11 @@ mod config;
 mod deprecated;
 mod error;
 mod fs;
+#[cfg(unix)]
+pub mod install;
 pub mod metrics;
 mod process;
+mod readiness;
 mod running;
 pub mod sections;
 mod tokens;

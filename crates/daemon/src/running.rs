@@ -9,13 +9,14 @@ use odoh_transport::server::Server;
 use odoh_transport::{Tasks, listen};
 use prometheus_client::registry::Registry;
 
+use crate::admin::Admin;
 use crate::admin::dashboard::Dashboard;
 use crate::admin::totals::{ReadTotals, Totals};
-use crate::admin::{Admin, ReadinessCheck};
 use crate::config::{ConfigError, ConfigFile};
 use crate::error::Error;
 use crate::process::signals::{Signal, Signals};
 use crate::process::systemd::{self, ServiceState};
+use crate::readiness::Readiness;
 
 /// The addresses that a daemon has bound. Where port 0 was configured, they hold the real port.
 #[derive(Clone, Debug, Default)]
@@ -70,7 +71,7 @@ pub struct Running {
     pub listeners: Listeners,
     tasks: Tasks,
     metrics: Registry,
-    checks: Vec<ReadinessCheck>,
+    pub(crate) readiness: Readiness,
     totals: Option<ReadTotals>,
     admin: Option<Arc<Admin>>,
     reload: Option<ReloadHandler>,
@@ -103,7 +104,7 @@ impl Running {
         problem: &'static str,
         is_ready: impl Fn() -> bool + Send + Sync + 'static,
     ) {
-        self.checks.push(ReadinessCheck { problem, is_ready: Box::new(is_ready) });
+        self.readiness.add(move || (!is_ready()).then_some(problem));
     }
 
     /// Sets the function that applies a reloaded configuration. If it fails, it must change nothing.
@@ -134,7 +135,7 @@ impl Running {
 
     /// Starts the admin listener, which serves health checks, metrics and `dashboard`.
     ///
-    /// Call this last: metrics and readiness checks that are added afterwards are not served.
+    /// Call this last: metrics that are added afterwards are not served.
     pub fn serve_dashboard(
         &mut self,
         addresses: &[SocketAddr],
@@ -142,7 +143,7 @@ impl Running {
     ) -> Result<(), Error> {
         let admin = Admin::new(
             take(&mut self.metrics),
-            take(&mut self.checks),
+            self.readiness.clone(),
             self.totals.take(),
             dashboard,
         );

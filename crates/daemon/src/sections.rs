@@ -36,13 +36,17 @@ impl Outbound {
         ClientTls::new(self.roots(file)?).map_err(|error| file.invalid("outbound.ca_files", error))
     }
 
+    /// Builds a dialer that knows the fixed addresses, and connects to any address.
+    pub fn dialer(&self) -> Dialer {
+        Dialer::new(self.hosts.clone(), Arc::new(SystemLookup))
+    }
+
     /// Builds an HTTPS client for servers that the operator has configured.
     ///
     /// The client connects to any address, private ones included, so it must not be given a URL
     /// that comes from a peer.
     pub fn client(&self, file: &ConfigFile) -> Result<Client, ConfigError> {
-        let dialer = Dialer::new(self.hosts.clone(), Arc::new(SystemLookup));
-        Ok(Client::new(dialer, self.tls(file)?, PoolLimits::default()))
+        Ok(Client::new(self.dialer(), self.tls(file)?, PoolLimits::default()))
     }
 }
 

@@ -5,15 +5,16 @@
 //! This crate is an internal part of the ODoH suite. Applications should use the `odoh` and
 //! `odoh-client` crates.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
+use std::future::pending;
 use std::hash::Hash;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use odoh_fair::{Eviction, FairLimit, Holder, Lease};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
-use tokio::time::Instant;
 
 /// Bounds on the work and the waiting callers of a [`Merger`].
 #[derive(Clone, Copy, Debug)]
@@ -24,10 +25,10 @@ pub struct Limits {
     pub waiters_each: usize,
     /// The most callers that may wait in total.
     pub waiters: usize,
-    /// The age from which work may be evicted, counted from its first caller.
+    /// The age from which work, or a waiter, gives way to a caller whose holder has no less.
     ///
-    /// When `running` or `waiters` is reached, a new caller cancels the oldest work if it is at
-    /// least this old. Slow work therefore cannot shut out quick work.
+    /// When a limit is reached, a holder that has more than the caller's always gives way. Neither
+    /// heavy users nor slow work can therefore shut out the rest.
     pub evict_after: Duration,
 }
 
@@ -57,25 +58,21 @@ impl Overloaded {
 /// Runs at most one piece of work for each key, and gives its result to every caller with that key.
 pub struct Merger<K, V> {
     limits: Limits,
-    table: Arc<Mutex<Table<K, V>>>,
-    /// Each [`Ticket`] holds a clone, so the reference count gives the number of waiters.
-    waiting: Arc<()>,
+    jobs: Jobs<K, V>,
+    running: FairLimit,
+    waiters: FairLimit,
 }
 
 /// The running jobs.
-struct Table<K, V> {
-    jobs: HashMap<K, Job<V>>,
-    /// The key of each job by its serial number, and so oldest first.
-    by_age: BTreeMap<u64, K>,
-    next_serial: u64,
-}
+type Jobs<K, V> = Arc<Mutex<HashMap<K, Job<V>>>>;
 
 /// One running piece of work.
 struct Job<V> {
-    /// Tells this job from earlier and later ones with the same key.
-    serial: u64,
-    started: Instant,
     result: Outcome<V>,
+    /// The job's unit of [`Merger::running`].
+    lease: Lease,
+    /// The limit on the callers after the first. Most jobs have none, so it is made on demand.
+    joiners: Option<FairLimit>,
 }
 
 /// A job's result, shared with its waiters. It is set to `None` if the job is cancelled.
@@ -88,42 +85,40 @@ impl<V> Drop for Job<V> {
     }
 }
 
-impl<K: Eq + Hash, V> Table<K, V> {
-    fn remove(&mut self, serial: u64) -> Option<Job<V>> {
-        self.jobs.remove(&self.by_age.remove(&serial)?)
-    }
-
-    /// Removes the oldest job, if it has run for at least `min_age`.
-    fn evict_oldest(&mut self, min_age: Duration) -> Option<Job<V>> {
-        let (_, key) = self.by_age.first_key_value()?;
-        let oldest = self.jobs.get(key)?;
-        if oldest.started.elapsed() < min_age {
-            return None;
-        }
-        self.remove(oldest.serial)
-    }
-}
-
 /// Removes a job from the table when its task ends, even if the task panics or is aborted.
 struct JobGuard<K: Eq + Hash, V> {
-    table: Arc<Mutex<Table<K, V>>>,
-    serial: u64,
+    jobs: Jobs<K, V>,
+    key: K,
+    /// Tells this job from a later one with the same key.
+    result: Outcome<V>,
 }
 
 impl<K: Eq + Hash, V> JobGuard<K, V> {
-    /// Hands `value` to the job's waiters, unless the job has been evicted.
-    fn finish(&self, value: V) {
-        // The job leaves the table first, so that no later caller joins finished work.
-        let job = self.table.lock().remove(self.serial);
-        if let Some(job) = job {
-            let _ = job.result.set(Some(value));
+    /// Takes the job out of the table, unless another has replaced it.
+    fn remove(&self) -> Option<Job<V>> {
+        let mut jobs = self.jobs.lock();
+        let (key, job) = jobs.remove_entry(&self.key)?;
+        if Arc::ptr_eq(&job.result, &self.result) {
+            return Some(job);
         }
+        jobs.insert(key, job);
+        None
+    }
+
+    /// Hands `value` to the job's waiters.
+    fn finish(self, value: V) {
+        // The job leaves the table first, so that no later caller joins finished work.
+        let _job = self.remove();
+        let _ = self.result.set(Some(value));
     }
 }
 
 impl<K: Eq + Hash, V> Drop for JobGuard<K, V> {
     fn drop(&mut self) {
-        self.table.lock().remove(self.serial);
+        // A job that has a result has left the table.
+        if !self.result.initialized() {
+            self.remove();
+        }
     }
 }
 
@@ -134,13 +129,17 @@ where
 {
     /// Creates a merger with no work running.
     pub fn new(limits: Limits) -> Self {
-        let table = Table { jobs: HashMap::new(), by_age: BTreeMap::new(), next_serial: 0 };
-        Self { limits, table: Arc::new(Mutex::new(table)), waiting: Arc::new(()) }
+        Self {
+            limits,
+            jobs: Jobs::default(),
+            running: FairLimit::new(limits.evict_after),
+            waiters: FairLimit::new(limits.evict_after),
+        }
     }
 
     /// Waits until the work that is running for `key` has ended, if there is any.
     pub async fn until_done(&self, key: &K) {
-        let result = self.table.lock().jobs.get(key).map(|job| job.result.clone());
+        let result = self.jobs.lock().get(key).map(|job| job.result.clone());
         if let Some(result) = result {
             result.wait().await;
         }
@@ -153,44 +152,59 @@ where
     where
         F: Future<Output = V> + Send + 'static,
     {
-        let ticket = |result| Ticket { result, _waiter: self.waiting.clone() };
-        let mut table = self.table.lock();
-        // One of the references is the merger's own.
-        let all_waiters = Arc::strong_count(&self.waiting) - 1;
-        if all_waiters >= self.limits.waiters {
-            table.evict_oldest(self.limits.evict_after).ok_or(Overloaded)?;
-        }
-        if let Some(job) = table.jobs.get(&key) {
-            // The table and the job's task hold one reference each. The rest are waiters.
-            let waiters = Arc::strong_count(&job.result).saturating_sub(2);
-            if waiters >= self.limits.waiters_each {
-                return Err(Overloaded);
-            }
-            return Ok(ticket(job.result.clone()));
-        }
-        if table.jobs.len() >= self.limits.running {
-            table.evict_oldest(self.limits.evict_after).ok_or(Overloaded)?;
-        }
-        let result = Outcome::default();
-        let serial = table.next_serial;
-        table.next_serial += 1;
-        table.by_age.insert(serial, key.clone());
-        table.jobs.insert(key, Job { serial, started: Instant::now(), result: result.clone() });
-        // `start` is the caller's code, so it runs without the lock.
-        drop(table);
+        self.join_for(Holder::LOCAL, key, start)
+    }
 
-        let guard = JobGuard { table: self.table.clone(), serial };
-        let evicted = result.clone();
+    /// Joins or starts work as [`join`](Self::join) does, and counts it toward the share of
+    /// `holder`.
+    pub fn join_for<F>(
+        &self,
+        holder: Holder,
+        key: K,
+        start: impl FnOnce() -> F,
+    ) -> Result<Ticket<V>, Overloaded>
+    where
+        F: Future<Output = V> + Send + 'static,
+    {
+        let waiter = self.waiters.acquire(holder, self.limits.waiters).ok_or(Overloaded)?;
+        let mut jobs = self.jobs.lock();
+        // An evicted job stays in the table until its task has noticed.
+        if let Some(job) = jobs.get_mut(&key)
+            && !job.lease.eviction().is_some_and(Eviction::is_signalled)
+        {
+            // All waiters of a job finish together, so an old one is no slower than a new one.
+            let joiners = job.joiners.get_or_insert_with(|| FairLimit::new(Duration::MAX));
+            let room = self.limits.waiters_each.saturating_sub(1);
+            let joiner = joiners.acquire(holder, room).ok_or(Overloaded)?;
+            job.lease.pass_to_lighter(holder);
+            return Ok(Ticket { result: job.result.clone(), waiter, joiner: Some(joiner) });
+        }
+        let lease = self.running.acquire(holder, self.limits.running).ok_or(Overloaded)?;
+        let eviction = lease.eviction().cloned();
+        let result = Outcome::default();
+        jobs.insert(key.clone(), Job { result: result.clone(), lease, joiners: None });
+        // `start` is the caller's code, so it runs without the lock.
+        drop(jobs);
+
+        let guard = JobGuard { jobs: self.jobs.clone(), key, result: result.clone() };
         let work = Box::pin(start());
         tokio::spawn(async move {
             tokio::select! {
                 biased;
                 value = work => guard.finish(value),
-                // While the work runs, only eviction sets the result.
-                _ = evicted.wait() => {}
+                () = until_signalled(eviction.as_ref()) => {}
             }
         });
-        Ok(ticket(result))
+        Ok(Ticket { result, waiter, joiner: None })
+    }
+}
+
+/// Completes once `eviction` is signalled, and never if there is none.
+async fn until_signalled(eviction: Option<&Eviction>) {
+    match eviction {
+        // The box keeps the future small for the many callers that cannot be evicted.
+        Some(eviction) => Box::pin(eviction.signalled()).await,
+        None => pending().await,
     }
 }
 
@@ -198,21 +212,26 @@ where
 /// ticket.
 pub struct Ticket<V> {
     result: Outcome<V>,
-    /// A clone of [`Merger::waiting`].
-    _waiter: Arc<()>,
+    /// The caller's unit of [`Merger::waiters`].
+    waiter: Lease,
+    /// The caller's unit of [`Job::joiners`], unless it started the job.
+    joiner: Option<Lease>,
 }
 
 impl<V: Clone> Ticket<V> {
     /// Waits for the result of the work. It is safe to cancel the wait and call this method again.
     pub async fn wait(&mut self) -> Result<V, Overloaded> {
-        self.result.wait().await.clone().ok_or(Overloaded)
+        tokio::select! {
+            biased;
+            result = self.result.wait() => result.clone().ok_or(Overloaded),
+            () = self.waiter.evicted() => Err(Overloaded),
+            () = until_signalled(self.joiner.as_ref().and_then(Lease::eviction)) => Err(Overloaded),
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::future::pending;
-
     use tokio::time::sleep;
 
     use super::*;
@@ -251,5 +270,41 @@ mod tests {
         assert_eq!(merger.join("c", || async {}).unwrap().wait().await, Ok(()));
         assert_eq!(oldest.wait().await, Err(Overloaded));
         assert_eq!(repeat.wait().await, Err(Overloaded));
+    }
+
+    fn holder(last: u8) -> Holder {
+        Holder::of([192, 0, 2, last].into())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_heavy_holder_gives_way_at_each_limit() {
+        let roomy = Limits::running(usize::MAX, Duration::MAX);
+        let slow = || sleep(SECOND);
+        // Each case has the keys of the heavy holder, and then that of the light one.
+        for (limits, keys, light_key) in [
+            (Limits { running: 3, ..roomy }, ["a", "b", "c"], "d"),
+            (Limits { waiters: 3, ..roomy }, ["a", "a", "b"], "c"),
+            (Limits { waiters_each: 3, ..roomy }, ["a", "a", "a"], "a"),
+        ] {
+            let merger = Merger::new(limits);
+            let heavy = keys.map(|key| merger.join_for(holder(1), key, slow).unwrap());
+            assert!(merger.join_for(holder(1), light_key, slow).is_err());
+            let mut light = merger.join_for(holder(2), light_key, slow).unwrap();
+            let [mut first, mut second, mut third] = heavy;
+            let outcomes = tokio::join!(light.wait(), first.wait(), second.wait(), third.wait());
+            let (light, first, second, third) = outcomes;
+            assert_eq!(light, Ok(()), "{limits:?}");
+            assert_eq!([first, second, third].iter().flatten().count(), 2, "{limits:?}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn work_that_a_light_holder_has_joined_is_not_evicted_with_the_heavy_ones() {
+        let merger = Merger::new(Limits::running(4, Duration::ZERO));
+        let start = |key| merger.join_for(holder(1), key, || sleep(SECOND)).unwrap();
+        let _heavy = [0, 1, 2, 3].map(start);
+        let mut light = merger.join_for(holder(2), 0, pending).unwrap();
+        let _more = [4, 5, 6, 7].map(start);
+        assert_eq!(light.wait().await, Ok(()));
     }
 }

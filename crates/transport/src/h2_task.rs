@@ -72,9 +72,15 @@ impl StreamSet {
         if is_closed && self.running.is_empty() { Poll::Ready(()) } else { Poll::Pending }
     }
 
-    /// Runs the streams until all have finished and every executor is dropped.
-    pub(crate) async fn run(mut self) {
-        poll_absorbing_wakes(|cx| self.poll(cx)).await;
+    /// Runs the streams until all have finished and every executor is dropped. `drive` is called
+    /// after each poll of the streams, so it sees what they have read.
+    pub(crate) async fn run_beside(mut self, mut drive: impl FnMut(&mut Context<'_>)) {
+        poll_absorbing_wakes(|cx| {
+            let outcome = self.poll(cx);
+            drive(cx);
+            outcome
+        })
+        .await;
     }
 
     /// Runs `connection` and the streams together. The streams are dropped when `connection` ends.

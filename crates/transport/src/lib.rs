@@ -10,6 +10,8 @@
 mod body;
 pub mod client;
 mod deprecated;
+#[doc(hidden)]
+pub mod fuzzing;
 mod h2_task;
 mod headers;
 pub mod interfaces;

@@ -1,6 +1,7 @@
 //! Token-bucket rate limits: a single bucket, and a bucket for each source address.
 
-use std::net::{IpAddr, Ipv6Addr};
+use std::hash::Hash;
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -9,11 +10,16 @@ use governor::clock::MonotonicClock;
 use governor::middleware::NoOpMiddleware;
 use governor::state::{InMemoryState, NotKeyed};
 use governor::{Quota, RateLimiter};
+use odoh_fair::{Holder, Site};
 use quick_cache::sync::Cache;
 
 /// How many sources have their rate tracked, at about 150 bytes each. When the table is full,
 /// rarely seen sources are evicted and busy ones stay.
 const TRACKED_SOURCES: usize = 65_536;
+
+/// How many times the allowance of one source an IPv6 /48 has. A subscriber often gets a whole /48,
+/// and must not count as 65,536 sources.
+pub(crate) const SOURCES_PER_SITE: NonZeroU32 = NonZeroU32::new(4).expect("not zero");
 
 /// The longest time that an empty bucket may take to fill. `governor` counts nanoseconds in 64
 /// bits, so `burst` times the interval has to be capped.
@@ -49,34 +55,53 @@ impl Bucket {
     }
 }
 
-/// Enforces a [`Rate`] separately for each source: an IPv4 address or an IPv6 /64. The addresses
-/// are held in memory only.
+/// Enforces a [`Rate`] separately for each source: an IPv4 address or an IPv6 /64. An IPv6 /48 as a
+/// whole has four times that rate. The addresses are held in memory only.
 pub struct PerSource {
-    rate: Rate,
-    buckets: Cache<IpAddr, Arc<Bucket>>,
+    sources: Buckets<Holder>,
+    sites: Buckets<Site>,
 }
 
 impl PerSource {
     /// Creates a limiter in which every source starts with a full bucket.
     pub fn new(rate: Rate) -> Self {
-        Self { rate, buckets: Cache::new(TRACKED_SOURCES) }
+        let site_rate = Rate {
+            burst: rate.burst.saturating_mul(SOURCES_PER_SITE),
+            every: rate.every / SOURCES_PER_SITE.get(),
+        };
+        Self { sources: Buckets::new(rate), sites: Buckets::new(site_rate) }
     }
 
     /// Takes one token for the source that `address` belongs to. Returns `false` if that source's
     /// bucket is empty.
     pub fn take(&self, address: IpAddr) -> bool {
-        let new_bucket = || Ok::<_, ()>(Arc::new(Bucket::new(self.rate)));
-        let bucket = self.buckets.get_or_insert_with(&source_of(address), new_bucket);
-        bucket.is_ok_and(|bucket| bucket.take())
+        self.take_for(Holder::of(address))
+    }
+
+    /// Takes one token for `holder`, as [`take`](Self::take) does. A known relay needs none.
+    pub fn take_for(&self, holder: Holder) -> bool {
+        if holder.is_relay() {
+            return true;
+        }
+        // The source goes first, so that one source cannot empty the bucket of its neighbours.
+        self.sources.take(&holder) && holder.ipv6_site().is_none_or(|site| self.sites.take(&site))
     }
 }
 
-/// Returns the source that an address counts toward: the IPv4 address itself, or the IPv6 /64,
-/// because one host may own a whole /64.
-pub(crate) fn source_of(address: IpAddr) -> IpAddr {
-    match address.to_canonical() {
-        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
-        address => address,
+/// A token bucket for each key that has been seen lately.
+struct Buckets<K> {
+    rate: Rate,
+    buckets: Cache<K, Arc<Bucket>>,
+}
+
+impl<K: Clone + Eq + Hash> Buckets<K> {
+    fn new(rate: Rate) -> Self {
+        Self { rate, buckets: Cache::new(TRACKED_SOURCES) }
+    }
+
+    fn take(&self, key: &K) -> bool {
+        let new_bucket = || Ok::<_, ()>(Arc::new(Bucket::new(self.rate)));
+        self.buckets.get_or_insert_with(key, new_bucket).is_ok_and(|bucket| bucket.take())
     }
 }
 
@@ -101,6 +126,16 @@ mod tests {
     }
 
     #[test]
+    fn an_ipv6_site_has_the_allowance_of_four_sources() {
+        let limit =
+            PerSource::new(Rate { burst: NonZeroU32::MIN, every: Duration::from_secs(3_600) });
+        let take = |site, subnet| limit.take([0x2001, 0xdb8, site, subnet, 0, 0, 0, 1].into());
+        assert_eq!((0..100).filter(|_| take(0, 0)).count(), 1);
+        assert_eq!((1..100).filter(|subnet| take(0, *subnet)).count(), 3);
+        assert!(take(1, 0));
+    }
+
+    #[test]
     fn a_flood_of_sources_stays_within_the_table_and_evicts_no_busy_source() {
         let limit =
             PerSource::new(Rate { burst: NonZeroU32::MIN, every: Duration::from_secs(3_600) });
@@ -112,6 +147,6 @@ mod tests {
             }
             assert!(limit.take(number.to_be_bytes().into()));
         }
-        assert!(limit.buckets.len() <= TRACKED_SOURCES);
+        assert!(limit.sources.buckets.len() <= TRACKED_SOURCES);
     }
 }

@@ -5,9 +5,9 @@
 use std::fmt;
 use std::net::SocketAddr;
 
+use odoh_daemon::install::Host;
 use odoh_wire::DNS_PORT;
 
-use super::host::Host;
 use crate::public_suffix;
 
 const ROOT: &str = ".";

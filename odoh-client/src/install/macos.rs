@@ -3,11 +3,9 @@
 use std::net::{IpAddr, SocketAddr};
 
 use odoh_daemon::Error;
+use odoh_daemon::install::{Change, Host};
 
-use super::files::{CONFIG, MARKER};
-use super::host::Host;
-use super::journal::Change;
-use super::platform::{Platform, on_port_53};
+use super::platform::{CLIENT, Platform, on_port_53};
 
 /// Where the program is copied to. It runs as root, so it cannot be in `/usr/local/bin`, which
 /// Homebrew lets users write to.
@@ -47,12 +45,14 @@ impl Launchd<'_> {
 
 impl Platform for Launchd<'_> {
     fn start(&self) -> Vec<Change> {
+        let marker = CLIENT.marker();
+        let config = CLIENT.config();
         let text = format!(
             r#"<?xml version="1.0" encoding="UTF-8"?>
-<!-- {MARKER} -->
+<!-- {marker} -->
 <plist version="1.0"><dict>
   <key>Label</key><string>odoh-client</string>
-  <key>ProgramArguments</key><array><string>{PROGRAM}</string><string>--config</string><string>{CONFIG}</string></array>
+  <key>ProgramArguments</key><array><string>{PROGRAM}</string><string>--config</string><string>{config}</string></array>
   <key>RunAtLoad</key><true/>
   <key>KeepAlive</key><true/>
   <key>StandardErrorPath</key><string>/var/log/odoh-client.log</string>
@@ -60,7 +60,7 @@ impl Platform for Launchd<'_> {
 "#
         );
         let mut changes =
-            vec![Change::CopyProgram { path: PROGRAM }, Change::Write { path: PLIST, text }];
+            vec![Change::CopyProgram(PROGRAM.into()), Change::Write { path: PLIST.into(), text }];
         if self.host.succeeds(&["launchctl", "print", SERVICE]) {
             changes.push(Change::run(&["launchctl", "kickstart", "-k", SERVICE]));
         } else {

@@ -4,49 +4,38 @@
 //! the `Host`, and records how to undo each.
 
 mod bypass;
-mod files;
-mod host;
-mod journal;
 mod linux;
 mod macos;
 mod platform;
 
 use std::io::{Write, stdout};
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use odoh_daemon::install::{Change, Host, InstallArgs, Journal, probe_for, yes_or_no};
 use odoh_daemon::{ConfigFile, Error};
 use odoh_resolver::{Protocol, Sockets, Transport};
 use odoh_wire::{DNS_PORT, Edns, Flags, Message, Name, Question, Rcode, Rtype};
 use serde_json::json;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::timeout;
 
 use crate::client::Client;
 use crate::config::Overrides;
 use bypass::Bypass;
-use files::{CONFIG, MARKER};
-use host::Host;
-use journal::{Change, Journal};
-use platform::Platform;
+use platform::{CLIENT, Platform};
 
 /// How long a probe waits: a little longer than the client takes to give up on a query.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
-/// The pause between probes while the service starts.
-const PROBE_PAUSE: Duration = Duration::from_millis(200);
 
 /// Make the client this system's resolver, or undo that
 #[derive(clap::Args)]
 pub(crate) struct Service {
     #[command(subcommand)]
     action: Action,
-    /// Print the changes, and make none
-    #[arg(long, global = true)]
-    dry_run: bool,
-    /// Work on the system under this folder, with its own systemctl or launchctl
-    #[arg(long, global = true, value_name = "FOLDER", default_value = "/")]
-    root: PathBuf,
+    #[command(flatten)]
+    options: InstallArgs,
 }
 
 #[derive(clap::Subcommand)]
@@ -80,20 +69,18 @@ impl Service {
         given: Option<&Path>,
         overrides: &Overrides,
     ) -> Result<ExitCode, Error> {
-        let host = &Host { root: self.root };
-        let journal = || Journal::open(host, self.dry_run);
+        let host = &Host { root: self.options.root };
+        let journal = || Journal::open(host, CLIENT, self.options.dry_run);
         match self.action {
             Action::Status => return status(host).await,
-            Action::Uninstall => match journal()? {
-                journal if journal.is_empty() => writeln!(stdout(), "Nothing is installed.")?,
-                mut journal => journal.undo()?,
-            },
+            Action::Uninstall => journal()?.uninstall()?,
             Action::Install { wait } => {
                 let (config, client) = configuration(host, given, overrides)?;
                 let wait = Duration::from_secs(wait.into());
                 let platform = platform_of(host)?;
                 install(&*platform, journal()?, config, client, wait).await?;
-                let bypasses = if self.dry_run { Vec::new() } else { platform.bypasses(client) };
+                let bypasses =
+                    if self.options.dry_run { Vec::new() } else { platform.bypasses(client) };
                 for bypass in bypasses {
                     writeln!(stdout(), "NOT oblivious: the system also asks {bypass}")?;
                 }
@@ -106,7 +93,7 @@ impl Service {
 /// Starts the service, and points the system at it only once it answers.
 async fn install(
     platform: &dyn Platform,
-    mut journal: Journal<'_>,
+    journal: Journal<'_>,
     config: Option<Change>,
     client: SocketAddr,
     wait: Duration,
@@ -114,21 +101,14 @@ async fn install(
     // Both stages are planned first, so that an impossible one fails before anything has changed.
     let start = config.into_iter().chain(platform.start()).collect();
     let point = platform.point_at(client)?;
-    let is_first = journal.is_empty();
-    let outcome = async {
+    let install = async |journal: &mut Journal<'_>| {
         journal.apply(start)?;
         if journal.announce(&format!("wait until {client} answers"))? {
             wait_for_answer(platform, client, wait).await?;
         }
         journal.apply(point)
     };
-    let Err(error) = outcome.await else { return Ok(()) };
-    // An earlier install stays: undoing it unasked would be a silent downgrade.
-    if is_first && !journal.is_empty() {
-        writeln!(stdout(), "That failed, so every change is undone: {error}")?;
-        journal.undo()?;
-    }
-    Err(error)
+    journal.install(install).await
 }
 
 /// Returns the change that writes the configuration file, if there is no file yet, and the address
@@ -138,24 +118,18 @@ fn configuration(
     given: Option<&Path>,
     overrides: &Overrides,
 ) -> Result<(Option<Change>, SocketAddr), Error> {
-    let path = host.path(CONFIG);
+    let path = CLIENT.config_on(host, given)?;
+    let name = CLIENT.config();
     let Overrides { listen, relay, target } = overrides;
-    if given.is_some_and(|given| {
-        given.canonicalize().ok() != path.canonicalize().ok() || !given.exists()
-    }) {
-        return Err(Error::Failed(format!(
-            "the service reads {CONFIG}. Move the configuration there"
-        )));
-    }
-    if host.has(CONFIG) {
+    if host.has(&name) {
         if !(listen.is_empty() && relay.is_empty() && target.is_empty()) {
             return Err(Error::Failed(format!(
-                "{CONFIG} exists, so set the addresses, relays and targets there"
+                "{name} exists, so set the addresses, relays and targets there"
             )));
         }
         return Ok((None, address_in(&ConfigFile::read(&path)?)?));
     }
-    let mut text = format!("# {MARKER}\nstate_dir = \"/var/lib/odoh-client\"\n");
+    let mut text = CLIENT.config_header();
     if !listen.is_empty() {
         let addresses: Vec<_> = listen.iter().map(ToString::to_string).collect();
         text += &format!("listen.dns = {}\n", json!(addresses));
@@ -168,7 +142,7 @@ fn configuration(
         );
     }
     let client = address_in(&ConfigFile::new(&path, &text))?;
-    Ok((Some(Change::WriteEditable { path: CONFIG, text }), client))
+    Ok((Some(Change::WriteEditable { path: name, text }), client))
 }
 
 /// Checks a configuration, and returns the address that the system should send queries to. Port 53
@@ -211,30 +185,24 @@ async fn wait_for_answer(
     client: SocketAddr,
     time: Duration,
 ) -> Result<(), Error> {
-    let started = Instant::now();
-    while let Err(why) = probe(platform, client).await {
-        if started.elapsed() >= time {
-            let advice = format!("See `{}` and `odoh-client doctor`", platform.log_command());
-            return Err(Error::Failed(format!("the service does not answer: {why}. {advice}")));
-        }
-        sleep(PROBE_PAUSE).await;
-    }
-    Ok(())
+    probe_for(time, async || probe(platform, client).await).await.map_err(|why| {
+        let advice = format!("See `{}` and `odoh-client doctor`", platform.log_command());
+        Error::Failed(format!("the service does not answer: {why}. {advice}"))
+    })
 }
 
-/// Prints the state of the installation. Any user may run this, so it does not open the journal,
-/// which only root can read.
+/// Prints the state of the installation. Any user may run this.
 async fn status(host: &Host) -> Result<ExitCode, Error> {
     let platform = platform_of(host)?;
     let (_, client) = configuration(host, None, &Overrides::default())?;
-    let is_installed = host.has(journal::FOLDER);
+    let is_installed = CLIENT.is_installed_on(host);
     let is_running = platform.is_running();
     let answer = probe(&*platform, client).await;
     let others = platform.other_resolvers(client);
     let bypasses = platform.bypasses(client);
-    let word = |is_so| if is_so { "yes" } else { "no" };
     let mut out = stdout().lock();
-    writeln!(out, "installed    {}\nrunning      {}", word(is_installed), word(is_running))?;
+    writeln!(out, "installed    {}", yes_or_no(is_installed))?;
+    writeln!(out, "running      {}", yes_or_no(is_running))?;
     writeln!(
         out,
         "answers      {}",

@@ -3,10 +3,14 @@
 use std::net::{IpAddr, SocketAddr};
 
 use odoh_daemon::Error;
+use odoh_daemon::install::{Change, Program};
 use odoh_wire::DNS_PORT;
 
 use super::bypass::Bypass;
-use super::journal::Change;
+
+/// The client, as the installer knows it.
+pub(super) const CLIENT: Program =
+    Program { role: "client", unit_text: include_str!("../../odoh-client.service") };
 
 /// An operating system's way to run a service and to choose its resolver.
 pub(super) trait Platform {

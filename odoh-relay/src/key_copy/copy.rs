@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use odoh::{Config, ConfigList, Suite};
-use odoh_formats::Period;
 use odoh_transport::rate::{Bucket, Rate};
 use parking_lot::Mutex;
-use serde::Deserialize;
 use tokio::time::Instant;
+
+use crate::settings::KeyCopySettings;
 
 /// How long a target's address goes unchecked. It is far shorter than a copy's life, so that tunnels
 /// soon follow a target that moves.
@@ -23,28 +23,6 @@ const MAX_AGE: Duration = Duration::from_secs(86_400);
 /// such a fetch with a garbled query, so this only protects the target from the load.
 const EARLY_FETCH_RATE: Rate =
     Rate { burst: NonZeroU32::new(10).expect("not zero"), every: Duration::from_millis(500) };
-
-/// The `[key_copy]` section.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub(crate) struct KeyCopySettings {
-    /// The least time for which a copy is kept, even if the target's `max-age` is shorter.
-    pub(super) min_age: Period,
-    /// How many times in a row a copy may change before it expires.
-    refresh_burst: NonZeroU32,
-    /// The time that it takes to regain one such change.
-    refresh_every: Period,
-}
-
-impl Default for KeyCopySettings {
-    fn default() -> Self {
-        Self {
-            min_age: Period::seconds(600),
-            refresh_burst: const { NonZeroU32::new(3).expect("not zero") },
-            refresh_every: Period::seconds(180),
-        }
-    }
-}
 
 /// A key list as a target has just served it.
 pub(super) struct Original {

@@ -5,8 +5,8 @@
 //! copy at will, so a copy has a minimum age, and early changes are rate limited.
 
 mod copy;
+mod table;
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,25 +15,25 @@ use bytes::Bytes;
 use http::StatusCode;
 use http::uri::PathAndQuery;
 use odoh::{ConfigList, Suite};
+use odoh_fair::Holder;
 use odoh_merge::{Limits, Merger};
-use odoh_transport::client::{Client, ConnectedTo, Fetch, FetchError};
+use odoh_transport::client::{ConnectedTo, Fetch, FetchError};
 use odoh_transport::server::{Response, cacheable, response};
 use odoh_transport::{Authority, Url, max_age};
 use parking_lot::RwLock;
 use tokio::time::Instant;
 
 use crate::error::RelayError;
+use crate::next_hop::HopMonitor;
 use crate::proxy_status;
-pub(crate) use copy::KeyCopySettings;
+use crate::settings::RelaySettings;
 use copy::{KeyCopy, Original};
+use table::Table;
 
 /// The URL paths at which a target publishes a key list.
 pub(crate) const KEY_LIST_URL_PATHS: [&str; 2] =
     [odoh::WELL_KNOWN_CONFIGS_PATH, odoh::ALL_CONFIGS_PATH];
 
-/// The most copies that are kept. It has room for both key lists of several times as many targets as
-/// there are in public.
-const MAX_COPIES: usize = 1_024;
 /// The limit on a key list's size. Three keys of every suite, post-quantum ones included, take 9 KiB.
 const MAX_LIST_BYTES: usize = 16 << 10;
 /// The time that a target has to send its key list, which it can serve without resolving anything.
@@ -41,8 +41,8 @@ const FETCH_TIMEOUT: Duration = Duration::from_secs(5);
 /// The time by which a request for a tunnel may overtake the request for its copy.
 const REORDERING_TIME: Duration = Duration::from_millis(50);
 
-/// The limits on concurrent fetches. When 256 are running, a new one evicts one that is a second old,
-/// so slow targets cannot shut out the others. The server's limits already bound the waiters.
+/// The limits on concurrent fetches. When 256 are running, the source that has the most gives way,
+/// or else a fetch that is a second old. The server's limits already bound the waiters.
 const FETCH_LIMITS: Limits = Limits::running(256, Duration::from_secs(1));
 
 /// What a target answered when it was asked for its key list.
@@ -53,37 +53,21 @@ enum Fetched<T = Arc<KeyCopy>> {
     Status(StatusCode),
 }
 
-/// The table of key copies, by the URL of the original.
+/// The key copies, and the fetches that keep them current.
 pub(crate) struct KeyCopies {
-    copies: RwLock<HashMap<Url, Arc<KeyCopy>>>,
+    copies: RwLock<Table>,
+    hops: Arc<HopMonitor>,
     /// Concurrent requests share one fetch, so they cannot be given different lists.
     fetches: Merger<Url, Result<Fetched, RelayError>>,
 }
 
 impl KeyCopies {
-    pub(crate) fn new() -> Arc<Self> {
-        Arc::new(Self { copies: RwLock::default(), fetches: Merger::new(FETCH_LIMITS) })
+    pub(crate) fn new(hops: Arc<HopMonitor>) -> Arc<Self> {
+        Arc::new(Self { copies: RwLock::default(), hops, fetches: Merger::new(FETCH_LIMITS) })
     }
 
     fn get(&self, url: &Url) -> Option<Arc<KeyCopy>> {
-        self.copies.read().get(url).cloned()
-    }
-
-    /// Stores a copy. If the table is full, the oldest copy is evicted.
-    ///
-    /// Fails rather than evict a copy younger than `min_age`. Otherwise a target could flush its own
-    /// copy by asking the relay for many others.
-    fn insert(&self, url: Url, copy: Arc<KeyCopy>, min_age: Duration) -> Result<(), RelayError> {
-        let mut copies = self.copies.write();
-        if copies.len() >= MAX_COPIES && !copies.contains_key(&url) {
-            let evicted = match copies.iter().min_by_key(|(_, copy)| copy.fetched) {
-                Some((url, oldest)) if oldest.fetched.elapsed() >= min_age => url.clone(),
-                _ => return Err(FetchError::Busy.into()),
-            };
-            copies.remove(&evicted);
-        }
-        copies.insert(url, copy);
-        Ok(())
+        self.copies.read().get(url)
     }
 
     fn get_at(&self, target: &Authority, path: &'static str) -> Option<Arc<KeyCopy>> {
@@ -159,17 +143,17 @@ impl KeyCopies {
     pub(crate) async fn serve(
         self: &Arc<Self>,
         url: Url,
-        client: &Arc<Client>,
-        settings: KeyCopySettings,
+        holder: Holder,
+        settings: &Arc<RelaySettings>,
     ) -> Result<Response, RelayError> {
         let fetched = match self.get(&url) {
             Some(copy) if copy.is_fresh() && !copy.is_in_doubt() && !copy.needs_address_check() => {
                 Fetched::List(copy)
             }
             _ => {
-                let refresh = self.clone().refresh(url.clone(), client.clone(), settings);
+                let refresh = self.clone().refresh(url.clone(), holder, settings.clone());
                 let mut ticket =
-                    self.fetches.join(url, || refresh).map_err(|_| FetchError::Busy)?;
+                    self.fetches.join_for(holder, url, || refresh).map_err(|_| FetchError::Busy)?;
                 ticket.wait().await.map_err(|_| FetchError::Busy)??
             }
         };
@@ -189,8 +173,8 @@ impl KeyCopies {
     async fn refresh(
         self: Arc<Self>,
         url: Url,
-        client: Arc<Client>,
-        settings: KeyCopySettings,
+        holder: Holder,
+        settings: Arc<RelaySettings>,
     ) -> Result<Fetched, RelayError> {
         let old = self.get(&url);
         let original = match &old {
@@ -198,64 +182,45 @@ impl KeyCopies {
                 if !old.start_early_fetch() {
                     return Ok(Fetched::List(old.clone()));
                 }
-                match fetch_original(&url, &client).await {
+                match self.fetch_original(&url, holder, &settings).await {
                     Ok(Fetched::List(original)) if old.is_replaced_by(&original) => original,
                     // After a failed early fetch too, the old copy stays in use until it expires.
                     _ => return Ok(Fetched::List(old.clone())),
                 }
             }
-            _ => match fetch_original(&url, &client).await? {
+            _ => match self.fetch_original(&url, holder, &settings).await? {
                 Fetched::List(original) => original,
                 Fetched::Status(status) => return Ok(Fetched::Status(status)),
             },
         };
-        let new = Arc::new(KeyCopy::new(original, old.as_deref(), settings));
-        self.insert(url, new.clone(), settings.min_age.0)?;
+        let new = Arc::new(KeyCopy::new(original, old.as_deref(), settings.key_copy));
+        self.copies.write().insert(url, new.clone(), holder.site(), settings.key_copy.min_age.0)?;
         Ok(Fetched::List(new))
     }
+
+    /// Fetches the key list at `url` from the target.
+    async fn fetch_original(
+        &self,
+        url: &Url,
+        holder: Holder,
+        settings: &RelaySettings,
+    ) -> Result<Fetched<Original>, RelayError> {
+        let mut fetch = Fetch::get(url.clone());
+        fetch.max_response = MAX_LIST_BYTES;
+        fetch.timeout = FETCH_TIMEOUT;
+        fetch.holder = holder;
+        let check = |body: &[u8]| decode_list(body).map(drop);
+        let (head, body) = self.hops.fetch(settings, &fetch, check).await?.into_parts();
+        if head.status != StatusCode::OK {
+            return Ok(Fetched::Status(head.status));
+        }
+        let list = decode_list(&body)?;
+        let &ConnectedTo(address) = head.extensions.get().ok_or(RelayError::NotAKeyList)?;
+        Ok(Fetched::List(Original { body, list, max_age: max_age(&head.headers), address }))
+    }
 }
 
-/// Fetches the key list at `url` from the target.
-async fn fetch_original(url: &Url, client: &Client) -> Result<Fetched<Original>, RelayError> {
-    let mut fetch = Fetch::get(url.clone());
-    fetch.max_response = MAX_LIST_BYTES;
-    fetch.timeout = FETCH_TIMEOUT;
-    let (head, body) = client.fetch(&fetch).await?.into_parts();
-    if head.status != StatusCode::OK {
-        return Ok(Fetched::Status(head.status));
-    }
-    let list = ConfigList::decode(&body).map_err(|_| RelayError::NotAKeyList)?;
-    if list.configs().is_empty() {
-        return Err(RelayError::NotAKeyList);
-    }
-    let &ConnectedTo(address) = head.extensions.get().ok_or(RelayError::NotAKeyList)?;
-    Ok(Fetched::List(Original { body, list, max_age: max_age(&head.headers), address }))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test(start_paused = true)]
-    async fn a_full_table_evicts_no_copy_before_its_minimum_age() {
-        let table = KeyCopies::new();
-        let min_age = Duration::from_secs(600);
-        let insert = |number: usize| {
-            let original = Original {
-                body: Bytes::new(),
-                list: ConfigList::default(),
-                max_age: Some(10 * min_age),
-                address: SocketAddr::from(([192, 0, 2, 1], 443)),
-            };
-            let copy = KeyCopy::new(original, None, KeyCopySettings::default());
-            let url = format!("https://t{number}.example").parse().unwrap();
-            table.insert(url, copy.into(), min_age).is_ok()
-        };
-        assert!((0..MAX_COPIES).all(insert));
-        assert!(insert(0), "replacing a copy needs no room");
-        assert!(!insert(MAX_COPIES));
-        tokio::time::advance(min_age).await;
-        assert!(insert(MAX_COPIES));
-        assert_eq!(table.copies.read().len(), MAX_COPIES);
-    }
+fn decode_list(body: &[u8]) -> Result<ConfigList, RelayError> {
+    let list = ConfigList::decode(body).ok().filter(|list| !list.configs().is_empty());
+    list.ok_or(RelayError::NotAKeyList)
 }

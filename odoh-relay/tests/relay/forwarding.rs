@@ -31,7 +31,7 @@ async fn no_header_is_forwarded_and_only_the_media_type_comes_back() {
     let reply = fixture.send(&fetch).await;
 
     assert_eq!(outcome(&reply), "200 received-status=200");
-    assert_eq!(&reply.body()[..], b"reply");
+    assert_eq!(reply.body(), sealed_reply().body());
     assert_eq!(
         header_names(reply.headers()),
         ["cache-control", "content-length", "content-type", "date", "proxy-status"]
@@ -189,5 +189,22 @@ async fn http_1_works_on_the_plain_listener_and_garbage_gets_a_400() {
         stream.write_all(&request).await.unwrap();
         stream.read_to_string(&mut reply).await.unwrap();
         assert!(reply.starts_with(&format!("HTTP/1.1 {status}")), "{reply}");
+    }
+}
+
+#[tokio::test]
+async fn a_200_is_passed_on_only_if_its_body_is_empty_or_a_framed_reply() {
+    let fixture = Fixture::new();
+    let reply = sealed_reply().into_body();
+    for (body, expected) in [
+        (reply.clone(), "200 received-status=200"),
+        (Bytes::new(), "200 received-status=200"),
+        (Bytes::from_static(b"<html>"), "502 error=http_protocol_error"),
+        (Bytes::from_static(QUERY), "502 error=http_protocol_error"),
+        (reply.slice(..reply.len() - 1), "502 error=http_protocol_error"),
+    ] {
+        let (target, _) = fixture.target(move |_| response(StatusCode::OK, None, body.clone()));
+        let relay = fixture.relay(&allowing(&[&target]));
+        assert_eq!(fixture.ask(&relay, &target).await, expected);
     }
 }

@@ -47,7 +47,10 @@ fn target_with_keys(fixture: &Fixture, status: StatusCode) -> (String, Arc<Mutex
     let (target, _) = fixture.target(move |request| {
         let list = ConfigList::from_iter(published.lock().unwrap().clone()).encode().unwrap();
         let is_query = request.method() == http::Method::POST;
-        response(if is_query { status } else { StatusCode::OK }, None, list.into())
+        match is_query {
+            true => response(status, None, sealed_reply().into_body()),
+            false => response(StatusCode::OK, None, list.into()),
+        }
     });
     (target, keys)
 }

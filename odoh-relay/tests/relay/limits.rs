@@ -1,30 +1,11 @@
 //! The limits that protect the relay under load.
-//!
-//! Every test connects from loopback, and poses as a trusted proxy to simulate different sources.
 
-use futures_util::future::{join_all, pending};
+use futures_util::future::join_all;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
 
+use super::sources::*;
 use super::*;
-
-const OK: &str = "200 received-status=200";
-const OVER_RATE: &str = "429 error=http_request_denied";
-const OVERLOADED: &str = "503 error=connection_limit_reached";
-const BEHIND_PROXY: &str = "proxy.forwarded_for_networks = ['127.0.0.1']\n";
-
-/// Posts a query with `source` in `X-Forwarded-For`, and returns the outcome.
-async fn ask_as(fixture: &Fixture, relay: &RunningRelay, target: &str, source: &str) -> String {
-    let mut fetch = relay.post(&proxy_uri(target));
-    fetch.headers.insert("x-forwarded-for", source.parse().unwrap());
-    let response = fixture.send(&fetch).await;
-    assert_eq!(
-        response.headers().contains_key("retry-after"),
-        [429, 503].contains(&response.status().as_u16())
-    );
-    outcome(&response)
-}
 
 /// Returns whether any of twenty concurrent requests gets a 429. `source` maps a request's number to
 /// its `X-Forwarded-For`.
@@ -56,53 +37,6 @@ async fn the_rate_is_per_source_and_only_a_listed_proxy_can_name_one() {
     );
     assert!(is_limited(&fixture, &relay, &target, |n| format!("2001:db8::{n}")).await);
     assert_eq!(ask_as(&fixture, &relay, &target, "2001:db8:0:1::1").await, OK);
-}
-
-/// Starts a target that never responds. The semaphore gains a permit for each request that arrives.
-fn hanging_target(fixture: &Fixture) -> (String, Arc<Semaphore>) {
-    let arrived = Arc::new(Semaphore::new(0));
-    let count = arrived.clone();
-    let handler = Respond(move |_, _| {
-        count.add_permits(1);
-        pending()
-    });
-    (fixture.site.serve("target.example", handler), arrived)
-}
-
-#[tokio::test]
-async fn requests_in_flight_are_capped_for_a_target_for_a_source_and_in_total() {
-    for (limit, to_same_target, from_same_source, from_other_source) in [
-        ("targets.max_requests_each = 3", OVERLOADED, OK, OK),
-        ("limits.requests_per_source = 3", OVER_RATE, OVER_RATE, OK),
-        ("limits.requests = 3", OVERLOADED, OVERLOADED, OVERLOADED),
-    ] {
-        let fixture = Fixture::new();
-        let (slow, arrived) = hanging_target(&fixture);
-        let (quick, _) = fixture.target(|_| sealed_reply());
-        let relay = fixture.relay(&(allowing(&[&slow, &quick]) + BEHIND_PROXY + limit));
-        let meanwhile = async {
-            drop(arrived.acquire_many(3).await);
-            assert_eq!(
-                ask_as(&fixture, &relay, &slow, "192.0.2.1").await,
-                to_same_target,
-                "{limit}"
-            );
-            assert_eq!(
-                ask_as(&fixture, &relay, &quick, "192.0.2.1").await,
-                from_same_source,
-                "{limit}"
-            );
-            assert_eq!(
-                ask_as(&fixture, &relay, &quick, "192.0.2.2").await,
-                from_other_source,
-                "{limit}"
-            );
-        };
-        tokio::select! {
-            held = join_all((0..3).map(|_| ask_as(&fixture, &relay, &slow, "192.0.2.1"))) => panic!("{held:?}"),
-            () = meanwhile => {}
-        }
-    }
 }
 
 #[tokio::test]
@@ -310,7 +244,7 @@ async fn wait_for_frame(kind: u8, stream: &mut TcpStream) {
 #[tokio::test]
 async fn one_source_may_leave_128_large_responses_unread() {
     let fixture = Fixture::new();
-    let (large, _) = fixture.target(|_| response(StatusCode::OK, None, vec![0; 5_000].into()));
+    let (large, _) = fixture.target(|_| reply_of(5_000));
     let (small, _) = fixture.target(|_| sealed_reply());
     let relay =
         fixture.relay(&(allowing(&[&large, &small]) + PLAIN + "limits.read_timeout = '1h'"));
@@ -354,7 +288,7 @@ async fn a_response_that_is_not_read_counts_as_in_flight_until_the_peer_is_dropp
 #[tokio::test]
 async fn a_peer_that_does_not_read_is_dropped_under_http_1_too() {
     let fixture = Fixture::new();
-    let (target, _) = fixture.target(|_| response(StatusCode::OK, None, vec![0; 60_000].into()));
+    let (target, _) = fixture.target(|_| reply_of(60_000));
     let limits = "limits = { read_timeout = '1s', idle_timeout = '1h' }";
     let relay = fixture.relay(&(allowing(&[&target]) + PLAIN + limits));
     let head = format!(

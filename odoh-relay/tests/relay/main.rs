@@ -5,11 +5,14 @@
 mod access;
 mod binary;
 mod chains;
+mod fairness;
 mod forwarding;
 mod guards;
 mod keys;
 mod limits;
 mod operation;
+mod pages;
+mod sources;
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
@@ -42,7 +45,13 @@ struct RunningRelay {
 }
 
 fn sealed_reply() -> Response {
-    response(StatusCode::OK, Some(odoh::MEDIA_TYPE), Bytes::from_static(b"reply"))
+    reply_of(5)
+}
+
+/// Returns a well-framed ODoH response with `bytes` of ciphertext.
+fn reply_of(bytes: u16) -> Response {
+    let body = [&b"\x02\0\x01n"[..], &bytes.to_be_bytes(), &vec![b'r'; bytes.into()]].concat();
+    response(StatusCode::OK, Some(odoh::MEDIA_TYPE), body.into())
 }
 
 fn port_of(authority: &str) -> &str {

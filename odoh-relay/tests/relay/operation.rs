@@ -48,7 +48,7 @@ async fn certificates_from_make_certs_are_reloaded_and_a_mismatched_one_is_not()
     fixture.site.write("relay.example.pem", read("relay.example.pem"));
     process.wait_for("the old certificate stays in use");
     assert_eq!(connect().await, Err(FetchError::Certificate));
-    assert_eq!(fixture.send(&Fetch::get(url(port, "/"))).await.status(), 405);
+    assert_eq!(fixture.send(&Fetch::get(url(port, "/"))).await.status(), 200);
     fixture.site.write("relay.example.key", read("relay.example.key"));
     process.wait_for("the new certificate is in use");
     assert_eq!(connect().await, Ok(()));
@@ -102,11 +102,15 @@ async fn sighup_applies_good_settings_only_and_no_log_or_metric_names_a_client()
         "odoh_http_responses_total{class=\"2xx\"} 3",
         "odoh_relay_errors_total{error=\"destination_ip_prohibited\"} 1",
         "odoh_http_refusals_total{reason=\"access\"} 1",
+        &format!(
+            "odoh_relay_next_hop_requests_total{{next_hop=\"{target}\",outcome=\"answered\"}} 3"
+        ),
     ] {
         assert!(metrics.contains(line), "{metrics}");
     }
     process.signal("TERM");
     let (_, log) = process.finish();
+    assert!(log.contains(&format!("cannot reach {target}: connecting to its address")), "{log}");
     let everything = log + &metrics;
     assert!(
         !everything.contains("198.51.100") && !fixture.site.path("state").exists(),

@@ -2,87 +2,25 @@
 //!
 //! The [`store`] is not trusted, so [`seal`] hashes every key and encrypts every value.
 
+mod link;
 mod read_limit;
+mod routes;
 mod seal;
+mod section;
 mod store;
+pub(crate) mod topology;
 
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
-use aws_lc_rs::digest::{SHA256, digest};
-use odoh_daemon::{ConfigError, ConfigFile, Running};
+use odoh_daemon::Running;
 use odoh_dns_service::Lookup;
-use odoh_formats::Period;
 use odoh_resolver::{Clock, SystemClock};
 use odoh_wire::Answer;
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use redis::{ConnectionAddr, IntoConnectionInfo};
-use serde::Deserialize;
 
 use crate::keys::Keys;
 use seal::{CacheSecret, Forged, SettingsDigest};
-use store::{Store, Unavailable};
-
-/// The default wait for a look-up: ample within one network, and short compared with a recursion.
-const DEFAULT_TIMEOUT: Duration = Duration::from_millis(3);
-/// The longest `shared_cache.timeout`. With a longer one, a slow store would cost more than it
-/// saves.
-const MAX_TIMEOUT: Duration = Duration::from_millis(500);
-
-/// The `[shared_cache]` section as written.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct SharedCacheSection {
-    url: String,
-    password_file: Option<PathBuf>,
-    timeout: Option<Period>,
-}
-
-/// The checked form of the `[shared_cache]` section. Its store is not yet connected.
-pub(crate) struct SharedCacheSettings {
-    store: Store,
-    settings_digest: SettingsDigest,
-}
-
-impl SharedCacheSection {
-    /// Checks the section. `provenance` describes every setting that the resolver's answers depend
-    /// on.
-    pub(crate) fn load(
-        &self,
-        file: &ConfigFile,
-        provenance: &str,
-    ) -> Result<SharedCacheSettings, ConfigError> {
-        // The redis crate's message is not shown, as it may quote a password.
-        let invalid = || {
-            file.invalid(
-                "shared_cache.url",
-                "expected a URL such as \"redis://cache.internal:6379\"",
-            )
-        };
-        let server = self.url.trim().into_connection_info().map_err(|_| invalid())?;
-        let ConnectionAddr::Tcp(host, port) = server.addr().clone() else { return Err(invalid()) };
-        let mut login = server.redis_settings().clone();
-        if let Some(path) = &self.password_file {
-            let parse = |text: &str| match text.trim() {
-                "" => Err("expected a password"),
-                password => Ok(password.to_owned()),
-            };
-            login = login.set_password(file.load("shared_cache.password_file", path, parse)?);
-        }
-        let timeout = self.timeout.map_or(DEFAULT_TIMEOUT, |period| period.0);
-        if timeout.is_zero() || timeout > MAX_TIMEOUT {
-            return Err(file.invalid(
-                "shared_cache.timeout",
-                format!("expected a time of up to {MAX_TIMEOUT:?}"),
-            ));
-        }
-        let mut settings_digest = SettingsDigest::default();
-        settings_digest.copy_from_slice(digest(&SHA256, provenance.as_bytes()).as_ref());
-        Ok(SharedCacheSettings { store: Store::new((host, port), login, timeout), settings_digest })
-    }
-}
+pub(crate) use section::{SharedCacheSection, SharedCacheSettings};
+use store::{Outcomes, Store, Unavailable};
 
 /// The running shared cache.
 pub(crate) struct SharedCache {
@@ -90,26 +28,37 @@ pub(crate) struct SharedCache {
     settings_digest: SettingsDigest,
     /// The source of the cache's secret, which changes whenever the seed is replaced.
     keys: Arc<Keys>,
-    lookups: Family<[(&'static str, &'static str); 1], Counter>,
+    lookups: Outcomes,
 }
 
 impl SharedCache {
-    /// Starts connecting in the background, and registers the metric.
+    /// Starts connecting in the background, and registers the metrics.
     pub(crate) fn start(
         SharedCacheSettings { store, settings_digest }: SharedCacheSettings,
         keys: Arc<Keys>,
         running: &mut Running,
     ) -> Self {
         let store = Arc::new(store);
-        let lookups = Family::<_, Counter>::default();
-        // Each series is exported from the start, at zero.
-        for outcome in ["hit", "miss", "unavailable", "forged"] {
-            lookups.get_or_create_owned(&[("outcome", outcome)]);
-        }
-        running.metrics().register(
+        let lookups = Outcomes::default();
+        let mut register =
+            |name: &str, help: &str, family: &Outcomes, outcomes: &[&'static str]| {
+                // Each series is exported from the start, at zero.
+                for outcome in outcomes {
+                    family.get_or_create_owned(&[("outcome", outcome)]);
+                }
+                running.metrics().register(name, help, family.clone());
+            };
+        register(
             "odoh_shared_cache_lookups",
             "Look-ups in the shared cache, by outcome",
-            lookups.clone(),
+            &lookups,
+            &["hit", "miss", "unavailable", "forged"],
+        );
+        register(
+            "odoh_shared_cache_writes",
+            "Writes to the shared cache, by outcome",
+            &store.writes,
+            &["stored", "refused", "unavailable"],
         );
         let connected = store.clone();
         running.tasks().spawn(async move { connected.keep_connected().await });

@@ -31,9 +31,8 @@ impl ReadLimit {
         self.pending_bytes.store(0, Relaxed);
     }
 
-    /// Applies the limit to a new connection.
+    /// Applies the limit to a connection.
     pub(super) fn wrap<R>(&self, reader: R) -> LimitedReader<R> {
-        self.reset();
         LimitedReader { reader, limit: self.clone() }
     }
 }

@@ -1,139 +1,169 @@
-//! The connection to Redis or Valkey. A query never waits for the connection to be made, and
-//! waits at most one time-out for a reply.
+//! Reads and writes keys in Redis or Valkey, and keeps a link to each primary.
+//!
+//! A query never waits for a connection to be made, and waits at most one time-out for a reply.
 
+use std::collections::{HashMap, HashSet};
+use std::num::NonZeroU32;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::future::join_all;
+use odoh_transport::Authority;
+use odoh_transport::rate::{Bucket, Rate};
 use parking_lot::RwLock;
-use redis::aio::MultiplexedConnection;
-use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, RedisConnectionInfo, RedisResult};
-use tokio::net::TcpStream;
-use tokio::sync::{Notify, Semaphore};
-use tokio::time::{sleep, timeout};
-use tokio_util::task::AbortOnDropHandle;
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use redis::{Cmd, RedisError};
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep_until, timeout};
 
-use super::read_limit::ReadLimit;
+use super::link::{Connector, Link, StoreError};
+use super::routes::Routes;
+use super::topology::Topology;
 
-/// The failed look-ups in a row after which the connection is dropped, so that queries stop waiting
-/// for a dead store. A few failures are tolerated, as the time-out is very short.
-const MAX_FAILURES_IN_A_ROW: u32 = 8;
-/// The pause before each new attempt to connect, so that a store that is down is not flooded.
-const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
-/// The time-out for connecting and for writing. It can be long, as no query waits for either.
-const BACKGROUND_TIMEOUT: Duration = Duration::from_secs(2);
+/// The least time between two rounds of connecting, so that a store in trouble is not flooded.
+const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
+/// The longest time between two rounds. Each pings the links, which keeps a firewall from dropping
+/// an idle one, and notices a failover that has caused no error.
+const CHECK_INTERVAL: Duration = Duration::from_secs(30);
 /// The most writes in flight, which bounds the memory that a slow store ties up. Further answers
 /// are not shared.
 const MAX_WRITES: usize = 1_024;
+/// How often refused writes are logged.
+const REFUSAL_LOG_RATE: Rate = Rate { burst: NonZeroU32::MIN, every: Duration::from_secs(60) };
 
-/// A Redis or Valkey server, and the connection to it while there is one.
+/// Counters with the label `outcome`.
+pub(super) type Outcomes = Family<[(&'static str, &'static str); 1], Counter>;
+
+/// The store, and the links to it while there are any.
 pub(super) struct Store {
-    server: (String, u16),
-    login: RedisConnectionInfo,
-    read_limit: ReadLimit,
+    topology: Topology,
+    connector: Connector,
     timeout: Duration,
-    connection: RwLock<Option<MultiplexedConnection>>,
-    /// The look-ups that have failed in a row.
-    failures: AtomicU32,
-    /// Tells [`keep_connected`](Self::keep_connected) to replace the connection.
-    reconnect: Notify,
-    writes: Arc<Semaphore>,
+    routes: RwLock<Routes>,
+    write_permits: Arc<Semaphore>,
+    pub(super) writes: Outcomes,
+    refusal_log: Bucket,
 }
 
 /// The store is down, or too slow.
 pub(super) struct Unavailable;
 
 impl Store {
-    pub(super) fn new(
-        server: (String, u16),
-        login: RedisConnectionInfo,
-        timeout: Duration,
-    ) -> Self {
+    pub(super) fn new(topology: Topology, connector: Connector, timeout: Duration) -> Self {
         Self {
-            server,
-            login,
-            read_limit: ReadLimit::default(),
+            topology,
+            connector,
             timeout,
-            connection: RwLock::default(),
-            failures: AtomicU32::default(),
-            reconnect: Notify::new(),
-            writes: Semaphore::new(MAX_WRITES).into(),
+            routes: RwLock::default(),
+            write_permits: Semaphore::new(MAX_WRITES).into(),
+            writes: Outcomes::default(),
+            refusal_log: Bucket::new(REFUSAL_LOG_RATE),
         }
     }
 
-    /// Connects and checks that the server answers. Dropping the returned handle closes the
-    /// connection.
-    async fn connect(&self) -> RedisResult<(MultiplexedConnection, AbortOnDropHandle<()>)> {
-        let stream = TcpStream::connect(&self.server).await?;
-        stream.set_nodelay(true)?;
-        let (reader, writer) = stream.into_split();
-        let stream = tokio::io::join(self.read_limit.wrap(reader), writer);
-        let config = AsyncConnectionConfig::new().set_response_timeout(Some(BACKGROUND_TIMEOUT));
-        let (mut connection, driver) =
-            MultiplexedConnection::new_with_config(&self.login, stream, config).await?;
-        let driver = AbortOnDropHandle::new(tokio::spawn(driver));
-        redis::cmd("PING").exec_async(&mut connection).await?;
-        Ok((connection, driver))
-    }
-
-    /// Connects, and connects again whenever the store fails. Logs each outage once, and never
-    /// returns.
+    /// Connects, and connects again whenever a link fails. Logs each outage once, and never returns.
     pub(super) async fn keep_connected(&self) {
-        let mut is_reported = false;
+        let mut was_complete = None;
         loop {
-            let connected = timeout(BACKGROUND_TIMEOUT, self.connect()).await;
-            match connected.unwrap_or_else(|late| Err(std::io::Error::from(late).into())) {
-                Ok((connection, _driver)) => {
-                    tracing::info!("the shared cache is connected");
-                    self.failures.store(0, Relaxed);
-                    *self.connection.write() = Some(connection);
-                    self.reconnect.notified().await;
-                    *self.connection.write() = None;
-                    tracing::warn!("the shared cache is too slow or gone, and is bypassed for now");
+            let next_round = Instant::now() + RECONNECT_PAUSE;
+            let outcome = self.connect_to_primaries().await;
+            match &outcome {
+                _ if was_complete == Some(outcome.is_ok()) => {}
+                Ok(()) => tracing::info!("the shared cache is connected"),
+                Err(problem) => {
+                    tracing::warn!(
+                        "the shared cache cannot be reached, and is bypassed: {problem}"
+                    );
                 }
-                Err(error) if !is_reported => {
-                    tracing::warn!("the shared cache cannot be reached, and is bypassed: {error}")
-                }
-                Err(_) => {}
             }
-            is_reported = true;
-            sleep(RECONNECT_PAUSE).await;
+            was_complete = Some(outcome.is_ok());
+            if outcome.is_ok() {
+                let _ = timeout(CHECK_INTERVAL, self.connector.trouble.notified()).await;
+            }
+            sleep_until(next_round).await;
         }
     }
 
-    async fn send<T: FromRedisValue>(&self, command: Cmd) -> Result<T, Unavailable> {
-        let mut connection = self.connection.read().clone().ok_or(Unavailable)?;
-        // A failure counts only if the count has not moved since the look-up began. So all the
-        // look-ups that one stall delays count as one failure.
-        let before = self.failures.load(Relaxed);
-        let reply = timeout(self.timeout, command.query_async(&mut connection))
-            .await
-            .ok()
-            .and_then(Result::ok);
-        if reply.is_some() {
-            self.read_limit.reset();
-            self.failures.store(0, Relaxed);
-        } else if self.failures.compare_exchange(before, before.saturating_add(1), Relaxed, Relaxed)
-            == Ok(MAX_FAILURES_IN_A_ROW - 1)
-        {
-            self.reconnect.notify_one();
+    /// Finds the primaries, and gives each a working link. The error describes one that has none.
+    async fn connect_to_primaries(&self) -> Result<(), String> {
+        let mut open = self.routes.read().links();
+        open.retain(|link| link.is_worth_keeping());
+        // If discovery fails, the links that still work stay in use.
+        let shards = self.topology.discover(&self.connector, &open).await;
+        let shards = shards.map_err(|error| error.to_string())?;
+        let primaries: HashSet<_> = shards.iter().map(|shard| &shard.primary).collect();
+        let linking = primaries.into_iter().map(|primary| self.link_to(primary, &open));
+        let links: HashMap<_, _> = join_all(linking).await.into_iter().collect();
+        let routes = Routes::new(&shards, |primary| links.get(primary)?.as_ref().ok().cloned());
+        *self.routes.write() = routes;
+        let failure =
+            links.iter().find_map(|(primary, link)| Some((primary, link.as_ref().err()?)));
+        failure.map_or(Ok(()), |(primary, error)| Err(format!("{primary}: {error}")))
+    }
+
+    /// Returns `primary` with its link: the one in `open` if that answers, and otherwise a new one.
+    async fn link_to(
+        &self,
+        primary: &Authority,
+        open: &[Arc<Link>],
+    ) -> (Authority, Result<Arc<Link>, StoreError>) {
+        if let Some(link) = open.iter().find(|link| link.server == *primary) {
+            if link.ping().await.is_ok() {
+                return (primary.clone(), Ok(link.clone()));
+            }
+            link.give_up();
         }
-        reply.ok_or(Unavailable)
+        (primary.clone(), self.connector.connect(primary).await.map(Arc::new))
+    }
+
+    fn link_for(&self, key: &str) -> Option<Arc<Link>> {
+        self.routes.read().link_for(key).filter(|link| link.is_usable()).cloned()
     }
 
     pub(super) async fn get(&self, key: &str) -> Result<Option<Vec<u8>>, Unavailable> {
-        self.send(Cmd::get(key)).await
+        let link = self.link_for(key).ok_or(Unavailable)?;
+        link.get(key, self.timeout).await.map_err(|error| {
+            if matches!(error, StoreError::Redis(error) if error.redirect_node().is_some()) {
+                // The key's slot is moving to another primary.
+                self.connector.trouble.notify_one();
+            }
+            Unavailable
+        })
     }
 
-    /// Stores a value for `seconds`, in the background. A failure is ignored, as it only costs a
-    /// miss.
-    pub(super) fn set(&self, key: &str, value: &[u8], seconds: u64) {
-        let Ok(permit) = self.writes.clone().try_acquire_owned() else { return };
-        let Some(mut connection) = self.connection.read().clone() else { return };
+    /// Stores a value for `seconds`, in the background. A failure only costs a later miss.
+    pub(super) fn set(self: &Arc<Self>, key: &str, value: &[u8], seconds: u64) {
+        let permit = self.write_permits.clone().try_acquire_owned();
+        let (Ok(permit), Some(link)) = (permit, self.link_for(key)) else {
+            return self.count_write("unavailable");
+        };
         let command = Cmd::set_ex(key, value, seconds);
+        let store = self.clone();
         tokio::spawn(async move {
-            let _ = command.exec_async(&mut connection).await;
+            let outcome = match link.send(&command).await {
+                Ok(()) => "stored",
+                Err(error) if error.code().is_some() && error.redirect_node().is_none() => {
+                    store.note_refusal(&link, &error);
+                    "refused"
+                }
+                Err(_) => "unavailable",
+            };
+            store.count_write(outcome);
             drop(permit);
         });
+    }
+
+    /// Replaces the link on which a write was refused. After a failover, a new connection to the
+    /// same name reaches the new primary.
+    fn note_refusal(&self, link: &Link, error: &RedisError) {
+        link.retire();
+        if self.refusal_log.take() {
+            tracing::warn!("the shared cache at {} refuses writes: {error}", link.server);
+        }
+    }
+
+    fn count_write(&self, outcome: &'static str) {
+        self.writes.get_or_create(&[("outcome", outcome)]).inc();
     }
 }

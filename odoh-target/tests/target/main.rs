@@ -6,7 +6,9 @@ mod access;
 mod cache;
 mod commands;
 mod keys;
+mod next_hops;
 mod oblivious;
+mod overload;
 mod transports;
 
 use std::net::SocketAddr;

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use data_encoding::BASE64URL_NOPAD;
 use odoh_resolver::{read_framed, write_framed};
+use odoh_transport::client::Fetch;
 use odoh_wire::{Flags, Message, REPLY_BLOCK, Rcode};
 use quinn::crypto::rustls::QuicClientConfig;
 use quinn::{ClientConfig, Connection, ConnectionError, Endpoint};
@@ -34,9 +35,12 @@ impl RunningTarget<'_> {
     }
 
     pub(crate) async fn quic(&self) -> Option<Connection> {
+        self.quic_from(&Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap()).await
+    }
+
+    async fn quic_from(&self, endpoint: &Endpoint) -> Option<Connection> {
         let tls =
             QuicClientConfig::try_from(self.site.ca.client_tls().for_protocol(b"doq").config());
-        let endpoint = Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
         let config = ClientConfig::new(Arc::new(tls.unwrap()));
         endpoint.connect_with(config, self.doq, "target.example").unwrap().await.ok()
     }
@@ -230,4 +234,50 @@ async fn idle_connections_are_closed() {
     crate::eventually(async || target.metric("odoh_http_connections") == 0.0).await;
     assert!(read_framed(&mut tls).await.is_err());
     assert!(matches!(quic.closed().await, ConnectionError::ApplicationClosed(_)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn doq_survives_a_new_port_but_a_new_address_must_connect_again() {
+    let fixture = Fixture::new();
+    let target = fixture.start();
+    let endpoint = Endpoint::client("127.0.0.1:0".parse().unwrap()).unwrap();
+    let quic = target.quic_from(&endpoint).await.unwrap();
+    let query = packet("localhost");
+    over_quic(&quic, &query).await;
+    endpoint.rebind(std::net::UdpSocket::bind("127.0.0.1:0").unwrap()).unwrap();
+    assert_eq!(Message::decode(&over_quic(&quic, &query).await).unwrap().rcode, Rcode::NOERROR);
+    // Only Linux has all of 127.0.0.0/8 on loopback.
+    if cfg!(target_os = "linux") {
+        endpoint.rebind(std::net::UdpSocket::bind("127.0.0.9:0").unwrap()).unwrap();
+        assert_eq!(send_stream(&quic, &framed(&query)).await, None);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_query_path_replaces_the_default_one_everywhere() {
+    let mut fixture = Fixture::new();
+    fixture.common = fixture.common.replace("listen = {", "listen = { query_path = '/odoh/q',");
+    fixture.configure("");
+    let target = fixture.start();
+    let status = async |path: &str, media_type| {
+        let url = format!("{}{path}", target.base_url).parse().unwrap();
+        target.send(Fetch::post(url, media_type, packet("localhost").into())).await.status()
+    };
+    // The body is a plain query, which cannot be decrypted.
+    assert_eq!(
+        [status("/odoh/q", DOH).await, status("/odoh/q", odoh::MEDIA_TYPE).await],
+        [200, 400]
+    );
+    assert_eq!(
+        [status("/dns-query", DOH).await, status("/dns-query", odoh::MEDIA_TYPE).await],
+        [404; 2]
+    );
+    let page = target.get("/").await;
+    assert!(str::from_utf8(page.body()).unwrap().contains(&format!("{}/odoh/q", target.base_url)));
+    drop(target);
+    for path in ["odoh", "/a?b", "/health", "/odohconfigs"] {
+        fixture.site.write("target.toml", fixture.common.replace("/odoh/q", path));
+        let (code, said) = fixture.run(&["check"]);
+        assert!(code == 1 && said.contains("listen.query_path"), "{said}");
+    }
 }

@@ -39,6 +39,10 @@ OUTBOUND = f"""
 ca_files = ["ca.pem"]
 hosts = {{ "relay.example" = ["{RELAY[0]}"], "target.example" = ["{TARGET[0]}"] }}
 """
+# Makes a target resolve from the lab's root.
+RESOLVER = """
+resolver = { root_hints = "root.hints", trust_anchors = ["root.ds"], query_loopback = true }
+"""
 # Configuration for installed daemons, which find the lab's files beside their configuration file.
 INSTALLED_KEYS = {
     "target": f"""listen.https = ["{TARGET[0]}:{TARGET[1]}"]
@@ -108,7 +112,7 @@ class Lab:
         self.run(*new, "-subj", "/CN=Test CA", "-keyout", "ca.key", "-out", "ca.pem")
         names = {
             "relay": "DNS:relay.example",
-            "target": "DNS:target.example",
+            "target": "DNS:target.example,DNS:*.many.example",
             "unbound": f"IP:{UNBOUND[0]}",
             "web": "DNS:ca.example,DNS:lists.example",
         }
@@ -167,13 +171,13 @@ class Lab:
         return self.start_ours("relay", RELAY, config + OUTBOUND)
 
     def start_client(
-        self, key_fetch: str, extra: str = "", suite: str = "x25519"
+        self, key_fetch: str, extra: str = "", suite: str = "x25519", path: str = "/dns-query"
     ) -> subprocess.Popen[bytes]:
         config = f"""
         {extra}
         listen.dns = ["{text(CLIENT)}"]
         relays = [{{ url = "https://relay.example/proxy" }}]
-        targets = [{{ url = "https://target.example/dns-query", suite = "{suite}" }}]
+        targets = [{{ url = "https://target.example{path}", suite = "{suite}" }}]
         privacy.key_fetch = "{key_fetch}"
         """
         return self.start_ours("client", CLIENT, config + OUTBOUND)

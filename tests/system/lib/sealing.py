@@ -36,19 +36,28 @@ def post(lab: Lab, at: Address, url: str) -> bytes:
     return curl(lab, at, url, *headers, "--data-binary", "@query")
 
 
-def seal_and_ask(lab: Lab, at: Address, name: str) -> tuple[object, int]:
-    """Leaves the sealed query in the file `query`. Returns the verdict, and the response's size."""
-    contents = curl(lab, at, "https://target.example/.well-known/odohconfigs")[6:46]
+def fetch_key(lab: Lab, at: Address) -> bytes:
+    """Returns the contents of the target's first key configuration."""
+    return curl(lab, at, "https://target.example/.well-known/odohconfigs")[6:46]
+
+
+def seal(contents: bytes, name: str) -> tuple[bytes, bytes, bytes]:
+    """Returns the sealed query, its plaintext, and the secret that opens its reply."""
     header = b"\1" + vector(hkdf(b"", contents, b"odoh key id"))
     query = dns.message.make_query(name, "A", use_edns=0, flags=0x0120).to_wire()
     plain = vector(query) + vector(bytes(QUERY_BYTES - len(query)))
     key = SUITE.kem.deserialize_public_key(contents[8:])
     enc, context = SUITE.create_sender_context(key, b"odoh query")
-    (lab.folder / "query").write_bytes(header + vector(enc + context.seal(plain, header)))
+    sealed = header + vector(enc + context.seal(plain, header))
+    return sealed, plain, context.export(b"odoh response", 16)
 
+
+def seal_and_ask(lab: Lab, at: Address, name: str) -> tuple[object, int]:
+    """Leaves the sealed query in the file `query`. Returns the verdict, and the response's size."""
+    query, plain, secret = seal(fetch_key(lab, at), name)
+    (lab.folder / "query").write_bytes(query)
     sealed = post(lab, at, "https://target.example/dns-query")
     salt = plain + sealed[1:19]
-    secret = context.export(b"odoh response", 16)
     cipher = AESGCM(hkdf(salt, secret, b"odoh key")[:16])
     reply = cipher.decrypt(hkdf(salt, secret, b"odoh nonce")[:12], sealed[21:], sealed[:19])
     return verdict(dns.message.from_wire(reply[2:], ignore_trailing=True)), len(sealed)

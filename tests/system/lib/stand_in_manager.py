@@ -33,7 +33,7 @@ def start() -> None:
         plist = (root / "Library/LaunchDaemons/odoh-client.plist").read_bytes()
         command = plistlib.loads(plist)["ProgramArguments"]
     else:
-        unit = next(root.glob("*/systemd/system/odoh-client.service")).read_text()
+        unit = next(root.glob(f"*/systemd/system/{state['unit']}")).read_text()
         command = re.findall(r"^ExecStart=(.*)", unit, re.MULTILINE)[0].split()
     command = [f"{root}{word}" if word.startswith("/") else word for word in command]
     environment = {**state["environment"], "ODOH__STATE_DIR": str(root.parent / "state")}
@@ -43,7 +43,7 @@ def start() -> None:
 
 def act() -> bool:
     match arguments:
-        case ["is-active", "odoh-client.service"] | ["print", _]:
+        case ["is-active" | "print" as verb, unit] if verb == "print" or unit == state["unit"]:
             print("state = running" if state["pid"] else "")
             return bool(state["pid"])
         case ["is-active", unit]:
@@ -64,7 +64,9 @@ def act() -> bool:
             return True
         case ["enable" | "disable" as verb, _]:
             state["enabled"] = verb == "enable"
-        case ["restart", "odoh-client.service"] | ["bootstrap" | "kickstart", *_]:
+        case ["restart", unit] if unit == state["unit"]:
+            start()
+        case ["bootstrap" | "kickstart", *_]:
             start()
         case ["stop" | "bootout", _]:
             stop()

@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import dns.exception
 
-from lib.lab import CLIENT, ask, verdict
+from lib.lab import CLIENT, Address, ask, verdict
 
 INTERVAL = 0.02
 # Ends a stream after ten minutes, if nothing else does.
@@ -17,11 +17,11 @@ MAX_QUERIES = 30_000
 numbers = itertools.count()
 
 
-def is_answered(label: str) -> bool:
-    """Asks the client for one name. The zone must have `*.wild.example A 192.0.2.1`, signed."""
+def is_answered(label: str, server: Address = CLIENT) -> bool:
+    """Asks for one name. The zone must have `*.wild.example A 192.0.2.1`, signed."""
     name = f"{label}.wild.example."
     try:
-        return verdict(ask(CLIENT, name)) == ("NOERROR", True, [f"{name} a 192.0.2.1"])
+        return verdict(ask(server, name)) == ("NOERROR", True, [f"{name} a 192.0.2.1"])
     except (OSError, dns.exception.DNSException):
         return False
 
@@ -29,7 +29,10 @@ def is_answered(label: str) -> bool:
 class Stream:
     """Sends queries during a `with` block. Each name is new, unless `label` repeats them."""
 
-    def __init__(self, label: Callable[[int], str] = "n{}".format) -> None:
+    def __init__(
+        self, label: Callable[[int], str] = "n{}".format, server: Address = CLIENT
+    ) -> None:
+        self.server = server
         self.label = label
         self.stopping = threading.Event()
         self.sent: list[Future[bool]] = []
@@ -38,7 +41,7 @@ class Stream:
     def run(self) -> None:
         with ThreadPoolExecutor(256) as pool:
             while len(self.sent) < MAX_QUERIES and not self.stopping.wait(INTERVAL):
-                self.sent.append(pool.submit(is_answered, self.label(next(numbers))))
+                self.sent.append(pool.submit(is_answered, self.label(next(numbers)), self.server))
 
     def __enter__(self) -> Stream:
         self.thread.start()

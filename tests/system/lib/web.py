@@ -1,11 +1,11 @@
-"""An HTTP client that shows every response as it is, and an HTTPS server with canned responses."""
+"""An HTTP client that shows every response as it is, and HTTPS servers with scripted responses."""
 
 from __future__ import annotations
 
 import http.client
 import ssl
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -30,15 +30,20 @@ class Request:
     path: str
     body: bytes
     headers: dict[str, str]
+    method: str
 
 
 def request(
-    at: Address, line: str, body: bytes | None = None, headers: Mapping[str, str] | None = None
+    at: Address,
+    line: str,
+    body: bytes | None = None,
+    headers: Mapping[str, str] | None = None,
+    has_tls: bool = False,
 ) -> Response:
-    """Sends a request such as `GET /metrics`, with TLS if the port is 443."""
+    """Sends a request such as `GET /metrics`, with TLS if the port is 443 or `has_tls` is set."""
     connection = (
         http.client.HTTPSConnection(*at, timeout=30, context=UNVERIFIED)
-        if at[1] == 443
+        if has_tls or at[1] == 443
         else http.client.HTTPConnection(*at, timeout=30)
     )
     method, path = line.split()
@@ -61,12 +66,25 @@ def canned_server(
     """
     received: list[Request] = []
 
+    def respond(asked: Request) -> Response:
+        received.append(asked)
+        return responses.get(asked.path, Response(otherwise))
+
+    with https_server(lab, host, at, respond):
+        yield received
+
+
+@contextmanager
+def https_server(
+    lab: Lab, host: str, at: Address, respond: Callable[[Request], Response]
+) -> Iterator[None]:
+    """Answers each request with `respond`, under the certificate `HOST.pem`."""
+
     class Handler(BaseHTTPRequestHandler):
         def respond(self) -> None:
             body = self.rfile.read(int(self.headers.get("content-length", 0)))
             headers = {name.lower(): value for name, value in self.headers.items()}
-            received.append(Request(self.path, body, headers))
-            response = responses.get(self.path, Response(otherwise))
+            response = respond(Request(self.path, body, headers, self.command))
             self.send_response_only(response.status)
             for name, value in response.headers.items():
                 self.send_header(name, value)
@@ -90,6 +108,6 @@ def canned_server(
         )
         threading.Thread(target=server.serve_forever, daemon=True).start()
         try:
-            yield received
+            yield
         finally:
             server.shutdown()

@@ -22,24 +22,19 @@ use serde_json::{Value, json};
 
 use crate::config::{ConfigError, ConfigFile};
 use crate::error::Error;
+use crate::readiness::Readiness;
 use api::{API_PREFIX, ApiError, ApiRequest};
 use dashboard::Dashboard;
-use plain_text::{refuse_unless_get, text_response};
+use plain_text::refuse_unless_get;
+pub(crate) use plain_text::text_response;
 use totals::{History, ReadTotals};
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// One condition of `/readyz`.
-pub(crate) struct ReadinessCheck {
-    /// The text that `/readyz` reports while the condition does not hold.
-    pub(crate) problem: &'static str,
-    pub(crate) is_ready: Box<dyn Fn() -> bool + Send + Sync>,
-}
-
 /// The state that all of a daemon's admin addresses share.
 pub(crate) struct Admin {
     metrics: Registry,
-    checks: Vec<ReadinessCheck>,
+    readiness: Readiness,
     dashboard: Dashboard,
     history: History,
 }
@@ -85,11 +80,11 @@ impl Handler for Listener {
 impl Admin {
     pub(crate) fn new(
         metrics: Registry,
-        checks: Vec<ReadinessCheck>,
+        readiness: Readiness,
         totals: Option<ReadTotals>,
         dashboard: Dashboard,
     ) -> Self {
-        Self { metrics, checks, dashboard, history: History::new(totals) }
+        Self { metrics, readiness, dashboard, history: History::new(totals) }
     }
 
     pub(crate) fn reload(&self, file: &ConfigFile) -> Result<(), ConfigError> {
@@ -119,16 +114,11 @@ impl Admin {
         Ok(bound)
     }
 
-    /// Returns the problem of the first readiness check that fails.
-    fn problem(&self) -> Option<&'static str> {
-        self.checks.iter().find(|check| !(check.is_ready)()).map(|check| check.problem)
-    }
-
     /// Answers `/healthz`, `/readyz` and `/metrics`, and returns `None` for any other URL.
     fn health_or_metrics(&self, request: &Request) -> Option<Response> {
         let response = match request.uri().path() {
             "/healthz" => text_response(StatusCode::OK, "ok"),
-            "/readyz" => match self.problem() {
+            "/readyz" => match self.readiness.problem() {
                 Some(problem) => text_response(StatusCode::SERVICE_UNAVAILABLE, problem),
                 None => text_response(StatusCode::OK, "ready"),
             },
@@ -163,7 +153,7 @@ impl Admin {
         let common = [
             ("role", json!(self.dashboard.role)),
             ("version", json!(env!("CARGO_PKG_VERSION"))),
-            ("problem", json!(self.problem())),
+            ("problem", json!(self.readiness.problem())),
             ("totals", json!(self.history.now())),
             ("history", json!(self.history.samples())),
         ];

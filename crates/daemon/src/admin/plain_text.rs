@@ -4,7 +4,7 @@ use http::{Method, StatusCode};
 use odoh_transport::server::{Request, Response, response};
 
 /// Builds a response whose body is one line of text.
-pub(super) fn text_response(status: StatusCode, line: &str) -> Response {
+pub(crate) fn text_response(status: StatusCode, line: &str) -> Response {
     response(status, Some("text/plain; charset=utf-8"), format!("{line}\n").into())
 }
 

@@ -35,7 +35,12 @@ pub(super) fn check(file: &ConfigFile, must_be_ready: bool) -> Result<String, Er
         file.invalid("listen.admin", "expected an address to ask, such as [\"127.0.0.1:9090\"]")
     })?;
     let address = odoh_transport::listen::connect_address(address);
-    let response = get(address, if must_be_ready { "/readyz" } else { "/healthz" });
+    ask(address, if must_be_ready { "/readyz" } else { "/healthz" })
+}
+
+/// Requests `path` without TLS, and returns the body of a 200 response.
+pub(crate) fn ask(address: SocketAddr, path: &str) -> Result<String, Error> {
+    let response = get(address, path);
     let response =
         response.map_err(|error| Error::Failed(format!("{address} does not answer: {error}")))?;
     let body = response.split_once("\r\n\r\n").map_or("", |(_, body)| body);

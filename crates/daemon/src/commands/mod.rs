@@ -1,6 +1,6 @@
 //! The subcommands that more than one daemon has.
 
-mod health;
+pub(crate) mod health;
 mod mobileconfig;
 
 use std::io::{Write, stdout};

@@ -2,12 +2,15 @@
 
 mod auth;
 mod certs;
+mod front_page;
 mod limits;
+mod listing;
+mod public_pages;
 
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use odoh_formats::{Host, Stamp, StampKind};
+use odoh_formats::{Host, Network, Stamp, StampKind};
 use odoh_transport::server::{Admission, Handler, Limits, Proxies, Rules, Server};
 use odoh_transport::tls::ServerTls;
 use odoh_transport::{Authority, listen};
@@ -28,6 +31,9 @@ pub use certs::files::TlsSection;
 use certs::files::{CertificateFiles, CertificateWatcher};
 pub use certs::make_certs::MakeCerts;
 pub use limits::LimitsSection;
+pub use listing::{ListEntry, Listing, OperatorSection};
+pub use public_pages::HEALTH_PATH;
+use public_pages::PublicPages;
 
 const HTTPS_PORT: u16 = 443;
 
@@ -60,6 +66,17 @@ enum CertificateSource {
     Acme(Acme),
 }
 
+impl CertificateSource {
+    /// Returns the first host that the certificate is for.
+    fn host(&self) -> Option<Host> {
+        match self {
+            Self::None => None,
+            Self::Files(files) => files.host(),
+            Self::Acme(acme) => acme.first_host(),
+        }
+    }
+}
+
 /// The validated settings of a daemon's HTTP and HTTPS listeners, before anything is bound.
 pub struct Web {
     https: Option<Vec<SocketAddr>>,
@@ -69,6 +86,7 @@ pub struct Web {
     tls: ServerTls,
     rules: Rules,
     access_policy: Option<Arc<AccessPolicy>>,
+    listing: Option<Listing>,
 }
 
 impl Web {
@@ -98,7 +116,7 @@ impl Web {
         rules.proxies = proxy;
         rules.admission = access_policy.clone().map(|policy| policy as _);
         let tls = ServerTls::new().map_err(|error| file.invalid("tls", error))?;
-        Ok(Self { https, http, public_host, certificate, tls, rules, access_policy })
+        Ok(Self { https, http, public_host, certificate, tls, rules, access_policy, listing: None })
     }
 
     /// Returns whether there is at least one HTTP or HTTPS address to listen on.
@@ -116,6 +134,44 @@ impl Web {
         self.rules.admission = Some(admission);
     }
 
+    /// Names networks whose addresses are relays, each of which carries the requests of many users.
+    pub fn add_known_relays(&mut self, networks: &[Network]) {
+        self.rules.known_relays.extend_from_slice(networks);
+    }
+
+    /// Makes the server present itself as `listing` says at `/`, and answer `/health`.
+    pub fn publish(&mut self, listing: Listing) {
+        self.listing = Some(listing);
+    }
+
+    /// Returns the addresses for HTTPS, with the default ones filled in.
+    pub(crate) fn https_addresses(&self) -> Vec<SocketAddr> {
+        let everywhere =
+            || listen::both_families(Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED, HTTPS_PORT);
+        self.https.clone().unwrap_or_else(everywhere)
+    }
+
+    /// Returns the host and port that clients connect to, given the addresses for HTTPS.
+    fn public_host(&self, https: &[SocketAddr]) -> Option<Authority> {
+        let listening =
+            || Some(Authority { host: self.certificate.host()?, port: https.first()?.port() });
+        self.public_host.clone().or_else(listening)
+    }
+
+    /// Returns what the server will publish, and under which host, without binding anything.
+    pub(crate) fn published(
+        &self,
+        file: &ConfigFile,
+    ) -> Result<(&Listing, Authority), ConfigError> {
+        let listing = self.listing.as_ref().filter(|_| self.is_on());
+        let listing = listing
+            .ok_or_else(|| file.invalid("listen", "expected an address under https or http"))?;
+        let host = self.public_host(&self.https_addresses()).ok_or_else(|| {
+            file.invalid("listen.public_host", "expected the host that clients connect to")
+        })?;
+        Ok((listing, host))
+    }
+
     /// Binds the listeners and serves `handler` on them until `running` stops.
     ///
     /// The tasks that keep the certificate and the JWT keys current are started too.
@@ -128,29 +184,34 @@ impl Web {
         // A certificate without an HTTPS address is for DoT or DoQ, which share this server.
         let has_listeners = self.is_on() || self.has_certificate();
         let tasks = running.tasks().clone();
-        let server = Server::new(handler, self.rules, &tasks);
+        let pages = self.listing.clone().map(|listing| {
+            Arc::new(PublicPages {
+                inner: handler.clone(),
+                listing: listing.into(),
+                host: OnceLock::new(),
+                readiness: running.readiness.clone(),
+            })
+        });
+        let handler = pages.clone().map_or(handler, |pages| pages);
+        let server = Server::new(handler, self.rules.clone(), &tasks);
         let mut watcher = None;
         let mut renewal = None;
-        let host = match self.certificate {
-            CertificateSource::None => None,
-            CertificateSource::Files(loaded) => {
-                watcher = Some(loaded.watch(self.tls.clone(), &tasks));
-                self.tls.identity().and_then(|identity| identity.chain().host_name()?.parse().ok())
+        match &self.certificate {
+            CertificateSource::None => {}
+            CertificateSource::Files(files) => {
+                watcher = Some(files.clone().watch(self.tls.clone(), &tasks));
             }
             CertificateSource::Acme(acme) => {
-                let host = acme.first_domain();
-                let tls = self.tls.clone();
-                running.ready_when("there is no certificate yet", move || tls.identity().is_some());
-                renewal = Some(acme.resume(state.clone(), self.tls.clone())?);
-                host
+                renewal = Some(acme.clone().resume(state.clone(), self.tls.clone())?);
             }
-        };
-        let everywhere =
-            || listen::both_families(Ipv4Addr::UNSPECIFIED, Ipv6Addr::UNSPECIFIED, HTTPS_PORT);
-        for address in self.https.unwrap_or_else(everywhere) {
+        }
+        if self.has_certificate() {
+            certs::report_validity(&self.tls, running);
+        }
+        for address in self.https_addresses() {
             running.listeners.https.push(server.listen(address, Some(self.tls.clone()))?);
         }
-        for address in self.http {
+        for &address in &self.http {
             running.listeners.http.push(server.listen(address, None)?);
         }
         // The CA connects as soon as a certificate is ordered, so the listeners must be up first.
@@ -161,19 +222,17 @@ impl Web {
             server.register_metrics(running.metrics());
             running.report_http_totals(server.clone());
         }
-        let listening = host
-            .clone()
-            .zip(running.listeners.https.first())
-            .map(|(host, address)| Authority { host, port: address.port() });
+        let public_host = self.public_host(&running.listeners.https);
+        if let (Some(pages), Some(host)) = (&pages, &public_host) {
+            pages.host.get_or_init(|| host.clone());
+        }
+        let host = public_host.as_ref().map(|public| public.host.clone());
+        let host = host.or_else(|| self.certificate.host());
         let access_policy = watch::Sender::new(self.access_policy);
         tasks.spawn(access::refresh_jwks(access_policy.subscribe()));
         let current = access_policy.subscribe();
-        running.ready_when("the JWKS has not been fetched yet", move || {
-            current.borrow().as_ref().is_none_or(|policy| policy.is_ready())
-        });
-        let public_host = self.public_host.or(listening);
-        let host = public_host.as_ref().map(|public| public.host.clone()).or(host);
-        Ok(Serving { server, tls: self.tls, host, public_host, watcher, access_policy })
+        running.readiness.add(move || current.borrow().as_ref()?.problem());
+        Ok(Serving { server, tls: self.tls, host, public_host, watcher, access_policy, pages })
     }
 }
 
@@ -185,6 +244,7 @@ pub struct Serving {
     public_host: Option<Authority>,
     watcher: Option<Arc<CertificateWatcher>>,
     access_policy: watch::Sender<Option<Arc<AccessPolicy>>>,
+    pages: Option<Arc<PublicPages>>,
 }
 
 impl Serving {
@@ -208,6 +268,11 @@ impl Serving {
         self.public_host.as_ref()
     }
 
+    /// Returns the URL path of the [`Listing`], if one was published.
+    pub fn published_path(&self) -> Option<String> {
+        self.pages.as_ref().map(|pages| pages.listing.read().path.clone())
+    }
+
     /// Logs the URL and the DNS stamp that clients need in order to use the endpoint at `path`.
     pub fn announce(&self, kind: StampKind, properties: u64, path: &str) {
         let Some(host) = &self.public_host else {
@@ -219,7 +284,7 @@ impl Serving {
         }
     }
 
-    /// Applies the limits, proxies, access rules and certificate files of `fresh`.
+    /// Applies the limits, proxies, access rules, listing and certificate files of `fresh`.
     ///
     /// The listeners, the ACME settings and the choice between files and ACME need a restart.
     pub fn reload(&self, fresh: Web) {
@@ -228,6 +293,9 @@ impl Serving {
         }
         self.access_policy.send_replace(fresh.access_policy);
         self.server.set_rules(fresh.rules);
+        if let (Some(pages), Some(listing)) = (&self.pages, fresh.listing) {
+            *pages.listing.write() = listing;
+        }
         if let (Some(watcher), CertificateSource::Files(files)) = (&self.watcher, fresh.certificate)
         {
             watcher.replace_with(files);

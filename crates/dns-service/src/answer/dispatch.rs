@@ -94,7 +94,9 @@ impl<U: Upstream> Service<U> {
                     ErrorCode::OTHER.because("this service cannot forward"),
                 );
             };
-            let mut answer = Box::pin(group.ask(lookup, subnet, &settings.network, client)).await;
+            let metrics = &self.metrics.upstreams;
+            let asking = group.ask(lookup, subnet, &settings.network, client, metrics);
+            let mut answer = Box::pin(asking).await;
             answer.drop_unrelated(&lookup.question);
             answer.clamp_ttls(ttl);
             if settings.ttl_jitter {

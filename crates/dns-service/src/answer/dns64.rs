@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 
+use odoh_fair::Holder;
 use odoh_formats::{AddressClass, Nat64Prefix};
 use odoh_policy::LocalAnswer;
 use odoh_wire::{Answer, ErrorCode, Name, Query, Question, Rcode, Record, Rtype};
@@ -120,7 +121,9 @@ impl<U: Upstream> Service<U> {
         if let Some(answer) = cached.filter(|answer| answer.ttl(question.rtype) >= min_ttl_left) {
             return answer;
         }
-        let fetched = async { self.fetch(key, min_ttl_left).ok()?.wait().await.ok() };
+        // The look-up that needs this one already counts toward its asker's share.
+        let ticket = self.fetch(key, min_ttl_left, Holder::LOCAL);
+        let fetched = async { ticket.ok()?.wait().await.ok() };
         let answer = fetched.await.and_then(|entry| entry.decode(&question, Timestamp::now()));
         answer.unwrap_or_else(|| {
             Answer::error(Rcode::SERVFAIL, ErrorCode::OTHER.because("too many queries in flight"))

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use odoh_daemon::StateDir;
 use odoh_daemon::metrics::CallbackMetric;
+use odoh_fair::Holder;
 use odoh_merge::{Limits, Merger, Overloaded, Ticket};
 use odoh_transport::server::{AdmittedConnection, Permit, Refusal};
 use odoh_wire::{Answer, ErrorCode, Query, Question, Rcode, Rejected};
@@ -25,9 +26,8 @@ use crate::inspect::recent::RecentQueries;
 use crate::lists::download::saved::saved_lists;
 use crate::settings::{FixedSettings, Settings};
 
-/// The limits on look-ups in flight. A target sees only relays, so waiters cannot be capped by
-/// address. These caps keep a delayed answer from releasing an unbounded burst of replies (DNSBomb,
-/// CVE-2024-33655).
+/// The limits on look-ups in flight, at which the largest holder gives way. They also keep a delayed
+/// answer from releasing an unbounded burst of replies (DNSBomb, CVE-2024-33655).
 const IN_FLIGHT: Limits = Limits {
     running: 4_096,
     waiters_each: 1_000,
@@ -162,7 +162,18 @@ impl<U: Upstream> Service<U> {
     /// Answers the DNS query that was sealed in an ODoH message, in at most `limit` bytes. Returns
     /// `None` if the packet gets no reply, as when it is too short or is itself a reply.
     pub async fn answer(self: &Arc<Self>, packet: &[u8], limit: usize) -> Option<Vec<u8>> {
-        self.complete(self.begin(packet, Via::Oblivious(limit))).await
+        self.answer_for(Holder::LOCAL, packet, limit).await
+    }
+
+    /// Answers a sealed query as [`answer`](Self::answer) does, and counts its look-up toward the
+    /// share of `holder`.
+    pub async fn answer_for(
+        self: &Arc<Self>,
+        holder: Holder,
+        packet: &[u8],
+        limit: usize,
+    ) -> Option<Vec<u8>> {
+        self.complete(self.begin(packet, Via::Oblivious(limit), holder)).await
     }
 
     /// Returns the reply to a query that [`begin`](Self::begin) has taken, and waits for it if
@@ -187,7 +198,11 @@ impl<U: Upstream> Service<U> {
             Ok(permit) => permit,
             Err(refusal) => return refused(refusal),
         };
-        let reply = self.complete(self.begin(&packet, via)).await?;
+        let answering = self.complete(self.begin(&packet, via, connection.holder()));
+        let reply = match connection.run_with(&permit, answering).await {
+            Ok(reply) => reply?,
+            Err(refusal) => return refused(refusal),
+        };
         connection
             .reserve_response(&mut permit, reply.len())
             .map_or_else(refused, |()| Some((reply, permit)))
@@ -209,7 +224,7 @@ impl<U: Upstream> Service<U> {
     }
 
     /// Takes a query as far as it gets without waiting, and starts a look-up if one is needed.
-    pub(crate) fn begin(self: &Arc<Self>, packet: &[u8], via: Via) -> Progress {
+    pub(crate) fn begin(self: &Arc<Self>, packet: &[u8], via: Via, holder: Holder) -> Progress {
         let arrived = Instant::now();
         let snapshot = self.snapshot();
         let mut query = match via.decode(packet) {
@@ -248,10 +263,10 @@ impl<U: Upstream> Service<U> {
                     checking_disabled: query.checking_disabled(),
                 };
                 let key = Key { lookup, scope };
-                match self.reply_from_cache(&key, &builder) {
+                match self.reply_from_cache(&key, &builder, holder) {
                     Ok(reply) => reply,
                     Err(stale) => {
-                        let ticket = self.fetch(key, 0);
+                        let ticket = self.fetch(key, 0, holder);
                         return Progress::Waiting(Waiting {
                             query,
                             alias_chain,
@@ -274,6 +289,7 @@ impl<U: Upstream> Service<U> {
         self: &Arc<Self>,
         key: &Key,
         builder: &ReplyBuilder<'_>,
+        holder: Holder,
     ) -> Result<Reply, Option<Arc<Entry>>> {
         let entry = self.cache.get(key).ok_or(None)?;
         let settings = &builder.snapshot.settings.cache;
@@ -283,7 +299,7 @@ impl<U: Upstream> Service<U> {
                     && let Some(left) = entry.claim_prefetch(age)
                 {
                     // The look-up goes on without a waiter, and updates the cache.
-                    drop(self.fetch(key.clone(), left + PREFETCH_MARGIN));
+                    drop(self.fetch(key.clone(), left + PREFETCH_MARGIN, holder));
                 }
                 Ok(builder.fresh(Source::Cache, &entry, age))
             }
@@ -334,9 +350,10 @@ impl<U: Upstream> Service<U> {
         self: &Arc<Self>,
         key: Key,
         min_ttl_left: u32,
+        holder: Holder,
     ) -> Result<Ticket<Arc<Entry>>, Overloaded> {
         let service = self.clone();
-        self.in_flight.join(key.clone(), || async move {
+        self.in_flight.join_for(holder, key.clone(), || async move {
             let snapshot = service.snapshot();
             let answer = match key.nat64() {
                 Some(_) => {

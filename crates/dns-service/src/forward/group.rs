@@ -3,13 +3,14 @@
 use std::fmt;
 use std::time::Duration;
 
-use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use odoh_transport::client::Client;
 use odoh_wire::{Answer, Edns, ErrorCode, Flags, Message, Name, Rcode, Subnet};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
 
+use super::attempt::{Attempt, UpstreamMetrics};
 use super::error::ExchangeError;
 use super::network::NetworkResolvers;
 use super::server::Server;
@@ -64,6 +65,7 @@ impl ServerGroup {
         subnet: Option<Subnet>,
         network: &NetworkResolvers,
         client: &Client,
+        metrics: &UpstreamMetrics,
     ) -> Answer {
         let flags = Flags::RD | Flags::CD.when(lookup.checking_disabled);
         let edns = Edns::new(lookup.dnssec_ok).with_subnet(subnet, 0);
@@ -71,7 +73,8 @@ impl ServerGroup {
         let servers = self.servers_for(&lookup.question.name, network);
         let mut failure =
             if servers.is_empty() { ExchangeError::NoResolver } else { ExchangeError::Timeout };
-        match timeout(self.timeout, self.race(&servers, &query, client, &mut failure)).await {
+        let start = |index: usize| self.exchange(&servers[index], &query, client, metrics);
+        match timeout(self.timeout, self.race(&servers, start, &mut failure)).await {
             Ok(Some(reply)) => Answer { authentic: false, ..Answer::from_reply(reply) },
             Ok(None) | Err(_) => Answer::error(
                 Rcode::SERVFAIL,
@@ -87,14 +90,30 @@ impl ServerGroup {
         }
     }
 
+    /// Sends `query` to one server, and records the outcome.
+    async fn exchange(
+        &self,
+        server: &Server,
+        query: &Message,
+        client: &Client,
+        metrics: &UpstreamMetrics,
+    ) -> Result<Message, ExchangeError> {
+        // The addresses of the network's resolvers would show which networks the machine has used.
+        let is_configured = self.servers.iter().any(|own| own.address() == server.address());
+        let label = if is_configured { server.to_string() } else { Server::Network.to_string() };
+        let attempt = Attempt::start(metrics, label);
+        let outcome = server.exchange(query, client).await;
+        attempt.finish(outcome.as_ref().err());
+        outcome
+    }
+
     /// Starts one server after another, and returns the first answer. UDP servers get a second try,
     /// because a packet may be lost. The latest error is left in `failure`, where it survives the
     /// caller's timeout.
-    async fn race(
+    async fn race<F: Future<Output = Result<Message, ExchangeError>>>(
         &self,
         servers: &[Server],
-        query: &Message,
-        client: &Client,
+        start: impl Fn(usize) -> F,
         failure: &mut ExchangeError,
     ) -> Option<Message> {
         let fallback =
@@ -109,11 +128,7 @@ impl ServerGroup {
         let mut failed = Vec::new();
         loop {
             let next = order.find(|index| !failed.contains(index));
-            tries.extend(
-                next.map(
-                    |index| async move { (index, servers[index].exchange(query, client).await) },
-                ),
-            );
+            tries.extend(next.map(|index| start(index).map(move |outcome| (index, outcome))));
             let Ok(finished) = timeout(stagger, tries.next()).await else { continue };
             match finished? {
                 (index, Ok(reply)) => {

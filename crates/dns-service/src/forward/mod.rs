@@ -2,6 +2,7 @@
 //! for the resolvers that the `network` has supplied.
 
 mod address;
+mod attempt;
 mod error;
 mod group;
 mod network;
@@ -10,6 +11,7 @@ mod rule;
 mod server;
 
 pub use address::ServerAddress;
+pub(crate) use attempt::UpstreamMetrics;
 pub(crate) use group::ServerGroup;
 pub use network::NetworkResolvers;
 pub use rule::ForwardingRule;

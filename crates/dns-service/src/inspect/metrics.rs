@@ -1,4 +1,4 @@
-//! The service's metrics. No label holds a name or an address.
+//! The service's metrics. No label holds a query name or a client's address.
 
 use odoh_daemon::Totals;
 use odoh_transport::Latency;
@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use crate::answer::reply::{Reply, SOURCES, Source};
 use crate::answer::via::Via;
+use crate::forward::UpstreamMetrics;
 
 /// The values of the `rcode` label, indexed by response code. The last stands for all higher codes.
 const RCODES: [&str; 7] =
@@ -37,6 +38,7 @@ pub(crate) struct Metrics {
     queries: ByRcode<{ Via::NAMES.len() }>,
     verdicts: Family<[(&'static str, &'static str); 1], Counter>,
     latency: Latency,
+    pub(crate) upstreams: UpstreamMetrics,
 }
 
 impl Default for Metrics {
@@ -51,13 +53,15 @@ impl Default for Metrics {
             queries: ByRcode::new("transport", Via::NAMES),
             verdicts,
             latency: Latency::default(),
+            upstreams: UpstreamMetrics::new("upstream"),
         }
     }
 }
 
 impl Metrics {
     pub(crate) fn register(&self, registry: &mut Registry) {
-        let Self { replies, queries, verdicts, latency } = self;
+        let Self { replies, queries, verdicts, latency, upstreams } = self;
+        upstreams.register("odoh_dns_upstream", registry);
         let registry = registry.sub_registry_with_prefix("odoh_dns");
         registry.register(
             "replies",

@@ -7,7 +7,8 @@ use data_encoding::BASE64URL_NOPAD;
 use futures_util::future::BoxFuture;
 use http::header::{ALLOW, VARY};
 use http::{HeaderValue, Method, StatusCode};
-use odoh_transport::server::{Handler, Request, Response, cacheable, response};
+use odoh_fair::Holder;
+use odoh_transport::server::{Handler, Request, Response, cacheable, holder_of, response};
 use odoh_transport::{accepts, has_media_type};
 use odoh_wire::{Answer, Message};
 
@@ -34,7 +35,7 @@ enum RequestError {
 impl RequestError {
     fn response(self) -> Response {
         let (status, text) = match self {
-            Self::NoSuchPath => (StatusCode::NOT_FOUND, "try /dns-query or /resolve"),
+            Self::NoSuchPath => (StatusCode::NOT_FOUND, "nothing is served at this path"),
             Self::WrongMethod { allowed } => (StatusCode::METHOD_NOT_ALLOWED, allowed),
             Self::WrongMediaType => {
                 (StatusCode::UNSUPPORTED_MEDIA_TYPE, "expected application/dns-message")
@@ -50,17 +51,35 @@ impl RequestError {
 }
 
 impl<U: Upstream> Handler for Doh<U> {
-    fn handle(&self, request: Request, _: SocketAddr) -> BoxFuture<'_, Response> {
-        Box::pin(async move { self.answer(&request).await.unwrap_or_else(RequestError::response) })
+    fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response> {
+        self.handle_at(QUERY_PATH, request, peer)
     }
 }
 
 impl<U: Upstream> Doh<U> {
-    async fn answer(&self, request: &Request) -> Result<Response, RequestError> {
+    /// Responds as [`handle`](Handler::handle) does, with `query_path` in place of `/dns-query`.
+    pub fn handle_at<'a>(
+        &'a self,
+        query_path: &'a str,
+        request: Request,
+        peer: SocketAddr,
+    ) -> BoxFuture<'a, Response> {
+        Box::pin(async move {
+            let outcome = self.answer(query_path, &request, holder_of(&request, peer)).await;
+            outcome.unwrap_or_else(RequestError::response)
+        })
+    }
+
+    async fn answer(
+        &self,
+        query_path: &str,
+        request: &Request,
+        holder: Holder,
+    ) -> Result<Response, RequestError> {
         let parameters = Parameters::of(request.uri().query().unwrap_or_default());
-        let (query, came_as_text) = query_of(request, &parameters)?;
+        let (query, came_as_text) = query_of(query_path, request, &parameters)?;
         let Self(service) = self;
-        let reply = service.complete(service.begin(&query, Via::Https)).await;
+        let reply = service.complete(service.begin(&query, Via::Https, holder)).await;
         let reply = reply.ok_or(RequestError::Malformed("expected a DNS query"))?;
         let message = Message::decode(&reply).unwrap_or_default();
 
@@ -86,27 +105,29 @@ impl<U: Upstream> Doh<U> {
 /// Returns the DNS query in a request, and whether it came as the JSON API's `name` and `type`
 /// parameters.
 fn query_of(
+    query_path: &str,
     request: &Request,
     parameters: &Parameters<'_>,
 ) -> Result<(Vec<u8>, bool), RequestError> {
     let from_text =
         || json::query(parameters).map(|query| (query, true)).map_err(RequestError::Malformed);
-    match (request.uri().path(), request.method(), parameters.get("dns")) {
-        (JSON_PATH, &Method::GET, _) => from_text(),
-        (JSON_PATH, ..) => Err(RequestError::WrongMethod { allowed: "GET" }),
-        (QUERY_PATH, &Method::GET, Some(encoded)) => BASE64URL_NOPAD
+    match (request.uri().path(), request.method()) {
+        (path, _) if path == query_path => {}
+        (JSON_PATH, &Method::GET) => return from_text(),
+        (JSON_PATH, _) => return Err(RequestError::WrongMethod { allowed: "GET" }),
+        _ => return Err(RequestError::NoSuchPath),
+    }
+    match (request.method(), parameters.get("dns")) {
+        (&Method::GET, Some(encoded)) => BASE64URL_NOPAD
             .decode(encoded.trim_end_matches('=').as_bytes())
             .map(|query| (query, false))
             .map_err(|_| RequestError::Malformed("dns: expected base64url")),
-        (QUERY_PATH, &Method::GET, None) if parameters.get("name").is_some() => from_text(),
-        (QUERY_PATH, &Method::GET, None) => {
-            Err(RequestError::Malformed("expected ?dns= or ?name="))
-        }
-        (QUERY_PATH, &Method::POST, _) if has_media_type(request.headers(), MEDIA_TYPE) => {
+        (&Method::GET, None) if parameters.get("name").is_some() => from_text(),
+        (&Method::GET, None) => Err(RequestError::Malformed("expected ?dns= or ?name=")),
+        (&Method::POST, _) if has_media_type(request.headers(), MEDIA_TYPE) => {
             Ok((request.body().to_vec(), false))
         }
-        (QUERY_PATH, &Method::POST, _) => Err(RequestError::WrongMediaType),
-        (QUERY_PATH, ..) => Err(RequestError::WrongMethod { allowed: "GET, POST" }),
-        _ => Err(RequestError::NoSuchPath),
+        (&Method::POST, _) => Err(RequestError::WrongMediaType),
+        _ => Err(RequestError::WrongMethod { allowed: "GET, POST" }),
     }
 }

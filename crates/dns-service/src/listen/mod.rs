@@ -98,8 +98,9 @@ impl EncryptedListeners {
         let has_http = !running.listeners.https.is_empty() || !running.listeners.http.is_empty();
         let doh_authority =
             if has_http { web.public_host().map(ToString::to_string) } else { None };
+        let doh_path = web.published_path().unwrap_or_else(|| https::QUERY_PATH.into());
         let transports = [
-            ("DoH", DirectProtocol::Https { path: https::QUERY_PATH }, doh_authority),
+            ("DoH", DirectProtocol::Https { path: &doh_path }, doh_authority),
             ("DoT", DirectProtocol::Tls, at(&running.listeners.dot)),
             ("DoQ", DirectProtocol::Quic, at(&running.listeners.doq)),
         ];

@@ -59,8 +59,8 @@ pub(super) fn listen<U: Upstream>(
     let tls = QuicServerConfig::try_from(web.tls().for_protocol(ALPN).config());
     let tls = Arc::new(tls.map_err(io::Error::other)?);
     let mut config = ServerConfig::with_crypto(tls);
-    // No migration: limits and access go by the address, and a move would link two addresses.
-    config.migration(false).max_incoming(MAX_INCOMING).incoming_buffer_size(INCOMING_BYTES);
+    // A NAT may change a client's port. `answer_queries` ends a connection whose address changes.
+    config.migration(true).max_incoming(MAX_INCOMING).incoming_buffer_size(INCOMING_BYTES);
     let runtime = Arc::new(TokioRuntime);
     let endpoint = Endpoint::new(
         EndpointConfig::default(),
@@ -164,6 +164,8 @@ async fn answer_queries<U: Upstream>(
             }
             () = tasks.stopping(), if is_open => is_open = false,
             opened = connection.accept_bi(), if is_open && reading.len() < MAX_READING => match opened {
+                // Limits and access go by the address, so the client must connect again.
+                Ok(_) if connection.remote_address().ip() != admitted.address() => break,
                 Ok(streams) => reading.push(read_query(streams, limits)),
                 Err(_) => is_open = false,
             },

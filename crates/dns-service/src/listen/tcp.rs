@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use odoh_fair::{FairLimit, Holder};
 use odoh_transport::{Tasks, listen};
 use odoh_wire::MAX_MESSAGE_SIZE;
 use tokio::io::BufReader;
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 
 use super::stream::{StreamLimits, answer_queries};
 use crate::answer::service::Service;
@@ -34,24 +34,30 @@ pub(super) async fn serve<U: Upstream>(
     listener: TcpListener,
     tasks: Tasks,
 ) {
-    let [allowed, refused] =
-        [MAX_CONNECTIONS, MAX_REFUSED_CONNECTIONS].map(|n| Arc::new(Semaphore::new(n)));
+    // Only a client that has more connections than the newcomer gives one up.
+    let allowed = FairLimit::new(Duration::MAX);
+    let refused = FairLimit::new(Duration::MAX);
     loop {
         let (stream, peer) = listen::accept(&listener).await;
-        let slots =
-            if service.settings().access.allows_dns(peer.ip()) { &allowed } else { &refused };
-        let Ok(slot) = slots.clone().try_acquire_owned() else { continue };
+        let holder = Holder::of(peer.ip());
+        let lease = match service.settings().access.allows_dns(peer.ip()) {
+            true => allowed.acquire(holder, MAX_CONNECTIONS),
+            false => refused.acquire(holder, MAX_REFUSED_CONNECTIONS),
+        };
+        let Some(lease) = lease else { continue };
         let service = service.clone();
         let task_set = tasks.clone();
         tasks.spawn_draining(async move {
             let (reader, writer) = stream.into_split();
             let service = &service;
             let answer = |packet: Vec<u8>| {
-                let progress = service.begin(&packet, Via::Tcp(peer.ip()));
+                let progress = service.begin(&packet, Via::Tcp(peer.ip()), holder);
                 async move { Some((service.complete(progress).await?, ())) }
             };
-            answer_queries((BufReader::new(reader), writer), LIMITS, &task_set, answer).await;
-            drop(slot);
+            tokio::select! {
+                () = answer_queries((BufReader::new(reader), writer), LIMITS, &task_set, answer) => {}
+                () = lease.evicted() => {}
+            }
         });
     }
 }

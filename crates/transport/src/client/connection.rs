@@ -2,7 +2,8 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::task::Context;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,7 +14,6 @@ use http::{Method, Request, Uri};
 use http_body_util::Full;
 use hyper::body::Incoming;
 use hyper::client::conn::{http1, http2};
-use hyper::rt::Executor;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -46,6 +46,9 @@ const GIVE_UP_AFTER: Duration = Duration::from_secs(12);
 /// close it so soon.
 const NEW_FOR: Duration = Duration::from_secs(1);
 
+/// The streams that a server is taken to allow until it has said how many (RFC 9113 §6.5.2).
+pub(super) const ASSUMED_STREAMS: usize = 100;
+
 /// A handle for sending requests on a connection. An HTTP/2 connection can have many handles.
 pub(super) struct Connection {
     sender: Sender,
@@ -61,6 +64,8 @@ struct Shared {
     waiting_since: Mutex<Option<Instant>>,
     established: Instant,
     has_responded: AtomicBool,
+    /// The most requests that the server takes at once on this connection.
+    max_streams: Arc<AtomicUsize>,
     liveness: Arc<Liveness>,
     /// Dropped with the last handle, which the connection's task notices.
     _in_use: oneshot::Sender<()>,
@@ -72,8 +77,12 @@ enum Sender {
 }
 
 impl Connection {
-    /// Performs the HTTP handshake, and spawns the task that drives the connection.
-    pub(super) async fn establish<S>(secured: Secured<S>) -> Result<Self, FetchError>
+    /// Performs the HTTP handshake, and spawns the task that drives the connection. An HTTP/2
+    /// server is sent up to `assumed_streams` at once, until it names its limit.
+    pub(super) async fn establish<S>(
+        secured: Secured<S>,
+        assumed_streams: usize,
+    ) -> Result<Self, FetchError>
     where
         S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
@@ -83,25 +92,36 @@ impl Connection {
         let is_http2 = session.alpn_protocol() == Some(HTTP2);
         let liveness = Liveness::new(round_trip);
         let stream = liveness.watch(stream);
+        let max_streams = Arc::new(AtomicUsize::new(if is_http2 { assumed_streams } else { 1 }));
         let sender = if is_http2 {
             let stream = CoalescedWrites(stream);
             let (streams, executor) = StreamSet::new();
-            let (sender, driver) = http2::Builder::new(executor.clone())
+            let (sender, driver) = http2::Builder::new(executor)
                 .timer(TokioTimer::new())
                 .keep_alive_interval(PING_AFTER)
                 .keep_alive_timeout(GIVE_UP_AFTER)
+                .initial_max_send_streams(assumed_streams)
                 .initial_stream_window_size(STREAM_WINDOW)
                 .max_header_list_size(MAX_HEADER_BYTES)
                 .handshake(TokioIo::new(stream))
                 .await
                 .map_err(FetchError::from_http)?;
-            executor.execute(driver.map(drop));
+            let announced = max_streams.clone();
+            let mut driver = Some(driver);
+            let drive = move |cx: &mut Context<'_>| {
+                let Some(running) = &mut driver else { return };
+                announced.store(running.current_max_send_streams(), Relaxed);
+                if running.poll_unpin(cx).is_ready() {
+                    // The driver holds an executor, which would keep the task running.
+                    driver = None;
+                }
+            };
             // The task normally ends soon after the last handle is dropped. Requests that are queued
             // behind a stalled server would keep it alive, so it also has a deadline.
             let abandoned = all_handles_dropped.then(|_| sleep(GIVE_UP_AFTER));
             tokio::spawn(async {
                 tokio::select! {
-                    () = streams.run() => {}
+                    () = streams.run_beside(drive) => {}
                     () = abandoned => {}
                 }
             });
@@ -119,6 +139,7 @@ impl Connection {
             waiting_since: Mutex::default(),
             established: Instant::now(),
             has_responded: false.into(),
+            max_streams,
             liveness,
             _in_use,
         };
@@ -147,6 +168,10 @@ impl Connection {
     /// Returns the number of handles: one for each request in flight, and the pool's own.
     pub(super) fn load(&self) -> usize {
         Arc::strong_count(&self.shared)
+    }
+
+    pub(super) fn max_streams(&self) -> usize {
+        self.shared.max_streams.load(Relaxed)
     }
 
     pub(super) fn liveness(&self) -> &Arc<Liveness> {

@@ -4,16 +4,16 @@
 //! then dialed. DNS rebinding therefore cannot get an address past the guard.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::StreamExt;
 use futures_util::future::BoxFuture;
 use futures_util::stream::FuturesUnordered;
+use odoh_fair::Holder;
 use odoh_formats::{Host, Nat64Prefix};
 use tokio::net::TcpStream;
-use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::error::FetchError;
@@ -31,16 +31,15 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// the client into a scanner.
 const MAX_ADDRESSES: usize = 8;
 
-/// The most concurrent look-ups in the system's resolver. Each one blocks a thread and cannot be
-/// cancelled, so they may take only half of tokio's 512 blocking threads.
-const MAX_SYSTEM_LOOKUPS: usize = 256;
-
-static SYSTEM_LOOKUPS: Semaphore = Semaphore::const_new(MAX_SYSTEM_LOOKUPS);
-
 /// Resolves host names for a [`Dialer`].
 pub trait Lookup: Send + Sync {
     /// Returns the addresses of `name`. The list is empty if it has none or the look-up failed.
     fn addresses<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Vec<IpAddr>>;
+
+    /// Returns the addresses of `name`, and counts the look-up toward the share of `holder`.
+    fn addresses_for<'a>(&'a self, name: &'a str, _holder: Holder) -> BoxFuture<'a, Vec<IpAddr>> {
+        self.addresses(name)
+    }
 
     /// Reports that connecting to the addresses last returned for a name has failed, so that a
     /// cache can drop them.
@@ -59,27 +58,6 @@ pub trait Lookup: Send + Sync {
     /// certificate whose signed part (`TBSCertificate`) has one of these SHA-256 digests.
     fn certificate_pins(&self, _host: &Host) -> Vec<[u8; 32]> {
         Vec::new()
-    }
-}
-
-/// A [`Lookup`] that uses the operating system's resolver.
-pub struct SystemLookup;
-
-impl Lookup for SystemLookup {
-    fn addresses<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Vec<IpAddr>> {
-        Box::pin(async move {
-            let Ok(permit) = SYSTEM_LOOKUPS.try_acquire() else { return Vec::new() };
-            let name = name.to_owned();
-            let lookup = tokio::task::spawn_blocking(move || {
-                // The thread holds the permit, because it runs on if the caller gives up.
-                let _permit = permit;
-                (name, 0).to_socket_addrs()
-            });
-            match lookup.await {
-                Ok(Ok(found)) => found.map(|address| address.ip()).collect(),
-                Ok(Err(_)) | Err(_) => Vec::new(),
-            }
-        })
     }
 }
 
@@ -127,12 +105,17 @@ impl Dialer {
     /// Returns the addresses that [`dial`](Self::dial) would try, in order. IPv6 and IPv4
     /// alternate, starting with IPv6 (RFC 8305 §4).
     pub async fn addresses(&self, host: &Host) -> Result<Vec<IpAddr>, FetchError> {
+        self.addresses_for(host, Holder::LOCAL).await
+    }
+
+    async fn addresses_for(&self, host: &Host, holder: Holder) -> Result<Vec<IpAddr>, FetchError> {
         let found = match (self.pinned.get(host), host) {
             (Some(pinned), _) => pinned.clone(),
             (None, Host::Address(address)) => vec![*address],
-            (None, Host::Name(name)) => timeout(LOOKUP_TIMEOUT, self.lookup.addresses(name))
-                .await
-                .map_err(|_| FetchError::LookupTimeout)?,
+            (None, Host::Name(name)) => {
+                let found = timeout(LOOKUP_TIMEOUT, self.lookup.addresses_for(name, holder)).await;
+                found.map_err(|_| FetchError::LookupTimeout)?
+            }
         };
         if found.is_empty() {
             return Err(FetchError::Lookup);
@@ -145,8 +128,12 @@ impl Dialer {
     }
 
     /// Returns the host's addresses, each IPv4 address preceded by its NAT64 form if it has one.
-    pub(super) async fn destinations(&self, host: &Host) -> Result<Vec<Destination>, FetchError> {
-        let addresses = self.addresses(host).await?;
+    pub(super) async fn destinations(
+        &self,
+        host: &Host,
+        holder: Holder,
+    ) -> Result<Vec<Destination>, FetchError> {
+        let addresses = self.addresses_for(host, holder).await?;
         let remote_v4 = |address: IpAddr| match address {
             IpAddr::V4(address) if !address.is_loopback() => Some(address),
             _ => None,
@@ -167,7 +154,7 @@ impl Dialer {
     /// Opens a TCP connection without TLS and without the proxy, and also returns the address that
     /// accepted it.
     pub async fn dial(&self, authority: &Authority) -> Result<(TcpStream, SocketAddr), FetchError> {
-        let destinations = self.destinations(&authority.host).await?;
+        let destinations = self.destinations(&authority.host, Holder::LOCAL).await?;
         let connected = connect_to_any(&destinations, authority.port).await;
         let (stream, reached) = connected.inspect_err(|_| self.forget(&authority.host))?;
         Ok((stream, SocketAddr::new(reached.dialed, authority.port)))
@@ -220,19 +207,5 @@ async fn happy_eyeballs(
             // An attempt has failed or used up its head start, so the next one begins.
             Ok(Some(Err(_))) | Err(_) => {}
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// The "name" is an address literal, which the system resolves without sending a query.
-    #[tokio::test]
-    async fn a_look_up_fails_at_once_while_256_others_hold_their_threads() {
-        let _others = SYSTEM_LOOKUPS.try_acquire_many(255).unwrap();
-        assert_eq!(SystemLookup.addresses("192.0.2.1").await, [IpAddr::from([192, 0, 2, 1])]);
-        let _last = SYSTEM_LOOKUPS.try_acquire().unwrap();
-        assert!(SystemLookup.addresses("192.0.2.1").await.is_empty());
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_TYPE, UPGRADE};
 use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use odoh_fair::Holder;
 
 use crate::url::Url;
 
@@ -24,6 +25,8 @@ pub struct Fetch {
     pub max_response: usize,
     /// The time allowed for the whole response, counted from when a connection is available.
     pub timeout: Duration,
+    /// The user toward whose share of the client's limits the request counts. It is not sent.
+    pub holder: Holder,
 }
 
 impl Fetch {
@@ -39,6 +42,7 @@ impl Fetch {
             body,
             max_response: DEFAULT_MAX_RESPONSE,
             timeout: Self::DEFAULT_TIMEOUT,
+            holder: Holder::LOCAL,
         }
     }
 
@@ -60,6 +64,11 @@ impl Fetch {
             headers.insert(name, HeaderValue::from_static(value));
         }
         Self { headers, ..Self::new(Method::POST, url, body) }
+    }
+
+    /// Returns the URL that is requested.
+    pub fn url(&self) -> &Url {
+        &self.url
     }
 
     /// Returns whether a response with `status` turns the connection or stream into a tunnel.

@@ -9,6 +9,7 @@ mod liveness;
 mod pool;
 mod proxy;
 mod secure;
+mod system_lookup;
 mod tunnel;
 
 use std::num::NonZeroU16;
@@ -17,20 +18,23 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::Method;
+use odoh_fair::Holder;
 use quick_cache::sync::Cache;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::server::Response;
 use crate::tls::ClientTls;
 use crate::url::Authority;
-use connection::Connection;
-pub use dial::{Dialer, Lookup, SystemLookup};
+use connection::{ASSUMED_STREAMS, Connection};
+pub use dial::{Dialer, Lookup};
 pub use error::{ConnectError, FetchError, SendError, TunnelError};
 pub use fetch::{ConnectedTo, Fetch};
 use liveness::MIN_PING_TIME;
-use pool::{Checkout, Pool};
+use pool::{Checkout, Pool, PoolSettings};
 pub use proxy::{InvalidProxy, Proxy, ProxyError};
 use secure::Handshake;
+pub(crate) use system_lookup::addresses_in_hosts_file;
+pub use system_lookup::{AbsoluteLookup, SystemLookup};
 pub use tunnel::{Tunnel, TunnelResponse};
 
 /// The client side of a TLS connection over TCP, as [`Client::connect_tls`] returns it.
@@ -64,27 +68,37 @@ pub struct Client {
     dialer: Arc<Dialer>,
     tls: ClientTls,
     pools: Cache<Authority, Arc<Pool>>,
-    requests_per_server: usize,
-    max_idle: Duration,
+    settings: PoolSettings,
 }
 
 impl Client {
     /// Creates a client. Connections are opened when requests need them.
     pub fn new(dialer: Dialer, tls: ClientTls, limits: PoolLimits) -> Self {
-        let requests_per_server = limits.requests_per_server.get().into();
+        let settings = PoolSettings {
+            max_requests: limits.requests_per_server.get().into(),
+            max_idle: Duration::MAX,
+            evict_after: Duration::MAX,
+        };
         Self {
             dialer: Arc::new(dialer),
             tls,
             pools: Cache::new(limits.servers.get().into()),
-            requests_per_server,
-            max_idle: Duration::MAX,
+            settings,
         }
     }
 
     /// Makes the client replace a connection that has been idle for `max_idle`. A NAT may have
     /// forgotten it, and finding that out takes longer than connecting.
-    pub fn with_max_idle(self, max_idle: Duration) -> Self {
-        Self { max_idle, ..self }
+    pub fn with_max_idle(mut self, max_idle: Duration) -> Self {
+        self.settings.max_idle = max_idle;
+        self
+    }
+
+    /// Lets a request to a full server evict one that is `evict_after` old, even if that is from
+    /// the same [holder](Fetch::holder). Otherwise only a holder that has more gives way.
+    pub fn with_eviction_after(mut self, evict_after: Duration) -> Self {
+        self.settings.evict_after = evict_after;
+        self
     }
 
     /// Waits until there is a connection to `server`, and returns its round trip, or zero if that
@@ -93,7 +107,7 @@ impl Client {
     /// Requests connect by themselves. Calling this first gives a more exact error, and keeps the
     /// handshakes out of a request's time.
     pub async fn connect(&self, server: &Authority) -> Result<Duration, ConnectError> {
-        self.pool(server)?.make_ready().await
+        self.pool(server)?.make_ready(Holder::LOCAL).await
     }
 
     /// Makes the next request to `server` take a new connection. Requests in flight continue.
@@ -128,7 +142,7 @@ impl Client {
     ) -> Result<TlsStream, FetchError> {
         let tls = self.tls.for_protocol(protocol);
         let handshake = Handshake { host: &server.host, tls: &tls, pins: &[] };
-        Ok(self.dialer.secure_directly(handshake, server.port).await?.stream)
+        Ok(self.dialer.secure_directly(handshake, server.port, Holder::LOCAL).await?.stream)
     }
 
     /// Sends a request as [`fetch`](Self::fetch) does, but never repeats it.
@@ -147,8 +161,8 @@ impl Client {
         tls: &ClientTls,
         fetch: &Fetch,
     ) -> Result<Response, FetchError> {
-        let secured = self.dialer.secure_for_https(&fetch.url.authority, tls).await?;
-        let mut connection = Connection::establish(secured).await?;
+        let secured = self.dialer.secure_for_https(&fetch.url.authority, tls, fetch.holder).await?;
+        let mut connection = Connection::establish(secured, ASSUMED_STREAMS).await?;
         let response = timeout(fetch.timeout, connection.exchange(fetch)).await;
         response.unwrap_or(Err(FetchError::ResponseTimeout))
     }
@@ -166,35 +180,49 @@ impl Client {
 
     fn pool(&self, server: &Authority) -> Result<Arc<Pool>, FetchError> {
         self.pools.get_or_insert_with(server, || {
-            Ok(Pool::new(server, &self.dialer, &self.tls, self.requests_per_server, self.max_idle))
+            Ok(Pool::new(server, &self.dialer, &self.tls, self.settings))
         })
     }
 
     async fn send_once(&self, authority: &Authority, fetch: &Fetch) -> Result<Response, SendError> {
         let pool = self.pool(authority)?;
-        let _in_flight = pool.admit()?;
-        let Checkout { mut connection, http1_permit: _http1_permit } = pool.checkout().await?;
-        let may_be_stale = connection.may_be_stale();
-        match exchange_while_alive(&pool, &mut connection, fetch).await {
-            // If the server allows no streams, hyper queues requests without bound. So a connection
-            // on which a request timed out gets no more.
-            Err(FetchError::ResponseTimeout) => {
-                pool.discard(&connection);
-                Err(FetchError::ResponseTimeout.into())
+        let in_flight = pool.admit(fetch.holder)?;
+        tokio::select! {
+            biased;
+            outcome = send_admitted(&pool, fetch) => outcome,
+            () = in_flight.evicted() => Err(FetchError::Busy.into()),
+        }
+    }
+}
+
+/// Sends a request that its pool has admitted, and then keeps or discards the connection.
+async fn send_admitted(pool: &Arc<Pool>, fetch: &Fetch) -> Result<Response, SendError> {
+    let Checkout { mut connection, lane } = pool.checkout(fetch.holder).await?;
+    let may_be_stale = connection.may_be_stale();
+    let outcome = tokio::select! {
+        biased;
+        outcome = exchange_while_alive(pool, &mut connection, fetch) => outcome,
+        () = lane.evicted() => Err(FetchError::Busy),
+    };
+    match outcome {
+        // If the server allows no streams, hyper queues requests without bound. So a connection on
+        // which a request timed out gets no more.
+        Err(FetchError::ResponseTimeout) => {
+            pool.discard(&connection);
+            Err(FetchError::ResponseTimeout.into())
+        }
+        // The server may have closed the connection while it sat in the pool.
+        Err(FetchError::Broken) if may_be_stale => {
+            pool.discard_all_if_current(&connection);
+            Err(SendError::StaleConnection)
+        }
+        Err(error) => Err(error.into()),
+        Ok(response) => {
+            // After `CONNECT`, an HTTP/1.1 connection may have become the tunnel.
+            if fetch.method != Method::CONNECT {
+                pool.put_back(connection);
             }
-            // The server may have closed the connection while it sat in the pool.
-            Err(FetchError::Broken) if may_be_stale => {
-                pool.discard_all_if_current(&connection);
-                Err(SendError::StaleConnection)
-            }
-            Err(error) => Err(error.into()),
-            Ok(response) => {
-                // After `CONNECT`, an HTTP/1.1 connection may have become the tunnel.
-                if fetch.method != Method::CONNECT {
-                    pool.put_back(connection);
-                }
-                Ok(response)
-            }
+            Ok(response)
         }
     }
 }
@@ -220,6 +248,6 @@ async fn exchange_while_alive(
         outcome = timeout(fetch.timeout.saturating_sub(sent_at.elapsed()), exchange) => {
             outcome.unwrap_or(Err(FetchError::ResponseTimeout))
         }
-        () = Box::pin(pool.until_dead(&liveness)), if has_pings => Err(FetchError::Broken),
+        () = Box::pin(pool.until_dead(&liveness, fetch.holder)), if has_pings => Err(FetchError::Broken),
     }
 }

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
+use odoh_fair::Holder;
 use odoh_formats::Host;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -81,11 +82,12 @@ impl Dialer {
         &self,
         server: &Authority,
         tls: &ClientTls,
+        holder: Holder,
     ) -> Result<Secured<TcpStream>, ConnectError> {
         let pins = self.lookup.certificate_pins(&server.host);
         let handshake = Handshake { host: &server.host, tls, pins: &pins };
         let Some(proxy) = &self.proxy else {
-            return self.secure_directly(handshake, server.port).await;
+            return self.secure_directly(handshake, server.port, holder).await;
         };
         let stream = self.dial_through(proxy, server).await?;
         handshake.perform(stream, UNKNOWN_PEER, Duration::ZERO).await
@@ -97,9 +99,10 @@ impl Dialer {
         &self,
         handshake: Handshake<'_>,
         port: u16,
+        holder: Holder,
     ) -> Result<Secured<TcpStream>, ConnectError> {
         let host = handshake.host;
-        let mut destinations = self.destinations(host).await?;
+        let mut destinations = self.destinations(host, holder).await?;
         let mut failure = None;
         let retry_until = Instant::now() + RETRY_WINDOW;
         for _ in (0..MAX_HANDSHAKES).take_while(|_| Instant::now() < retry_until) {

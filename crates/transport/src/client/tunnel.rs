@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 
 use super::Client;
-use super::connection::Connection;
+use super::connection::{ASSUMED_STREAMS, Connection};
 use super::error::{FetchError, TunnelError};
 use super::fetch::Fetch;
 use super::secure::{Handshake, UNKNOWN_PEER};
@@ -52,7 +52,7 @@ impl Tunnel {
             let handshake =
                 Handshake { host: &fetch.url.authority.host, tls: &self.tls, pins: &[] };
             let secured = handshake.perform(self.stream, UNKNOWN_PEER, Duration::ZERO).await?;
-            Connection::establish(secured).await?.exchange(fetch).await
+            Connection::establish(secured, ASSUMED_STREAMS).await?.exchange(fetch).await
         };
         timeout(fetch.timeout, inside).await.unwrap_or(Err(FetchError::ResponseTimeout))
     }

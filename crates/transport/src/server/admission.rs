@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
+use odoh_fair::Holder;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
@@ -32,24 +33,27 @@ pub struct AdmittedConnection {
 
 impl Server {
     /// Admits a connection from `peer`, or returns `None` if its source has too many. If the server
-    /// is full, the connection that has gone longest without a request is evicted.
+    /// is full, another connection is evicted.
     ///
     /// The peer must have proved that the address is its own, as a TCP handshake does. Otherwise
     /// forged packets could evict real connections.
     pub fn admit_connection(self: &Arc<Self>, peer: SocketAddr) -> Option<AdmittedConnection> {
-        let rules = &self.active_rules().rules;
-        let limits = rules.limits;
-        // A reverse proxy's connections carry the requests of many clients.
-        let is_proxy = rules.proxies.trusts_forwarded_for(peer.ip());
-        let allowed = if is_proxy { usize::MAX } else { limits.connections_per_source };
-        let Some(source_slot) = self.connections.acquire_for(peer.ip(), allowed) else {
+        let active_rules = self.active_rules();
+        let limits = active_rules.rules.limits;
+        // A reverse proxy's connections carry the requests of many clients, as a relay's do.
+        let holder = match active_rules.rules.proxies.trusts_forwarded_for(peer.ip()) {
+            true => Holder::of_relay(peer.ip()),
+            false => active_rules.holder_of(peer.ip()),
+        };
+        let Some(source_slot) = self.connections.acquire(holder, limits.connections_per_source)
+        else {
             self.metrics.count_refused_connection();
             return None;
         };
         Some(AdmittedConnection {
             server: self.clone(),
             peer,
-            registration: self.connection_table.register(limits.connections),
+            registration: self.connection_table.register(holder.site(), limits.connections),
             limits,
             _source_slot: source_slot,
             _gauge: self.metrics.count_open_connection(),
@@ -100,6 +104,11 @@ impl AdmittedConnection {
         self.peer.ip()
     }
 
+    /// Returns the holder toward whose limits the connection's requests count.
+    pub fn holder(&self) -> Holder {
+        self.server.active_rules().holder_of(self.address())
+    }
+
     /// Returns the server's limits as they were when the connection was admitted.
     pub fn limits(&self) -> Limits {
         self.limits
@@ -109,7 +118,9 @@ impl AdmittedConnection {
     pub async fn unless_evicted(&self, work: impl Future<Output = ()>) {
         tokio::select! {
             () = work => {}
-            () = self.registration.evicted() => self.server.metrics.count_refused_connection(),
+            () = self.registration.eviction().signalled() => {
+                self.server.metrics.count_refused_connection();
+            }
         }
     }
 
@@ -141,17 +152,35 @@ impl AdmittedConnection {
 
     fn check_request(&self) -> Result<Permit, Refusal> {
         let active_rules = self.server.active_rules();
-        active_rules.check_rate(self.address())?;
+        let holder = active_rules.holder_of(self.address());
+        active_rules.check_rate(holder)?;
         active_rules.check_access(&HeaderMap::new(), self.address())?;
         let mut permit = Permit::default();
-        permit.reserve_for_source(&self.server, self.address(), self.limits)?;
-        permit.reserve_in_total(&self.server, self.limits)?;
+        permit.reserve_for_source(&self.server.in_flight, holder, self.limits)?;
+        permit.reserve_in_total(&self.server.in_flight, holder, self.limits)?;
         Ok(permit)
     }
 
-    /// Adds a response of `bytes` to `permit`, for as long as it waits to be read. Fails if the
-    /// response is large and too many large ones are already waiting.
+    /// Runs the work of a request, unless its `permit` has to give way to another request first.
+    pub async fn run_with<T>(
+        &self,
+        permit: &Permit,
+        work: impl Future<Output = T>,
+    ) -> Result<T, Refusal> {
+        tokio::select! {
+            biased;
+            done = work => Ok(done),
+            () = permit.evicted() => {
+                self.server.metrics.count_refused_request(Refusal::Overloaded);
+                Err(Refusal::Overloaded)
+            }
+        }
+    }
+
+    /// Adds a response of `bytes` to `permit`, for as long as it waits to be read. Fails if too
+    /// many are already waiting.
     pub fn reserve_response(&self, permit: &mut Permit, bytes: usize) -> Result<(), Refusal> {
-        permit.reserve_response(&self.server, self.address(), bytes)
+        let connection = self.registration.eviction();
+        permit.reserve_response(&self.server.in_flight, self.holder(), bytes, connection)
     }
 }

@@ -16,7 +16,7 @@ use tokio::time::timeout;
 
 use super::admission::AdmittedConnection;
 use super::deadlines::{Deadlines, Expiry};
-use super::request::{RunToCompletion, respond};
+use super::request::{Origin, RunToCompletion, respond};
 use super::state::Server;
 use crate::h2_task::{CoalescedWrites, StreamSet};
 use crate::listen::{self, BindError};
@@ -94,8 +94,9 @@ where
         admitted.registration.note_request();
         let server = server.clone();
         let active = deadlines.begin_request();
+        let origin = Origin { peer, connection: admitted.registration.eviction().clone() };
         let response =
-            RunToCompletion::new(async move { respond(&server, request, peer, active).await });
+            RunToCompletion::new(async move { respond(&server, request, origin, active).await });
         async { Ok::<_, Infallible>(response.finish().await.map(Full::new)) }
     });
     let (streams, executor) = StreamSet::new();

@@ -7,6 +7,7 @@ use futures_util::future::BoxFuture;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
 use http::{HeaderValue, StatusCode};
 use hyper_util::rt::TokioIo;
+use odoh_fair::Holder;
 use tokio::io::{AsyncRead, AsyncWrite};
 
 /// An HTTP request whose body has been read in full.
@@ -19,7 +20,8 @@ pub trait Handler: Send + Sync + 'static {
     /// Returns the response to a request. `peer` is the client's address, as reported by a trusted
     /// proxy if there is one.
     ///
-    /// The future runs to its end even if the client resets the request.
+    /// The future runs to its end even if the client resets the request. It is dropped only if the
+    /// server is full, and the request has to give way to another.
     fn handle(&self, request: Request, peer: SocketAddr) -> BoxFuture<'_, Response>;
 
     /// Decides whether a request is allowed, before its body is read. Returning `None`, as the
@@ -37,6 +39,18 @@ pub trait Handler: Send + Sync + 'static {
     fn explain(&self, _refusal: Refusal, _response: &mut Response) {}
 }
 
+/// Marks a request whose client is in [`Rules::known_relays`](super::Rules::known_relays).
+#[derive(Clone, Copy)]
+pub(super) struct FromKnownRelay;
+
+/// Returns the holder toward whose share of any limit a handler should count a request from `peer`.
+pub fn holder_of(request: &Request, peer: SocketAddr) -> Holder {
+    match request.extensions().get() {
+        Some(FromKnownRelay) => Holder::of_relay(peer.ip()),
+        None => Holder::of(peer.ip()),
+    }
+}
+
 /// Why the server itself refused a request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
@@ -49,8 +63,8 @@ pub enum Refusal {
     /// The client's source is over its request rate, or has too many requests in flight or large
     /// responses unread. The status is 429.
     OverRate,
-    /// The server as a whole has too many requests in flight or large responses unread. The status
-    /// is 503.
+    /// The server as a whole has too many requests in flight or responses unread, and this
+    /// request is the one to give way. The status is 503.
     Overloaded,
     /// The request has no valid bearer token. The status is 401.
     Unauthenticated,

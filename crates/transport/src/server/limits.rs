@@ -10,6 +10,7 @@ use crate::rate::Rate;
 const BURST_SECONDS: NonZeroU32 = NonZeroU32::new(2).expect("not zero");
 
 /// The limits on a server's connections and requests. A source is an IPv4 address or an IPv6 /64.
+/// An IPv6 /48 may have four times as much as one source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Limits {
@@ -17,7 +18,7 @@ pub struct Limits {
     /// rate limit off.
     pub requests_per_second: Option<NonZeroU32>,
     /// The most open connections in total. Beyond it, the connection that has gone longest without
-    /// a request is closed.
+    /// a request is closed, among those of the source that has the most.
     pub connections: usize,
     /// The most open connections from one source. Proxies that are trusted for `X-Forwarded-For`
     /// are exempt.
@@ -25,7 +26,7 @@ pub struct Limits {
     /// The most concurrent streams on one connection.
     pub streams: u32,
     /// The most requests in flight in total. A request counts from the end of its body until its
-    /// response has been written.
+    /// response is ready. Beyond the limit, the source that has the most gives up its oldest.
     pub requests: usize,
     /// The most requests in flight from one source. A request counts from the end of its headers
     /// until its response has been written.

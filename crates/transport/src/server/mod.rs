@@ -21,7 +21,7 @@ mod state;
 #[allow(deprecated)]
 pub use crate::deprecated::Guest;
 pub use admission::AdmittedConnection;
-pub use handler::{Handler, Refusal, Request, Response, cacheable, response, tunnel};
+pub use handler::{Handler, Refusal, Request, Response, cacheable, holder_of, response, tunnel};
 pub use limits::Limits;
 pub use metrics::ResponseCounts;
 pub use permit::Permit;

@@ -9,11 +9,12 @@ use futures_util::future::{BoxFuture, OptionFuture};
 use http::header::{CONTENT_LENGTH, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method};
 use hyper::body::Incoming;
+use odoh_fair::Eviction;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
 
 use super::deadlines::{ActiveRequest, UnsentResponse};
-use super::handler::{Refusal, Request, Response, response};
+use super::handler::{FromKnownRelay, Refusal, Request, Response, response};
 use super::permit::Permit;
 use super::rules::ActiveRules;
 use super::state::Server;
@@ -26,17 +27,24 @@ const SLOW_BODY_AFTER: Duration = Duration::from_millis(500);
 /// cannot crowd out ordinary ones.
 const MAX_SLOW_BODIES: usize = 2_048;
 
+/// The connection on which a request arrived.
+pub(super) struct Origin {
+    pub(super) peer: SocketAddr,
+    /// The signal that closes the connection.
+    pub(super) connection: Eviction,
+}
+
 /// Returns the response to a request: the handler's, or the server's own refusal.
 pub(super) async fn respond(
     server: &Server,
     request: http::Request<Incoming>,
-    peer: SocketAddr,
+    origin: Origin,
     active: ActiveRequest,
 ) -> Response {
     let started = Instant::now();
     let method = request.method().clone();
     let mut permit = Permit::default();
-    let outcome = handle(server, &server.active_rules(), request, peer, &mut permit).await;
+    let outcome = handle(server, &server.active_rules(), request, &origin, &mut permit).await;
     let mut response = outcome.unwrap_or_else(|refusal| refuse(server, refusal));
     // Some clients insist on `Content-Length`, even for an empty body. A response that opens a tunnel
     // must not have one (RFC 9110 §8.6).
@@ -92,26 +100,31 @@ async fn handle(
     server: &Server,
     active_rules: &ActiveRules,
     request: http::Request<Incoming>,
-    peer: SocketAddr,
+    origin: &Origin,
     permit: &mut Permit,
 ) -> Result<Response, Refusal> {
-    let (head, body) = request.into_parts();
+    let (mut head, body) = request.into_parts();
     let limits = active_rules.rules.limits;
     let proxies = &active_rules.rules.proxies;
-    let client = proxies.client_of_request(&head.headers, peer).ok_or(Refusal::Malformed)?;
+    let client = proxies.client_of_request(&head.headers, origin.peer).ok_or(Refusal::Malformed)?;
+    let holder = active_rules.holder_of(client.ip());
     // The rate limit comes first, so that it also limits attempts to guess a token.
-    active_rules.check_rate(client.ip())?;
+    active_rules.check_rate(holder)?;
     match server.handler.admit_request(&head, client.ip()) {
         Some(verdict) => verdict?,
         None => active_rules.check_access(&head.headers, client.ip())?,
     }
-    permit.reserve_for_source(server, client.ip(), limits)?;
+    permit.reserve_for_source(&server.in_flight, holder, limits)?;
     let mut reading = pin!(timeout(limits.read_timeout, body::read(body, limits.body_bytes)));
     let body = match timeout(SLOW_BODY_AFTER, &mut reading).await {
         Ok(body) => body,
         Err(_) => {
-            let _slot = server.slow_bodies.acquire(MAX_SLOW_BODIES).ok_or(Refusal::BodyTooSlow)?;
-            reading.await
+            let lease = server.slow_bodies.acquire(holder, MAX_SLOW_BODIES);
+            let lease = lease.ok_or(Refusal::BodyTooSlow)?;
+            tokio::select! {
+                body = reading => body,
+                () = lease.evicted() => return Err(Refusal::BodyTooSlow),
+            }
         }
     };
     let body = body.map_err(|_| Refusal::BodyTooSlow)?.map_err(|error| match error {
@@ -119,9 +132,21 @@ async fn handle(
         BodyError::Incomplete => Refusal::Malformed,
     })?;
     // Only a complete request counts toward the total, so unfinished bodies cannot use it up.
-    permit.reserve_in_total(server, limits)?;
-    let response = server.handler.handle(Request::from_parts(head, body), client).await;
-    permit.reserve_response(server, client.ip(), response.body().len())?;
+    permit.reserve_in_total(&server.in_flight, holder, limits)?;
+    if holder.is_relay() {
+        head.extensions.insert(FromKnownRelay);
+    }
+    let response = tokio::select! {
+        biased;
+        response = server.handler.handle(Request::from_parts(head, body), client) => response,
+        () = permit.evicted() => return Err(Refusal::Overloaded),
+    };
+    permit.reserve_response(
+        &server.in_flight,
+        holder,
+        response.body().len(),
+        &origin.connection,
+    )?;
     Ok(response)
 }
 

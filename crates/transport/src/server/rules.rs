@@ -4,6 +4,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::HeaderMap;
+use odoh_fair::Holder;
+use odoh_formats::Network;
 
 use super::handler::Refusal;
 use super::limits::Limits;
@@ -25,6 +27,8 @@ pub struct Rules {
     pub limits: Limits,
     /// The reverse proxies that are trusted to report a client's address.
     pub proxies: Proxies,
+    /// The networks of relays, each of which counts as many users and has no limits of its own.
+    pub known_relays: Vec<Network>,
     /// The access control. `None` admits everyone.
     pub admission: Option<Arc<dyn Admission>>,
 }
@@ -42,10 +46,16 @@ impl From<Rules> for ActiveRules {
 }
 
 impl ActiveRules {
-    /// Counts one request against the rate limit of the client's source.
-    pub(super) fn check_rate(&self, client: IpAddr) -> Result<(), Refusal> {
+    /// Returns the holder toward whose limits a client's requests count.
+    pub(super) fn holder_of(&self, client: IpAddr) -> Holder {
+        let is_relay = self.rules.known_relays.iter().any(|network| network.contains(client));
+        if is_relay { Holder::of_relay(client) } else { Holder::of(client) }
+    }
+
+    /// Counts one request against the rate limit of its source.
+    pub(super) fn check_rate(&self, holder: Holder) -> Result<(), Refusal> {
         match &self.rate_limiter {
-            Some(limiter) if !limiter.take(client) => Err(Refusal::OverRate),
+            Some(limiter) if !limiter.take_for(holder) => Err(Refusal::OverRate),
             _ => Ok(()),
         }
     }

@@ -1,14 +1,17 @@
 //! The state that all of a server's listeners and connections share.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use odoh_fair::FairLimit;
 use parking_lot::RwLock;
 use prometheus_client::registry::Registry;
 
 use super::connection_table::ConnectionTable;
-use super::counters::UsageCounter;
+use super::counters::SourceCounter;
 use super::handler::Handler;
 use super::metrics::{Metrics, ResponseCounts};
+use super::permit::InFlight;
 use super::rules::{ActiveRules, Rules};
 use crate::tasks::Tasks;
 
@@ -19,13 +22,10 @@ pub struct Server {
     /// Enforces the limit on all connections, by eviction.
     pub(super) connection_table: Arc<ConnectionTable>,
     /// Enforces the limit on each source's connections.
-    pub(super) connections: UsageCounter,
-    /// Requests in flight.
-    pub(super) requests: UsageCounter,
+    pub(super) connections: SourceCounter,
+    pub(super) in_flight: InFlight,
     /// Requests whose bodies are slow to arrive.
-    pub(super) slow_bodies: UsageCounter,
-    /// Large responses that their clients have not read yet.
-    pub(super) large_responses: UsageCounter,
+    pub(super) slow_bodies: FairLimit,
     pub(super) metrics: Metrics,
     pub(super) tasks: Tasks,
 }
@@ -38,10 +38,10 @@ impl Server {
             handler,
             active_rules: RwLock::new(Arc::new(rules.into())),
             connection_table: Arc::default(),
-            connections: UsageCounter::default(),
-            requests: UsageCounter::default(),
-            slow_bodies: UsageCounter::default(),
-            large_responses: UsageCounter::default(),
+            connections: SourceCounter::default(),
+            in_flight: InFlight::default(),
+            // Each of these bodies is late already, so the oldest may always give way.
+            slow_bodies: FairLimit::new(Duration::ZERO),
             metrics: Metrics::new(),
             tasks: tasks.clone(),
         })

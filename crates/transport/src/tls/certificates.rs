@@ -7,16 +7,21 @@ use aws_lc_rs::digest::{SHA256, digest};
 use rustls::RootCertStore;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
-use yasna::{ASN1Result, BERReader, tags};
+use yasna::models::ObjectIdentifier;
+use yasna::{ASN1Result, BERReader, Tag, tags};
 
 use super::error::TlsError;
 
 /// The index of `validity` in a `TBSCertificate`. It follows the version, the serial number, the
 /// signature algorithm and the issuer (RFC 5280 §4.1).
 const VALIDITY_FIELD: usize = 4;
+/// The index of `serialNumber` in a `TBSCertificate`.
+const SERIAL_FIELD: usize = 1;
+/// The object identifier of the Authority Key Identifier extension (RFC 5280 §4.2.1.1).
+const AUTHORITY_KEY_ID: [u64; 4] = [2, 5, 29, 35];
 
 /// One or more X.509 certificates: a chain with its leaf first, or a set of roots.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Certificates(pub(super) Vec<CertificateDer<'static>>);
 
 impl Certificates {
@@ -56,6 +61,36 @@ impl Certificates {
         });
         validity.ok()
     }
+
+    /// Returns the key identifier of the leaf certificate's issuer, and its serial number. Together
+    /// they name it to its CA (RFC 9773 §4.1).
+    pub fn issuer_key_and_serial(&self) -> Option<(Vec<u8>, Vec<u8>)> {
+        let fields = sequence_elements(&tbs_certificate(self.0.first()?)?)?;
+        // The extensions are the last field.
+        let extensions = sequence_elements(&contents(fields.last()?)?)?;
+        let key_id = extensions.iter().find_map(|extension| authority_key_id(extension))?;
+        Some((key_id, contents(fields.get(SERIAL_FIELD)?)?))
+    }
+}
+
+/// Returns the key identifier in an extension, if that is the Authority Key Identifier.
+fn authority_key_id(extension: &[u8]) -> Option<Vec<u8>> {
+    let parts = sequence_elements(extension)?;
+    let kind = yasna::parse_der(parts.first()?, |reader| reader.read_oid()).ok()?;
+    if kind != ObjectIdentifier::from_slice(&AUTHORITY_KEY_ID) {
+        return None;
+    }
+    let members = sequence_elements(&contents(parts.last()?)?)?;
+    let key_id = yasna::parse_der(members.first()?, |reader| {
+        reader.read_tagged_implicit(Tag::context(0), |reader| reader.read_bytes())
+    });
+    key_id.ok()
+}
+
+/// Returns a DER value without its tag and length.
+fn contents(value: &[u8]) -> Option<Vec<u8>> {
+    let tagged = yasna::parse_der(value, |reader| reader.read_tagged_der()).ok()?;
+    Some(tagged.value().into())
 }
 
 /// Splits a DER `SEQUENCE` into the encodings of its elements.

@@ -2,26 +2,28 @@
 
 use std::sync::Arc;
 
-use rustls::client::{Resumption, WebPkiServerVerifier};
+use rustls::ClientConfig;
+use rustls::client::Resumption;
 use rustls::pki_types::CertificateDer;
-use rustls::{ClientConfig, RootCertStore};
 
 use super::alpn::{HTTP1, HTTP2};
 use super::certificates::Certificates;
-use super::clock::{ClockAwareVerifier, ClockSigns, IfInFuture};
+use super::clock::ClockSigns;
 use super::error::TlsError;
 use super::pins;
 use super::provider::provider;
+use super::roots::Roots;
+use super::verifier::{IfInFuture, Verifier};
 
-/// A TLS client configuration that trusts the system's root certificates and any extra ones.
+/// A TLS client configuration that trusts the system's root certificates and any extra ones. It
+/// follows changes to the system's.
 ///
 /// The operating system's own verifier is not used. On Windows and macOS it may fetch revocation
 /// lists, and so wait for a DNS answer that needs the very connection that is being verified.
 #[derive(Clone)]
 pub struct ClientTls {
     config: Arc<ClientConfig>,
-    roots: Arc<RootCertStore>,
-    verifier: Arc<WebPkiServerVerifier>,
+    roots: Arc<Roots>,
     accepts_future_certificates: bool,
 }
 
@@ -29,26 +31,18 @@ impl ClientTls {
     /// Creates a configuration that offers HTTP/2 and HTTP/1.1, and never resumes a session. Fails
     /// if there is no root certificate at all.
     pub fn new(extra_roots: Vec<Certificates>) -> Result<Self, TlsError> {
-        let mut roots = RootCertStore::empty();
-        for root in extra_roots.into_iter().flat_map(|certificates| certificates.0) {
-            roots.add(root)?;
-        }
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        if roots.is_empty() {
-            return Err(TlsError::NoRoots);
-        }
-        let roots = Arc::new(roots);
-        let verifier = WebPkiServerVerifier::builder_with_provider(roots.clone(), provider());
-        let verifier = verifier.build().map_err(|_| TlsError::NoRoots)?;
+        let roots = Roots::new(extra_roots)?;
+        let verifier = Verifier { roots: roots.clone(), if_in_future: IfInFuture::Reject };
         let mut config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()?
-            .with_webpki_verifier(verifier.clone())
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
             .with_no_client_auth();
         config.alpn_protocols = vec![HTTP2.into(), HTTP1.into()];
         // A session ticket works like a cookie: it would let a server follow a client from one
         // network to the next.
         config.resumption = Resumption::disabled();
-        Ok(Self { config: config.into(), roots, verifier, accepts_future_certificates: false })
+        Ok(Self { config: config.into(), roots, accepts_future_certificates: false })
     }
 
     /// Returns a configuration that trusts the same roots, and offers only the ALPN `protocol`.
@@ -72,7 +66,7 @@ impl ClientTls {
 
     fn with_rule(&self, if_in_future: IfInFuture) -> Self {
         let accepts_future_certificates = matches!(if_in_future, IfInFuture::Accept);
-        let verifier = ClockAwareVerifier { usual: self.verifier.clone(), if_in_future };
+        let verifier = Verifier { roots: self.roots.clone(), if_in_future };
         let mut config = ClientConfig::clone(&self.config);
         config.dangerous().set_certificate_verifier(Arc::new(verifier));
         Self { config: config.into(), accepts_future_certificates, ..self.clone() }
@@ -85,6 +79,7 @@ impl ClientTls {
 
     /// Returns whether a server's `chain` has a valid path that includes one of `pins`.
     pub(crate) fn matches_pin(&self, chain: &[CertificateDer<'_>], pins: &[[u8; 32]]) -> bool {
-        pins::is_on_verified_path(chain, &self.roots.roots, pins, self.accepts_future_certificates)
+        let store = self.roots.current().store;
+        pins::is_on_verified_path(chain, &store.roots, pins, self.accepts_future_certificates)
     }
 }

@@ -2,13 +2,9 @@
 //!
 //! A trusted CA has signed such a certificate, so it shows that this machine's clock is behind.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::client::WebPkiServerVerifier;
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::{CertificateError, DigitallySignedStruct, Error, SignatureScheme};
+use rustls::pki_types::UnixTime;
 use tokio::sync::watch;
 use tokio::time::Instant;
 
@@ -43,74 +39,9 @@ impl ClockSigns {
         let mut signs = self.0.subscribe();
         while self.lag().is_none() && signs.changed().await.is_ok() {}
     }
-}
 
-/// What becomes of a certificate whose only fault is that it starts in the future.
-#[derive(Debug)]
-pub(super) enum IfInFuture {
-    RejectAndNote(ClockSigns),
-    Accept,
-}
-
-/// The usual verifier, with a rule for certificates that start in the future.
-#[derive(Debug)]
-pub(super) struct ClockAwareVerifier {
-    pub(super) usual: Arc<WebPkiServerVerifier>,
-    pub(super) if_in_future: IfInFuture,
-}
-
-impl ServerCertVerifier for ClockAwareVerifier {
-    fn verify_server_cert(
-        &self,
-        leaf: &CertificateDer<'_>,
-        intermediates: &[CertificateDer<'_>],
-        name: &ServerName<'_>,
-        ocsp: &[u8],
-        now: UnixTime,
-    ) -> Result<ServerCertVerified, Error> {
-        let verify_at = |time| self.usual.verify_server_cert(leaf, intermediates, name, ocsp, time);
-        let mut valid_from = now;
-        let mut outcome = verify_at(now);
-        for _ in 0..MAX_LATER_TIMES {
-            let Err(Error::InvalidCertificate(CertificateError::NotValidYetContext {
-                not_before,
-                ..
-            })) = outcome
-            else {
-                break;
-            };
-            valid_from = not_before;
-            outcome = verify_at(valid_from);
-        }
-        match &self.if_in_future {
-            IfInFuture::RejectAndNote(signs) if outcome.is_ok() && valid_from != now => {
-                signs.0.send_replace(Some(Sign { valid_from, seen_at: Instant::now() }));
-                Err(CertificateError::NotValidYetContext { time: now, not_before: valid_from }
-                    .into())
-            }
-            _ => outcome,
-        }
-    }
-
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual.verify_tls12_signature(message, certificate, signature)
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        certificate: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Result<HandshakeSignatureValid, Error> {
-        self.usual.verify_tls13_signature(message, certificate, signature)
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.usual.supported_verify_schemes()
+    /// Records a certificate that becomes valid only at `valid_from`.
+    pub(super) fn note(&self, valid_from: UnixTime) {
+        self.0.send_replace(Some(Sign { valid_from, seen_at: Instant::now() }));
     }
 }

@@ -9,7 +9,10 @@ mod error;
 mod local_ca;
 mod pins;
 mod provider;
+mod request;
+mod roots;
 mod server;
+mod verifier;
 
 pub(crate) use alpn::{ACME_PROTOCOL, HTTP1, HTTP2};
 pub use certificates::Certificates;
@@ -18,4 +21,5 @@ pub use client_hello::read_client_hello;
 pub use clock::ClockSigns;
 pub use error::TlsError;
 pub use local_ca::{LocalCa, Pem};
+pub use request::CertificateRequest;
 pub use server::{Identity, ServerTls};

@@ -1,6 +1,7 @@
 //! The server's TLS configuration, whose certificate can be replaced while the server runs.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -106,8 +107,8 @@ impl ServerTls {
         self.resolver.identity.read().clone().map(Identity)
     }
 
-    /// Starts answering the TLS-ALPN-01 challenge for `name`, given the SHA-256 digest of its key
-    /// authorization.
+    /// Starts answering the TLS-ALPN-01 challenge for a host name or an IP address, given the
+    /// SHA-256 digest of its key authorization.
     pub fn answer_challenge(&self, name: &str, digest: &[u8]) -> Result<(), TlsError> {
         let key = KeyPair::generate()?;
         let mut parameters = CertificateParams::new([name.to_owned()])?;
@@ -115,12 +116,42 @@ impl ServerTls {
         let certificate = parameters.self_signed(&key)?.into();
         let key = provider().key_provider.load_private_key(key.into())?;
         let challenge = CertifiedKey::new(vec![certificate], key);
-        self.resolver.challenges.write().insert(name.into(), challenge.into());
+        self.resolver.challenges.write().insert(server_name_for(name), challenge.into());
         Ok(())
     }
 
     /// Stops answering all TLS-ALPN-01 challenges.
     pub fn end_challenges(&self) {
         self.resolver.challenges.write().clear();
+    }
+}
+
+/// Returns the server name (SNI) that an ACME validator sends for a host. For an IP address, that is
+/// its reverse name (RFC 8738 §6).
+fn server_name_for(host: &str) -> String {
+    match host.parse() {
+        Err(_) => host.into(),
+        Ok(IpAddr::V4(address)) => {
+            let labels = address.octets().into_iter().rev().map(|byte| format!("{byte}."));
+            labels.collect::<String>() + "in-addr.arpa"
+        }
+        Ok(IpAddr::V6(address)) => {
+            let bytes = address.octets().into_iter().rev();
+            let labels = bytes.map(|byte| format!("{:x}.{:x}.", byte & 15, byte >> 4));
+            labels.collect::<String>() + "ip6.arpa"
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_challenge_for_an_address_is_served_under_its_reverse_name() {
+        assert_eq!(server_name_for("relay.example"), "relay.example");
+        assert_eq!(server_name_for("192.0.2.1"), "1.2.0.192.in-addr.arpa");
+        let zeros = "0.".repeat(22);
+        assert_eq!(server_name_for("2001:db8::2a"), format!("a.2.{zeros}8.b.d.0.1.0.0.2.ip6.arpa"));
     }
 }

@@ -71,8 +71,8 @@ impl AccessPolicy {
         Ok(Some(Arc::new(Self { networks: networks.unwrap_or_default(), tokens, jwt })))
     }
 
-    pub(crate) fn is_ready(&self) -> bool {
-        self.jwt.as_ref().is_none_or(JwtVerifier::has_keys)
+    pub(crate) fn problem(&self) -> Option<&'static str> {
+        self.jwt.as_ref()?.problem()
     }
 
     /// Copies the JWT keys from `old`, so that a reload refuses nobody while they are fetched again.

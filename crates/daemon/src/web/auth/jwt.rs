@@ -1,6 +1,7 @@
 //! JSON Web Tokens, checked against the issuer's published keys.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use jsonwebtoken::jwk::{AlgorithmParameters, EllipticCurve, Jwk};
@@ -24,6 +25,8 @@ const MIN_FETCH_INTERVAL: Duration = Duration::from_secs(5);
 const DEFAULT_REFRESH: Period = Period::seconds(600);
 /// The least time between routine fetches, so that `refresh_every = "0s"` causes no busy loop.
 const MIN_REFRESH: Duration = Duration::from_millis(250);
+/// The longest time between fetches while the key set has no usable key, and so admits nobody.
+const UNUSABLE_RETRY: Duration = Duration::from_secs(60);
 /// The number of seconds by which the issuer's clock may differ from ours.
 const LEEWAY_SECONDS: u64 = 30;
 
@@ -46,6 +49,7 @@ pub(crate) struct JwtVerifier {
     section: JwtSection,
     client: Client,
     keys: RwLock<Keys>,
+    has_fetched: AtomicBool,
     schedule: Mutex<Schedule>,
     /// Signals that the next fetch has become due sooner.
     rescheduled: Notify,
@@ -103,13 +107,19 @@ impl JwtVerifier {
             section,
             client: outbound.client(file)?,
             keys: RwLock::default(),
+            has_fetched: false.into(),
             schedule,
             rescheduled: Notify::new(),
         })
     }
 
-    pub(crate) fn has_keys(&self) -> bool {
-        !self.keys.read().is_empty()
+    /// Returns why no token can be verified, if that is so.
+    pub(crate) fn problem(&self) -> Option<&'static str> {
+        match (self.keys.read().is_empty(), self.has_fetched.load(Relaxed)) {
+            (false, _) => None,
+            (true, false) => Some("the JWKS has not been fetched yet"),
+            (true, true) => Some("the JWKS has no usable key"),
+        }
     }
 
     pub(crate) fn inherit_keys(&self, old: &Self) {
@@ -154,10 +164,21 @@ impl JwtVerifier {
 
     /// Fetches the key set. If the fetch fails, the old keys stay in use.
     async fn refresh(&self) {
+        let routine = self.section.refresh_every.unwrap_or(DEFAULT_REFRESH).0.max(MIN_REFRESH);
         let interval = match self.fetch().await {
             Ok(keys) => {
+                let is_unusable = keys.is_empty();
+                // Even then the old keys go, as the issuer has withdrawn them.
                 *self.keys.write() = keys;
-                self.section.refresh_every.unwrap_or(DEFAULT_REFRESH).0.max(MIN_REFRESH)
+                self.has_fetched.store(true, Relaxed);
+                if is_unusable {
+                    tracing::warn!(
+                        "the JWKS at {} has no usable key, so every token is refused. A key must \
+                         be P-256 (ES256) or Ed25519 (EdDSA), and have a `kid`",
+                        self.section.jwks_url
+                    );
+                }
+                if is_unusable { routine.min(UNUSABLE_RETRY) } else { routine }
             }
             Err(error) => {
                 tracing::warn!("cannot fetch {}: {error}", self.section.jwks_url);

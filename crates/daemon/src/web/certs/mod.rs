@@ -3,3 +3,6 @@
 pub(super) mod acme;
 pub(super) mod files;
 pub(super) mod make_certs;
+mod validity;
+
+pub(super) use validity::report_validity;

@@ -6,6 +6,7 @@ mod socket;
 use std::io;
 use std::sync::Arc;
 
+use odoh_fair::Holder;
 use odoh_transport::Tasks;
 use parking_lot::Mutex;
 use quinn_udp::RecvMeta;
@@ -79,7 +80,8 @@ impl<U: Upstream> Listener<U> {
     fn answer(self: &Arc<Self>, batch: &Batch) {
         let mut replies = Vec::new();
         for (origin, packet) in batch.packets() {
-            match self.service.begin(packet, Via::Udp(origin.addr.ip())) {
+            let client = origin.addr.ip();
+            match self.service.begin(packet, Via::Udp(client), Holder::of(client)) {
                 Progress::Done(reply) => replies.extend(reply.map(|reply| (origin, reply))),
                 Progress::Waiting(waiting) => {
                     self.tasks.spawn_draining(self.clone().answer_later(origin, waiting));

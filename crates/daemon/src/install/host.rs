@@ -4,35 +4,40 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use odoh_daemon::Error;
+use crate::error::Error;
+use crate::fs::read::read_small_text;
 
 /// The folders that are searched for programs. `PATH` is not used, because under `--root` it would
 /// lead to this machine's own programs.
 const PROGRAM_FOLDERS: [&str; 4] = ["/usr/bin", "/bin", "/usr/sbin", "/sbin"];
 
-pub(super) struct Host {
+/// The machine that is being set up.
+pub struct Host {
     /// The folder that stands for `/`. Tests set it to a scratch folder with `--root`.
-    pub(super) root: PathBuf,
+    pub root: PathBuf,
 }
 
 impl Host {
-    pub(super) fn path(&self, absolute: &str) -> PathBuf {
+    /// Returns where an absolute path of the machine is, as seen from this process.
+    pub fn path(&self, absolute: &str) -> PathBuf {
         self.root.join(absolute.trim_start_matches('/'))
     }
 
-    pub(super) fn has(&self, path: &str) -> bool {
+    /// Returns whether anything is at `path`, even a broken link.
+    pub fn has(&self, path: &str) -> bool {
         self.path(path).symlink_metadata().is_ok()
     }
 
     /// Returns a file's text, or an empty string if it cannot be read. One absolute symbolic link
     /// is followed within the root.
-    pub(super) fn read(&self, path: &str) -> String {
+    pub fn read(&self, path: &str) -> String {
         let link = fs::read_link(self.path(path)).ok().filter(|target| target.is_absolute());
         let path = link.map_or(self.path(path), |target| self.path(&target.to_string_lossy()));
-        odoh_daemon::read_small_text(&path).map(|text| text.to_string()).unwrap_or_default()
+        read_small_text(&path).map(|text| text.to_string()).unwrap_or_default()
     }
 
-    pub(super) fn program(&self, name: &str) -> Option<PathBuf> {
+    /// Returns the system's program of that name, if it has one.
+    pub fn program(&self, name: &str) -> Option<PathBuf> {
         PROGRAM_FOLDERS
             .iter()
             .map(|folder| self.path(folder).join(name))
@@ -40,7 +45,7 @@ impl Host {
     }
 
     /// Runs a command without a shell, and returns its standard output if it succeeds.
-    pub(super) fn run(&self, command: &[impl AsRef<str>]) -> Result<String, Error> {
+    pub fn run(&self, command: &[impl AsRef<str>]) -> Result<String, Error> {
         let words: Vec<_> = command.iter().map(AsRef::as_ref).collect();
         let failed = |problem: &str| {
             Error::Failed(format!("`{}` failed: {}", words.join(" "), problem.trim()))
@@ -60,7 +65,13 @@ impl Host {
         }
     }
 
-    pub(super) fn succeeds(&self, command: &[&str]) -> bool {
+    /// Returns whether a systemd unit is in `state`, such as `active` or `enabled`.
+    pub fn unit_is(&self, state: &str, unit: &str) -> bool {
+        self.succeeds(&["systemctl", &format!("is-{state}"), "--quiet", unit])
+    }
+
+    /// Returns whether a command runs and exits with 0.
+    pub fn succeeds(&self, command: &[&str]) -> bool {
         self.run(command).is_ok()
     }
 }

@@ -5,60 +5,14 @@ use std::fs;
 use std::io::{self, ErrorKind, Write, stdout};
 use std::path::{Path, PathBuf};
 
-use odoh_daemon::{ConfigFile, Error, Mode, StateDir, StateFile, replace_file};
 use serde::{Deserialize, Serialize};
 
-use super::files::MARKER;
+use super::change::Change;
 use super::host::{Host, error_at};
-
-/// The folder that holds the journal. It exists only while something is installed.
-pub(super) const FOLDER: &str = "/var/lib/odoh-client-service";
-
-/// One step of an installation.
-pub(super) enum Change {
-    /// Writes a file, and keeps any original for the uninstall.
-    Write { path: &'static str, text: String },
-    /// Writes a new file for the user to edit. An uninstall removes it only if it is unedited.
-    WriteEditable { path: &'static str, text: String },
-    /// Copies the running program to `path`.
-    CopyProgram { path: &'static str },
-    /// Runs a command.
-    Run(Vec<String>),
-    /// Records a command for the uninstall to run.
-    OnUndo {
-        /// The setting that the command restores. Only the first command for a subject is kept, so
-        /// that a second install does not mistake the first one's work for the original setting.
-        subject: String,
-        command: Vec<String>,
-        /// A test command. If it succeeds, `command` must too. If it fails, `command` is skipped.
-        needed_if: Option<Vec<String>>,
-    },
-}
-
-impl Change {
-    pub(super) fn run(command: &[&str]) -> Self {
-        Self::Run(words(command))
-    }
-
-    /// Records an undo command whose failure is only a warning, as its service may be gone by then.
-    pub(super) fn on_undo(subject: &str, command: &[&str]) -> Self {
-        Self::OnUndo { subject: subject.into(), command: words(command), needed_if: None }
-    }
-
-    /// Records an undo command that points the system away from the client. If `needed_if` succeeds
-    /// and the command fails, the uninstall stops.
-    pub(super) fn required_on_undo(subject: &str, command: &[&str], needed_if: &[&str]) -> Self {
-        Self::OnUndo {
-            subject: subject.into(),
-            command: words(command),
-            needed_if: Some(words(needed_if)),
-        }
-    }
-}
-
-fn words(command: &[&str]) -> Vec<String> {
-    command.iter().map(|word| word.to_string()).collect()
-}
+use super::program::Program;
+use crate::error::Error;
+use crate::fs::atomic::{Mode, replace_file};
+use crate::fs::state::{StateDir, StateFile};
 
 /// One step of an uninstall, as the journal stores it.
 #[derive(Clone, Serialize, Deserialize)]
@@ -73,6 +27,10 @@ enum Undo {
         path: String,
     },
     RemoveUnedited {
+        path: String,
+        text: String,
+    },
+    RemoveAppended {
         path: String,
         text: String,
     },
@@ -92,6 +50,7 @@ impl Undo {
             Self::Restore { path }
             | Self::Remove { path }
             | Self::RemoveFolder { path }
+            | Self::RemoveAppended { path, .. }
             | Self::RemoveUnedited { path, .. } => path,
             Self::Run { subject, .. } => subject,
         }
@@ -119,26 +78,52 @@ fn ignore_not_found(outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
+/// Rewrites a user's text file in place, which keeps its owner, its mode and any link to it.
+fn edit(path: &Path, change: impl FnOnce(String) -> String) -> io::Result<()> {
+    fs::write(path, change(fs::read_to_string(path)?))
+}
+
 /// The record of what has been installed on a host.
-pub(super) struct Journal<'a> {
+pub struct Journal<'a> {
     host: &'a Host,
+    program: Program,
     state: StateDir,
     saved: Saved,
     is_dry_run: bool,
 }
 
 impl<'a> Journal<'a> {
-    pub(super) fn open(host: &'a Host, is_dry_run: bool) -> Result<Self, Error> {
-        let state = StateDir::new(&ConfigFile::default(), Some(&host.path(FOLDER)), "");
-        Ok(Self { host, saved: state.peek()?.unwrap_or_default(), state, is_dry_run })
+    /// Reads the journal of `program`. In a dry run, changes are printed and not made.
+    pub fn open(host: &'a Host, program: Program, is_dry_run: bool) -> Result<Self, Error> {
+        let state = StateDir::at(host.path(&program.journal_folder()));
+        Ok(Self { host, program, saved: state.peek()?.unwrap_or_default(), state, is_dry_run })
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.saved.steps.is_empty()
+    /// Runs `install`. If it fails and nothing was installed before, its changes are undone.
+    pub async fn install(
+        mut self,
+        install: impl AsyncFnOnce(&mut Self) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let is_first = self.saved.steps.is_empty();
+        let Err(error) = install(&mut self).await else { return Ok(()) };
+        // An earlier install stays: undoing the client's unasked would be a silent downgrade.
+        if is_first && !self.saved.steps.is_empty() {
+            writeln!(stdout(), "That failed, so every change is undone: {error}")?;
+            self.undo()?;
+        }
+        Err(error)
+    }
+
+    /// Undoes every change, or says that there is none.
+    pub fn uninstall(mut self) -> Result<(), Error> {
+        if self.saved.steps.is_empty() {
+            return Ok(writeln!(stdout(), "Nothing is installed.")?);
+        }
+        self.undo()
     }
 
     /// Prints a step, and returns whether to carry it out, which is false in a dry run.
-    pub(super) fn announce(&self, step: &str) -> Result<bool, Error> {
+    pub fn announce(&self, step: &str) -> Result<bool, Error> {
         writeln!(stdout(), "{}{step}", if self.is_dry_run { "would " } else { "" })?;
         Ok(!self.is_dry_run)
     }
@@ -162,21 +147,29 @@ impl<'a> Journal<'a> {
         Ok(())
     }
 
-    pub(super) fn apply(&mut self, changes: Vec<Change>) -> Result<(), Error> {
+    /// Makes the changes in order, and stops at the first that fails.
+    pub fn apply(&mut self, changes: Vec<Change>) -> Result<(), Error> {
         for change in changes {
             match change {
-                Change::Write { path, text } if self.announce_text(path, &text)? => {
-                    self.write(path, text.as_bytes(), Mode::Public)?;
+                Change::Write { path, text } if self.announce_text(&path, &text)? => {
+                    self.write(&path, text.as_bytes(), Mode::Public)?;
                 }
-                Change::WriteEditable { path, text } if self.announce_text(path, &text)? => {
-                    self.make_folders(path)?;
-                    self.record(Undo::RemoveUnedited { path: path.into(), text: text.clone() })?;
-                    self.write(path, text.as_bytes(), Mode::Public)?;
+                Change::WriteEditable { path, text } if self.announce_text(&path, &text)? => {
+                    self.make_folders(&path)?;
+                    self.record(Undo::RemoveUnedited { path: path.clone(), text: text.clone() })?;
+                    self.write(&path, text.as_bytes(), Mode::Public)?;
                 }
-                Change::CopyProgram { path }
+                Change::Append { path, text }
+                    if self.announce_text(&format!("to the end of {path}"), &text)? =>
+                {
+                    self.record(Undo::RemoveAppended { path: path.clone(), text: text.clone() })?;
+                    let path = self.host.path(&path);
+                    edit(&path, |old| old + &text).map_err(error_at(&path))?;
+                }
+                Change::CopyProgram(path)
                     if self.announce(&format!("copy this program to {path}"))? =>
                 {
-                    self.write(path, &fs::read(std::env::current_exe()?)?, Mode::Program)?;
+                    self.write(&path, &fs::read(std::env::current_exe()?)?, Mode::Program)?;
                 }
                 Change::Run(command) if self.announce(&format!("run {}", command.join(" ")))? => {
                     self.host.run(&command)?;
@@ -239,7 +232,7 @@ impl<'a> Journal<'a> {
 
     /// Undoes the changes, last first. It stops at a setting that cannot be restored, so that the
     /// system is never left asking a service that is gone. The remaining steps stay recorded.
-    pub(super) fn undo(&mut self) -> Result<(), Error> {
+    fn undo(&mut self) -> Result<(), Error> {
         while let Some(step) = self.saved.steps.last() {
             self.undo_step(step)?;
             self.saved.steps.pop();
@@ -248,7 +241,7 @@ impl<'a> Journal<'a> {
             }
         }
         if !self.is_dry_run && self.state.remove(Saved::NAME)? {
-            let _ = fs::remove_dir(self.host.path(FOLDER));
+            let _ = fs::remove_dir(self.host.path(&self.program.journal_folder()));
         }
         Ok(())
     }
@@ -259,7 +252,8 @@ impl<'a> Journal<'a> {
         let done = match step {
             Undo::Restore { path: name } if self.announce(&format!("restore {name}"))? => {
                 let original = original_of(&path);
-                if original.symlink_metadata().is_err() && self.host.read(name).contains(MARKER) {
+                let is_ours = self.host.read(name).contains(&self.program.marker());
+                if original.symlink_metadata().is_err() && is_ours {
                     let problem = format!("it is gone. Write {name} anew, then uninstall again");
                     return Err(Error::File { path: original, problem });
                 }
@@ -267,7 +261,14 @@ impl<'a> Journal<'a> {
                 let renamed = ignore_not_found(fs::rename(&original, &path));
                 renamed.and_then(|()| ignore_not_found(fs::remove_file(&original)))
             }
+            Undo::RemoveAppended { path: name, text } if self.host.read(name).ends_with(text) => {
+                match self.announce(&format!("restore {name}"))? {
+                    true => edit(&path, |old| old.strip_suffix(text).unwrap_or(&old).into()),
+                    false => Ok(()),
+                }
+            }
             Undo::RemoveUnedited { path: name, text }
+            | Undo::RemoveAppended { path: name, text }
                 if self.host.has(name) && self.host.read(name) != *text =>
             {
                 return self.announce(&format!("keep {name}, which has been edited")).map(drop);
@@ -300,5 +301,7 @@ mod tests {
     #[test]
     fn version_1_opens_whole() {
         odoh_testnet::opens_whole::<super::Saved>(include_str!("../../tests/state-v1/undo.json"));
+        let of_a_server = include_str!("../../tests/state-v1/undo-server.json");
+        odoh_testnet::opens_whole::<super::Saved>(of_a_server);
     }
 }

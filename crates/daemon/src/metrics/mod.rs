@@ -1,9 +1,13 @@
-//! Metrics whose values are kept elsewhere and read on demand.
+//! Metrics whose values are kept elsewhere and read on demand, and metrics by next hop.
+
+mod next_hops;
 
 use std::fmt;
 
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
+
+pub use next_hops::{HopOutcome, NextHops};
 
 /// A Prometheus metric that calls a function for its value, so it costs nothing between scrapes.
 pub struct CallbackMetric {
