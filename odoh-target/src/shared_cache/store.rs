@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::link::{Connector, Link, StoreError};
 use super::routes::Routes;
-use super::topology::Topology;
+use super::topology::{Shard, Topology};
 
 /// The least time between two rounds of connecting, so that a store in trouble is not flooded.
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
@@ -65,9 +65,10 @@ impl Store {
     /// Connects, and connects again whenever a link fails. Logs each outage once, and never returns.
     pub(super) async fn keep_connected(&self) {
         let mut was_complete = None;
+        let mut shards = Vec::new();
         loop {
             let next_round = Instant::now() + RECONNECT_PAUSE;
-            let outcome = self.connect_to_primaries().await;
+            let outcome = self.connect_to_primaries(&mut shards).await;
             match &outcome {
                 _ if was_complete == Some(outcome.is_ok()) => {}
                 Ok(()) => tracing::info!("the shared cache is connected"),
@@ -85,17 +86,18 @@ impl Store {
         }
     }
 
-    /// Finds the primaries, and gives each a working link. The error describes one that has none.
-    async fn connect_to_primaries(&self) -> Result<(), String> {
+    /// Brings `shards` up to date, and gives each primary a working link. The error describes one
+    /// that has none.
+    async fn connect_to_primaries(&self, shards: &mut Vec<Shard>) -> Result<(), String> {
         let mut open = self.routes.read().links();
         open.retain(|link| link.is_worth_keeping());
         // If discovery fails, the links that still work stay in use.
-        let shards = self.topology.discover(&self.connector, &open).await;
-        let shards = shards.map_err(|error| error.to_string())?;
+        let found = self.topology.discover(&self.connector, &open, shards).await;
+        *shards = found.map_err(|error| error.to_string())?;
         let primaries: HashSet<_> = shards.iter().map(|shard| &shard.primary).collect();
         let linking = primaries.into_iter().map(|primary| self.link_to(primary, &open));
         let links: HashMap<_, _> = join_all(linking).await.into_iter().collect();
-        let routes = Routes::new(&shards, |primary| links.get(primary)?.as_ref().ok().cloned());
+        let routes = Routes::new(shards, |primary| links.get(primary)?.as_ref().ok().cloned());
         *self.routes.write() = routes;
         let failure =
             links.iter().find_map(|(primary, link)| Some((primary, link.as_ref().err()?)));

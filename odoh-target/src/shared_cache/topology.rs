@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use odoh_formats::Host;
 use odoh_transport::Authority;
+use rand::seq::IndexedRandom;
 use redis::{FromRedisValue, RedisConnectionInfo, Value};
 
 use super::link::{Connector, Link, StoreError};
@@ -38,21 +39,26 @@ pub(crate) struct Shard {
 }
 
 impl Topology {
-    /// Returns the store's shards. The `open` links are asked first, and then each seed in turn.
+    /// Returns the store's shards. One of a cluster's `open` links is asked first, then each seed in
+    /// turn, and last one of the primaries that were `known`, as a cluster may outlive its seeds.
     pub(super) async fn discover(
         &self,
         connector: &Connector,
         open: &[Arc<Link>],
+        known: &[Shard],
     ) -> Result<Vec<Shard>, StoreError> {
-        if matches!(self.layout, Layout::Cluster)
-            && let Some(link) = open.get(rand::random_range(0..open.len().max(1)))
+        let is_cluster = matches!(self.layout, Layout::Cluster);
+        // The choices are random, so that a node that is cut off cannot mislead every round.
+        let link = open.choose(&mut rand::rng()).filter(|_| is_cluster);
+        let former = known.choose(&mut rand::rng()).filter(|_| is_cluster);
+        if let Some(link) = link
             && let Ok(shards) = ask_cluster(link).await
         {
             return Ok(shards);
         }
         let mut outcome = Err(StoreError::NoShards);
-        for seed in &self.seeds {
-            outcome = self.ask_seed(connector, seed).await;
+        for server in self.seeds.iter().chain(former.map(|shard| &shard.primary)) {
+            outcome = self.ask(connector, server).await;
             if outcome.is_ok() {
                 break;
             }
@@ -60,11 +66,7 @@ impl Topology {
         outcome
     }
 
-    async fn ask_seed(
-        &self,
-        connector: &Connector,
-        seed: &Authority,
-    ) -> Result<Vec<Shard>, StoreError> {
+    async fn ask(&self, connector: &Connector, seed: &Authority) -> Result<Vec<Shard>, StoreError> {
         let primary = match &self.layout {
             Layout::Single => seed.clone(),
             Layout::Cluster => return ask_cluster(&connector.connect(seed).await?).await,
