@@ -34,7 +34,7 @@ from lib.lab import (
     verdict,
 )
 from lib.loads import MEDIA_TYPE, Figures, Process, dnsperf, h2load, measure, mebibytes, medians
-from lib.sealing import post, seal_and_ask
+from lib.sealing import post, seal_and_ask, vector
 from lib.zones import Zone, serve, server
 
 ROUNDS = int(os.environ.get("ROUNDS", "3"))
@@ -134,7 +134,8 @@ def popular_names(count: int = 1_000) -> tuple[list[str], list[str]]:
 
 def relaying(lab: Lab, start: Callable[[], Process], connections: int = 4) -> Figures:
     """The target is a stand-in that does next to nothing, so that the relay is what is busy."""
-    reply = os.urandom(REPLY_BYTES)
+    # The relay checks the framing: the type, a nonce of 16 bytes, and the ciphertext.
+    reply = b"\2" + vector(os.urandom(16)) + vector(os.urandom(REPLY_BYTES - 21))
     (lab.folder / "reply").write_bytes(reply)
     (lab.folder / "query").write_bytes(b"\1\0\x20" + os.urandom(32) + b"\1\xb4" + os.urandom(436))
     rules = f"option http-buffer-request\n http-request return content-type {MEDIA_TYPE} file reply"
