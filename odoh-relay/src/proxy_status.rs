@@ -11,9 +11,11 @@ use odoh_transport::server::Response;
 
 const PROXY_STATUS: HeaderName = HeaderName::from_static("proxy-status");
 
-/// The value that nearly every response has, so that it is not formatted anew.
+/// The values that nearly all responses have, so that they are not formatted anew.
 const FORWARDED_OK: HeaderValue =
     HeaderValue::from_static("odoh-relay; received-status=200; first-key; key-tunnel");
+const FORWARDED_OK_OTHER_KEY: HeaderValue =
+    HeaderValue::from_static("odoh-relay; received-status=200; first-key=?0; key-tunnel");
 
 /// Marks a response as the relay's own error, of one of the types in RFC 9209 §2.3.
 pub(crate) fn set_error(response: &mut Response, error_type: &str) {
@@ -30,8 +32,9 @@ pub(crate) fn set_received(response: &mut Response) {
 /// that this relay's clients should use.
 pub(crate) fn set_forwarded(response: &mut Response, is_first_key: bool) {
     match (response.status().as_u16(), is_first_key) {
-        (200, true) => {
-            response.headers_mut().insert(PROXY_STATUS, FORWARDED_OK);
+        (200, _) => {
+            let value = if is_first_key { FORWARDED_OK } else { FORWARDED_OK_OTHER_KEY };
+            response.headers_mut().insert(PROXY_STATUS, value);
         }
         (status, true) => set(response, format_args!("; received-status={status}; first-key")),
         (status, false) => set(response, format_args!("; received-status={status}; first-key=?0")),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use odoh_dns_service::{Lookup, Upstream};
+use odoh_fair::Holder;
 use odoh_resolver::{Options, Resolver};
 use odoh_wire::{Answer, Rcode};
 
@@ -17,14 +18,18 @@ pub(crate) struct RecursiveUpstream {
 
 impl Upstream for RecursiveUpstream {
     async fn resolve(&self, lookup: &Lookup, min_ttl_left: u32) -> Answer {
+        self.resolve_for(Holder::LOCAL, lookup, min_ttl_left).await
+    }
+
+    async fn resolve_for(&self, holder: Holder, lookup: &Lookup, min_ttl_left: u32) -> Answer {
         match &self.shared {
             Some(shared) => {
                 // Boxed, so that a target without a shared cache does not pay for the larger
                 // future.
-                let recurse = self.recurse(lookup, min_ttl_left);
+                let recurse = self.recurse(holder, lookup, min_ttl_left);
                 Box::pin(shared.get_or_resolve(lookup, min_ttl_left, recurse)).await
             }
-            None => self.recurse(lookup, min_ttl_left).await,
+            None => self.recurse(holder, lookup, min_ttl_left).await,
         }
     }
 
@@ -34,9 +39,10 @@ impl Upstream for RecursiveUpstream {
 }
 
 impl RecursiveUpstream {
-    async fn recurse(&self, lookup: &Lookup, min_ttl_left: u32) -> Answer {
+    async fn recurse(&self, holder: Holder, lookup: &Lookup, min_ttl_left: u32) -> Answer {
         let options = Options { checking_disabled: lookup.checking_disabled, min_ttl_left };
-        self.resolver.resolve(&lookup.question, options).await.outcome.unwrap_or_else(|failure| {
+        let resolution = self.resolver.resolve_for(holder, &lookup.question, options).await;
+        resolution.outcome.unwrap_or_else(|failure| {
             tracing::debug!("SERVFAIL: {failure}");
             Answer::error(Rcode::SERVFAIL, failure.extended_error())
         })

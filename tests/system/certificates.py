@@ -102,6 +102,7 @@ def check_changes(lab: Lab, ca: Authority) -> None:
 
     relay = start(lab, RELAY[0], keys='profile = "long"')
     lab.check("an unknown profile", lab.wait_for(relay, r"It offers [\"brief\"]"), True)
+    lab.check("with only an old host", readiness(), (503, "the certificate is for other hosts"))
     stop(relay)
     relay = start(lab, RELAY[0], keys='profile = "brief"')
     lab.check("an IP certificate", eventually(lambda: ca.serial(RELAY[0])), True)
@@ -121,9 +122,15 @@ def check_expiry(lab: Lab, ca: Authority) -> None:
     lab.check("/health and the metric", (health, seconds_left() < 0), (503, True))
     stop(relay)
 
-    ca.instead = lambda _: None
+    def refuse_the_added_name(path: str) -> Response | None:
+        is_refused = path == "/order-plz" and len(ca.orders[-1]["identifiers"]) > 1
+        return problem(429, "paused", "86400") if is_refused else None
+
+    ca.instead = refuse_the_added_name
     relay = start(lab, "relay.example", "elsewhere.example")
-    lab.check("a name that fails does not keep the other from renewal", eventually(ca.serial), True)
+    lab.check("a refused name does not keep the other from renewal", eventually(ca.serial), True)
+    first = ca.serial()
+    lab.check("nor from the next", eventually(lambda: ca.serial() not in (first, None)), True)
     stop(relay)
 
 

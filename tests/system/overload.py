@@ -13,6 +13,7 @@ import socket
 import subprocess
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import dns.message
@@ -39,6 +40,8 @@ from lib.stream import is_answered
 from lib.zones import Zone, serve
 
 QUERIES = 30
+# A browser asks for A, AAAA and HTTPS records together.
+AT_ONCE = 3
 ADMIN = {"relay": "127.0.0.1:9102", "target": "127.0.0.1:9103"}
 RELAYS_RESOLVER: Address = ("127.0.9.9", 53)
 SILENT: Address = ("127.0.9.10", 53)
@@ -167,7 +170,8 @@ def check(
         load(lab, users)
         lab.check(f"{what}: the limit is reached", eventually(lambda: count(*sign)), True)
         daemons.append(lab.start_client("relay"))
-        answered = sum(is_answered(f"n{number}") for number in range(QUERIES))
+        with ThreadPoolExecutor(AT_ONCE) as pool:
+            answered = sum(pool.map(is_answered, (f"n{number}" for number in range(QUERIES))))
         print(f"{what}: {answered} of {QUERIES} answered, {count(*sign)} heavy requests gave way")
         lab.check(f"{what}: the ordinary user is served", answered, QUERIES)
     for daemon in daemons:
@@ -197,7 +201,7 @@ with open_lab() as lab, socket.socket(type=socket.SOCK_DGRAM) as silent:
     )
     check(lab, "a target's pool, by 40 users", slow_relayed_queries(40, 40), relay_is_full)
     check(
-        lab, "an HTTP/1.1 target", slow_relayed_queries(20, 10), relay_is_full, is_behind_http1=True
+        lab, "an HTTP/1.1 target", slow_relayed_queries(64, 2), relay_is_full, is_behind_http1=True
     )
     check(
         lab,

@@ -144,15 +144,18 @@ def check_sentinel(lab: Lab) -> None:
     for port in ports:
         view = "slaves=1,sentinels=3"
         eventually(lambda: view in redis(lab, port, "info", password="watch"))  # noqa: B023
+    # The first that the targets ask has an outdated view, and names the replica.
+    outdated = f"requirepass watch\nsentinel monitor odoh {HOST} 6382 9"
+    sentinels.append(start_redis(lab, 26378, outdated, "--sentinel"))
     keys = f"""sentinel_name = "odoh"
     sentinel_password_file = "{lab.write("watch", "watch")}"
-    other_urls = ["rediss://lists.example:{ports[1]}"]"""
+    other_urls = {[f"rediss://lists.example:{port}" for port in ports[:2]]}"""
 
     def lose_a_machine() -> None:
         sentinels[0].kill()
         primary.send_signal(signal.SIGSTOP)
 
-    with targets(lab, ports[0], keys):
+    with targets(lab, 26378, keys):
         check_failover(lab, "Sentinel's failover", lose_a_machine)
     for server in (primary, replica, *sentinels):
         server.kill()
@@ -169,6 +172,10 @@ def check_cluster(lab: Lab) -> None:
     redis(lab, 7000, "--cluster", "create", *addresses, "--cluster-replicas", 1, "--cluster-yes")
     for port in (7000, 7001, 7002):
         eventually(lambda: "state=online" in redis(lab, port, "info"))  # noqa: B023
+    with targets(lab, 7000) as [target, _]:
+        lab.wait_for(target, "is connected")
+        is_shared()
+        lab.check("a forgotten key is named", lab.wait_for(target, "cluster = true"), True)
     with targets(lab, 7000, "cluster = true"):
         lab.check("Cluster", eventually(is_shared), True)
         sizes = [int(redis(lab, port, "dbsize")) > 0 for port in (7000, 7001, 7002)]

@@ -4,6 +4,7 @@ The service really runs, under a scratch root, and gets its certificate from peb
 """
 
 import json
+import os
 import re
 
 from lib.acme import DIRECTORY, FRONT, Authority, authority
@@ -57,17 +58,18 @@ def check_fresh_machine(lab: Lab, ca: Authority, role: str) -> None:
     )
     machine.service(0, "uninstall")
     machine.check("all is as it was", machine.snapshot(), before)
+    # The first host's certificate is still in the state folder.
+    machine.service(1, "install", "--acme", "elsewhere.example", "--wait", "2")
 
 
-def check_package(lab: Lab, ca: Authority) -> None:
+def check_package(lab: Lab) -> None:
     machine = new_machine(lab, "packaged", "relay")
     machine.write(
         "lib/systemd/system/odoh-relay.service", (PROJECT / "deploy/odoh-relay.service").read_text()
     )
     (machine.root / "usr/bin/odoh-relay").symlink_to(BINARIES / "odoh-relay")
     config = machine.root / "etc/odoh/relay.toml"
-    trust = f'outbound.ca_files = ["{lab.write("pebble.pem", ca.root)}"]\n'
-    packaged = trust + (PROJECT / "deploy/config/relay.toml").read_text()
+    packaged = (PROJECT / "deploy/config/relay.toml").read_text()
     machine.write("etc/odoh/relay.toml", packaged)
     machine.check(
         "it is ready", "ready      yes\n" in machine.service(0, "install", "--acme", HOST)
@@ -82,12 +84,27 @@ def check_package(lab: Lab, ca: Authority) -> None:
     machine.check("an edited file stays", config.read_text(), edited)
 
 
+def check_credentials(lab: Lab) -> None:
+    """The installer cannot read the key, which the service gets by a variable here."""
+    machine = Machine(lab, "credentials", "systemctl", [], "relay")
+    machine.set(environment={"ODOH__TLS__KEY": f"{lab.folder}/relay.key"})
+    config = f"""listen = {{ https = ["{RELAY[0]}:443"], admin = ["127.0.0.1:9102"] }}
+    tls = {{ cert = "{lab.folder}/relay.pem", key = "/run/credentials/odoh-relay.service/key" }}"""
+    machine.write("etc/odoh/relay.toml", config)
+    machine.check("it is ready", "ready      yes" in machine.service(0, "install"))
+    machine.service(0, "status")
+    machine.service(0, "uninstall")
+
+
 with open_lab() as lab:
     records = [f"relay A {RELAY[0]}", "elsewhere A 127.0.0.9"]
     serve(lab, Zone(".", [], "ED25519", children=[Zone("example.", records, "ED25519")]))
     lab.make_certificates()
     lab.start_target()
     with authority(lab) as ca:
+        # The installer takes this CA for Let's Encrypt, which the system trusts.
+        os.environ["SSL_CERT_FILE"] = lab.write("pebble.pem", ca.root)
         check_fresh_machine(lab, ca, "relay")
         check_fresh_machine(lab, ca, "target")
-        check_package(lab, ca)
+        check_package(lab)
+        check_credentials(lab)

@@ -23,4 +23,13 @@ impl Eviction {
     pub async fn signalled(&self) {
         self.0.wait().await;
     }
+
+    /// Completes once `eviction` has been signalled, and never if there is none.
+    pub async fn until_signalled(eviction: Option<&Self>) {
+        match eviction {
+            // The box keeps the future small for the many holders that cannot be evicted.
+            Some(eviction) => Box::pin(eviction.signalled()).await,
+            None => std::future::pending().await,
+        }
+    }
 }

@@ -84,8 +84,8 @@ impl Ledger {
 
     /// Returns the unit that must give way to `newcomer`, which has asked for one.
     ///
-    /// That is the oldest unit of the largest holder in the largest site. If that holder is no
-    /// larger than the newcomer, the unit must have reached `min_age`.
+    /// That is the oldest unit of the largest holder in the largest site. Unless that holder has a
+    /// greater demand than the newcomer, the unit must have reached `min_age`.
     pub(crate) fn victim(
         &self,
         newcomer: Holder,
@@ -93,17 +93,28 @@ impl Ledger {
         now: Instant,
     ) -> Option<UnitId> {
         let own_site = newcomer.site();
-        let (site, site_share) = largest(self.sites.iter(), own_site, Site::share)?;
-        let members = self.holders.range(site.holders());
-        let (holder, holder_share) = largest(members, newcomer, |_, units| units)?;
-        let comparison = if site == own_site {
-            holder_share.cmp(&self.holders.get(&newcomer)?.demand)
-        } else {
-            site_share.cmp(&own_site.share(self.sites.get(&own_site)?.demand))
+        let own = *self.sites.get(&own_site)?;
+        let give_way = |site: Site, site_share: usize| {
+            let members = self.holders.range(site.holders());
+            let (holder, demand) = largest(members, newcomer, |_, units| units)?;
+            let wants_more = match site == own_site {
+                true => demand > self.holders.get(&newcomer)?.demand,
+                false => site_share > own_site.share(own.demand),
+            };
+            let (&id, oldest) = self.units.range(UnitId { holder, serial: 0 }..).next()?;
+            let is_old = now.saturating_duration_since(oldest.granted) >= min_age;
+            (wants_more || is_old).then_some(id)
         };
-        let (&id, oldest) = self.units.range(UnitId { holder, serial: 0 }..).next()?;
-        let is_old = now.saturating_duration_since(oldest.granted) >= min_age;
-        (comparison.is_gt() || (comparison.is_eq() && is_old)).then_some(id)
+        // A newcomer that waits for a burst of units wants much, but may hold next to nothing.
+        let hold_more = self
+            .sites
+            .iter()
+            .filter(|(site, usage)| site.share(usage.held) > own_site.share(own.held));
+        let of_another = largest(hold_more, own_site, Site::share);
+        of_another.and_then(|(site, share)| give_way(site, share)).or_else(|| {
+            let (site, share) = largest(self.sites.iter(), own_site, Site::share)?;
+            give_way(site, share)
+        })
     }
 
     /// Changes the usage of a holder and of its site, and forgets those that want nothing.

@@ -1,6 +1,5 @@
 //! [`FairLimit`], and the [`Lease`] on one of its units.
 
-use std::future::pending;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -152,11 +151,12 @@ impl Lease {
 
     /// Completes once the unit has been evicted.
     pub async fn evicted(&self) {
-        match self.eviction() {
-            // The box keeps the future small for the many leases that cannot be evicted.
-            Some(eviction) => Box::pin(eviction.signalled()).await,
-            None => pending().await,
-        }
+        Eviction::until_signalled(self.eviction()).await;
+    }
+
+    /// Returns whether the unit has been evicted.
+    pub fn is_evicted(&self) -> bool {
+        self.eviction().is_some_and(Eviction::is_signalled)
     }
 
     /// Passes the unit to `holder` if that has a smaller share. Work that several holders need is

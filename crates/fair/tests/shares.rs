@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use odoh_fair::{Eviction, FairLimit, Holder, Lease};
+use odoh_fair::{FairLimit, Holder, Lease};
 use tokio::time::{advance, timeout};
 
 const SECOND: Duration = Duration::from_secs(1);
@@ -13,12 +13,8 @@ fn holder(address: &str) -> Holder {
     Holder::of(address.parse().unwrap())
 }
 
-fn is_evicted(lease: &Lease) -> bool {
-    lease.eviction().is_some_and(Eviction::is_signalled)
-}
-
 fn count_held(leases: &[Lease]) -> usize {
-    leases.iter().filter(|lease| !is_evicted(lease)).count()
+    leases.iter().filter(|lease| !lease.is_evicted()).count()
 }
 
 /// Asks for `count` units, and returns those that were granted.
@@ -33,7 +29,7 @@ async fn the_largest_holder_gives_up_its_oldest_unit_until_the_shares_are_equal(
     assert_eq!(heavy.len(), 6);
     let second = take(&limit, 6, holder("192.0.2.2"), 9);
     assert_eq!(
-        heavy.iter().map(is_evicted).collect::<Vec<_>>(),
+        heavy.iter().map(Lease::is_evicted).collect::<Vec<_>>(),
         [true, true, true, false, false, false]
     );
     assert_eq!(count_held(&second), 3);
@@ -101,7 +97,10 @@ async fn a_unit_that_passes_to_a_lighter_holder_is_spared() {
     let mut heavy = take(&limit, 4, holder("192.0.2.1"), 4);
     heavy[0].pass_to_lighter(holder("192.0.2.2"));
     let _newcomer = take(&limit, 4, holder("192.0.2.3"), 1);
-    assert_eq!(heavy.iter().map(is_evicted).collect::<Vec<_>>(), [false, true, false, false]);
+    assert_eq!(
+        heavy.iter().map(Lease::is_evicted).collect::<Vec<_>>(),
+        [false, true, false, false]
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -121,4 +120,15 @@ async fn a_waiter_prefers_a_released_unit_and_otherwise_evicts() {
 fn debug_output_holds_no_address() {
     let holder = holder("192.0.2.1");
     assert_eq!(format!("{holder:?} {:?}", holder.site()), "Holder Site");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_waiters_takes_old_units_from_holders_that_want_fewer() {
+    let limit = FairLimit::new(SECOND);
+    let slow = ["192.0.2.1", "192.0.2.2"].map(|address| take(&limit, 6, holder(address), 3));
+    advance(SECOND).await;
+    let wait = || timeout(SECOND / 2, limit.wait_for_unit(holder("192.0.2.3"), 6));
+    let burst = tokio::join!(wait(), wait(), wait(), wait());
+    assert_eq!([burst.0, burst.1, burst.2, burst.3].iter().flatten().count(), 2);
+    assert_eq!(slow.map(|leases| count_held(&leases)), [2, 2]);
 }

@@ -6,7 +6,6 @@
 //! `odoh-client` crates.
 
 use std::collections::HashMap;
-use std::future::pending;
 use std::hash::Hash;
 use std::io;
 use std::sync::Arc;
@@ -170,7 +169,7 @@ where
         let mut jobs = self.jobs.lock();
         // An evicted job stays in the table until its task has noticed.
         if let Some(job) = jobs.get_mut(&key)
-            && !job.lease.eviction().is_some_and(Eviction::is_signalled)
+            && !job.lease.is_evicted()
         {
             // All waiters of a job finish together, so an old one is no slower than a new one.
             let joiners = job.joiners.get_or_insert_with(|| FairLimit::new(Duration::MAX));
@@ -192,19 +191,10 @@ where
             tokio::select! {
                 biased;
                 value = work => guard.finish(value),
-                () = until_signalled(eviction.as_ref()) => {}
+                () = Eviction::until_signalled(eviction.as_ref()) => {}
             }
         });
         Ok(Ticket { result, waiter, joiner: None })
-    }
-}
-
-/// Completes once `eviction` is signalled, and never if there is none.
-async fn until_signalled(eviction: Option<&Eviction>) {
-    match eviction {
-        // The box keeps the future small for the many callers that cannot be evicted.
-        Some(eviction) => Box::pin(eviction.signalled()).await,
-        None => pending().await,
     }
 }
 
@@ -225,13 +215,15 @@ impl<V: Clone> Ticket<V> {
             biased;
             result = self.result.wait() => result.clone().ok_or(Overloaded),
             () = self.waiter.evicted() => Err(Overloaded),
-            () = until_signalled(self.joiner.as_ref().and_then(Lease::eviction)) => Err(Overloaded),
+            () = Eviction::until_signalled(self.joiner.as_ref().and_then(Lease::eviction)) => Err(Overloaded),
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::future::pending;
+
     use tokio::time::sleep;
 
     use super::*;

@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use odoh_fair::Holder;
 use odoh_wire::{Answer, Name, Question, Rtype, TtlBounds};
 
 use crate::alias_chain::AliasChain;
@@ -86,7 +87,18 @@ impl Resolver {
     ///
     /// Priming, and lookups of further name servers, may continue on the runtime after the answer.
     pub async fn resolve(&self, question: &Question, options: Options) -> Resolution {
-        let state = QuestionState::new(self.iterator.clock.now());
+        self.resolve_for(Holder::LOCAL, question, options).await
+    }
+
+    /// Resolves a question as [`resolve`](Self::resolve) does, and counts its queries toward the
+    /// share of `holder`.
+    pub async fn resolve_for(
+        &self,
+        holder: Holder,
+        question: &Question,
+        options: Options,
+    ) -> Resolution {
+        let state = QuestionState::new(self.iterator.clock.now(), holder);
         // No time-out is needed here, because every wait for a server ends at the deadline.
         let outcome = {
             let keys = KeyFetcher::new(&self.iterator, &state);
@@ -117,7 +129,7 @@ impl Resolver {
             match forwarder_for(&zone) {
                 Some(forwarder) => self.stub_validator().refresh(&zone, forwarder).await,
                 None => {
-                    let state = QuestionState::new(self.iterator.clock.now());
+                    let state = QuestionState::new(self.iterator.clock.now(), Holder::LOCAL);
                     let keys = KeyFetcher::new(&self.iterator, &state);
                     self.validator.refresh_anchor(&zone, &keys, &state.budget).await;
                 }

@@ -47,8 +47,10 @@ const FETCH_LIMITS: Limits = Limits::running(256, Duration::from_secs(1));
 
 /// What a target answered when it was asked for its key list.
 #[derive(Clone)]
-enum Fetched<T = Arc<KeyCopy>> {
-    List(T),
+enum Fetched {
+    List(Arc<KeyCopy>),
+    /// A list for which the user who started the fetch has no room. Others who have waited may.
+    Unstored(Arc<KeyCopy>),
     /// A status other than 200, which is passed on to the client.
     Status(StatusCode),
 }
@@ -152,17 +154,22 @@ impl KeyCopies {
             }
             _ => {
                 let refresh = self.clone().refresh(url.clone(), holder, settings.clone());
-                let mut ticket =
-                    self.fetches.join_for(holder, url, || refresh).map_err(|_| FetchError::Busy)?;
+                let mut ticket = self
+                    .fetches
+                    .join_for(holder, url.clone(), || refresh)
+                    .map_err(|_| FetchError::Busy)?;
                 ticket.wait().await.map_err(|_| FetchError::Busy)??
             }
         };
         let mut response = match fetched {
             Fetched::Status(status) => response(status, None, Bytes::new()),
-            Fetched::List(copy) => {
-                let seconds_left = copy.expires.saturating_duration_since(Instant::now()).as_secs();
-                let media_type = Some("application/octet-stream");
-                cacheable(response(StatusCode::OK, media_type, copy.body.clone()), seconds_left)
+            Fetched::List(copy) => response_with(&copy),
+            Fetched::Unstored(copy) => {
+                let mut copies = self.copies.write();
+                // Every client must see the same list, so one that is stored by now wins.
+                let copy = copies.get(&url).unwrap_or(copy);
+                copies.insert(url, copy.clone(), holder.site(), settings.key_copy.min_age.0)?;
+                response_with(&copy)
             }
         };
         proxy_status::set_received(&mut response);
@@ -183,28 +190,31 @@ impl KeyCopies {
                     return Ok(Fetched::List(old.clone()));
                 }
                 match self.fetch_original(&url, holder, &settings).await {
-                    Ok(Fetched::List(original)) if old.is_replaced_by(&original) => original,
+                    Ok(Ok(original)) if old.is_replaced_by(&original) => original,
                     // After a failed early fetch too, the old copy stays in use until it expires.
                     _ => return Ok(Fetched::List(old.clone())),
                 }
             }
             _ => match self.fetch_original(&url, holder, &settings).await? {
-                Fetched::List(original) => original,
-                Fetched::Status(status) => return Ok(Fetched::Status(status)),
+                Ok(original) => original,
+                Err(status) => return Ok(Fetched::Status(status)),
             },
         };
         let new = Arc::new(KeyCopy::new(original, old.as_deref(), settings.key_copy));
-        self.copies.write().insert(url, new.clone(), holder.site(), settings.key_copy.min_age.0)?;
-        Ok(Fetched::List(new))
+        let min_age = settings.key_copy.min_age.0;
+        Ok(match self.copies.write().insert(url, new.clone(), holder.site(), min_age) {
+            Ok(()) => Fetched::List(new),
+            Err(_) => Fetched::Unstored(new),
+        })
     }
 
-    /// Fetches the key list at `url` from the target.
+    /// Fetches the key list at `url` from the target. The inner error is a status other than 200.
     async fn fetch_original(
         &self,
         url: &Url,
         holder: Holder,
         settings: &RelaySettings,
-    ) -> Result<Fetched<Original>, RelayError> {
+    ) -> Result<Result<Original, StatusCode>, RelayError> {
         let mut fetch = Fetch::get(url.clone());
         fetch.max_response = MAX_LIST_BYTES;
         fetch.timeout = FETCH_TIMEOUT;
@@ -212,12 +222,18 @@ impl KeyCopies {
         let check = |body: &[u8]| decode_list(body).map(drop);
         let (head, body) = self.hops.fetch(settings, &fetch, check).await?.into_parts();
         if head.status != StatusCode::OK {
-            return Ok(Fetched::Status(head.status));
+            return Ok(Err(head.status));
         }
         let list = decode_list(&body)?;
         let &ConnectedTo(address) = head.extensions.get().ok_or(RelayError::NotAKeyList)?;
-        Ok(Fetched::List(Original { body, list, max_age: max_age(&head.headers), address }))
+        Ok(Ok(Original { body, list, max_age: max_age(&head.headers), address }))
     }
+}
+
+fn response_with(copy: &KeyCopy) -> Response {
+    let seconds_left = copy.expires.saturating_duration_since(Instant::now()).as_secs();
+    let media_type = Some("application/octet-stream");
+    cacheable(response(StatusCode::OK, media_type, copy.body.clone()), seconds_left)
 }
 
 fn decode_list(body: &[u8]) -> Result<ConfigList, RelayError> {

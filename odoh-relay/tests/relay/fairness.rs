@@ -74,8 +74,8 @@ async fn many_heavy_users_cannot_cost_a_light_one_an_answer() {
         let light = async {
             odoh_testnet::eventually(async || arrived.load(SeqCst) >= capacity).await;
             for _ in 0..10 {
-                let pair = [0; 2].map(|_| ask_as(&fixture, &relay, &target, "192.0.2.1"));
-                assert_eq!(join_all(pair).await, [OK, OK], "{case}");
+                let burst = [0; 3].map(|_| ask_as(&fixture, &relay, &target, "192.0.2.1"));
+                assert_eq!(join_all(burst).await, [OK; 3], "{case}");
             }
         };
         // Each heavy request that ends is replaced, so the limit stays full.

@@ -8,7 +8,7 @@ use super::*;
 const OPERATOR: &str = r#"
 [operator]
 name = "Example <b>Society</b>"
-contact = "javascript:alert(1)\n\n## forged\n\nsdns://forged"
+contact = "javascript:alert(1)\n\n### # forged\n\nsdns://forged"
 policy = "https://example.org/policy?a=1&b=2#logs"
 "#;
 

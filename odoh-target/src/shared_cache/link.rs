@@ -43,6 +43,8 @@ pub(super) enum StoreError {
     Redis(#[from] RedisError),
     #[error("the sentinel knows no primary by that name")]
     UnknownPrimary,
+    #[error("the sentinel has named a server that is not a primary")]
+    NotPrimary,
     #[error("the cluster has named no usable primary")]
     NoShards,
 }

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use super::link::{Connector, Link, StoreError};
 use super::routes::Routes;
-use super::topology::{Shard, Topology};
+use super::topology::{Layout, Shard, Topology};
 
 /// The least time between two rounds of connecting, so that a store in trouble is not flooded.
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
@@ -145,7 +145,10 @@ impl Store {
         tokio::spawn(async move {
             let outcome = match link.send(&command).await {
                 Ok(()) => "stored",
-                Err(error) if error.code().is_some() && error.redirect_node().is_none() => {
+                Err(error) if error.redirect_node().is_some() && store.is_cluster() => {
+                    "unavailable"
+                }
+                Err(error) if error.code().is_some() => {
                     store.note_refusal(&link, &error);
                     "refused"
                 }
@@ -161,8 +164,13 @@ impl Store {
     fn note_refusal(&self, link: &Link, error: &RedisError) {
         link.retire();
         if self.refusal_log.take() {
-            tracing::warn!("the shared cache at {} refuses writes: {error}", link.server);
+            let hint = error.redirect_node().map_or("", |_| ". Set shared_cache.cluster = true");
+            tracing::warn!("the shared cache at {} refuses writes: {error}{hint}", link.server);
         }
+    }
+
+    fn is_cluster(&self) -> bool {
+        matches!(self.topology.layout, Layout::Cluster)
     }
 
     fn count_write(&self, outcome: &'static str) {

@@ -74,7 +74,17 @@ impl Topology {
                 let mut command = redis::cmd("SENTINEL");
                 command.arg("GET-MASTER-ADDR-BY-NAME").arg(name);
                 let reply: Value = connector.connect_as(seed, login).await?.send(&command).await?;
-                read_server(&reply, &seed.host).ok_or(StoreError::UnknownPrimary)?
+                let primary = read_server(&reply, &seed.host).ok_or(StoreError::UnknownPrimary)?;
+                // A sentinel that is cut off may name a former primary. Then the next is asked.
+                let role: Value =
+                    connector.connect(&primary).await?.send(&redis::cmd("ROLE")).await?;
+                let role = role.as_sequence().and_then(<[Value]>::first);
+                if role.and_then(|role| String::from_redis_value_ref(role).ok()).as_deref()
+                    != Some("master")
+                {
+                    return Err(StoreError::NotPrimary);
+                }
+                primary
             }
         };
         Ok(vec![Shard { slots: ALL_SLOTS, primary }])

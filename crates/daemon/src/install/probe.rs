@@ -10,12 +10,13 @@ use odoh_transport::client::{
 use odoh_transport::listen::connect_address;
 use odoh_transport::{Authority, Url, run_blocking};
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 
 use crate::commands::health;
 use crate::config::ConfigFile;
 use crate::error::Error;
 use crate::sections::Outbound;
-use crate::web::{HEALTH_PATH, Web};
+use crate::web::{AcmeSection, HEALTH_PATH, Web};
 
 /// The parts of a configuration that say how to reach the daemon. Other keys are ignored.
 #[derive(Default, Deserialize)]
@@ -23,6 +24,14 @@ use crate::web::{HEALTH_PATH, Web};
 struct Config {
     listen: Listen,
     outbound: Outbound,
+    proxy: Proxy,
+    acme: Option<AcmeSection>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Proxy {
+    protocol_networks: Vec<IgnoredAny>,
 }
 
 #[derive(Default, Deserialize)]
@@ -34,26 +43,39 @@ struct Listen {
 
 /// A way to ask a daemon whether it is ready. It never leaves the machine.
 pub(super) enum Probe {
-    Plain { address: SocketAddr, path: &'static str },
-    Https { client: Box<Client>, url: Url },
-}
-
-/// A daemon that has answered.
-pub(super) enum Answered {
-    Ready,
-    /// Its certificate is not trusted here for its host, as may be so with a private CA.
-    Untrusted,
+    Plain {
+        address: SocketAddr,
+        path: &'static str,
+    },
+    Https {
+        client: Box<Client>,
+        url: Url,
+        /// Whether the certificate is from Let's Encrypt, which every machine trusts.
+        must_be_trusted: bool,
+    },
+    /// The daemon has no listener that this process could ask.
+    Impossible,
 }
 
 impl Probe {
-    /// Prefers the listeners without TLS, as they also say why the daemon is not ready.
-    pub(super) fn new(file: &ConfigFile, web: &Web) -> Result<Self, Error> {
-        let Config { listen, outbound } = file.parse()?;
-        let admin = listen.admin.first().map(|address| (*address, "/readyz"));
-        let http = listen.http.first().map(|address| (*address, HEALTH_PATH));
-        if let Some((address, path)) = admin.or(http) {
-            return Ok(Self::Plain { address: connect_address(address), path });
+    /// Prefers the listeners without TLS, as they also say why the daemon is not ready. `web` is
+    /// `None` if the files that the configuration names could not be read.
+    pub(super) fn new(file: &ConfigFile, web: Option<&Web>) -> Result<Self, Error> {
+        let Config { listen, outbound, proxy, acme } = file.parse()?;
+        let plain = |address, path| Self::Plain { address: connect_address(address), path };
+        if let Some(&admin) = listen.admin.first() {
+            return Ok(plain(admin, "/readyz"));
         }
+        // The other listeners may demand a PROXY protocol header.
+        if !proxy.protocol_networks.is_empty() {
+            return Ok(Self::Impossible);
+        }
+        if let Some(&http) = listen.http.first() {
+            return Ok(plain(http, HEALTH_PATH));
+        }
+        let Some(web) = web.filter(|web| web.published(file).is_ok()) else {
+            return Ok(Self::Impossible);
+        };
         let (_, Authority { host, .. }) = web.published(file)?;
         let address = web.https_addresses().first().copied().map(connect_address);
         let address = address.ok_or_else(|| file.invalid("listen.https", "expected an address"))?;
@@ -64,30 +86,34 @@ impl Probe {
         let client = Client::new(dialer, outbound.tls(file)?, PoolLimits::default());
         let url = Url::new(Authority { host, port: address.port() }, HEALTH_PATH);
         let url = url.map_err(|error| Error::Failed(error.to_string()))?;
-        Ok(Self::Https { client: client.into(), url })
+        let must_be_trusted = acme.is_some_and(|acme| acme.directory.is_none());
+        Ok(Self::Https { client: client.into(), url, must_be_trusted })
     }
 
-    /// Asks once. The error is the reason why the daemon is not ready.
-    pub(super) async fn ask(&self) -> Result<Answered, String> {
-        let (client, url) = match self {
+    /// Asks once. Returns the verdict for the user, or the reason why the daemon is not ready.
+    pub(super) async fn ask(&self) -> Result<&'static str, String> {
+        let (client, url, must_be_trusted) = match self {
+            Self::Impossible => return Ok("it has started. Set listen.admin to have it checked"),
             &Self::Plain { address, path } => {
                 let outcome = run_blocking(move || health::ask(address, path)).await;
-                return outcome.map(|_| Answered::Ready).map_err(|error| error.to_string());
+                return outcome.map(|_| "yes").map_err(|error| error.to_string());
             }
-            Self::Https { client, url } => (client, url),
+            Self::Https { client, url, must_be_trusted } => (client, url, *must_be_trusted),
         };
         match client.connect(&url.authority).await {
             Ok(_) => {}
-            Err(ConnectError::Other(FetchError::Certificate)) => return Ok(Answered::Untrusted),
-            Err(ConnectError::Other(FetchError::Tls)) => {
-                return Err("it has no certificate yet".into());
+            Err(ConnectError::Other(FetchError::Certificate)) if !must_be_trusted => {
+                return Ok("it answers, but this machine does not trust its certificate");
+            }
+            Err(ConnectError::Other(FetchError::Tls | FetchError::Certificate)) => {
+                return Err(format!("it has no certificate yet for {}", url.authority.host));
             }
             Err(error) => return Err(error.to_string()),
         }
         let response = client.fetch(&Fetch::get(url.clone())).await;
         let response = response.map_err(|error| error.to_string())?;
         match response.status().is_success() {
-            true => Ok(Answered::Ready),
+            true => Ok("yes"),
             false => {
                 Err(String::from_utf8_lossy(response.body()).trim().escape_debug().to_string())
             }

@@ -1,6 +1,6 @@
 //! `service` for the relay and the target: runs the daemon under systemd, and undoes that.
 
-use std::io::{Write, stdout};
+use std::io::{Write, stderr, stdout};
 use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -9,11 +9,14 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::json;
 
-use super::probe::{Answered, Probe};
+use super::probe::Probe;
 use super::{Change, Host, InstallArgs, Journal, Program, probe_for, yes_or_no};
 use crate::config::{ConfigError, ConfigFile};
 use crate::error::Error;
 use crate::web::{AcmeArgs, AcmeSection, Web};
+
+/// Where systemd puts a service's credentials. They exist only while the service runs.
+const CREDENTIALS: &str = "/run/credentials/";
 
 /// Run this daemon as a systemd service, or undo that
 #[derive(clap::Args)]
@@ -68,15 +71,19 @@ impl ServerService {
             Action::Uninstall => journal()?.uninstall()?,
             Action::Install { wait } => {
                 let (change, file) = service.configuration(&path, acme)?;
-                let web = load(&file)?;
-                let probe = Probe::new(&file, &web)?;
+                let web = match load(&file) {
+                    // The daemon checks the configuration itself, and a failed start is undone.
+                    Err(error) if error.to_string().contains(CREDENTIALS) => None,
+                    loaded => Some(loaded?),
+                };
+                let probe = Probe::new(&file, web.as_ref())?;
                 let wait = Duration::from_secs(wait.into());
                 let install = async |journal: &mut Journal<'_>| {
                     journal.apply(change.into_iter().collect())?;
                     journal.apply(program.start_under_systemd(host))?;
                     if journal.announce("wait until it is ready")? {
                         service.wait_until_ready(&probe, wait).await?;
-                        print_addresses(&file, &web)?;
+                        print_addresses(&file, web.as_ref())?;
                     }
                     Ok(())
                 };
@@ -133,10 +140,7 @@ impl Service<'_> {
         if !self.program.runs_under_systemd(self.host) {
             return Err("it is not running".into());
         }
-        Ok(match probe.ask().await? {
-            Answered::Ready => "yes",
-            Answered::Untrusted => "yes, but this machine does not trust its certificate",
-        })
+        probe.ask().await
     }
 
     async fn wait_until_ready(&self, probe: &Probe, time: Duration) -> Result<(), Error> {
@@ -159,20 +163,22 @@ impl Service<'_> {
             return Ok(ExitCode::FAILURE);
         }
         let file = ConfigFile::read(path)?;
-        let web = load(&file)?;
-        let verdict = self.ask(&Probe::new(&file, &web)?).await;
+        // An ordinary user may be unable to read the key, and can still be told something.
+        let web =
+            load(&file).inspect_err(|error| drop(writeln!(stderr(), "warning: {error}"))).ok();
+        let verdict = self.ask(&Probe::new(&file, web.as_ref())?).await;
         match &verdict {
             Ok(words) => writeln!(stdout(), "ready      {words}")?,
             Err(why) => writeln!(stdout(), "ready      no: {why}")?,
         }
-        print_addresses(&file, &web)?;
+        print_addresses(&file, web.as_ref())?;
         Ok(if verdict.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
     }
 }
 
 /// Prints the URL and the stamp, if the configuration shows the public host.
-fn print_addresses(file: &ConfigFile, web: &Web) -> Result<(), Error> {
-    let Ok((listing, host)) = web.published(file) else { return Ok(()) };
+fn print_addresses(file: &ConfigFile, web: Option<&Web>) -> Result<(), Error> {
+    let Some(Ok((listing, host))) = web.map(|web| web.published(file)) else { return Ok(()) };
     writeln!(stdout(), "URL        {}", listing.url(&host))?;
     if let Some(stamp) = listing.stamp(&host) {
         writeln!(stdout(), "stamp      {stamp}")?;

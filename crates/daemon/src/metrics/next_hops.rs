@@ -28,6 +28,9 @@ const LOG_RATE: Rate = Rate { burst: NonZeroU32::MIN, every: Duration::from_secs
 const OTHERS_LOG_RATE: Rate =
     Rate { burst: NonZeroU32::new(5).expect("not zero"), every: Duration::from_secs(20) };
 
+/// The silence from which a timeout is logged. After less, another server may just have been faster.
+const LONG_SILENCE: Duration = Duration::from_secs(2);
+
 /// The values of the `outcome` label, in the order of [`HopOutcome::index`].
 const OUTCOMES: [&str; 4] = ["answered", "error", "unreachable", "timeout"];
 
@@ -80,6 +83,22 @@ struct Hop {
     log: Bucket,
 }
 
+impl Hop {
+    fn record(&self, server: &dyn Display, outcome: HopOutcome<'_>, took: Duration) {
+        self.requests[outcome.index()].inc();
+        match outcome {
+            HopOutcome::Answered => drop(self.seconds.inc_by(took.as_secs_f64())),
+            HopOutcome::Unreachable(reason) if self.log.take() => {
+                tracing::warn!("cannot reach {server}: {reason}");
+            }
+            HopOutcome::Timeout if took >= LONG_SILENCE && self.log.take() => {
+                tracing::warn!("no response from {server} within {} s", took.as_secs());
+            }
+            _ => {}
+        }
+    }
+}
+
 impl Families {
     fn request_labels(&self, name: &str) -> [[(&'static str, String); 2]; OUTCOMES.len()] {
         OUTCOMES.map(|outcome| [(self.label, name.into()), ("outcome", outcome.into())])
@@ -124,23 +143,17 @@ impl<K: Clone + Display + Eq + Hash> NextHops<K> {
     pub fn record(&self, server: &K, is_configured: bool, sent: Instant, outcome: HopOutcome<'_>) {
         let now = Instant::now();
         let uptime = now.duration_since(self.started).as_secs();
-        let mut labelled = self.labelled.read();
-        let deserves_label = is_configured || matches!(outcome, HopOutcome::Answered);
-        if deserves_label && !labelled.contains_key(server) {
-            drop(labelled);
+        let count = |hop: &Hop| {
+            hop.last_used.store(uptime, Relaxed);
+            hop.record(server, outcome, now - sent);
+        };
+        if let Some(hop) = self.labelled.read().get(server) {
+            return count(hop);
+        }
+        if is_configured || matches!(outcome, HopOutcome::Answered) {
             self.add_label(server, uptime);
-            labelled = self.labelled.read();
         }
-        let hop = labelled.get(server).unwrap_or(&self.other);
-        hop.last_used.store(uptime, Relaxed);
-        hop.requests[outcome.index()].inc();
-        match outcome {
-            HopOutcome::Answered => drop(hop.seconds.inc_by((now - sent).as_secs_f64())),
-            HopOutcome::Unreachable(reason) if hop.log.take() => {
-                tracing::warn!("cannot reach {server}: {reason}");
-            }
-            _ => {}
-        }
+        count(self.labelled.read().get(server).unwrap_or(&self.other));
     }
 
     fn add_label(&self, server: &K, uptime: u64) {

@@ -76,7 +76,8 @@ impl Listing {
 /// Joins the lines of an operator's text, so that none can begin another entry or pass for a stamp.
 fn one_line(text: &str) -> String {
     // dnscrypt-proxy splits a list at each `## `, even inside a line.
-    text.split_whitespace().collect::<Vec<_>>().join(" ").replace("## ", "")
+    let words = text.split_whitespace().map(|word| word.trim_end_matches('#'));
+    words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ")
 }
 
 /// Print this server's entry for DNSCrypt's public list of ODoH relays or servers

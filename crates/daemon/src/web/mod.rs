@@ -202,7 +202,11 @@ impl Web {
                 watcher = Some(files.clone().watch(self.tls.clone(), &tasks));
             }
             CertificateSource::Acme(acme) => {
-                renewal = Some(acme.clone().resume(state.clone(), self.tls.clone())?);
+                renewal = Some(acme.clone().resume(
+                    state.clone(),
+                    self.tls.clone(),
+                    &running.readiness,
+                )?);
             }
         }
         if self.has_certificate() {

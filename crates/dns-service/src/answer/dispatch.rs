@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use odoh_fair::Holder;
 use odoh_policy::drop_private_addresses;
 use odoh_resolver::{Forwarder, Options, jittered_ttl};
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Rtype, Subnet, TtlBounds};
@@ -24,9 +25,10 @@ impl<U: Upstream> Service<U> {
         key: &Key,
         snapshot: &Snapshot,
         min_ttl_left: u32,
+        holder: Holder,
     ) -> Answer {
         let lookup = &key.lookup;
-        let mut answer = self.resolve(key, snapshot, min_ttl_left).await;
+        let mut answer = self.resolve(key, snapshot, min_ttl_left, holder).await;
         self.metrics.count_verdict(&answer);
         if !lookup.dnssec_ok {
             answer.strip_dnssec(lookup.question.rtype);
@@ -46,6 +48,7 @@ impl<U: Upstream> Service<U> {
         key: &Key,
         snapshot: &Snapshot,
         min_ttl_left: u32,
+        holder: Holder,
     ) -> Answer {
         let lookup = &key.lookup;
         let subnet = key.subnet();
@@ -60,7 +63,7 @@ impl<U: Upstream> Service<U> {
             Destination::CaptivePortal => false,
         });
         let Some(Egress { checker, .. }) = checker else {
-            return self.ask(destination, lookup, subnet, snapshot, min_ttl_left).await;
+            return self.ask(destination, lookup, subnet, snapshot, min_ttl_left, holder).await;
         };
         let options = Options { checking_disabled: lookup.checking_disabled, min_ttl_left };
         let stays_upstream = matches!(destination, Destination::Upstream);
@@ -85,6 +88,7 @@ impl<U: Upstream> Service<U> {
         subnet: Option<Subnet>,
         snapshot: &Snapshot,
         min_ttl_left: u32,
+        holder: Holder,
     ) -> Answer {
         let settings = &snapshot.settings;
         let forward = async |group: &ServerGroup, subnet, ttl| {
@@ -107,7 +111,7 @@ impl<U: Upstream> Service<U> {
         };
         match destination {
             // The upstream is not given the subnet, so no subnet can enter an oblivious query.
-            Destination::Upstream => self.upstream.resolve(lookup, min_ttl_left).await,
+            Destination::Upstream => self.upstream.resolve_for(holder, lookup, min_ttl_left).await,
             Destination::Rule(rule) => {
                 forward(
                     &rule.group,
@@ -174,7 +178,7 @@ impl<U: Upstream> Forwarder for UnvalidatedSource<U> {
                 true => Destination::Upstream,
                 false => snapshot.destination_for_zone(&lookup.question.name, &holder),
             };
-            service.ask(destination, &lookup, subnet, &snapshot, min_ttl_left).await
+            service.ask(destination, &lookup, subnet, &snapshot, min_ttl_left, Holder::LOCAL).await
         };
         if !is_for_keys {
             return Box::pin(work);

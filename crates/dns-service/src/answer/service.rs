@@ -359,7 +359,7 @@ impl<U: Upstream> Service<U> {
                 Some(_) => {
                     Box::pin(service.resolve_with_dns64(&key, &snapshot, min_ttl_left)).await
                 }
-                None => service.resolve_and_filter(&key, &snapshot, min_ttl_left).await,
+                None => service.resolve_and_filter(&key, &snapshot, min_ttl_left, holder).await,
             };
             let entry = Arc::new(Entry::new(&key.lookup, &answer, Timestamp::now()));
             // A reload during the look-up may have emptied the cache of answers like this one.

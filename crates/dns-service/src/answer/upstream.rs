@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use odoh_fair::Holder;
 use odoh_resolver::{Resolver, StubValidator};
 use odoh_transport::client::Client;
 use odoh_wire::{Answer, Question};
@@ -38,6 +39,17 @@ pub trait Upstream: Send + Sync + 'static {
     /// For a prefetch, `min_ttl_left` exceeds the seconds that the cached answer has left. An
     /// upstream with its own cache should not return an answer that has less. Otherwise it is zero.
     fn resolve(&self, lookup: &Lookup, min_ttl_left: u32) -> impl Future<Output = Answer> + Send;
+
+    /// Returns an answer as [`resolve`](Self::resolve) does. An upstream with limits of its own
+    /// counts the work toward the share of `holder`.
+    fn resolve_for(
+        &self,
+        _holder: Holder,
+        lookup: &Lookup,
+        min_ttl_left: u32,
+    ) -> impl Future<Output = Answer> + Send {
+        self.resolve(lookup, min_ttl_left)
+    }
 
     /// Completes when a query that arrives now should wait no longer, with the failure to reply.
     ///

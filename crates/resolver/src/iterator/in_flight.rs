@@ -1,4 +1,4 @@
-//! The table of queries in flight. It bounds their number, and merges identical ones.
+//! The table of queries in flight. It bounds their number fairly, and merges identical ones.
 //!
 //! Merging also prevents birthday attacks, in which a forged reply may match any of many
 //! outstanding queries (RFC 5452 §5).
@@ -12,7 +12,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::{AbortHandle, Abortable, BoxFuture, Shared, WeakShared};
+use futures_util::future::{BoxFuture, Shared, WeakShared};
+use odoh_fair::{Eviction, FairLimit, Holder, Lease};
 use odoh_merge::Overloaded;
 use odoh_wire::{Name, Question};
 use parking_lot::Mutex;
@@ -38,6 +39,8 @@ pub(super) struct Exchange<T> {
 /// A query that a question wants to send.
 #[derive(Clone, Copy)]
 pub(super) struct Request<'a> {
+    /// The user toward whose share of the limits the query counts.
+    pub(super) holder: Holder,
     pub(super) zone: &'a Name,
     pub(super) question: &'a Question,
     pub(super) attempt: Attempt,
@@ -59,13 +62,21 @@ pub(super) struct Choice<'a> {
 
 pub(super) struct InFlight<T> {
     table: Arc<Mutex<Table<T>>>,
+    /// The limit on all queries. When it or a zone's is reached, the largest holder gives way, or
+    /// else an old query. So dropped names cannot shut out answered ones.
+    total: FairLimit,
 }
 
 struct Table<T> {
-    /// Each zone's queries, the oldest first. No list is empty.
-    zones: HashMap<Name, VecDeque<Entry<T>>>,
-    count: usize,
+    /// The zones that have queries in flight.
+    zones: HashMap<Name, Zone<T>>,
     next_serial: u64,
+}
+
+struct Zone<T> {
+    /// The queries, the oldest first.
+    entries: VecDeque<Entry<T>>,
+    limit: FairLimit,
 }
 
 struct Entry<T> {
@@ -78,12 +89,13 @@ struct Entry<T> {
     turn: Duration,
     started: Instant,
     outcome: Option<WeakShared<Work<T>>>,
-    abort: AbortHandle,
+    /// The query's units of its zone's limit and of the total.
+    leases: [Lease; 2],
 }
 
 impl<T> Entry<T> {
     fn serves(&self, request: &Request<'_>, now: Instant) -> bool {
-        if self.question != *request.question {
+        if self.question != *request.question || self.leases.iter().any(Lease::is_evicted) {
             return false;
         }
         let age = now.saturating_duration_since(self.started);
@@ -97,36 +109,13 @@ impl<T> Entry<T> {
 
 impl<T> Table<T> {
     fn remove(&mut self, zone: &Name, serial: u64) -> Option<Entry<T>> {
-        let entries = self.zones.get_mut(zone)?;
+        let entries = &mut self.zones.get_mut(zone)?.entries;
         let index = entries.binary_search_by_key(&serial, |entry| entry.serial).ok()?;
         let entry = entries.remove(index)?;
         if entries.is_empty() {
             self.zones.remove(zone);
         }
-        self.count -= 1;
         Some(entry)
-    }
-
-    /// Makes room for a query to `zone`, which has `zone_count` already. If a limit is reached, the
-    /// oldest query under it gives way, so that dropped names cannot shut out answered ones.
-    fn make_room(
-        &mut self,
-        zone: &Name,
-        zone_count: usize,
-        now: Instant,
-    ) -> Result<(), Overloaded> {
-        let crowded = if zone_count >= IN_FLIGHT_PER_ZONE {
-            self.zones.get_key_value(zone)
-        } else if self.count >= IN_FLIGHT {
-            self.zones.iter().min_by_key(|(_, entries)| entries.front().map(|entry| entry.serial))
-        } else {
-            return Ok(());
-        };
-        let (zone, entries) = crowded.ok_or(Overloaded)?;
-        let oldest = entries.front().filter(|oldest| now >= oldest.started + EVICT_AFTER);
-        let serial = oldest.ok_or(Overloaded)?.serial;
-        self.remove(&zone.clone(), serial).ok_or(Overloaded)?.abort.abort();
-        Ok(())
     }
 }
 
@@ -145,8 +134,8 @@ impl<T> Drop for Registration<T> {
 
 impl<T: Clone + Send + Sync + 'static> InFlight<T> {
     pub(super) fn new() -> Self {
-        let table = Table { zones: HashMap::new(), count: 0, next_serial: 0 };
-        Self { table: Arc::new(Mutex::new(table)) }
+        let table = Table { zones: HashMap::new(), next_serial: 0 };
+        Self { table: Arc::new(Mutex::new(table)), total: FairLimit::new(EVICT_AFTER) }
     }
 
     /// Joins a query that serves `request`, or else registers `work` as a new one. The work starts
@@ -159,28 +148,44 @@ impl<T: Clone + Send + Sync + 'static> InFlight<T> {
     ) -> Result<Exchange<T>, Overloaded> {
         let mut table = self.table.lock();
         let hash = table.zones.hasher().hash_one(&request.question.name);
-        let entries = table.zones.get(request.zone);
-        let serves = |entry: &&Entry<T>| entry.hash == hash && entry.serves(&request, now);
-        for entry in entries.into_iter().flatten().filter(serves) {
+        let Request { holder, zone, question, attempt, repeats, choice } = request;
+        let entries = table.zones.get_mut(zone).into_iter().flat_map(|zone| &mut zone.entries);
+        for entry in entries.filter(|entry| entry.hash == hash && entry.serves(&request, now)) {
             if let Some(outcome) = entry.outcome.as_ref().and_then(WeakShared::upgrade) {
+                entry.leases.iter_mut().for_each(|lease| lease.pass_to_lighter(holder));
                 let Entry { attempt, started, .. } = *entry;
                 return Ok(Exchange { attempt, started, is_merged: true, outcome });
             }
         }
-        let zone_count = entries.map_or(0, VecDeque::len);
-        table.make_room(request.zone, zone_count, now)?;
-
-        let Request { zone, question, attempt, repeats, choice } = request;
         let serial = table.next_serial;
         table.next_serial += 1;
+        let new_zone = || Zone { entries: VecDeque::new(), limit: FairLimit::new(EVICT_AFTER) };
+        let queries = table.zones.entry(zone.clone()).or_insert_with(new_zone);
+        let eviction = Eviction::default();
+        let leases =
+            queries.limit.acquire_with(holder, IN_FLIGHT_PER_ZONE, &eviction).and_then(|in_zone| {
+                Some([in_zone, self.total.acquire_with(holder, IN_FLIGHT, &eviction)?])
+            });
+        let Some(leases) = leases else {
+            if queries.entries.is_empty() {
+                table.zones.remove(zone);
+            }
+            return Err(Overloaded);
+        };
+
         let registration = Registration { table: self.table.clone(), zone: zone.clone(), serial };
-        let (abort, abort_signal) = AbortHandle::new_pair();
-        let work = Abortable::new(work, abort_signal).map(move |outcome| {
-            drop(registration);
-            outcome.ok()
-        });
+        let eviction = leases.iter().find_map(Lease::eviction).cloned();
+        let work = Box::pin(work);
+        let work = async move {
+            let _registration = registration;
+            tokio::select! {
+                biased;
+                () = Eviction::until_signalled(eviction.as_ref()) => None,
+                outcome = work => Some(outcome),
+            }
+        };
         let outcome = work.boxed().shared();
-        table.zones.entry(zone.clone()).or_default().push_back(Entry {
+        queries.entries.push_back(Entry {
             serial,
             hash,
             question: question.clone(),
@@ -189,9 +194,8 @@ impl<T: Clone + Send + Sync + 'static> InFlight<T> {
             turn: choice.map_or(Duration::ZERO, |choice| choice.turn),
             started: now,
             outcome: outcome.downgrade(),
-            abort,
+            leases,
         });
-        table.count += 1;
         Ok(Exchange { attempt, started: now, is_merged: false, outcome })
     }
 }

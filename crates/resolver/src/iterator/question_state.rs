@@ -6,6 +6,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use odoh_fair::Holder;
 use odoh_wire::{Name, Question};
 use parking_lot::Mutex;
 use tokio::time::Instant;
@@ -19,6 +20,8 @@ pub(crate) struct QuestionState {
     pub(crate) budget: Budget,
     /// The time at which the lookups stop waiting for replies.
     pub(super) deadline: Instant,
+    /// The user toward whose share of the queries in flight the question's own count.
+    pub(super) holder: Holder,
     notes: Mutex<Notes>,
 }
 
@@ -40,9 +43,9 @@ struct Notes {
 }
 
 impl QuestionState {
-    pub(crate) fn new(now: Instant) -> Self {
+    pub(crate) fn new(now: Instant, holder: Holder) -> Self {
         let deadline = now + limits::QUESTION_TIME;
-        Self { budget: Budget::default(), deadline, notes: Mutex::default() }
+        Self { budget: Budget::default(), deadline, holder, notes: Mutex::default() }
     }
 
     /// Charges for a query to `zone`, against the limits of both the zone and the question.

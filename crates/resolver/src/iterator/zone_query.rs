@@ -332,6 +332,7 @@ impl<'a> ZoneQuery<'a> {
         let Context { iterator, state, .. } = self.context;
         state.charge_send(&self.delegation.zone)?;
         let request = Request {
+            holder: self.context.state.holder,
             zone: &self.delegation.zone,
             question: &self.question,
             attempt,

@@ -1,15 +1,15 @@
 //! One verified TLS connection, which speaks the HTTP version that the server chose.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::task::Context;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
 use http::header::{CONTENT_LENGTH, HOST};
-use http::uri::Scheme;
+use http::uri::{Authority, Scheme};
 use http::{Method, Request, Uri};
 use http_body_util::Full;
 use hyper::body::Incoming;
@@ -63,6 +63,9 @@ struct Shared {
     /// When the first request since the latest response was sent, if there has been one.
     waiting_since: Mutex<Option<Instant>>,
     established: Instant,
+    /// The server as a request names it. All requests but `CONNECT` name the same, so it is encoded
+    /// once.
+    authority: OnceLock<Authority>,
     has_responded: AtomicBool,
     /// The most requests that the server takes at once on this connection.
     max_streams: Arc<AtomicUsize>,
@@ -138,6 +141,7 @@ impl Connection {
         let shared = Shared {
             waiting_since: Mutex::default(),
             established: Instant::now(),
+            authority: OnceLock::new(),
             has_responded: false.into(),
             max_streams,
             liveness,
@@ -211,16 +215,19 @@ impl Connection {
         }
         let is_tunnel = fetch.method == Method::CONNECT;
         // `CONNECT` requires the port, even if it is 443 (RFC 9110 §9.3.6).
-        let authority = if is_tunnel {
-            format!("{}:{}", url.authority.host, url.authority.port)
-        } else {
-            url.authority.to_string()
+        let authority = match self.shared.authority.get() {
+            _ if is_tunnel => format!("{}:{}", url.authority.host, url.authority.port).parse()?,
+            Some(known) => known.clone(),
+            None => {
+                let encoded: Authority = url.authority.to_string().parse()?;
+                self.shared.authority.get_or_init(|| encoded).clone()
+            }
         };
         if !self.is_multiplexed() {
-            request.headers_mut().insert(HOST, authority.parse()?);
+            request.headers_mut().insert(HOST, authority.as_str().parse()?);
         }
         *request.uri_mut() = match self.sender {
-            _ if is_tunnel => authority.try_into()?,
+            _ if is_tunnel => authority.into(),
             Sender::Http1(_) => url.path.clone().into(),
             Sender::Http2(_) => Uri::builder()
                 .scheme(Scheme::HTTPS)

@@ -1,6 +1,7 @@
 //! Counts what each source has in use, without a lock that all requests share.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::sync::Arc;
 
@@ -44,17 +45,20 @@ impl SourceCounter {
         let limit = if holder.is_relay() { usize::MAX } else { limit };
         let shard = &self.shards[self.hasher.hash_one(holder.site()) as usize % SHARDS];
         let mut counts = shard.lock();
-        if counts.sources.get(&holder).copied().unwrap_or(0) >= limit {
+        let Shard { sources, sites } = &mut *counts;
+        let source = sources.entry(holder);
+        let held = if let Entry::Occupied(count) = &source { *count.get() } else { 0 };
+        if held >= limit {
             return None;
         }
         if let Some(site) = holder.ipv6_site() {
-            let count = counts.sites.entry(site).or_default();
+            let count = sites.entry(site).or_default();
             if *count >= limit.saturating_mul(SOURCES_PER_SITE.get() as usize) {
                 return None;
             }
             *count += 1;
         }
-        *counts.sources.entry(holder).or_default() += 1;
+        *source.or_default() += 1;
         Some(Slot { shard: shard.clone(), holder })
     }
 }

@@ -79,10 +79,7 @@ impl Permit {
 
     /// Completes if the request has to give way to another. Its work must then be dropped.
     pub(super) async fn evicted(&self) {
-        match &self.lease {
-            Some(lease) => lease.evicted().await,
-            None => std::future::pending().await,
-        }
+        Eviction::until_signalled(self.lease.as_ref().and_then(Lease::eviction)).await;
     }
 
     /// Ends the request's work, and counts its response of `bytes` as unread. Only closing the

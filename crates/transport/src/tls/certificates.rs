@@ -5,8 +5,8 @@ use std::time::SystemTime;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use rustls::RootCertStore;
-use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
 use yasna::models::ObjectIdentifier;
 use yasna::{ASN1Result, BERReader, Tag, tags};
 
@@ -41,6 +41,14 @@ impl Certificates {
     pub fn host_name(&self) -> Option<String> {
         let leaf = webpki::EndEntityCert::try_from(self.0.first()?).ok()?;
         leaf.valid_dns_names().find(|name| !name.starts_with('*')).map(str::to_owned)
+    }
+
+    /// Returns whether the leaf certificate names `host`, which is a host name or an IP address.
+    pub fn is_for(&self, host: &str) -> bool {
+        let leaf = self.0.first().and_then(|leaf| webpki::EndEntityCert::try_from(leaf).ok());
+        let name = ServerName::try_from(host).ok();
+        leaf.zip(name)
+            .is_some_and(|(leaf, name)| leaf.verify_is_valid_for_subject_name(&name).is_ok())
     }
 
     /// Returns the validity period of the leaf certificate.

@@ -47,6 +47,13 @@ impl OrderError {
         }
     }
 
+    /// Returns whether the CA is down, so that an order for other hosts would fail too.
+    pub(super) fn is_outage(&self) -> bool {
+        let is_rate_limit =
+            matches!(self, Self::Acme(Error::Api(problem)) if problem.status == Some(429));
+        self.is_transient() && !is_rate_limit
+    }
+
     pub(super) fn is_unknown_account(&self) -> bool {
         let Self::Acme(Error::Api(problem)) = self else { return false };
         problem.r#type.as_ref().is_some_and(|kind| kind.ends_with(":accountDoesNotExist"))

@@ -18,6 +18,7 @@ use serde::Deserialize;
 use self::http::HttpAdapter;
 use crate::config::{ConfigError, ConfigFile};
 use crate::fs::state::{StateDir, StateError};
+use crate::readiness::Readiness;
 use crate::sections::Outbound;
 use authority::Authority;
 use renewal::Renewal;
@@ -32,7 +33,7 @@ pub struct AcmeSection {
     pub(crate) domains: Vec<Host>,
     /// An e-mail address.
     contact: Option<String>,
-    directory: Option<Url>,
+    pub(crate) directory: Option<Url>,
     /// The name of one of the CA's kinds of certificate.
     profile: Option<String>,
 }
@@ -105,13 +106,20 @@ impl Acme {
         self,
         state: StateDir,
         tls: ServerTls,
+        readiness: &Readiness,
     ) -> Result<impl Future<Output = ()> + use<>, StateError> {
         let as_text = |host: &Host| match host {
             // ACME has no brackets around an IPv6 address.
             Host::Address(address) => address.to_string(),
             Host::Name(name) => name.to_string(),
         };
-        let domains = self.hosts.iter().map(as_text).collect();
-        Ok(Renewal::load(self.authority, domains, state, tls)?.run())
+        let domains: Vec<_> = self.hosts.iter().map(as_text).collect();
+        let renewal = Renewal::load(self.authority, domains.clone(), state, tls.clone())?;
+        readiness.add(move || {
+            let chain = tls.identity()?.chain();
+            let is_of_use = domains.iter().any(|host| chain.is_for(host));
+            (!is_of_use).then_some("the certificate is for other hosts")
+        });
+        Ok(renewal.run())
     }
 }

@@ -77,9 +77,10 @@ impl Renewal {
             self.wait_until_due(&early_renewals).await;
             let mut failures = 0;
             self.wait_as_the_ca_has_asked().await;
-            while let Err(error) = self.renew().await {
+            while let Err(error) = self.obtain(self.domains.clone()).await {
                 failures += 1;
-                sleep(self.note_failure(&error, failures)).await;
+                let delay = self.note_failure(&error, failures);
+                if error.is_outage() { sleep(delay).await } else { self.pause(delay).await }
             }
             sleep(if self.is_due() { PAUSE_WITH_WRONG_CLOCK } else { PAUSE_AFTER_ORDER }).await;
         }
@@ -133,13 +134,13 @@ impl Renewal {
     }
 
     /// Waits out a `Retry-After` from before the latest start.
-    async fn wait_as_the_ca_has_asked(&self) {
+    async fn wait_as_the_ca_has_asked(&mut self) {
         let now = unix_seconds(SystemTime::now());
         let seconds = self.order.retry_after.map_or(0, |until| until.saturating_sub(now));
         let wait = Duration::from_secs(seconds).min(MAX_RETRY_AFTER);
         if !wait.is_zero() {
             tracing::warn!("as the CA has asked, no certificate is ordered for {wait:?}");
-            sleep(wait).await;
+            self.pause(wait).await;
         }
     }
 
@@ -166,23 +167,45 @@ impl Renewal {
         delay
     }
 
-    /// Gets a certificate for the configured hosts.
+    /// Waits until the configured hosts may be ordered again.
     ///
-    /// If the CA refuses that, and the certificate in use is due, it is renewed for the hosts that
-    /// it has. An added host that does not validate must not let the others expire.
-    async fn renew(&mut self) -> Result<(), OrderError> {
-        let outcome = self.obtain(self.domains.clone()).await;
-        let issued_for = self.saved.certificate.iter().flat_map(|issued| &issued.domains);
-        let kept: Vec<_> = issued_for.filter(|host| self.domains.contains(host)).cloned().collect();
-        let is_refused = outcome.as_ref().is_err_and(|error| !error.is_transient());
-        if is_refused && self.is_due() && (1..self.domains.len()).contains(&kept.len()) {
-            self.obtain(kept).await?;
+    /// An added host that the CA refuses must not let the others expire. So if the certificate in
+    /// use falls due meanwhile, it is renewed for the hosts that it has.
+    async fn pause(&mut self, delay: Duration) {
+        let until = SystemTime::now() + delay;
+        let left_until =
+            |time: SystemTime| time.duration_since(SystemTime::now()).unwrap_or_default();
+        while let Some(kept) = self.hosts_without_the_added()
+            && let Some(validity) = validity_of(&self.tls)
+            && usual_renewal(&validity) < until
+        {
+            sleep(left_until(usual_renewal(&validity))).await;
+            if let Err(error) = self.obtain(kept).await {
+                tracing::error!(
+                    "the certificate in use is not renewed either: {}",
+                    one_line(&error)
+                );
+                break;
+            }
+            // With a wrong clock, each new certificate is due at once.
+            if self.is_due() {
+                break;
+            }
         }
-        outcome
+        sleep(left_until(until).min(delay)).await;
+    }
+
+    /// Returns the configured hosts that the certificate in use has, if those are some but not all.
+    fn hosts_without_the_added(&self) -> Option<Vec<String>> {
+        let issued = self.saved.certificate.as_ref()?;
+        let kept = issued.domains.iter().filter(|host| self.domains.contains(host));
+        Some(kept.cloned().collect::<Vec<_>>())
+            .filter(|kept| (1..self.domains.len()).contains(&kept.len()))
     }
 
     /// Gets a certificate for `domains`, presents it and saves it.
     async fn obtain(&mut self, domains: Vec<String>) -> Result<(), OrderError> {
+        let is_for_all = domains == self.domains;
         let outcome = self.resume_or_order(domains).await;
         self.tls.end_challenges();
         if let Err(error) = &outcome {
@@ -196,7 +219,7 @@ impl Renewal {
         }
         // Even a failed order may have created an account.
         self.folder.save_or_warn(&self.saved);
-        if outcome.is_ok() {
+        if outcome.is_ok() && is_for_all {
             self.order.retry_after = None;
             self.order.finalized = None;
             // The file holds a copy of the key. If it stays, the next order finds that it is used.
