@@ -84,7 +84,7 @@ impl Ledger {
 
     /// Returns the unit that must give way to `newcomer`, which has asked for one.
     ///
-    /// That is the oldest unit of the largest holder in the largest site. Unless that holder has a
+    /// The largest holder in the largest site gives up its oldest unit. Unless that holder has a
     /// greater demand than the newcomer, the unit must have reached `min_age`.
     pub(crate) fn victim(
         &self,
