@@ -9,7 +9,6 @@ import socket
 import ssl
 import subprocess
 import sys
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, suppress
 from itertools import islice
@@ -19,7 +18,7 @@ import dns.edns
 import dns.message
 import dns.query
 
-from lib.lab import BINARIES, CLIENT, RELAY, TARGET, Address, Lab, open_lab, text
+from lib.lab import BINARIES, CLIENT, RELAY, TARGET, Address, Lab, eventually, open_lab, text
 from lib.loads import MEDIA_TYPE, mebibytes
 from lib.stream import is_answered
 from lib.web import UNVERIFIED
@@ -98,16 +97,32 @@ def check_connections(lab: Lab) -> None:
         )
 
 
+def is_open(stream: socket.socket) -> bool:
+    """Reads what has arrived, and returns whether the peer has yet to close."""
+    stream.setblocking(False)
+    try:
+        while stream.recv(1 << 16):
+            pass
+    except (BlockingIOError, ssl.SSLWantReadError):
+        return True
+    except OSError:
+        pass
+    return False
+
+
 def check_tunnels(lab: Lab) -> None:
     """The client has had the relay fetch the target's keys, so tunnels may lead there."""
     with ExitStack() as stack:
-        statuses = []
+        statuses = {}
         for number in range(800):
             source = (f"127.0.1.{number % 100 + 1}", 0)
             stream = stack.enter_context(socket.create_connection(PLAIN_RELAY, 20, source))
             stream.sendall(b"CONNECT target.example:443 HTTP/1.1\r\n\r\n")
-            statuses.append(stream.recv(12)[9:].decode())
-        lab.check("800 tunnels", Counter(statuses), {"200": 512, "503": 288})
+            statuses[stream] = stream.recv(12)[9:].decode()
+        # A tunnel beyond the limit is refused, or takes the place of an old one.
+        tunnels = [stream for stream, status in statuses.items() if status == "200"]
+        is_full = eventually(lambda: sum(map(is_open, tunnels)) == 512)
+        lab.check("800 tunnels", (is_full, set(statuses.values()) - {"503"}), (True, {"200"}))
         lab.check("a query beside them", is_answered("tunnelled"), True)
 
 
@@ -119,11 +134,17 @@ def check_http1(lab: Lab) -> None:
         server = stack.enter_context(socket.create_server(HTTP1_TARGET))
         server.settimeout(20)
         asked = [pool.submit(post, RELAY, port=HTTP1_TARGET[1]) for _ in range(100)]
-        for _ in range(64):
-            stack.enter_context(identity.wrap_socket(server.accept()[0], server_side=True))
+
+        def accept() -> socket.socket:
+            return stack.enter_context(identity.wrap_socket(server.accept()[0], server_side=True))
+
+        accepted = [accept() for _ in range(64)]
         first = [one.result() for one in islice(as_completed(asked), 36)]
         lab.check("requests beyond 64", first, ["503"] * 36)
-        lab.check("a 65th connection", select([server], [], [], 0)[0], [])
+        # A request that gives way loses its connection, and its successor opens another.
+        while select([server], [], [], 1)[0]:
+            accepted.append(accept())
+        lab.check("open connections", sum(map(is_open, accepted)), 64)
         lab.check("a query beside them", is_answered("queued"), True)
 
 

@@ -172,6 +172,7 @@ def check_cluster(lab: Lab) -> None:
     redis(lab, 7000, "--cluster", "create", *addresses, "--cluster-replicas", 1, "--cluster-yes")
     for port in (7000, 7001, 7002):
         eventually(lambda: "state=online" in redis(lab, port, "info"))  # noqa: B023
+        eventually(lambda: "state:ok" in redis(lab, port, "cluster", "info"))  # noqa: B023
     with targets(lab, 7000) as [target, _]:
         lab.wait_for(target, "is connected")
         is_shared()

@@ -12,7 +12,7 @@ from lib.lab import Address
 
 # The HTTP/2 preface with an empty SETTINGS frame, and frame types and flags (RFC 9113).
 PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n" + bytes.fromhex("000000040000000000")
-DATA, HEADERS = 0, 1
+DATA, HEADERS, WINDOW_UPDATE = 0, 1, 8
 END_STREAM, END_HEADERS = 1, 4
 # Fewer than the streams that a daemon allows on one connection.
 STREAMS = 250
@@ -66,8 +66,10 @@ class HeavyUsers:
         for start in range(0, len(waiting), STREAMS):
             plain = socket.create_connection(server, timeout=30, source_address=(source, 0))
             stream = HTTP2.wrap_socket(plain)
+            stream.sendall(PREFACE)
+            _wait_for_window(stream)
             batch = enumerate(waiting[start : start + STREAMS])
-            stream.sendall(PREFACE + b"".join(_encode(2 * n + 1, one) for n, one in batch))
+            stream.sendall(b"".join(_encode(2 * n + 1, one) for n, one in batch))
             self.streams.append(stream)
             threading.Thread(target=_drain, args=(stream,), daemon=True).start()
 
@@ -79,6 +81,13 @@ class HeavyUsers:
             with suppress(OSError):
                 stream.shutdown(socket.SHUT_RDWR)
             stream.close()
+
+
+def _wait_for_window(stream: socket.socket) -> None:
+    """The bodies exceed a connection's first window, which the server soon widens."""
+    with stream.makefile("rb") as reader:
+        while (head := reader.read(9))[3] != WINDOW_UPDATE:
+            reader.read(int.from_bytes(head[:3], "big"))
 
 
 def _drain(stream: socket.socket) -> None:
