@@ -1,4 +1,5 @@
-//! Records who holds which units, and chooses who gives way. It does no I/O, and is handed the time.
+//! Records who holds which units, and chooses who gives way. It does no I/O, and is handed the
+//! time.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;

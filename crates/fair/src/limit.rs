@@ -33,7 +33,8 @@ struct Shared {
 
 /// One unit of a [`FairLimit`], which is released on drop.
 ///
-/// An evicted unit goes to the newcomer at once, so its holder must watch for that and end its work.
+/// An evicted unit goes to the newcomer at once, so its holder must watch for that and end its
+/// work.
 pub struct Lease {
     shared: Arc<Shared>,
     /// The box keeps the many unrecorded leases small.

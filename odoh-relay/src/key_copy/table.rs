@@ -1,8 +1,8 @@
 //! The bounded table that holds the key copies.
 //!
 //! No copy is evicted before its minimum age, or a target could flush its own copy by asking the
-//! relay for many others. So a heavy user cannot be made to give way. Instead, a reserve is kept for
-//! the users that have added few copies.
+//! relay for many others. So a heavy user cannot be made to give way. Instead, a reserve is kept
+//! for the users that have added few copies.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -1,4 +1,5 @@
-//! Helpers for tests with several sources. Each connects from loopback, and poses as a trusted proxy.
+//! Helpers for tests with several sources. Each connects from loopback, and poses as a trusted
+//! proxy.
 
 use futures_util::future::pending;
 use tokio::sync::Semaphore;

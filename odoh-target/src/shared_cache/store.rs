@@ -62,7 +62,8 @@ impl Store {
         }
     }
 
-    /// Connects, and connects again whenever a link fails. Logs each outage once, and never returns.
+    /// Connects, and connects again whenever a link fails. Logs each outage once, and never
+    /// returns.
     pub(super) async fn keep_connected(&self) {
         let mut was_complete = None;
         let mut shards = Vec::new();

@@ -39,8 +39,9 @@ pub(crate) struct Shard {
 }
 
 impl Topology {
-    /// Returns the store's shards. One of a cluster's `open` links is asked first, then each seed in
-    /// turn, and last one of the primaries that were `known`, as a cluster may outlive its seeds.
+    /// Returns the store's shards. One of a cluster's `open` links is asked first, then each seed
+    /// in turn, and last one of the primaries that were `known`, as a cluster may outlive its
+    /// seeds.
     pub(super) async fn discover(
         &self,
         connector: &Connector,

@@ -16,7 +16,8 @@ pub enum Change {
         /// The file's whole content.
         text: String,
     },
-    /// Adds text to the end of the user's file. An uninstall takes it out unless it has been edited.
+    /// Adds text to the end of the user's file. An uninstall takes it out unless it has been
+    /// edited.
     Append {
         /// The file.
         path: String,

@@ -28,7 +28,8 @@ const LOG_RATE: Rate = Rate { burst: NonZeroU32::MIN, every: Duration::from_secs
 const OTHERS_LOG_RATE: Rate =
     Rate { burst: NonZeroU32::new(5).expect("not zero"), every: Duration::from_secs(20) };
 
-/// The silence from which a timeout is logged. After less, another server may just have been faster.
+/// The silence from which a timeout is logged. After less, another server may just have been
+/// faster.
 const LONG_SILENCE: Duration = Duration::from_secs(2);
 
 /// The values of the `outcome` label, in the order of [`HopOutcome::index`].

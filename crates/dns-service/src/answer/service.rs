@@ -26,8 +26,8 @@ use crate::inspect::recent::RecentQueries;
 use crate::lists::download::saved::saved_lists;
 use crate::settings::{FixedSettings, Settings};
 
-/// The limits on look-ups in flight, at which the largest holder gives way. They also keep a delayed
-/// answer from releasing an unbounded burst of replies (DNSBomb, CVE-2024-33655).
+/// The limits on look-ups in flight, at which the largest holder gives way. They also keep a
+/// delayed answer from releasing an unbounded burst of replies (DNSBomb, CVE-2024-33655).
 const IN_FLIGHT: Limits = Limits {
     running: 4_096,
     waiters_each: 1_000,

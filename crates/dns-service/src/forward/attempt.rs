@@ -9,8 +9,8 @@ use super::error::ExchangeError;
 /// The metrics of the resolvers that names are forwarded to, by their configured form.
 pub(crate) type UpstreamMetrics = NextHops<String>;
 
-/// An exchange that has started. Dropping it unfinished counts as a timeout, as it does when another
-/// resolver has answered first.
+/// An exchange that has started. Dropping it unfinished counts as a timeout, as it does when
+/// another resolver has answered first.
 pub(super) struct Attempt<'a> {
     metrics: &'a UpstreamMetrics,
     /// The resolver's label. It is taken when the outcome is recorded.

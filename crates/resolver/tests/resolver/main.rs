@@ -10,6 +10,7 @@ mod cookies;
 mod denial;
 mod dnssec;
 mod fixture;
+mod floods;
 mod iteration;
 mod rollover;
 mod root_files;

@@ -126,8 +126,8 @@ impl ServerTls {
     }
 }
 
-/// Returns the server name (SNI) that an ACME validator sends for a host. For an IP address, that is
-/// its reverse name (RFC 8738 §6).
+/// Returns the server name (SNI) that an ACME validator sends for a host. For an IP address, that
+/// is its reverse name (RFC 8738 §6).
 fn server_name_for(host: &str) -> String {
     match host.parse() {
         Err(_) => host.into(),

@@ -17,7 +17,8 @@ pub(super) enum IfInFuture {
     Accept,
 }
 
-/// The usual verifier under the current roots, with a rule for certificates that start in the future.
+/// The usual verifier under the current roots, with a rule for certificates that start in the
+/// future.
 #[derive(Debug)]
 pub(super) struct Verifier {
     pub(super) roots: Arc<Roots>,

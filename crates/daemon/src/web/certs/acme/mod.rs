@@ -41,8 +41,8 @@ pub struct AcmeSection {
 /// The `--acme` command-line option, a shortcut for an [`AcmeSection`].
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct AcmeArgs {
-    /// Get and renew a certificate for this host from Let's Encrypt, whose terms you thereby accept.
-    /// Port 443 must be reachable from the internet. May be repeated
+    /// Get and renew a certificate for this host from Let's Encrypt, whose terms you thereby
+    /// accept. Port 443 must be reachable from the internet. May be repeated
     #[arg(long, global = true, value_name = "HOST")]
     acme: Vec<Host>,
 }

@@ -86,7 +86,8 @@ impl Renewal {
         }
     }
 
-    /// Returns the certificate in use, if it is from the configured CA and for the configured hosts.
+    /// Returns the certificate in use, if it is from the configured CA and for the configured
+    /// hosts.
     fn certificate_as_configured(&self) -> Option<Identity> {
         self.saved.certificate.as_ref().filter(|issued| issued.domains == self.domains)?;
         self.tls.identity()

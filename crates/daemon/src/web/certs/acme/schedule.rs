@@ -12,7 +12,8 @@ const FIRST_RETRY_DELAY: Duration = Duration::from_secs(15);
 /// The factor by which the delay grows after each failure. Together with the first delay, it keeps
 /// within Let's Encrypt's limit of five failed validations an hour.
 const RETRY_BACKOFF: u32 = 4;
-/// The longest delay between orders. Let's Encrypt pauses an account that fails more often for long.
+/// The longest delay between orders. Let's Encrypt pauses an account that fails more often for
+/// long.
 const MAX_RETRY_DELAY: Duration = DAY;
 /// The delay that a nearly expired certificate cannot shorten further.
 const MIN_URGENT_DELAY: Duration = HOUR;
@@ -33,8 +34,8 @@ pub(super) fn parse_retry_after(text: &str, now: SystemTime) -> Option<Duration>
     Some(wait.min(MAX_RETRY_AFTER))
 }
 
-/// Returns the delay after `failures` failed orders in a row. `time_left` is that of the certificate
-/// in use, if it is still valid.
+/// Returns the delay after `failures` failed orders in a row. `time_left` is that of the
+/// certificate in use, if it is still valid.
 pub(super) fn retry_delay(failures: u32, time_left: Option<Duration>) -> Duration {
     let factor = RETRY_BACKOFF.saturating_pow(failures.saturating_sub(1));
     let longest = time_left.map_or(MAX_RETRY_DELAY, |left| {
