@@ -5,6 +5,7 @@
 
 #![expect(clippy::unwrap_used, reason = "a panic is how a fuzz target reports a finding")]
 
+mod dialects;
 pub mod dns_messages;
 pub mod lists;
 pub mod odoh_messages;
@@ -15,6 +16,8 @@ pub mod servers;
 pub mod stamps;
 pub mod state_files;
 pub mod urls;
+
+pub use dialects::{adguard, dnscrypt, dnsmasq, pihole, rpz, unbound};
 
 /// One fuzz target.
 pub struct Target {
@@ -43,5 +46,11 @@ pub const TARGETS: &[Target] = targets![
     lists,
     state_files,
     proxy_status,
-    servers
+    servers,
+    adguard,
+    pihole,
+    dnscrypt,
+    dnsmasq,
+    unbound,
+    rpz
 ];

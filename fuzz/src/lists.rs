@@ -1,8 +1,8 @@
-//! Fuzzes the text that people write: block lists, hosts files, zone text, root hints and trust
-//! anchors.
+//! Fuzzes the text that people write: block lists whose format is detected, hosts and cloaking
+//! files, zone text, root hints and trust anchors.
 
 use odoh_formats::text;
-use odoh_policy::{Lists, LocalNames, Verdict};
+use odoh_policy::{List, LocalNames};
 use odoh_resolver::root;
 use odoh_testnet::question;
 use odoh_wire::{MAX_MESSAGE_SIZE, Message, Name, Rtype, zone_text};
@@ -11,11 +11,12 @@ use odoh_wire::{MAX_MESSAGE_SIZE, Message, Name, Rtype, zone_text};
 /// verdict agrees with what it blocks.
 pub fn check(input: &[u8]) {
     let text = text::decode(input);
-    let mut lists = Lists::default();
+    crate::dialects::check_as(None, input);
+    let _ = List::from_own_rules("", &[(1, &text)]);
+    let _ = List::from_rules("", &[(1, &text)]);
     let mut local = LocalNames::default();
-    let report = lists.block.extend(&text);
-    assert!(report.first_bad_lines.len() <= report.bad_lines);
     local.add_hosts(&text, &"".into(), 60);
+    local.add_cloaking(&text, "", 60);
     for (line, record) in zone_text::parse(&text, &Name::root()).unwrap_or_default() {
         let message = Message { answer: vec![record.clone()], ..Message::default() };
         assert!(
@@ -28,10 +29,6 @@ pub fn check(input: &[u8]) {
     let _ = root::parse_hints(&text);
     let _ = root::parse_anchors(&text);
     for asked in ["a.example", "ads-1.b.a.example AAAA", "."].map(question) {
-        // The `explain` command uses `verdict`, and queries use `blocks`.
-        let is_blocked = matches!(lists.verdict(&asked.name), Verdict::Blocked(..));
-        assert_eq!(lists.blocks(&asked.name), is_blocked);
-        let _ = lists.block.find(&asked.name).map(|found| found.rule());
         let _ = local.answer(&asked);
     }
 }
@@ -47,6 +44,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
         "$TTL 60\n*.a.example. CNAME a.example.\na.example. HTTPS 1 . alpn=h2\nb. TXT \"a\" \\065\nc. TYPE9 \\# 1 00",
         ". 3600 NS a.root.\na.root. 3600 A 192.0.2.1",
         ". IN DS 1 8 2 0000000000000000000000000000000000000000000000000000000000000000\n. DNSKEY 257 3 15 AAAA",
+        "trust-anchors { /* a */ . initial-key 257 3 ED25519 \"AAAA\"; };",
+        ". DNSKEY 257 3 15 AAAA ;;state=1 [ ADDPEND ]",
+        "<TrustAnchor><Zone>.</Zone><KeyDigest validFrom=\"2017-02-02T00:00:00Z\"><KeyTag>1</KeyTag><Algorithm>8</Algorithm><DigestType>9</DigestType><Digest>AB</Digest></KeyDigest></TrustAnchor>",
+        "a.example 192.0.2.1\nads-* b.example\n^ads-[0-9]+\\.\n10.*",
         "\u{feff}a.example\n",
     ].map(Vec::from).into()
 }

@@ -15,6 +15,7 @@ use odoh_wire::{Name, Question, Rtype};
 use crate::commands::keys::KeysCommand;
 use crate::commands::trace;
 use crate::config::Config;
+use crate::memory::return_freed_memory;
 use crate::target::Target;
 
 /// An Oblivious DoH (RFC 9230) target with its own validating recursive resolver
@@ -66,7 +67,11 @@ pub fn main() -> ExitCode {
     let load = |file: &_| Target::load_with(file, acme.clone());
     let network = Arc::new(Sockets::default());
     let Some(command) = command else {
-        return serve.serve((&common, ROLE), load, |target| target.start(network));
+        return serve.serve((&common, ROLE), load, |target| {
+            let running = target.start(network)?;
+            running.tasks().spawn(return_freed_memory());
+            Ok(running)
+        });
     };
     odoh_daemon::run(&common.log, async {
         match command {

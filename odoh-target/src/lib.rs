@@ -14,6 +14,7 @@ pub mod fuzzing;
 mod handler;
 mod keys;
 mod listen;
+mod memory;
 mod recursion;
 mod service;
 mod settings;

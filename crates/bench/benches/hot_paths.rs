@@ -68,5 +68,14 @@ fn block_list_lookup(criterion: &mut Criterion) {
     });
 }
 
-criterion_group!(benches, sealing, cache_hit, block_list_lookup);
+fn wildcard_lookup(criterion: &mut Criterion) {
+    let mut lists = Lists::default();
+    let wildcards = (0..20_000).map(|n| format!("||ad{n}x*.tracker.example^\n"));
+    lists.block.extend(&wildcards.collect::<String>());
+    // The name has the longest literal of every wildcard, and matches none.
+    let name: Name = "ad12345.cdn.tracker.example".parse().unwrap();
+    criterion.bench_function("wildcard look-up", |bencher| bencher.iter(|| lists.blocks(&name)));
+}
+
+criterion_group!(benches, sealing, cache_hit, block_list_lookup, wildcard_lookup);
 criterion_main!(benches);

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use odoh_daemon::{ConfigError, ConfigFile, StateDir, StateError, StateFile};
-use odoh_resolver::{AnchorState, Settings, root};
+use odoh_resolver::{AnchorState, Clock, Settings, SystemClock, root};
 use odoh_wire::Record;
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +28,12 @@ pub fn load(
 ) -> Result<Vec<Record>, ConfigError> {
     let Some(paths) = paths else { return Ok(root::anchors()) };
     let load = |(index, path): (usize, &PathBuf)| {
-        file.load(&format!("{key}[{index}]"), path, root::parse_anchors)
+        let parse = |text: &str| root::parse_anchor_file(text, SystemClock.unix_time());
+        let parsed = file.load(&format!("{key}[{index}]"), path, parse)?;
+        for untrusted in &parsed.untrusted {
+            tracing::warn!("{}, {untrusted}. It is not trusted", file.locate(path).display());
+        }
+        Ok(parsed.anchors)
     };
     Ok(paths.iter().enumerate().map(load).collect::<Result<Vec<_>, _>>()?.concat())
 }

@@ -87,7 +87,6 @@ impl Filter {
     #[deprecated(note = "use `Settings::load`, and its `lists`")]
     pub fn load_lists(&self, file: &ConfigFile) -> Result<Lists, ConfigError> {
         self.refuse_urls(file)?;
-        let (lists, _) = self.load(file)?;
-        Ok(lists)
+        Ok(self.load(file)?.local)
     }
 }

@@ -13,5 +13,5 @@ pub fn saved_answers(content: &[u8]) -> Option<usize> {
 /// Parses a block list, plain or gzipped, and returns the number of entries in it.
 pub fn list_entries(bytes: &[u8]) -> Option<usize> {
     let text = list_file::to_text(bytes).ok()?;
-    Some(list_file::parse("", &text).ok()?.report().entries)
+    Some(list_file::parse("", &text, Default::default()).ok()?.report().entries)
 }

@@ -11,7 +11,7 @@ use odoh_wire::{Name, TtlBounds};
 use crate::config::{self, BlockedAnswer};
 use crate::forward::{ForwardingRule, NetworkResolvers, Server, ServerGroup};
 use crate::lists::file as list_file;
-use crate::lists::subscription::Subscription;
+use crate::lists::selection::{ListSelection, RemoteList, Subscription};
 use crate::nat64::Nat64;
 
 /// The configuration keys whose values affect the content of cached answers.
@@ -132,7 +132,7 @@ impl Settings {
         rebind_exceptions.push(
             list_file::inline(file, "filter.rebind_exceptions", &filter.rebind_exceptions)?.into(),
         );
-        let (lists, subscriptions) = filter.load(file)?;
+        let ListSelection { local: lists, subscriptions } = filter.load(file)?;
         Ok(Self {
             cache,
             access: sections.access.clone(),
@@ -163,6 +163,11 @@ impl Settings {
     pub(crate) fn is_cache_compatible(&self, other: &Self) -> bool {
         self.cache_fingerprint == other.cache_fingerprint
             && self.rebind_protection == other.rebind_protection
+    }
+
+    /// Returns the lists to download. One that is used twice is returned twice.
+    pub(crate) fn remote_lists(&self) -> impl Iterator<Item = &RemoteList> {
+        self.subscriptions.iter().map(|subscription| &subscription.list)
     }
 
     /// Returns the forwarding rules, in the order of the configuration.

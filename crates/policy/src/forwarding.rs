@@ -59,6 +59,7 @@ impl Match<'_> {
             }
             // A broad pattern must not leak these names (RFC 6761 §6.3, RFC 7686 §2).
             MatchKind::Pattern(_) => !matches!(name.labels().last(), Some(b"localhost" | b"onion")),
+            MatchKind::Network(_) => false,
         }
     }
 }

@@ -4,6 +4,7 @@
 //! It is an internal part of the ODoH suite. The crates meant for applications are `odoh` and
 //! `odoh-client`.
 
+mod cloaking;
 mod deprecated;
 mod forwarding;
 mod hosts;
@@ -14,7 +15,10 @@ mod special_use;
 
 pub use deprecated::*;
 pub use forwarding::ForwardingTable;
-pub use lists::{List, ListReport, Lists, Match, NameList, Verdict};
+pub use lists::{
+    List, ListFormat, ListOptions, ListReport, Lists, Match, NameList, SkipReason, SkippedLines,
+    Subject, Verdict,
+};
 pub use local::{LocalAnswer, LocalNames};
 pub use rebinding::drop_private_addresses;
 pub use special_use::SpecialUse;

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use odoh_formats::Host;
 use odoh_wire::{Name, Question, Record, Rtype};
 
-use crate::{ListReport, hosts};
+use crate::cloaking::CloakingFile;
+use crate::{ListReport, SkipReason, hosts};
 
 /// The most local CNAME records followed for one question. Real chains are far shorter, so the
 /// limit serves to end loops.
@@ -19,6 +20,8 @@ pub struct LocalNames {
     nodes: HashMap<Name, Node>,
     /// Every name that has a local name below it.
     ancestors: HashSet<Name>,
+    /// The cloaking files, which apply to the names that have no node.
+    cloaking: Vec<CloakingFile>,
 }
 
 /// The records at one name.
@@ -131,7 +134,7 @@ impl LocalNames {
         for (number, line) in (1..).zip(text.lines().map(str::trim)) {
             let Some((address, names)) = hosts::parse_line(line) else {
                 if !line.is_empty() && !line.starts_with('#') {
-                    report.note_bad_line(number);
+                    report.note_skipped(SkipReason::Invalid, number);
                 }
                 continue;
             };
@@ -145,10 +148,29 @@ impl LocalNames {
                 }
             }
             if is_bad {
-                report.note_bad_line(number);
+                report.note_skipped(SkipReason::Invalid, number);
             }
         }
         report
+    }
+
+    /// Adds the rules of one of dnscrypt-proxy's cloaking files. Invalid lines are skipped and
+    /// reported.
+    pub fn add_cloaking(&mut self, text: &str, origin: &str, ttl: u32) -> ListReport {
+        let mut file = CloakingFile::parse(text, origin, ttl);
+        let domains = std::mem::take(&mut file.domains);
+        self.ancestors.extend(domains.iter().flat_map(|domain| domain.ancestors().skip(1)));
+        let report = file.report.clone();
+        self.cloaking.push(file);
+        report
+    }
+
+    /// Returns the records that make `name` local, with their origin and line.
+    fn find(&self, name: &Name) -> Option<(&[Record], &str, usize)> {
+        match self.node(name) {
+            Some(Node { records, source, .. }) => Some((records, &source.origin, source.line)),
+            None => self.cloaking.iter().find_map(|file| file.find(name)),
+        }
     }
 
     /// Returns the node at `name`, or else the node of the closest wildcard above it.
@@ -167,8 +189,7 @@ impl LocalNames {
 
     /// Returns the origin and line of the record that makes `name` local, if it is local.
     pub fn source(&self, name: &Name) -> Option<(&str, usize)> {
-        let source = &self.node(name)?.source;
-        Some((&source.origin, source.line))
+        self.find(name).map(|(_, origin, line)| (origin, line))
     }
 
     /// Returns whether a local name lies below `name`. If one does, `name` must not be answered
@@ -182,25 +203,25 @@ impl LocalNames {
     pub fn answer(&self, question: &Question) -> Option<LocalAnswer> {
         let is_requested =
             |record: &Record| question.rtype == record.rtype || question.rtype == Rtype::ANY;
-        let mut node = self.node(&question.name)?;
+        let (mut local, ..) = self.find(&question.name)?;
         let mut name = question.name.clone();
         let mut records = Vec::new();
         for _ in 0..=MAX_ALIASES {
             // The records of a wildcard take the name that was looked up as their owner.
             let with_owner = |record: &Record| Record { name: name.clone(), ..record.clone() };
-            if let Some(alias) = node.records.first()
+            if let Some(alias) = local.first()
                 && alias.rtype == Rtype::CNAME
                 && !is_requested(alias)
                 && let Some(target) = alias.data.target(alias.rtype)
             {
                 records.push(with_owner(alias));
-                let Some(next) = self.node(&target) else {
+                let Some((next, ..)) = self.find(&target) else {
                     return Some(LocalAnswer::LeadsTo(records, target));
                 };
-                node = next;
+                local = next;
                 name = target;
             } else {
-                let requested = node.records.iter().filter(|record| is_requested(record));
+                let requested = local.iter().filter(|record| is_requested(record));
                 records.extend(requested.map(with_owner));
                 return Some(LocalAnswer::Records(records));
             }

@@ -98,7 +98,7 @@ fn an_exception_wins_over_every_block_list() {
         "a.example CNAME rpz-passthru.\n*.a.example CNAME rpz-passthru.",
     ] {
         let (mut lists, _) = parse(exception, "");
-        lists.block.extend("||x.a.example^$important\n=a.example\nb.example");
+        lists.block.extend("||x.a.example^\n=a.example\nb.example");
         assert_eq!(blocked(&lists, &PROBES), "b.example", "{exception}");
     }
 }
@@ -114,19 +114,20 @@ fn a_browser_rule_is_counted_and_matches_no_name() {
         "||a.example^*/ad.js",
         "||a.example^$script",
         "||a.example^$important,third-party",
-        "||a.example^$dnstype=AAAA",
         "||a.example:8080^",
-        "||example.",
-        ".example.",
-        ".example|",
         "[Adblock Plus 2.0]\n/example/",
         "[Adblock Plus 2.0]\n.example",
-        "||192.0.2.1^",
+        "[Adblock Plus 2.0]\n.example.",
+        "[Adblock Plus 2.0]\n.example|",
+        "[Adblock Plus 2.0]\n^a.example^",
+        "[Adblock Plus 2.0]\n=a&b",
+        "||192.0.2.1/ad.js",
+        "||192.0.2.1:8080^",
+        r"/^https?:\/\/a\.example/",
         "|https://a.example/",
         "/a.example/ads/",
         "/example/$image",
         "@@||a.example^$script",
-        "32.1.2.0.192.rpz-ip CNAME .",
     ] {
         let (lists, report) = parse(line, "");
         assert_eq!((report.entries, report.browser_rules, report.bad_lines), (0, 1, 0), "{line}");
@@ -157,9 +158,9 @@ fn a_bad_line_is_reported_by_number_and_parsing_continues() {
         "a..example",
         "a.example b.example",
         "address=/a.example/192.0.2.1",
-        "server=/a.example/192.0.2.1",
-        "address=/#/",
-        "local-zone: \"a.example\" transparent",
+        ".*",
+        "||*^",
+        "192.*.2.1",
         "a.example CNAME b.example.",
         "<p>a.example</p> is here",
         &long,

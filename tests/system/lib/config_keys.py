@@ -8,6 +8,8 @@ from lib.lab import Lab
 
 # Tables whose keys the user chooses.
 FREE_FORM_TABLES = {"outbound.hosts", "targets.token_files"}
+# Keys whose items are strings, with a longer form as tables that docs/filtering.md describes.
+LIST_SOURCES = {"filter.block", "filter.allow"}
 
 
 def _keys_in_table(lab: Lab, role: str, table: str) -> list[str]:
@@ -24,6 +26,6 @@ def known_keys(lab: Lab, role: str, table: str = "") -> Iterator[str]:
     """Yields every key below `table`, in the form `cache.size` or `routes[].names`."""
     for name in _keys_in_table(lab, role, table):
         key = table + name
-        inner_tables = [] if key in FREE_FORM_TABLES else [f"{key}.", f"{key}[]."]
+        inner_tables = [] if key in FREE_FORM_TABLES | LIST_SOURCES else [f"{key}.", f"{key}[]."]
         inner_keys = [inner for one in inner_tables for inner in known_keys(lab, role, one)]
         yield from inner_keys or [key]

@@ -1,8 +1,11 @@
-//! Builds the reply to a query, and applies the block lists to the aliases in its answer.
+//! Builds the reply to a query, and applies the block lists to what its answer leads to.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use odoh_wire::{Answer, Class, EncodedAnswer, ErrorCode, Message, Query, Rcode, Record, Rtype};
+use odoh_policy::Subject;
+use odoh_wire::{
+    Answer, Class, EncodedAnswer, ErrorCode, Message, Name, Query, Question, Rcode, Record, Rtype,
+};
 
 use crate::answer::snapshot::{LocalAliasChain, Snapshot};
 use crate::cache::memory::Entry;
@@ -13,6 +16,8 @@ const STALE_TTL: u32 = 30;
 /// The TTL of a blocked name's null address. It is short, so that the name works soon after the
 /// user allows it.
 const BLOCKED_TTL: u32 = 10;
+/// The types by which a name counts as blocked altogether: those that most applications ask for.
+const COMMON_TYPES: [Rtype; 5] = [Rtype::A, Rtype::AAAA, Rtype::HTTPS, Rtype::MX, Rtype::TXT];
 
 /// Where a reply came from.
 #[derive(Clone, Copy)]
@@ -95,7 +100,7 @@ impl ReplyBuilder<'_> {
 
     /// Replies with an unexpired answer, whose TTLs are reduced by `age` seconds.
     pub(crate) fn fresh(&self, source: Source, entry: &Entry, age: u32) -> Reply {
-        self.blocked_alias(entry).unwrap_or_else(|| {
+        self.blocked_by_answer(entry).unwrap_or_else(|| {
             Reply::new(source, self.encode(&entry.answer, |ttl| ttl.saturating_sub(age)))
         })
     }
@@ -110,7 +115,7 @@ impl ReplyBuilder<'_> {
         };
         answer.authentic = false;
         answer.error = Some(code.because("no fresh answer could be had"));
-        self.blocked_alias(entry)
+        self.blocked_by_answer(entry)
             .unwrap_or_else(|| Reply::new(Source::Stale, self.encode(&answer, |_| STALE_TTL)))
     }
 
@@ -118,15 +123,38 @@ impl ReplyBuilder<'_> {
         Reply::new(Source::Local, self.failure("too many queries in flight"))
     }
 
-    fn blocked_alias(&self, entry: &Entry) -> Option<Reply> {
-        let blocked = self.snapshot.blocked_alias(&self.query.question.name, &entry.aliases);
-        blocked.map(|_| self.blocked("it leads to a name on a block list"))
+    /// Replies to a query whose own name is blocked.
+    pub(crate) fn blocked_name(&self) -> Reply {
+        let asked = &self.query.question;
+        let name = self.alias_chain.map_or(&asked.name, |chain| &chain.question.name);
+        self.blocked("the name is on a block list", self.has_open_type(name))
     }
 
-    pub(crate) fn blocked(&self, reason: &'static str) -> Reply {
+    fn blocked_by_answer(&self, entry: &Entry) -> Option<Reply> {
+        Some(match self.snapshot.blocked_in_answer(&self.query.question, entry)? {
+            Subject::Address(_) => self.blocked("it leads to an address on a block list", false),
+            _ => self.blocked("it leads to a name on a block list", false),
+        })
+    }
+
+    /// Returns whether the lists block `name` for some types of query only.
+    fn has_open_type(&self, name: &Name) -> bool {
+        let is_open = |rtype| {
+            let asked = Question { rtype, ..self.query.question.clone() };
+            !self.snapshot.blocks(&asked, Subject::Name(name, rtype))
+        };
+        self.snapshot.lists().depends_on_type() && COMMON_TYPES.into_iter().any(is_open)
+    }
+
+    /// Builds the reply for a blocked query. `name_exists` says that other queries for the name may
+    /// get records, which NXDOMAIN would deny too (RFC 2308 §5).
+    fn blocked(&self, reason: &'static str, name_exists: bool) -> Reply {
         let question = &self.query.question;
         let reason = ErrorCode::BLOCKED.because(reason);
         let reply = match self.snapshot.settings.blocked_answer {
+            BlockedAnswer::Nxdomain if name_exists => {
+                self.query.error(Rcode::NOERROR, Some(&reason))
+            }
             BlockedAnswer::Nxdomain => self.query.error(Rcode::NXDOMAIN, Some(&reason)),
             BlockedAnswer::Refused => self.query.error(Rcode::REFUSED, Some(&reason)),
             BlockedAnswer::Null => {

@@ -123,7 +123,7 @@ impl<U: Upstream> Service<U> {
         let saved = self
             .saved_list_dir
             .get()
-            .map(|state| saved_lists(&settings, state, |url| !held.contains_key(url)));
+            .map(|state| saved_lists(&settings, state, |remote| !held.contains_key(remote)));
         self.change(|snapshot| {
             snapshot.settings = settings.into();
             snapshot.downloaded.extend(saved.into_iter().flatten());
@@ -251,7 +251,7 @@ impl<U: Upstream> Service<U> {
         };
         let reply = match decision {
             Decision::Answer(answer) => builder.local(answer),
-            Decision::Block => builder.blocked("the name is on a block list"),
+            Decision::Block => builder.blocked_name(),
             Decision::Resolve(destination) => {
                 let question = alias_chain
                     .as_ref()

@@ -1,17 +1,17 @@
 //! Everything that decides a query, as one immutable value. A change replaces the whole snapshot,
 //! so no query sees half of a reload.
 
-use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use odoh_policy::{List, Lists, LocalAnswer, Match};
-use odoh_transport::Url;
-use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Record, Subnet};
+use odoh_policy::{List, Lists, LocalAnswer, Match, Subject, Verdict};
+use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Record, Rtype, Subnet};
 
 use crate::answer::dns64;
-use crate::cache::memory::Scope;
+use crate::cache::memory::{Entry, Scope};
 use crate::clock::Countdown;
 use crate::forward::ForwardingRule;
+use crate::lists::selection::{self, Downloaded};
 use crate::nat64::Nat64Status;
 use crate::settings::Settings;
 
@@ -19,7 +19,7 @@ use crate::settings::Settings;
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub(crate) settings: Arc<Settings>,
-    pub(crate) downloaded: HashMap<Url, Arc<List>>,
+    pub(crate) downloaded: Downloaded,
     /// The names that the user has allowed while the daemon runs.
     pub(crate) allowed: Option<Arc<List>>,
     /// The time for which blocking is paused.
@@ -59,7 +59,7 @@ impl Snapshot {
         Self {
             lists: settings.lists.clone(),
             settings: settings.into(),
-            downloaded: HashMap::new(),
+            downloaded: Downloaded::new(),
             allowed: None,
             pause: None,
             captive_portal: None,
@@ -70,14 +70,9 @@ impl Snapshot {
     pub(crate) fn changed(&self, change: impl FnOnce(&mut Self)) -> Self {
         let mut next = self.clone();
         change(&mut next);
-        let subscriptions = &next.settings.subscriptions;
-        next.downloaded.retain(|url, _| subscriptions.iter().any(|wanted| wanted.url == *url));
-        next.lists = next.settings.lists.clone();
-        for subscription in subscriptions {
-            if let Some(list) = next.downloaded.get(&subscription.url) {
-                subscription.purpose.of(&mut next.lists).push(list.clone());
-            }
-        }
+        let settings = &next.settings;
+        next.downloaded.retain(|held, _| settings.remote_lists().any(|wanted| wanted == held));
+        next.lists = selection::merge(&settings.lists, &settings.subscriptions, &next.downloaded);
         next.allowed.iter().for_each(|list| next.lists.allow.push(list.clone()));
         next
     }
@@ -90,15 +85,40 @@ impl Snapshot {
         self.pause.and_then(Countdown::left).is_some()
     }
 
-    pub(crate) fn blocks(&self, name: &Name) -> bool {
-        self.lists.blocks(name) && !self.is_paused()
+    /// Returns whether `subject` blocks the query `asked`. The subject is the question itself or
+    /// something that it leads to, and an allowed name stays allowed wherever it leads.
+    pub(crate) fn blocks(&self, asked: &Question, subject: Subject<'_>) -> bool {
+        let is_allowed = || {
+            matches!(
+                self.lists.verdict_on(Subject::Name(&asked.name, asked.rtype)),
+                Verdict::Allowed(..)
+            )
+        };
+        self.lists.blocks_subject(subject) && !self.is_paused() && !is_allowed()
     }
 
-    /// Returns the first blocked name among the `aliases` that `asked` leads to. An allowed name
-    /// stays allowed wherever it leads.
-    pub(crate) fn blocked_alias<'a>(&self, asked: &Name, aliases: &'a [Name]) -> Option<&'a Name> {
-        let blocked = aliases.iter().find(|alias| self.blocks(alias))?;
-        (!self.lists.allows(asked)).then_some(blocked)
+    /// Returns the first alias or address in an answer that blocks the query `asked`.
+    pub(crate) fn blocked_in_answer<'a>(
+        &self,
+        asked: &Question,
+        entry: &'a Entry,
+    ) -> Option<Subject<'a>> {
+        let aliases = entry.aliases.iter().map(|alias| Subject::Name(alias, Rtype::CNAME));
+        let addresses = if self.lists.has_address_rules() { &*entry.addresses } else { &[] };
+        let addresses =
+            addresses.iter().map(|address| Subject::Address(self.without_nat64(*address)));
+        aliases.chain(addresses).find(|subject| self.blocks(asked, *subject))
+    }
+
+    /// Returns the IPv4 address that a synthesised address leads to, and any other unchanged.
+    fn without_nat64(&self, address: IpAddr) -> IpAddr {
+        let embedded = || match address {
+            IpAddr::V6(address) => {
+                self.settings.nat64.as_ref()?.status()?.prefix()?.extract(address)
+            }
+            IpAddr::V4(_) => None,
+        };
+        embedded().map_or(address, IpAddr::V4)
     }
 
     /// Returns where `name` is sent, and the pattern that matched if a forwarding rule takes it.
@@ -151,7 +171,7 @@ impl Snapshot {
         let answer = |answer| (Decision::Answer(answer), None);
         let for_nat64 = || dns64::local_answer(question, self.settings.nat64.as_ref()?);
         match self.settings.local.answer(question).or_else(for_nat64) {
-            None => (self.decide_beyond_local(question, &question.name, dnssec_ok), None),
+            None => (self.decide_beyond_local(question, question, dnssec_ok), None),
             Some(LocalAnswer::Records(records)) => answer(Answer { records, ..Answer::default() }),
             Some(LocalAnswer::AliasLoop) => answer(Answer::error(
                 Rcode::SERVFAIL,
@@ -159,23 +179,23 @@ impl Snapshot {
             )),
             Some(LocalAnswer::LeadsTo(aliases, name)) => {
                 let target = Question { name, ..question.clone() };
-                let decision = self.decide_beyond_local(&target, &question.name, dnssec_ok);
+                let decision = self.decide_beyond_local(&target, question, dnssec_ok);
                 (decision, Some(LocalAliasChain { aliases, question: target }.into()))
             }
         }
     }
 
-    /// Decides a question that has no local records. `asked` is the name in the query, which
-    /// differs from the question's if local aliases were followed.
+    /// Decides a question that has no local records. `asked` is the question in the query, which
+    /// differs from it if local aliases were followed.
     fn decide_beyond_local(
         &self,
         question: &Question,
-        asked: &Name,
+        asked: &Question,
         dnssec_ok: bool,
     ) -> Decision<'_> {
         match self.special_answer(question, dnssec_ok) {
             Some(answer) => Decision::Answer(answer),
-            None if self.blocked_alias(asked, std::slice::from_ref(&question.name)).is_some() => {
+            None if self.blocks(asked, Subject::Name(&question.name, question.rtype)) => {
                 Decision::Block
             }
             None => {

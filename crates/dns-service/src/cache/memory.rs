@@ -1,5 +1,6 @@
 //! The answer cache in memory. It holds whole answers, encoded once, and is bounded in bytes.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
@@ -99,6 +100,9 @@ pub(crate) struct Entry {
     pub(crate) answer: EncodedAnswer,
     /// The names that the answer leads to. Each hit checks them against the block lists.
     pub(crate) aliases: Box<[Name]>,
+    /// The addresses in the answer, including the hints of SVCB and HTTPS records. Each hit checks
+    /// them too.
+    pub(crate) addresses: Box<[IpAddr]>,
     received: Timestamp,
     /// The answer's age at `received`. It is zero unless the answer was loaded from a file.
     earlier_age: u32,
@@ -130,6 +134,11 @@ impl Entry {
         Self {
             answer: encoded,
             aliases: aliases.filter_map(|record| record.data.target(record.rtype)).collect(),
+            addresses: answer
+                .records
+                .iter()
+                .flat_map(|record| record.data.addresses(record.rtype))
+                .collect(),
             received: now,
             earlier_age: 0,
             ttl,
@@ -195,8 +204,8 @@ impl Weighter<Key, Arc<Entry>> for ByBytes {
         let names = entry.aliases.iter().chain([&lookup.question.name]);
         let names: usize = names.map(|name| 2 * size_of::<Name>() + name.wire().len()).sum();
         let scope = scope.as_ref().map_or(0, |_| size_of::<Scope>());
-        (size_of::<(Key, Entry)>() + scope + ENTRY_OVERHEAD + names + entry.answer.footprint())
-            as u64
+        let contents = names + size_of_val(&*entry.addresses) + entry.answer.footprint();
+        (size_of::<(Key, Entry)>() + scope + ENTRY_OVERHEAD + contents) as u64
     }
 }
 

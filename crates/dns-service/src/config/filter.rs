@@ -1,36 +1,21 @@
 //! The `[filter]` section.
 
-use std::path::{Path, PathBuf};
-
 use odoh_daemon::{ConfigError, ConfigFile};
 use odoh_formats::Period;
-use odoh_policy::Lists;
 use serde::Deserialize;
 
-use crate::lists::file as list_file;
-use crate::lists::subscription::{Purpose, Subscription};
-
-/// Published block lists that a configuration can name in one word, with their URLs.
-const WELL_KNOWN: [(&str, &str); 7] = [
-    ("hagezi", "https://raw.githubusercontent.com/hagezi/dns-blocklists/main/adblock/multi.txt"),
-    (
-        "hagezi-light",
-        "https://raw.githubusercontent.com/hagezi/dns-blocklists/main/adblock/light.txt",
-    ),
-    ("hagezi-pro", "https://raw.githubusercontent.com/hagezi/dns-blocklists/main/adblock/pro.txt"),
-    ("hagezi-tif", "https://raw.githubusercontent.com/hagezi/dns-blocklists/main/adblock/tif.txt"),
-    ("stevenblack", "https://raw.githubusercontent.com/StevenBlack/hosts/master/hosts"),
-    ("oisd", "https://big.oisd.nl/"),
-    ("oisd-small", "https://small.oisd.nl/"),
-];
+use super::list_source::{ListSource, ListSources};
+use crate::lists::selection::ListSelection;
 
 /// The `[filter]` section: block lists, allow lists and protection against DNS rebinding.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Filter {
-    block: Vec<PathBuf>,
-    allow: Vec<PathBuf>,
+    block: Vec<ListSource>,
+    allow: Vec<ListSource>,
+    block_rules: Vec<String>,
+    allow_rules: Vec<String>,
     pub(crate) refresh_every: Period,
     pub(crate) blocked_answer: BlockedAnswer,
     /// Whether private addresses are removed from the answers for public names.
@@ -46,6 +31,8 @@ impl Default for Filter {
         Self {
             block: Vec::new(),
             allow: Vec::new(),
+            block_rules: Vec::new(),
+            allow_rules: Vec::new(),
             refresh_every: Period::seconds(86_400),
             blocked_answer: BlockedAnswer::Nxdomain,
             rebind_protection: false,
@@ -70,51 +57,21 @@ pub(crate) enum BlockedAnswer {
 impl Filter {
     /// Returns whether there is neither a block list nor rebinding protection.
     pub fn blocks_nothing(&self) -> bool {
-        self.block.is_empty() && !self.rebind_protection
+        self.block.is_empty() && self.block_rules.is_empty() && !self.rebind_protection
     }
 
     /// Fails if a list is named by URL, for callers that would never download it.
     pub(crate) fn refuse_urls(&self, file: &ConfigFile) -> Result<(), ConfigError> {
-        match self.block.iter().chain(&self.allow).any(|source| url_of(source, file).is_some()) {
+        match self.block.iter().chain(&self.allow).any(|source| source.is_remote(file)) {
             true => Err(file.invalid("filter", "expected files, as no list is downloaded here")),
             false => Ok(()),
         }
     }
 
-    /// Reads the lists that are files, and returns the others as subscriptions to download.
-    pub(crate) fn load(
-        &self,
-        file: &ConfigFile,
-    ) -> Result<(Lists, Vec<Subscription>), ConfigError> {
-        let mut lists = Lists::default();
-        let mut subscriptions = Vec::new();
-        for (purpose, key, sources) in
-            [(Purpose::Block, "block", &self.block), (Purpose::Allow, "allow", &self.allow)]
-        {
-            for (index, source) in sources.iter().enumerate() {
-                let key = format!("filter.{key}[{index}]");
-                match url_of(source, file).map(str::parse) {
-                    Some(Ok(url)) => subscriptions.push(Subscription { url, purpose }),
-                    Some(Err(error)) => return Err(file.invalid(&key, error)),
-                    None => {
-                        let (list, _checksum) = list_file::load(file, &key, source)?;
-                        purpose.of(&mut lists).push(list.into());
-                    }
-                }
-            }
-        }
-        Ok((lists, subscriptions))
-    }
-}
-
-/// Returns the URL that `source` stands for, or `None` if it is a file. An existing file wins over
-/// a well-known list of the same name.
-fn url_of<'a>(source: &'a Path, file: &ConfigFile) -> Option<&'a str> {
-    let text = source.to_str()?.trim();
-    let known = WELL_KNOWN.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
-    match known {
-        Some((_, url)) if !file.locate(source).exists() => Some(url),
-        _ => text.contains("://").then_some(text),
+    /// Reads the rules and the lists that are files, and notes the lists to download.
+    pub(crate) fn load(&self, file: &ConfigFile) -> Result<ListSelection, ConfigError> {
+        let Self { block, allow, block_rules, allow_rules, .. } = self;
+        ListSources { block, allow, block_rules, allow_rules }.load(file, "filter")
     }
 }
 
@@ -122,16 +79,32 @@ fn url_of<'a>(source: &'a Path, file: &ConfigFile) -> Option<&'a str> {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_word_names_a_list_unless_a_file_has_that_name() {
+    fn load(text: &str) -> Result<ListSelection, ConfigError> {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("oisd"), "a.example").unwrap();
-        let words = WELL_KNOWN.map(|(word, _)| word);
-        let file = ConfigFile::new(
-            &folder.path().join("f.toml"),
-            &format!("block = {words:?}\nallow = ['HaGeZi']"),
-        );
-        let (lists, subscriptions) = file.parse::<Filter>().unwrap().load(&file).unwrap();
-        assert_eq!((lists.block.iter().count(), subscriptions.len()), (1, WELL_KNOWN.len()));
+        let file = ConfigFile::new(&folder.path().join("f.toml"), text);
+        file.parse::<Filter>()?.load(&file)
+    }
+
+    #[test]
+    fn a_word_names_a_list_unless_a_file_has_that_name() {
+        let loaded = load("block = ['oisd', 'oisd-small', 'adguard']\nallow = ['HaGeZi']").unwrap();
+        assert_eq!((loaded.local.block.iter().count(), loaded.subscriptions.len()), (1, 3));
+    }
+
+    #[test]
+    fn a_mistake_in_a_list_s_name_says_what_to_write() {
+        for (text, expected) in [
+            ("block = ['facebook.com']", r#"write block_rules = ["facebook.com"]"#),
+            ("allow = ['a.example']", r#"write allow_rules = ["a.example"]"#),
+            ("block = ['hagezi-max']", "lists are adguard, hagezi, hagezi-light, "),
+            ("block = [{ source = 'oisd', format = 'abp' }]", "expected one of domains, hosts"),
+            ("block = [{ url = 'oisd' }]", "unknown field `url`"),
+            ("block_rules = ['a.example', '||b.example^$client=tv']", "[1]: $client and $ctag"),
+            ("block_rules = ['https://a.example/ad.js']", "only a browser can apply"),
+        ] {
+            let message = load(text).err().unwrap().to_string();
+            assert!(message.contains(expected), "{message}");
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use odoh_daemon::{ConfigError, ConfigFile};
 use odoh_formats::Period;
-use odoh_policy::NameList;
+use odoh_policy::{ListOptions, NameList};
 use odoh_resolver::limits::QUESTION_TIME;
 use serde::Deserialize;
 
@@ -80,7 +80,12 @@ impl ForwardingRuleSection {
                     "expected a file, so that no one else decides where names go",
                 );
             }
-            let (list, checksum) = list_file::load(file, &format!("{key}.lists[{index}]"), path)?;
+            let (list, checksum) = list_file::load(
+                file,
+                &format!("{key}.lists[{index}]"),
+                path,
+                ListOptions::default(),
+            )?;
             names.push(list.into());
             file_checksums += &checksum.to_string();
         }

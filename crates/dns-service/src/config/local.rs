@@ -23,6 +23,8 @@ pub struct Local {
     records: Vec<String>,
     record_files: Vec<PathBuf>,
     hosts_files: Vec<PathBuf>,
+    /// Files in the format of dnscrypt-proxy's cloaking rules.
+    cloaking_files: Vec<PathBuf>,
     /// The TTL of the records that do not state one.
     ttl: Period,
 }
@@ -33,6 +35,7 @@ impl Default for Local {
             records: Vec::new(),
             record_files: Vec::new(),
             hosts_files: Vec::new(),
+            cloaking_files: Vec::new(),
             ttl: Period::seconds(60),
         }
     }
@@ -74,6 +77,12 @@ impl Local {
             let text =
                 file.load_text(&format!("local.hosts_files[{index}]"), path, MAX_HOSTS_BYTES)?;
             list_file::log(&origin, &names.add_hosts(&text, &origin, ttl));
+        }
+        for (index, path) in self.cloaking_files.iter().enumerate() {
+            let origin = file.locate(path).display().to_string();
+            let text =
+                file.load_text(&format!("local.cloaking_files[{index}]"), path, MAX_HOSTS_BYTES)?;
+            list_file::log(&origin, &names.add_cloaking(&text, &origin, ttl));
         }
         Ok(names)
     }

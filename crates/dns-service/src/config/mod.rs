@@ -4,6 +4,7 @@ mod access;
 mod cache;
 mod filter;
 mod forwarding;
+mod list_source;
 mod local;
 
 pub use access::Access;

@@ -9,7 +9,6 @@ use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::clock::Countdown;
 use crate::inspect::recent::RecentQuery;
-use crate::lists::subscription::url_for_display;
 
 /// The state of one block list or allow list, serialised for the dashboard.
 #[derive(Serialize)]
@@ -18,6 +17,23 @@ pub struct ListStatus {
     /// The number of entries, or `None` until the list has been downloaded.
     entries: Option<usize>,
     bad_lines: usize,
+    /// The formats that its rules were read in.
+    formats: Vec<String>,
+    /// A sentence for each reason why lines were skipped.
+    skipped: Vec<String>,
+}
+
+impl ListStatus {
+    fn new(source: String, list: Option<&List>) -> Self {
+        let report = list.map(List::report).cloned().unwrap_or_default();
+        Self {
+            source,
+            entries: list.map(|_| report.entries),
+            bad_lines: report.bad_lines,
+            formats: report.formats.iter().map(ToString::to_string).collect(),
+            skipped: report.skipped.iter().map(ToString::to_string).collect(),
+        }
+    }
 }
 
 impl<U: Upstream> Service<U> {
@@ -69,19 +85,11 @@ impl<U: Upstream> Service<U> {
     /// Returns the state of each configured block list and allow list.
     pub fn list_status(&self) -> Vec<ListStatus> {
         let snapshot = self.snapshot();
-        let status = |source: &str, list: Option<&List>| ListStatus {
-            source: source.into(),
-            entries: list.map(|list| list.report().entries),
-            bad_lines: list.map_or(0, |list| list.report().bad_lines),
-        };
-        let files =
+        let local =
             snapshot.settings.lists.block.iter().chain(snapshot.settings.lists.allow.iter());
-        let downloads = snapshot.settings.subscriptions.iter().map(|subscription| {
-            status(
-                &url_for_display(&subscription.url),
-                snapshot.downloaded.get(&subscription.url).map(|list| &**list),
-            )
+        let remote = snapshot.settings.remote_lists().map(|remote| {
+            ListStatus::new(remote.to_string(), snapshot.downloaded.get(remote).map(|list| &**list))
         });
-        files.map(|list| status(list.origin(), Some(list))).chain(downloads).collect()
+        local.map(|list| ListStatus::new(list.origin().into(), Some(list))).chain(remote).collect()
     }
 }

@@ -1,18 +1,18 @@
 //! Explains which rule decides a name, and where the name is sent.
 
 use std::fmt;
+use std::sync::Arc;
 
 use odoh_daemon::StateDir;
-use odoh_policy::{List, Verdict};
+use odoh_policy::{List, Subject, Verdict};
 use odoh_wire::{Name, Question, Rtype};
 use serde::Serialize;
 
 use crate::answer::service::Service;
 use crate::answer::snapshot::{Decision, Destination, Snapshot};
 use crate::answer::upstream::{Lookup, Upstream};
-use crate::cache::memory::{AnswerCache, Key, Scope};
+use crate::cache::memory::{AnswerCache, Entry, Key, Scope};
 use crate::lists::download::saved::saved_lists;
-use crate::lists::subscription::url_for_display;
 use crate::settings::Settings;
 
 /// What a service does with a name, as an [`Explanation`] reports it.
@@ -22,7 +22,7 @@ use crate::settings::Settings;
 pub enum Outcome {
     /// The name is answered from local records, or is a special-use name.
     Local,
-    /// The name, or an alias that it leads to, is on a block list.
+    /// The name, or an alias or address that it leads to, is on a block list.
     Blocked,
     /// A forwarding rule sends the name to another resolver.
     Routed,
@@ -91,9 +91,13 @@ impl Settings {
             && explanation.outcome != Outcome::Blocked
             && snapshot.lists().block.iter().next().is_some()
         {
-            explanation.reasons.push(
-                "Its aliases were not looked up. One that is listed would block it too.".into(),
-            );
+            let unknown = match snapshot.lists().has_address_rules() {
+                true => "aliases and addresses",
+                false => "aliases",
+            };
+            let reason =
+                format!("Its {unknown} were not looked up. One that is listed would block it too.");
+            explanation.reasons.push(reason);
         }
         explanation
     }
@@ -140,15 +144,23 @@ impl Snapshot {
             Decision::Block | Decision::Resolve(_) => {
                 let (destination, _) = self.destination(&asked.name);
                 let scope = self.scope(destination, None, None);
-                let aliases =
-                    cache.map(|cache| cached_aliases(cache, asked, scope)).unwrap_or_default();
-                let alias = match decision {
-                    Decision::Block => None,
-                    _ => self.blocked_alias(&question.name, &aliases),
+                let cached = match (&decision, cache) {
+                    (Decision::Resolve(_), Some(cache)) => cached_answers(cache, asked, scope),
+                    _ => Vec::new(),
                 };
-                reasons.extend(alias.map(|alias| format!("It leads to {alias}")));
-                reasons.extend(self.describe_lists(alias.unwrap_or(&asked.name)));
-                let is_blocked = matches!(decision, Decision::Block) || alias.is_some();
+                let culprit =
+                    cached.iter().find_map(|entry| self.blocked_in_answer(question, entry));
+                match culprit {
+                    Some(Subject::Name(alias, _)) => reasons.push(format!("It leads to {alias}")),
+                    Some(Subject::Address(address)) => {
+                        reasons.push(format!("It leads to {address}."))
+                    }
+                    _ => {}
+                }
+                reasons.extend(
+                    self.describe_lists(culprit.unwrap_or(Subject::Name(&asked.name, asked.rtype))),
+                );
+                let is_blocked = matches!(decision, Decision::Block) || culprit.is_some();
                 let (outcome, destination) =
                     self.describe_destination(&asked.name, upstream_description);
                 reasons.push(format!(
@@ -161,8 +173,8 @@ impl Snapshot {
         Explanation::new(&question.name, outcome, reasons)
     }
 
-    fn describe_lists(&self, name: &Name) -> Vec<String> {
-        let mut reasons = match self.lists().verdict(name) {
+    fn describe_lists(&self, subject: Subject<'_>) -> Vec<String> {
+        let mut reasons = match self.lists().verdict_on(subject) {
             Verdict::Unlisted => vec!["No list has it.".into()],
             Verdict::Blocked(rule) if self.is_paused() => {
                 vec![format!("Blocking is paused, or it would be blocked by {rule}.")]
@@ -173,15 +185,9 @@ impl Snapshot {
                 [format!("It is allowed by {rule}.")].into_iter().chain(overruled).collect()
             }
         };
-        let missing = self
-            .settings
-            .subscriptions
-            .iter()
-            .filter(|wanted| !self.downloaded.contains_key(&wanted.url));
-        reasons
-            .extend(missing.map(|wanted| {
-                format!("There is no copy of {} yet.", url_for_display(&wanted.url))
-            }));
+        let missing =
+            self.settings.remote_lists().filter(|remote| !self.downloaded.contains_key(remote));
+        reasons.extend(missing.map(|remote| format!("There is no copy of {remote} yet.")));
         reasons
     }
 
@@ -198,9 +204,13 @@ impl Snapshot {
     }
 }
 
-/// Returns the aliases in the cached answers for a name, for the type in `asked` and for the types
-/// that a browser asks for.
-fn cached_aliases(cache: &AnswerCache, asked: &Question, scope: Option<Box<Scope>>) -> Vec<Name> {
+/// Returns the cached answers for a name, for the type in `asked` and for the types that a browser
+/// asks for.
+fn cached_answers(
+    cache: &AnswerCache,
+    asked: &Question,
+    scope: Option<Box<Scope>>,
+) -> Vec<Arc<Entry>> {
     let types = [asked.rtype, Rtype::A, Rtype::AAAA, Rtype::HTTPS];
     let keys = types.into_iter().flat_map(|rtype| {
         [false, true].map(|dnssec_ok| {
@@ -211,5 +221,5 @@ fn cached_aliases(cache: &AnswerCache, asked: &Question, scope: Option<Box<Scope
             }
         })
     });
-    keys.filter_map(|key| cache.get(&key)).flat_map(|entry| entry.aliases.to_vec()).collect()
+    keys.filter_map(|key| cache.get(&key)).collect()
 }

@@ -7,7 +7,7 @@ use flate2::Crc;
 use flate2::read::MultiGzDecoder;
 use odoh_daemon::{ConfigError, ConfigFile, read_bounded};
 use odoh_formats::text;
-use odoh_policy::{List, ListReport};
+use odoh_policy::{List, ListOptions, ListReport};
 
 /// The size limit for one list, compressed or not: about five times the largest published lists.
 pub(crate) const MAX_BYTES: u64 = 256 << 20;
@@ -40,8 +40,8 @@ pub(crate) fn to_text(bytes: &[u8]) -> Result<String, ListError> {
 }
 
 /// Parses a list's text. `origin` is the file or URL that messages name.
-pub(crate) fn parse(origin: &str, text: &str) -> Result<List, ListError> {
-    let list = List::parse(origin, text);
+pub(crate) fn parse(origin: &str, text: &str, options: ListOptions) -> Result<List, ListError> {
+    let list = List::parse_with(origin, text, options);
     if list.report().is_too_long { Err(ListError::TooLong) } else { Ok(list) }
 }
 
@@ -53,35 +53,37 @@ pub(crate) fn checksum(bytes: &[u8]) -> u32 {
 
 /// Reads the list file that the configuration names under `key`. Returns the list and a checksum of
 /// its text.
-pub(crate) fn load(file: &ConfigFile, key: &str, path: &Path) -> Result<(List, u32), ConfigError> {
+pub(crate) fn load(
+    file: &ConfigFile,
+    key: &str,
+    path: &Path,
+    options: ListOptions,
+) -> Result<(List, u32), ConfigError> {
     let path = file.locate(path);
     let origin = path.display().to_string();
     let invalid =
         |problem: &dyn std::fmt::Display| file.invalid(key, format!("{origin}: {problem}"));
     let text = to_text(&read_bounded(&path, MAX_BYTES).map_err(|error| invalid(&error))?);
     let text = text.map_err(|error| invalid(&error))?;
-    let list = parse(&origin, &text).map_err(|error| invalid(&error))?;
+    let list = parse(&origin, &text, options).map_err(|error| invalid(&error))?;
     log(&origin, list.report());
     Ok((list, checksum(text.as_bytes())))
 }
 
-/// Logs how many entries a list has, and which lines were skipped.
+/// Logs how many entries a list has, and which lines were skipped for which reason.
 pub(crate) fn log(origin: &str, report: &ListReport) {
-    match report.browser_rules {
-        0 => tracing::info!("{origin}: {} entries", report.entries),
-        skipped => tracing::info!(
-            "{origin}: {} entries; skipped {skipped} rules that only a browser can apply",
-            report.entries
-        ),
+    let formats: Vec<_> = report.formats.iter().map(ToString::to_string).collect();
+    match (report.entries, formats.join(", ").as_str()) {
+        (0, _) => tracing::warn!("{origin}: 0 entries, so it has no effect"),
+        (entries, "") => tracing::info!("{origin}: {entries} entries"),
+        (entries, formats) => tracing::info!("{origin}: {entries} entries, read as {formats}"),
     }
-    if report.bad_lines > 0 {
-        let numbers: Vec<_> = report.first_bad_lines.iter().map(usize::to_string).collect();
-        let more = if report.bad_lines > numbers.len() { " and more" } else { "" };
-        tracing::warn!(
-            "{origin}: skipped {} bad lines: line {}{more}",
-            report.bad_lines,
-            numbers.join(", ")
-        );
+    for skipped in &report.skipped {
+        if skipped.reason.is_fault() || report.entries == 0 {
+            tracing::warn!("{origin}: skipped {skipped}");
+        } else {
+            tracing::info!("{origin}: skipped {skipped}");
+        }
     }
 }
 

@@ -8,6 +8,7 @@ mod downloads;
 mod forwarding;
 mod late_answers;
 mod local;
+mod rules;
 
 use std::sync::Arc;
 

@@ -1,15 +1,20 @@
-//! The search for the most specific rule that matches a name, across several lists.
+//! The search for the most specific rule that matches a name or address, across several indexes.
 
-use std::cell::LazyCell;
+use std::cell::OnceCell;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashSet};
 use std::fmt;
+use std::net::IpAddr;
 
-use odoh_wire::Name;
+use ipnet::IpNet;
+use odoh_wire::{Name, Rtype};
 
-use super::list::Rules;
-use super::names::HashedName;
-use super::rule::Scope;
+use super::index::Index;
+use super::index::names::HashedName;
+use super::index::pattern::PatternSource;
+use super::rule::{Effect, Priority, QueryTypes, Rule, Scope, Target};
 
-/// A rule that matches a name. `Display` writes its list, its line and what it covers.
+/// A rule that matches a name or address. `Display` writes its list, its line and what it covers.
 #[derive(Clone)]
 pub struct Match<'a> {
     /// The [origin](crate::List::origin) of the list that holds the rule.
@@ -17,6 +22,7 @@ pub struct Match<'a> {
     /// The rule's line in that list, counted from 1.
     pub line: usize,
     pub(crate) kind: MatchKind<'a>,
+    pub(super) effect: &'a Effect,
 }
 
 #[derive(Clone)]
@@ -27,6 +33,12 @@ pub(crate) enum MatchKind<'a> {
     Pattern(&'a str),
     /// A rule for all names below `apex`.
     Zone { apex: Name, includes_apex: bool },
+    /// A rule for the answers that hold an address in this network.
+    Network(IpNet),
+}
+
+fn without_final_dot(name: &Name) -> String {
+    name.to_string().trim_end_matches('.').to_owned()
 }
 
 impl Match<'_> {
@@ -37,15 +49,42 @@ impl Match<'_> {
 
     /// Describes the names that the rule covers, for example "a.example and all below it".
     pub fn rule(&self) -> String {
-        let text = |name: &Name| name.to_string().trim_end_matches('.').to_owned();
-        match &self.kind {
+        let covered = match &self.kind {
+            // The line itself shows any conditions.
+            MatchKind::Pattern(pattern) => return format!("the pattern {pattern}"),
             _ if self.is_catch_all() => "every name".into(),
-            MatchKind::Exact(name) => format!("exactly {}", text(name)),
-            MatchKind::Pattern(pattern) => format!("the pattern {pattern}"),
+            MatchKind::Exact(name) => format!("exactly {}", without_final_dot(name)),
             MatchKind::Zone { apex, includes_apex: true } => {
-                format!("{} and all below it", text(apex))
+                format!("{} and all below it", without_final_dot(apex))
             }
-            MatchKind::Zone { apex, includes_apex: false } => format!("all below {}", text(apex)),
+            MatchKind::Zone { apex, .. } => format!("all below {}", without_final_dot(apex)),
+            MatchKind::Network(network) => format!("the addresses in {network}"),
+        };
+        let names = |types: &BTreeSet<Rtype>| {
+            types.iter().map(Rtype::to_string).collect::<Vec<_>>().join(", ")
+        };
+        let types = match &self.effect.types {
+            QueryTypes::All => String::new(),
+            QueryTypes::Only(types) => format!(", for type {}", names(types)),
+            QueryTypes::AllBut(types) => format!(", for all types but {}", names(types)),
+        };
+        let priority = match self.effect.priority {
+            Priority::Important => ", marked $important",
+            Priority::Rewrite => ", by $dnsrewrite",
+            Priority::Normal | Priority::Own => "",
+        };
+        format!("{covered}{types}{priority}")
+    }
+
+    /// Returns a number that is larger for a more specific rule.
+    pub(super) fn closeness(&self) -> usize {
+        match &self.kind {
+            MatchKind::Exact(_) => usize::MAX,
+            MatchKind::Pattern(_) => usize::MAX - 1,
+            MatchKind::Zone { apex, includes_apex } => {
+                2 * apex.label_count() + usize::from(!includes_apex)
+            }
+            MatchKind::Network(network) => network.prefix_len().into(),
         }
     }
 }
@@ -56,78 +95,118 @@ impl fmt::Display for Match<'_> {
     }
 }
 
-/// Rules to search, with the origin of their list.
+/// An index to search, with the origin of its list.
 #[derive(Clone, Copy)]
 pub(super) struct RuleSet<'a> {
     pub(super) origin: &'a str,
-    pub(super) rules: &'a Rules,
+    pub(super) index: &'a Index,
+    /// The fingerprints of the rules that `$badfilter` has turned off.
+    pub(super) disabled: &'a HashSet<u64>,
 }
 
-/// Returns the most specific rule that matches `name`: an exact name, then a pattern, then the
-/// longest suffix. In a tie, the earlier set wins.
-pub(super) fn find<'a>(
-    sets: impl Iterator<Item = RuleSet<'a>> + Clone,
-    name: &Name,
-) -> Option<Match<'a>> {
-    find_tagged(sets.map(|set| ((), set)), name).map(|((), found)| found)
-}
+impl<'a> RuleSet<'a> {
+    fn matched(self, line: usize, kind: MatchKind<'a>) -> Match<'a> {
+        Match { origin: self.origin, line, kind, effect: &self.index.effect }
+    }
 
-/// Searches like [`find`], and also returns the tag of the set that holds the rule.
-pub(super) fn find_tagged<'a, T: Copy>(
-    sets: impl Iterator<Item = (T, RuleSet<'a>)> + Clone,
-    name: &Name,
-) -> Option<(T, Match<'a>)> {
-    match find_domain(sets.clone(), name) {
-        exact @ Some((_, Match { kind: MatchKind::Exact(_), .. })) => exact,
-        suffix => find_pattern(sets, name).or(suffix),
+    /// Returns whether the rule with this target is in force. The target is built only if needed.
+    fn is_enabled(self, target: impl FnOnce() -> Target) -> bool {
+        let fingerprint = || Rule::new(target(), self.index.effect.clone()).fingerprint();
+        self.disabled.is_empty() || !self.disabled.contains(&fingerprint())
     }
 }
 
-/// Returns an exact rule for `name`, or else the rule for its longest suffix.
-fn find_domain<'a, T: Copy>(
-    sets: impl Iterator<Item = (T, RuleSet<'a>)> + Clone,
-    name: &Name,
-) -> Option<(T, Match<'a>)> {
-    let sets = sets.filter(|(_, set)| !set.rules.names.is_empty());
-    // With nothing to search, skip the cost of hashing.
-    sets.clone().next()?;
-    for (labels_removed, suffix) in name.suffixes().enumerate() {
-        let is_whole_name = labels_removed == 0;
-        let suffix = HashedName::new(suffix);
-        let mut hits = sets.clone().filter_map(|(tag, set)| {
-            let entry = set.rules.names.get(suffix, is_whole_name)?;
-            Some((tag, set.origin, entry))
-        });
-        let Some((mut tag, mut origin, mut entry)) = hits.next() else { continue };
-        // An exact rule in a later set beats a rule that also covers subdomains.
-        if is_whole_name
-            && entry.scope() != Scope::Exact
-            && let Some(exact) = hits.find(|(.., entry)| entry.scope() == Scope::Exact)
-        {
-            (tag, origin, entry) = exact;
+/// A name that is being looked up.
+pub(super) struct NameProbe<'n> {
+    name: &'n Name,
+    /// The name with a dot before each label. Formatting allocates, so it is put off until some
+    /// index has a pattern.
+    dotted: OnceCell<String>,
+}
+
+impl<'n> NameProbe<'n> {
+    pub(super) fn new(name: &'n Name) -> Self {
+        Self { name, dotted: OnceCell::new() }
+    }
+
+    fn dotted(&self) -> &str {
+        let absolute = self.dotted.get_or_init(|| format!(".{}", self.name));
+        absolute.strip_suffix('.').unwrap_or(absolute)
+    }
+
+    /// Returns the most specific rule for the name, with the tag of its set: an exact name, then a
+    /// pattern, then the longest suffix. In a tie, the earlier set wins.
+    pub(super) fn find<'a, T: Copy>(
+        &self,
+        sets: impl Iterator<Item = (T, RuleSet<'a>)> + Clone,
+    ) -> Option<(T, Match<'a>)> {
+        match self.find_domain(sets.clone()) {
+            exact @ Some((_, Match { kind: MatchKind::Exact(_), .. })) => exact,
+            suffix => self.find_pattern(sets).or(suffix),
         }
-        let apex = name.suffix(name.label_count() - labels_removed);
-        let kind = match entry.scope() {
-            Scope::Exact => MatchKind::Exact(apex),
-            Scope::DomainAndSubdomains => MatchKind::Zone { apex, includes_apex: true },
-            Scope::SubdomainsOnly => MatchKind::Zone { apex, includes_apex: false },
-        };
-        return Some((tag, Match { origin, line: entry.line(), kind }));
     }
-    None
+
+    /// Returns an exact rule for the name, or else the rule for its longest suffix.
+    pub(super) fn find_domain<'a, T: Copy>(
+        &self,
+        sets: impl Iterator<Item = (T, RuleSet<'a>)> + Clone,
+    ) -> Option<(T, Match<'a>)> {
+        let sets = sets.filter(|(_, set)| !set.index.names.is_empty());
+        // With nothing to search, skip the cost of hashing.
+        sets.clone().next()?;
+        for (labels_removed, suffix) in self.name.suffixes().enumerate() {
+            let is_whole_name = labels_removed == 0;
+            let suffix = HashedName::new(suffix);
+            let apex = || self.name.suffix(self.name.label_count() - labels_removed);
+            let hits = sets.clone().filter_map(|(tag, set)| {
+                let entry = set.index.names.get(suffix, is_whole_name).find(|entry| {
+                    set.is_enabled(|| {
+                        Target::Name(entry.scope(), without_final_dot(&apex()).into())
+                    })
+                })?;
+                Some((tag, set, entry))
+            });
+            // An exact rule in a later set beats a rule that also covers subdomains.
+            let best = hits.min_by_key(|(.., entry)| entry.scope() != Scope::Exact);
+            let Some((tag, set, entry)) = best else { continue };
+            let kind = match entry.scope() {
+                Scope::Exact => MatchKind::Exact(apex()),
+                Scope::DomainAndSubdomains => MatchKind::Zone { apex: apex(), includes_apex: true },
+                Scope::SubdomainsOnly => MatchKind::Zone { apex: apex(), includes_apex: false },
+            };
+            return Some((tag, set.matched(entry.line(), kind)));
+        }
+        None
+    }
+
+    /// Returns the first wildcard or regular expression that matches the name.
+    pub(super) fn find_pattern<'a, T>(
+        &self,
+        mut sets: impl Iterator<Item = (T, RuleSet<'a>)>,
+    ) -> Option<(T, Match<'a>)> {
+        sets.find_map(|(tag, set)| {
+            let Index { wildcards, regexes, .. } = set.index;
+            let counts = |source: &PatternSource| {
+                !source.exempt.cover(self.name) && !set.disabled.contains(&source.fingerprint)
+            };
+            let wildcard = wildcards.as_ref().and_then(|index| index.find(self.dotted(), counts));
+            let source =
+                wildcard.or_else(|| regexes.as_ref()?.find(&self.dotted()[1..], counts))?;
+            Some((tag, set.matched(source.line, MatchKind::Pattern(&source.text))))
+        })
+    }
 }
 
-/// Returns the first wildcard or regular expression that matches `name`.
-fn find_pattern<'a, T>(
-    mut sets: impl Iterator<Item = (T, RuleSet<'a>)>,
-    name: &Name,
-) -> Option<(T, Match<'a>)> {
-    // Formatting the name allocates, so it is put off until some set has a pattern.
-    let absolute = LazyCell::new(|| name.to_string());
-    let text = || absolute.strip_suffix('.').unwrap_or(&absolute);
-    sets.find_map(|(tag, RuleSet { origin, rules })| {
-        let wildcard = rules.wildcards.as_ref().and_then(|wildcards| wildcards.find(text()));
-        let source = wildcard.or_else(|| rules.regexes.as_ref()?.find(text()))?;
-        Some((tag, Match { origin, line: source.line, kind: MatchKind::Pattern(&source.text) }))
-    })
+/// Returns the rule for the smallest network around `address`. In a tie, the earlier set wins.
+pub(super) fn find_address<'a>(
+    sets: impl Iterator<Item = RuleSet<'a>>,
+    address: IpAddr,
+) -> Option<Match<'a>> {
+    let hits = sets.filter_map(|set| {
+        let mut around = set.index.networks.around(address.to_canonical());
+        let (network, line) =
+            around.find(|(network, _)| set.is_enabled(|| Target::Network(*network)))?;
+        Some(set.matched(line, MatchKind::Network(network)))
+    });
+    hits.min_by_key(|found| Reverse(found.closeness()))
 }

@@ -168,9 +168,10 @@ function drawControls({ routes, lists, allowed, pause_seconds, portal_seconds, t
   byId("pause-minutes").hidden = isPaused;
 
   const rows = (items, draw) => (items.length ? items.map(draw) : [[quiet("None.")]]).map((row) => element("li", {}, ...row));
-  setChildren("lists", rows(lists, ({ source, entries, bad_lines }) => [
+  setChildren("lists", rows(lists, ({ source, entries, skipped }) => [
     element("span", {}, source),
-    quiet(entries == null ? "not downloaded yet" : `entries: ${number(entries)}${bad_lines ? `, bad lines: ${bad_lines}` : ""}`),
+    quiet(entries == null ? "not downloaded yet" : `entries: ${number(entries)}`),
+    ...skipped.map((lines) => element("span", { className: "quiet note" }, `Skipped ${lines}`)),
   ]));
   setChildren("allowed", rows(allowed, (name) => [
     element("span", {}, name),

@@ -7,13 +7,13 @@ use http::header::{
     ACCEPT_ENCODING, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, LAST_MODIFIED, LOCATION, USER_AGENT,
 };
 use http::{HeaderValue, StatusCode};
-use odoh_policy::List;
+use odoh_policy::{List, SkipReason, SkippedLines};
 use odoh_transport::Url;
 use odoh_transport::client::{Client, Fetch, FetchError};
 
 use super::saved::Validators;
 use crate::lists::file::{self as list_file, ListError};
-use crate::lists::subscription::url_for_display;
+use crate::lists::selection::RemoteList;
 
 /// The time for one request: enough for a large list on a slow line.
 const TIMEOUT: Duration = Duration::from_secs(300);
@@ -40,6 +40,8 @@ pub(super) enum DownloadError {
     ListError(#[from] ListError),
     #[error("what came is empty, or a web page, and not a list")]
     NotAList,
+    #[error("it has no rule that can be used: skipped {0}")]
+    NoRule(SkippedLines),
 }
 
 /// Downloads `url` with a conditional request, following redirects. Returns `None` if the list has
@@ -90,30 +92,62 @@ pub(super) async fn download(
     Err(DownloadError::Redirect)
 }
 
-/// Resolves a redirect's `Location` against the URL that it came from.
+/// Resolves a redirect's `Location` against the URL that it came from (RFC 3986 §5).
 fn follow(from: &Url, location: &str) -> Option<Url> {
-    let folder = from.path.path().rsplit_once('/').map_or("", |(folder, _)| folder);
-    let absolute = match location.split('#').next()? {
-        whole if whole.split('?').next()?.contains("://") => whole.into(),
-        host if host.starts_with("//") => format!("https:{host}"),
-        path if path.starts_with('/') => format!("https://{}{path}", from.authority),
-        relative => format!("https://{}{folder}/{relative}", from.authority),
-    };
-    absolute.parse().ok()
+    let mut resolved = url::Url::parse(&from.to_string()).ok()?.join(location).ok()?;
+    resolved.set_fragment(None);
+    resolved.as_str().parse().ok()
 }
 
 /// Parses a response body, and refuses one that looks like an error page, which often comes with
 /// status 200. `before` is the number of entries in the current copy.
-pub(super) fn parse_response(url: &Url, body: &[u8], before: usize) -> Result<List, DownloadError> {
+pub(super) fn parse_response(
+    remote: &RemoteList,
+    body: &[u8],
+    before: usize,
+) -> Result<List, DownloadError> {
     let text = list_file::to_text(body)?;
-    let list = list_file::parse(&url_for_display(url), &text)?;
+    let list = list_file::parse(&remote.to_string(), &text, remote.options)?;
     let report = list.report();
+    let is_markup = text.trim_start().starts_with(['<', '{']);
+    let is_prose = report.skipped.iter().any(|skipped| skipped.reason == SkipReason::Invalid);
+    if let Some(skipped) = report.skipped.iter().max_by_key(|skipped| skipped.count)
+        && report.entries == 0
+        && !is_prose
+        && !is_markup
+    {
+        return Err(DownloadError::NoRule(skipped.clone()));
+    }
     let is_mostly_bad = report.entries <= before && report.bad_lines > report.entries;
     let has_collapsed = report.entries < before / MAX_SHRINK_FACTOR && report.bad_lines > 0;
     let is_list = !is_mostly_bad
         && !has_collapsed
-        && !text.trim_start().starts_with('<')
+        && !is_markup
         && report.bad_lines <= BAD_LINES_PER_ENTRY * report.entries
         && (report.entries > report.lone_labels || report.entries >= MIN_SINGLE_LABEL_ENTRIES);
     if is_list { Ok(list) } else { Err(DownloadError::NotAList) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_redirect_is_resolved_against_its_source() {
+        let from = "https://a.example:8443/b/c/list.txt?v=1".parse().unwrap();
+        for (location, expected) in [
+            ("?v=2", Some("https://a.example:8443/b/c/list.txt?v=2")),
+            ("../new.txt#top", Some("https://a.example:8443/b/new.txt")),
+            ("./my list.txt", Some("https://a.example:8443/b/c/my%20list.txt")),
+            (
+                "/x?from=https://b.example/",
+                Some("https://a.example:8443/x?from=https://b.example/"),
+            ),
+            ("//b.example/x", Some("https://b.example/x")),
+            ("http://b.example/x", None),
+            ("file:///etc/hosts", None),
+        ] {
+            assert_eq!(follow(&from, location).map(|url| url.to_string()).as_deref(), expected);
+        }
+    }
 }

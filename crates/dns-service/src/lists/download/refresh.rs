@@ -17,7 +17,7 @@ use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::clock::Countdown;
 use crate::lists::file as list_file;
-use crate::lists::subscription::url_for_display;
+use crate::lists::selection::RemoteList;
 
 /// The wait after a first failure: short, because the network may just be coming up.
 const FIRST_RETRY: Duration = Duration::from_secs(5);
@@ -29,7 +29,7 @@ const MIN_REFRESH: Duration = Duration::from_secs(1);
 /// suspended.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
-/// The download state of one URL.
+/// The download state of one list.
 #[derive(Clone)]
 struct DownloadState {
     validators: Validators,
@@ -52,7 +52,7 @@ struct Refresher<U> {
     service: Arc<Service<U>>,
     client: Arc<Client>,
     state: StateDir,
-    tracked: HashMap<Url, DownloadState>,
+    tracked: HashMap<RemoteList, DownloadState>,
 }
 
 impl<U: Upstream> Service<U> {
@@ -82,53 +82,49 @@ impl<U: Upstream> Refresher<U> {
         self.service.settings().refresh_every.max(MIN_REFRESH).mul_f32(rand::random_range(1.0..1.1))
     }
 
-    /// Brings the set of tracked URLs in line with the current settings.
+    /// Brings the set of tracked lists in line with the current settings.
     fn follow_settings(&mut self) {
-        let urls: Vec<_> =
-            self.service.settings().subscriptions.iter().map(|wanted| wanted.url.clone()).collect();
         let held = self.service.snapshot();
-        self.tracked.retain(|url, _| held.downloaded.contains_key(url));
-        for url in urls {
-            if !self.tracked.contains_key(&url) {
-                let tracked = self.restore(&url);
-                self.tracked.insert(url, tracked);
+        self.tracked.retain(|remote, _| held.downloaded.contains_key(remote));
+        for remote in held.settings.remote_lists() {
+            if !self.tracked.contains_key(remote) {
+                let tracked = self.restore(remote);
+                self.tracked.insert(remote.clone(), tracked);
             }
         }
     }
 
-    /// Applies the saved copy of `url`, if there is one, and schedules its next download.
-    fn restore(&self, url: &Url) -> DownloadState {
+    /// Applies the saved copy of a list, if there is one, and schedules its next download.
+    fn restore(&self, remote: &RemoteList) -> DownloadState {
         let mut tracked = DownloadState {
             validators: Validators::default(),
             next_download: None,
             retry: FIRST_RETRY,
             may_save: true,
         };
-        match saved::load(&self.state, url) {
+        match saved::load(&self.state, remote) {
             Ok(Some(Saved { list, validators, checked })) => {
                 let age = SystemTime::now().duration_since(checked).unwrap_or(Duration::MAX);
                 tracked.validators = validators;
                 tracked.next_download = Countdown::new(self.interval().saturating_sub(age));
-                self.apply(url, list);
+                self.apply(remote, list);
             }
             Ok(None) => {
-                tracing::info!("{}: not in force until it is downloaded", url_for_display(url))
+                tracing::info!("{remote}: not in force until it is downloaded")
             }
             Err(error) => {
-                tracing::warn!(
-                    "{}: not in force until it is downloaded, as {error}",
-                    url_for_display(url)
-                );
+                tracing::warn!("{remote}: not in force until it is downloaded, as {error}");
                 tracked.may_save = !matches!(error, StateError::TooNew { .. });
             }
         }
         tracked
     }
 
-    fn apply(&self, url: &Url, list: List) {
+    fn apply(&self, remote: &RemoteList, list: List) {
         let origin = list.origin().to_owned();
         let report = list.report().clone();
-        self.service.change(|snapshot| drop(snapshot.downloaded.insert(url.clone(), list.into())));
+        self.service
+            .change(|snapshot| drop(snapshot.downloaded.insert(remote.clone(), list.into())));
         list_file::log(&origin, &report);
     }
 
@@ -137,14 +133,14 @@ impl<U: Upstream> Refresher<U> {
             let next = self
                 .tracked
                 .iter()
-                .map(|(url, tracked)| (tracked.due_in(), url))
+                .map(|(remote, tracked)| (tracked.due_in(), remote))
                 .min_by_key(|(wait, _)| *wait);
-            let (wait, url) = next.map(|(wait, url)| (wait, url.clone())).unzip();
+            let (wait, remote) = next.map(|(wait, remote)| (wait, remote.clone())).unzip();
             let wait = wait.map_or(Duration::MAX, |wait| wait.min(LONGEST_SLEEP));
             let service = self.service.clone();
             let work = async {
-                match url {
-                    Some(url) if wait.is_zero() => self.refresh(url).await,
+                match remote {
+                    Some(remote) if wait.is_zero() => self.refresh(remote).await,
                     _ => sleep(wait).await,
                 }
             };
@@ -162,40 +158,69 @@ impl<U: Upstream> Refresher<U> {
         }
     }
 
-    async fn refresh(&mut self, url: Url) {
-        let Some(mut tracked) = self.tracked.get(&url).cloned() else { return };
-        let wait = match self.download(&url, &mut tracked).await {
+    async fn refresh(&mut self, remote: RemoteList) {
+        let Some(mut tracked) = self.tracked.get(&remote).cloned() else { return };
+        let wait = match self.download(&remote, &mut tracked).await {
             Ok(()) => {
                 tracked.retry = FIRST_RETRY;
                 self.interval()
             }
             Err(failure) => {
-                let has_copy = self.service.snapshot().downloaded.contains_key(&url);
+                let has_copy = self.service.snapshot().downloaded.contains_key(&remote);
                 let effect =
                     if has_copy { "the last good copy stays" } else { "it is not in force" };
-                tracing::warn!("{}: not downloaded, so {effect}: {failure}", url_for_display(&url));
+                tracing::warn!("{remote}: not downloaded, so {effect}: {failure}");
                 let pause = tracked.retry.min(self.interval());
                 tracked.retry = (2 * tracked.retry).min(LONGEST_RETRY);
                 pause
             }
         };
-        self.tracked.insert(url, DownloadState { next_download: Countdown::new(wait), ..tracked });
+        self.tracked
+            .insert(remote, DownloadState { next_download: Countdown::new(wait), ..tracked });
     }
 
-    async fn download(&self, url: &Url, tracked: &mut DownloadState) -> Result<(), DownloadError> {
+    /// Downloads a list from its own URL, or else from the first of its mirrors that works. The
+    /// error is that of its own URL.
+    async fn download(
+        &self,
+        remote: &RemoteList,
+        tracked: &mut DownloadState,
+    ) -> Result<(), DownloadError> {
+        let Err(failure) = self.download_from(&remote.url, remote, tracked).await else {
+            return Ok(());
+        };
+        for mirror in &remote.mirrors {
+            if self.download_from(mirror, remote, tracked).await.is_ok() {
+                tracing::info!("{remote}: downloaded from {}, as {failure}", mirror.authority);
+                return Ok(());
+            }
+        }
+        Err(failure)
+    }
+
+    async fn download_from(
+        &self,
+        url: &Url,
+        remote: &RemoteList,
+        tracked: &mut DownloadState,
+    ) -> Result<(), DownloadError> {
         let state = tracked.may_save.then(|| self.state.clone());
-        let Some((body, validators)) =
-            fetch::download(&self.client, url, &tracked.validators).await?
-        else {
+        // One server's validators mean nothing to another, so a mirror's are neither sent nor kept.
+        let unless_mirror =
+            |validators| if *url == remote.url { validators } else { Validators::default() };
+        let known = unless_mirror(tracked.validators.clone());
+        let Some((body, validators)) = fetch::download(&self.client, url, &known).await? else {
             state.inspect(|state| saved::note_confirmed(state, url));
             return Ok(());
         };
-        let before = self.service.snapshot().downloaded.get(url).map(|list| list.report().entries);
-        let source = url.clone();
+        let validators = unless_mirror(validators);
+        let before =
+            self.service.snapshot().downloaded.get(remote).map(|list| list.report().entries);
+        let source = remote.clone();
         let kept = run_blocking(move || {
             let list = fetch::parse_response(&source, &body, before.unwrap_or(0))?;
             if let Some(state) = state
-                && let Err(error) = saved::save(&state, &source, &validators, &body)
+                && let Err(error) = saved::save(&state, &source.url, &validators, &body)
             {
                 tracing::warn!("a list is in force, but will be missing after a restart: {error}");
             }
@@ -203,7 +228,7 @@ impl<U: Upstream> Refresher<U> {
         });
         let (list, validators) = kept.await?;
         tracked.validators = validators;
-        self.apply(url, list);
+        self.apply(remote, list);
         Ok(())
     }
 }

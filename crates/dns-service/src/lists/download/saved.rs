@@ -1,9 +1,7 @@
 //! The last good copy of a downloaded list on disk: one line of JSON, then the response body.
 
-use std::collections::HashMap;
 use std::fs::File;
 use std::io::ErrorKind;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use odoh_daemon::{StateDir, StateError, read_bounded};
@@ -12,7 +10,7 @@ use odoh_transport::Url;
 use serde::{Deserialize, Serialize};
 
 use crate::lists::file::{self as list_file, checksum};
-use crate::lists::subscription::url_for_display;
+use crate::lists::selection::{Downloaded, RemoteList};
 use crate::settings::Settings;
 
 const VERSION: u32 = 1;
@@ -54,18 +52,19 @@ pub(super) struct Saved {
 pub(crate) fn saved_lists(
     settings: &Settings,
     state: &StateDir,
-    wanted: impl Fn(&&Url) -> bool,
-) -> HashMap<Url, Arc<List>> {
-    let urls = settings.subscriptions.iter().map(|subscription| &subscription.url).filter(wanted);
-    let load = |url| self::load(state, url).inspect_err(|error| tracing::warn!("{error}")).ok()?;
-    urls.filter_map(|url| Some((url.clone(), load(url)?.list.into()))).collect()
+    wanted: impl Fn(&&RemoteList) -> bool,
+) -> Downloaded {
+    let load = |remote| load(state, remote).inspect_err(|error| tracing::warn!("{error}")).ok()?;
+    let wanted = settings.remote_lists().filter(wanted);
+    wanted.filter_map(|remote| Some((remote.clone(), load(remote)?.list.into()))).collect()
 }
 
 fn name_of(url: &Url) -> String {
     format!("list-{:08x}.bin", checksum(url.to_string().as_bytes()))
 }
 
-pub(super) fn load(state: &StateDir, url: &Url) -> Result<Option<Saved>, StateError> {
+pub(super) fn load(state: &StateDir, remote: &RemoteList) -> Result<Option<Saved>, StateError> {
+    let url = &remote.url;
     let path = state.path(&name_of(url));
     let bytes = match read_bounded(&path, MAX_HEAD_BYTES + list_file::MAX_BYTES) {
         Ok(bytes) => bytes,
@@ -84,7 +83,8 @@ pub(super) fn load(state: &StateDir, url: &Url) -> Result<Option<Saved>, StateEr
     let text = head.as_ref().and_then(|_| list_file::to_text(body).ok());
     // A list can be hundreds of megabytes, so free the bytes before parsing the text.
     drop(bytes);
-    let list = text.and_then(|text| list_file::parse(&url_for_display(url), &text).ok());
+    let list =
+        text.and_then(|text| list_file::parse(&remote.to_string(), &text, remote.options).ok());
     let checked =
         path.metadata().and_then(|file| file.modified()).unwrap_or(SystemTime::UNIX_EPOCH);
     let (list, Head { validators, .. }) = list.zip(head).ok_or(StateError::Damaged { path })?;

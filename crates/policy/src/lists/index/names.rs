@@ -7,7 +7,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 
-use super::rule::Scope;
+use crate::lists::rule::Scope;
 
 /// The key for the first 64 bits of each hash.
 static HASH_KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
@@ -20,13 +20,13 @@ const BUCKET_SIZE: usize = 4;
 
 /// A name in wire form with its hash, which is computed once for all the sets that are searched.
 #[derive(Clone, Copy)]
-pub(super) struct HashedName<'a> {
+pub(in crate::lists) struct HashedName<'a> {
     wire: &'a [u8],
     hash: u64,
 }
 
 impl<'a> HashedName<'a> {
-    pub(super) fn new(wire: &'a [u8]) -> Self {
+    pub(in crate::lists) fn new(wire: &'a [u8]) -> Self {
         Self { wire, hash: HASH_KEY.hash_one(wire) }
     }
 
@@ -38,7 +38,7 @@ impl<'a> HashedName<'a> {
 
 /// One rule for a domain. Entries sort by hash, then by scope, then by line.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Entry {
+pub(in crate::lists) struct Entry {
     hash: u64,
     check: u32,
     /// The scope in the upper two bits, and the line number in the rest.
@@ -50,7 +50,7 @@ impl Entry {
     const MAX_LINE: u32 = (1 << Self::LINE_BITS) - 1;
 
     /// Creates an entry. `name` has no final dot, so it is empty for the root.
-    pub(super) fn new(name: &str, scope: Scope, line: usize) -> Self {
+    pub(in crate::lists) fn new(name: &str, scope: Scope, line: usize) -> Self {
         let mut wire = Vec::with_capacity(name.len() + 2);
         for label in name.split_terminator('.') {
             wire.push(label.len() as u8);
@@ -63,7 +63,7 @@ impl Entry {
         Self { hash: name.hash, check: name.check(), scope_and_line }
     }
 
-    pub(super) fn scope(self) -> Scope {
+    pub(in crate::lists) fn scope(self) -> Scope {
         match self.scope_and_line >> Self::LINE_BITS {
             0 => Scope::DomainAndSubdomains,
             1 => Scope::Exact,
@@ -71,13 +71,13 @@ impl Entry {
         }
     }
 
-    pub(super) fn line(self) -> usize {
+    pub(in crate::lists) fn line(self) -> usize {
         (self.scope_and_line & Self::MAX_LINE) as usize
     }
 }
 
 /// An immutable hash table, whose buckets are consecutive ranges of one sorted array.
-pub(super) struct NameSet {
+pub(in crate::lists) struct NameSet {
     entries: Box<[Entry]>,
     /// The index in `entries` at which each bucket starts, followed by the number of entries.
     bucket_starts: Box<[u32]>,
@@ -90,7 +90,7 @@ fn bucket_of(hash: u64, buckets: usize) -> usize {
 
 impl NameSet {
     /// Builds the set. If several lines hold the same rule, the first is kept.
-    pub(super) fn new(mut entries: Vec<Entry>) -> Self {
+    pub(in crate::lists) fn new(mut entries: Vec<Entry>) -> Self {
         entries.sort_unstable();
         entries.dedup_by_key(|entry| (entry.hash, entry.check, entry.scope()));
         let buckets = entries.len() / BUCKET_SIZE + 1;
@@ -106,19 +106,23 @@ impl NameSet {
         Self { entries: entries.into(), bucket_starts: starts.into() }
     }
 
-    pub(super) fn is_empty(&self) -> bool {
+    pub(in crate::lists) fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
 
-    /// Returns the entry for `suffix` that covers the name being looked up. That name is `suffix`
-    /// itself if `is_whole_name` is true, and a subdomain of it otherwise.
-    pub(super) fn get(&self, suffix: HashedName<'_>, is_whole_name: bool) -> Option<Entry> {
+    /// Returns the entries for `suffix` that cover the name being looked up, narrowest first. That
+    /// name is `suffix` itself if `is_whole_name` is true, and a subdomain of it otherwise.
+    pub(in crate::lists) fn get(
+        &self,
+        suffix: HashedName<'_>,
+        is_whole_name: bool,
+    ) -> impl Iterator<Item = Entry> {
         let bucket = bucket_of(suffix.hash, self.bucket_starts.len() - 1);
         let start = self.bucket_starts[bucket] as usize;
         let end = self.bucket_starts[bucket + 1] as usize;
         let excluded = if is_whole_name { Scope::SubdomainsOnly } else { Scope::Exact };
-        // The narrower scopes sort last, so searching backwards prefers them.
-        self.entries[start..end].iter().copied().rfind(|entry| {
+        // The narrower scopes sort last.
+        self.entries[start..end].iter().copied().rev().filter(move |entry| {
             entry.hash == suffix.hash && entry.scope() != excluded && entry.check == suffix.check()
         })
     }

@@ -1,13 +1,19 @@
 //! Root hints and trust anchors: the built-in values, and parsers for files that replace them.
 
+mod anchor_file;
+mod bind_keys;
+mod error;
+mod iana_xml;
+
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use data_encoding::HEXUPPER;
-use odoh_wire::dnssec::{Dnskey, Ds};
-use odoh_wire::zone_text::{self, ZoneTextError};
+use odoh_wire::zone_text;
 use odoh_wire::{Name, Record, Rtype};
 
-use crate::validator::crypto::digest_length;
+pub use anchor_file::{AnchorFile, parse_anchor_file, parse_anchors};
+use error::bad_line;
+pub use error::{RootFileError, UntrustedKey};
 
 /// The IPv4 and IPv6 addresses of `a.root-servers.net` to `m.root-servers.net`. Each IPv6 address
 /// omits its fourth to sixth groups, which are zero.
@@ -53,25 +59,6 @@ pub fn anchors() -> Vec<Record> {
     ROOT_KEYS.into_iter().filter_map(record).collect()
 }
 
-/// The reason why a root hints file or trust anchor file cannot be used.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum RootFileError {
-    /// A line is malformed, or holds a record that does not belong in the file.
-    #[error(transparent)]
-    Line(#[from] ZoneTextError),
-    /// The hints file has no A or AAAA record.
-    #[error("it holds no A or AAAA record of a root server")]
-    NoAddress,
-    /// The trust anchor file has no DS or DNSKEY record.
-    #[error("it holds no DS or DNSKEY record")]
-    NoAnchor,
-}
-
-fn bad_line(line: usize, problem: impl Into<String>) -> RootFileError {
-    ZoneTextError { line, problem: problem.into() }.into()
-}
-
 /// Parses root server addresses from a `named.root` file or the output of `dig . NS`.
 pub fn parse_hints(text: &str) -> Result<Vec<IpAddr>, RootFileError> {
     let mut addresses = Vec::new();
@@ -84,30 +71,4 @@ pub fn parse_hints(text: &str) -> Result<Vec<IpAddr>, RootFileError> {
         }
     }
     if addresses.is_empty() { Err(RootFileError::NoAddress) } else { Ok(addresses) }
-}
-
-fn is_known_digest_length(length: usize) -> bool {
-    (0..=u8::MAX).any(|digest_type| digest_length(digest_type) == Some(length))
-}
-
-/// Parses trust anchors from DS and DNSKEY records in zone file syntax. RRSIG records, which `dig
-/// +dnssec` prints beside them, are skipped.
-pub fn parse_anchors(text: &str) -> Result<Vec<Record>, RootFileError> {
-    let mut anchors = Vec::new();
-    for (line, record) in zone_text::parse(text, &Name::root())? {
-        match (record.rtype, Ds::parse(&record.data), Dnskey::parse(&record.data)) {
-            (Rtype::DS, Some(ds), _) => match digest_length(ds.digest_type) {
-                // Reject only a length that fits no digest type, as from a truncated paste. A
-                // complete digest with the wrong type is reported later, as an unusable anchor.
-                Some(length) if !is_known_digest_length(ds.digest.len()) => {
-                    return Err(bad_line(line, format!("expected a digest of {length} bytes")));
-                }
-                _ => anchors.push(record),
-            },
-            (Rtype::DNSKEY, _, Some(key)) if !key.public_key.is_empty() => anchors.push(record),
-            (Rtype::RRSIG, ..) => {}
-            _ => return Err(bad_line(line, "expected a DS or DNSKEY record")),
-        }
-    }
-    if anchors.is_empty() { Err(RootFileError::NoAnchor) } else { Ok(anchors) }
 }
