@@ -16,12 +16,15 @@ from collections.abc import Callable
 import dns.message
 import dns.rdatatype
 import dns.rrset
-from lib.lab import CLIENT, UNBOUND, Address, Lab, open_lab, stop, text
+
+from lib.lab import CLIENT, UNBOUND, Address, Lab, ask, open_lab, stop, text, verdict
+from lib.web import Response, canned_server
 
 SEED = 9230
 ROUNDS = 15
 UPSTREAM: Address = ("127.0.0.6", 5306)
 DNSMASQ: Address = ("127.0.0.7", 5307)
+WEB: Address = ("127.0.0.8", 443)
 BLOCKING_ZONES = (
     "deny refuse static redirect inform_deny always_refuse always_nxdomain always_nodata "
     "always_deny always_null"
@@ -42,7 +45,7 @@ PROBES = DOMAINS + [f"x.{domain}" for domain in DOMAINS]
 
 
 def true_address(name: str, rdtype: str) -> str:
-    """Returns an address that differs from name to name, so that rules for addresses can be told."""
+    """Returns an address that differs from name to name, to tell address rules apart."""
     number = 8 * PROBES.index(name) if name in PROBES else 255
     return f"198.51.100.{number}" if rdtype == "A" else f"2001:db8::{number:x}"
 
@@ -138,21 +141,13 @@ def start_dnsmasq(lab: Lab, path: str) -> subprocess.Popen[bytes]:
 
 
 def start_unbound(lab: Lab, settings: str) -> subprocess.Popen[bytes]:
-    config = f"""server:
-    interface: {UNBOUND[0]}@{UNBOUND[1]}
-    chroot: ""
-    username: ""
-    pidfile: ""
-    use-syslog: no
-    do-ip6: no
-    do-not-query-localhost: no
-    module-config: "respip iterator"
+    config = f"""module-config: "respip iterator"
     {settings}
     forward-zone:
     name: "."
     forward-addr: {UPSTREAM[0]}@{UPSTREAM[1]}
     """
-    return lab.start(UNBOUND, "unbound", "-d", "-c", lab.write("unbound.conf", config))
+    return lab.start_bare_unbound(config)
 
 
 def compare(
@@ -180,6 +175,26 @@ def compare(
     return len(ours)
 
 
+def check_mirror(lab: Lab) -> None:
+    """The first host of a well-known list has the wrong certificate, and its mirror works."""
+    lab.make_certificates()
+    config = f"""
+    listen = {{ https = [], dns = ["{text(CLIENT)}"] }}
+    filter.block = ["hagezi-light"]
+    routes = [{{ names = ["."], upstreams = ["{text(UPSTREAM)}"], validate = false }}]
+    outbound.ca_files = ["ca.pem"]
+    outbound.hosts."raw.githubusercontent.com" = ["{WEB[0]}"]
+    outbound.hosts."gitlab.com" = ["{WEB[0]}"]
+    outbound.hosts."codeberg.org" = ["{WEB[0]}"]
+    """
+    path = "/hagezi/mirror/-/raw/main/dns-blocklists/adblock/light.txt"
+    with canned_server(lab, "web", WEB, {path: Response(200, b"||ads.example^\n")}):
+        target = lab.start_ours("target", CLIENT, config)
+        lab.check("the mirror is used", lab.wait_for(target, "downloaded from gitlab.com"), True)
+    lab.check("its copy is in force", verdict(ask(CLIENT, "ads.example"))[0], "NXDOMAIN")
+    stop(target)
+
+
 def main(lab: Lab) -> None:
     listener = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     listener.bind(UPSTREAM)
@@ -204,6 +219,7 @@ def main(lab: Lab) -> None:
         passed = sum(compare(lab, generate(chance), start, server, types) for _ in range(ROUNDS))
         share = passed / (ROUNDS * len(PROBES) * len(types))
         lab.check(f"{generate.__name__} has both verdicts: {share:.0%}", 0.1 < share < 0.9, True)
+    check_mirror(lab)
 
 
 if __name__ == "__main__":

@@ -114,7 +114,7 @@ class Lab:
             "relay": "DNS:relay.example",
             "target": "DNS:target.example,DNS:*.many.example",
             "unbound": f"IP:{UNBOUND[0]}",
-            "web": "DNS:ca.example,DNS:lists.example",
+            "web": "DNS:ca.example,DNS:lists.example,DNS:gitlab.com",
         }
         for host, name in names.items():
             self.run(
@@ -184,6 +184,12 @@ class Lab:
 
     def start_unbound(self, extra: str = "") -> subprocess.Popen[bytes]:
         """Starts an Unbound that resolves from `root.hints` and `root.ds`."""
+        root = f"""root-hints: "{self.folder}/root.hints"
+        trust-anchor-file: "{self.folder}/root.ds"
+        """
+        return self.start_bare_unbound(root + extra)
+
+    def start_bare_unbound(self, settings: str) -> subprocess.Popen[bytes]:
         config = f"""server:
         interface: {UNBOUND[0]}@{UNBOUND[1]}
         chroot: ""
@@ -192,9 +198,7 @@ class Lab:
         use-syslog: no
         do-ip6: no
         do-not-query-localhost: no
-        root-hints: "{self.folder}/root.hints"
-        trust-anchor-file: "{self.folder}/root.ds"
-        {extra}
+        {settings}
         """
         return self.start(UNBOUND, "unbound", "-d", "-c", self.write("unbound.conf", config))
 

@@ -1,7 +1,7 @@
 //! One list, parsed and indexed for look-ups.
 
-use super::dialects::format::{ListFormat, ListOptions};
 use super::dialects::{self, Parser};
+use super::format::{ListFormat, ListOptions};
 use super::index::{Index, IndexesBuilder};
 use super::report::{ListReport, SkipReason};
 use super::rule::{Action, Effect, Line, Priority, Rule, Target};

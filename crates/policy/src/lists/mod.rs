@@ -5,6 +5,7 @@
 //! specific rule in those indexes, and `verdict` weighs blocking rules against exceptions.
 
 mod dialects;
+mod format;
 mod index;
 mod list;
 mod lookup;
@@ -13,7 +14,7 @@ mod report;
 mod rule;
 mod verdict;
 
-pub use dialects::format::{ListFormat, ListOptions};
+pub use format::{ListFormat, ListOptions};
 pub use list::List;
 pub(crate) use list::ListBuilder;
 pub use lookup::Match;

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::dialects::format::ListFormat;
+use super::format::ListFormat;
 
 /// The most line numbers kept for one reason, so that they fit one line of the log.
 const MAX_REPORTED_LINES: usize = 5;

@@ -4,9 +4,9 @@
 //! as `ad?.example` or `-ads.`, mean different things in different dialects. They are read in the
 //! dialect of the file as a whole.
 
-use super::format::ListFormat;
 use super::text::{is_label_byte, is_word, strip_keyword, without_comment};
 use super::{addresses, adguard, dnsmasq, domains, hosts, pihole, rpz, unbound};
+use crate::lists::format::ListFormat;
 
 /// The number of rules from the start of a list that decide its dialect. Reading all of a large
 /// list twice would slow the start.

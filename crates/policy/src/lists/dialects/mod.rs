@@ -8,7 +8,6 @@ mod adguard;
 mod detect;
 mod dnsmasq;
 mod domains;
-pub(super) mod format;
 mod glob;
 mod hosts;
 mod pihole;
@@ -16,12 +15,12 @@ mod rpz;
 mod text;
 mod unbound;
 
+use super::format::{ListFormat, ListOptions};
 use super::report::SkipReason;
 use super::rule::{Action, Line, Scope, Target};
 use adguard::Unanchored;
 use detect::Detector;
 pub(super) use domains::parse_dnscrypt_pattern;
-use format::{ListFormat, ListOptions};
 use rpz::RpzParser;
 use unbound::UnboundParser;
 
