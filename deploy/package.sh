@@ -20,7 +20,6 @@ for role in client relay target; do
   root=$work/$name
   share=$root/usr/share
   install -D "$programs/$name" "$root/usr/bin/$name"
-  install -D -m 644 "deploy/config/$role.toml" "$root/etc/odoh/$role.toml"
   install -D -m 644 -t "$root/lib/systemd/system" "deploy/$name.service" "deploy/$name.socket"
   install -D -m 644 -t "$share/doc/$name" README.md docs/*.md "configs/$role.toml"
   cat LICENSE-MIT LICENSE-APACHE >"$share/doc/$name/copyright"
@@ -32,7 +31,13 @@ for role in client relay target; do
   "$programs/$name" completions zsh >"$share/zsh/vendor-completions/_$name"
   "$programs/$name" completions fish >"$share/fish/vendor_completions.d/$name.fish"
 
-  echo "/etc/odoh/$role.toml" >"$root/DEBIAN/conffiles"
+  if [ "$role" = client ]; then
+    # postinst copies this once. As a conffile, an upgrade would replace an unedited copy.
+    install -D -m 644 deploy/config/client.toml "$share/$name/client.toml"
+  else
+    install -D -m 644 "deploy/config/$role.toml" "$root/etc/odoh/$role.toml"
+    echo "/etc/odoh/$role.toml" >"$root/DEBIAN/conffiles"
+  fi
   for script in postinst prerm postrm; do
     sed "s/@NAME@/$name/g" "deploy/debian/$script" >"$root/DEBIAN/$script"
     chmod 755 "$root/DEBIAN/$script"

@@ -7,6 +7,7 @@
 
 mod dialects;
 pub mod dns_messages;
+pub mod import;
 pub mod lists;
 pub mod odoh_messages;
 pub mod plaintext;
@@ -52,5 +53,6 @@ pub const TARGETS: &[Target] = targets![
     dnscrypt,
     dnsmasq,
     unbound,
-    rpz
+    rpz,
+    import
 ];

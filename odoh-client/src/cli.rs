@@ -3,10 +3,12 @@
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
-use odoh_daemon::{CommonArgs, CommonCommand, MobileConfig, ServeArgs};
+use odoh_daemon::web::MakeCerts;
+use odoh_daemon::{CommonArgs, CommonCommand, Control, MobileConfig, ServeArgs};
+use odoh_dns_service::{CacheCommand, ExplainCommand, Preview};
 
 use crate::client::Client;
-use crate::commands::{Doctor, Explain, Portal, Query};
+use crate::commands::{BlockingCommand, Doctor, Import, Portal, Query};
 use crate::config::Overrides;
 
 /// A local DNS stub that sends each query by Oblivious DoH (RFC 9230)
@@ -34,13 +36,19 @@ enum Command {
     /// Exit codes: 0 NOERROR, 1 bad configuration, 2 bad usage, 3 NXDOMAIN, 4 another response
     /// code, 5 no path works.
     Query(Query),
-    Explain(Explain),
+    Explain(ExplainCommand),
+    #[command(flatten)]
+    Blocking(BlockingCommand),
+    #[command(flatten)]
+    Cache(CacheCommand),
     Portal(Portal),
-    /// Test every relay and target, and say what each party can see. Exits with 1 if no name would
-    /// resolve
+    /// Test this machine's set-up and every relay and target, and say what each party can see.
+    /// Exits with 1 if no name would resolve
     Doctor(Doctor),
     #[cfg(unix)]
     Service(crate::install::Service),
+    Import(Import),
+    MakeCerts(MakeCerts),
     Mobileconfig(MobileConfig),
     #[command(flatten)]
     Common(CommonCommand),
@@ -59,11 +67,22 @@ pub fn main() -> ExitCode {
         match command {
             Command::Check => odoh_daemon::check(&file()?, load),
             Command::Query(query) => query.run(load(&file()?)?).await,
-            Command::Explain(explain) => explain.run(load(&file()?)?),
+            Command::Explain(explain) => {
+                let Client { fixed, reloadable, .. } = load(&file()?)?;
+                let preview = Preview::new(reloadable.service, &fixed.state);
+                explain.run(&preview, |_| fixed.oblivious.upstream_description().into())
+            }
+            Command::Blocking(command) => command.run(&Control::find(&file()?, ROLE)?),
+            Command::Cache(command) => command.run(&Control::find(&file()?, ROLE)?),
             Command::Portal(portal) => portal.run(load(&file()?)?).await,
-            Command::Doctor(doctor) => doctor.run(load(&file()?)?).await,
+            Command::Doctor(doctor) => {
+                let file = file()?;
+                doctor.run(load(&file)?, &Control::find(&file, ROLE)?).await
+            }
             #[cfg(unix)]
             Command::Service(service) => service.run(common.config.as_deref(), &overrides).await,
+            Command::Import(import) => import.run(),
+            Command::MakeCerts(command) => command.run(),
             Command::Mobileconfig(command) => command.run(),
             Command::Common(command) => command.run::<Cli>(file),
         }

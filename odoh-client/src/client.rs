@@ -3,15 +3,22 @@
 use std::sync::Arc;
 
 use odoh_daemon::metrics::CallbackMetric;
+use odoh_daemon::web::Serving;
 use odoh_daemon::{ConfigError, ConfigFile, Dashboard, Error, Running};
 use odoh_dns_service::{Egress, Service, Settings, anchors};
+use parking_lot::Mutex;
 
 use crate::config::{Config, Overrides};
 use crate::oblivious::machine::Condition;
 use crate::oblivious::resolver::ObliviousResolver;
 use crate::oblivious::upstream::ObliviousUpstream;
-use crate::settings::{FixedInputs, FixedSettings, ReloadableSettings, service_settings};
+use crate::servers::directory::ServerSources;
+use crate::settings::{
+    FixedInputs, FixedSettings, PATH_RULE_KEYS, Provenance, ReloadableSettings, SERVER_KEYS,
+    service_settings,
+};
 use crate::stub::dashboard::ClientDashboard;
+use crate::stub::rule_book::RuleBook;
 use crate::stub::{captive_portal, listeners};
 
 /// A client whose configuration has been checked, and that is ready to [start](Self::start).
@@ -44,7 +51,11 @@ impl Client {
         config.access = config.access.with_own_links();
         let web = listeners::load_web(file, &mut config)?;
         let fixed = FixedSettings::load(file, &mut config, &overrides, &web)?;
-        let service = service_settings(file, &config, in_force.unwrap_or_else(|| fixed.inputs()))?;
+        let mut inputs = in_force.unwrap_or_else(|| fixed.inputs());
+        if fixed.has_path_rules_of(&inputs) {
+            inputs.special_use = fixed.oblivious.special_use();
+        }
+        let service = service_settings(file, &config, inputs)?;
         let dashboard = config.admin.load(file, "client")?;
         Ok(Self { fixed, reloadable: ReloadableSettings { web, service }, dashboard, overrides })
     }
@@ -54,11 +65,13 @@ impl Client {
     /// Call this within a tokio runtime. The client runs until the returned handle is dropped.
     pub fn start(self) -> Result<Running, Error> {
         let Self { fixed, reloadable, .. } = self;
-        let in_force = fixed.inputs();
+        let inputs = fixed.inputs();
+        let cache_file = fixed.cache_file();
         let upstream_description = fixed.oblivious.upstream_description();
         if let Some(warning) = fixed.oblivious.unused_proxy_variable() {
             tracing::warn!("{warning}");
         }
+        let sources = fixed.oblivious.sources.clone();
         let oblivious = ObliviousResolver::start(fixed.oblivious)?;
         let checker = oblivious.validator().clone();
         let state = &fixed.state;
@@ -73,14 +86,10 @@ impl Client {
         let service =
             Service::with_egress(ObliviousUpstream(oblivious.clone()), reloadable.service, egress);
         service.start_list_downloads(state, &running);
-        let panels = ClientDashboard::new(
-            service.clone(),
-            oblivious.clone(),
-            state.clone(),
-            upstream_description,
-        )?;
-        let serving = fixed.listeners.serve(reloadable.web, &service, state, &mut running)?;
-        fixed.cache_file.start(&service, &running);
+        let rules = RuleBook::open(service.clone(), state.clone())?;
+        let (serving, profile) =
+            fixed.listeners.serve(reloadable.web, &service, state, &mut running)?;
+        cache_file.start(&service, &running);
         service.register_metrics(running.metrics());
         report_paths(&oblivious, &mut running);
 
@@ -93,17 +102,63 @@ impl Client {
         });
         tasks.spawn(oblivious.clone().watch_for_trouble());
         tasks.spawn(captive_portal::watch_for_requests(service.clone(), state.clone()));
-        running.on_reload(FixedSettings::KEYS, move |file| {
-            let fresh =
-                Self::load_over(file, self.overrides.clone(), Some(in_force.clone()))?.reloadable;
-            warn_of_forwarding_rules(&fresh.service);
-            service.reload(fresh.service);
-            serving.reload(fresh.web);
-            Ok(())
-        });
-        running.serve_dashboard(&fixed.admin, self.dashboard.with(Arc::new(panels)))?;
         tasks.spawn(oblivious.maintenance().clone().keep_lists_fresh());
+        let panels = ClientDashboard {
+            service: service.clone(),
+            oblivious: oblivious.clone(),
+            rules,
+            profile,
+            upstream_description,
+        };
+        let reloader = Mutex::new(Reloader {
+            overrides: self.overrides,
+            inputs,
+            provenance: fixed.provenance,
+            servers_fingerprint: fixed.servers_fingerprint,
+            sources,
+            oblivious,
+            service,
+            serving,
+        });
+        running.on_reload(FixedSettings::KEYS, move |file| reloader.lock().apply(file));
+        running.hold_back(SERVER_KEYS, PATH_RULE_KEYS);
+        running.serve_dashboard(&fixed.admin, self.dashboard.with(Arc::new(panels)))?;
         Ok(running)
+    }
+}
+
+/// The parts of a running client that a reload changes, and the settings that are in force in them.
+struct Reloader {
+    overrides: Overrides,
+    inputs: FixedInputs,
+    provenance: Provenance,
+    servers_fingerprint: String,
+    sources: Arc<ServerSources>,
+    oblivious: ObliviousResolver,
+    service: Arc<Service<ObliviousUpstream>>,
+    serving: Serving,
+}
+
+impl Reloader {
+    fn apply(&mut self, file: &ConfigFile) -> Result<(), ConfigError> {
+        let Client { fixed, reloadable, .. } =
+            Client::load_over(file, self.overrides.clone(), Some(self.inputs.clone()))?;
+        warn_of_forwarding_rules(&reloadable.service);
+        self.inputs.special_use = reloadable.service.special_use.clone();
+        self.service.reload(reloadable.service);
+        self.serving.reload(reloadable.web);
+        // Servers that have not changed are left alone, so that their tokens stay in use.
+        if fixed.has_path_rules_of(&self.inputs)
+            && fixed.servers_fingerprint != self.servers_fingerprint
+        {
+            self.oblivious.maintenance().set_configured(fixed.oblivious.sources.configured());
+            self.servers_fingerprint = fixed.servers_fingerprint;
+        }
+        let changed = self.oblivious.set_insecure_zones(fixed.oblivious.dnssec.insecure_zones);
+        let targets = self.sources.configured().targets;
+        self.service
+            .carry_cache_over(fixed.provenance.describe(&targets, &self.provenance), &changed);
+        Ok(())
     }
 }
 

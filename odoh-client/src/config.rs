@@ -9,7 +9,7 @@ use std::path::PathBuf;
 
 use odoh::Suite;
 use odoh_daemon::sections::Outbound;
-use odoh_daemon::web::TlsSection;
+use odoh_daemon::web::{AcmeSection, TlsSection};
 use odoh_daemon::{AdminSection, ConfigError, ConfigFile};
 use odoh_dns_service::config::{
     Access, Cache, Filter, ForwardingRuleSection, Local, NetworkSection,
@@ -17,6 +17,7 @@ use odoh_dns_service::config::{
 use odoh_dns_service::{PrefixSource, Server, anchors};
 use odoh_formats::{Host, Period};
 use odoh_resolver::Settings;
+use odoh_transport::Authority;
 use odoh_transport::client::Proxy;
 use odoh_transport::listen::ListenAddress;
 use odoh_transport::server::Proxies;
@@ -35,6 +36,9 @@ pub(crate) struct Config {
     pub(crate) state_dir: Option<PathBuf>,
     pub(crate) listen: Listen,
     pub(crate) tls: Option<TlsSection>,
+    pub(crate) acme: Option<AcmeSection>,
+    pub(crate) profile: ProfileSection,
+    pub(crate) limits: DeviceLimits,
     pub(crate) proxy: Proxies,
     pub(crate) outbound: ClientOutbound,
     pub(crate) access: Access,
@@ -66,6 +70,24 @@ pub(crate) struct Listen {
     pub(crate) dot: Vec<ListenAddress>,
     pub(crate) doq: Vec<ListenAddress>,
     pub(crate) admin: Vec<ListenAddress>,
+    /// The host and port at which devices reach the DoH listener, if not those of the certificate.
+    pub(crate) public_host: Option<Authority>,
+}
+
+/// `[profile]`: the Apple profile that the DoH listener offers.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct ProfileSection {
+    /// The CA certificate that the profile installs.
+    pub(crate) ca_file: Option<PathBuf>,
+}
+
+/// `[limits]`: the load that one device may cause.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct DeviceLimits {
+    /// The queries that each address may send on average. Zero means no limit.
+    pub(crate) requests_per_second: u32,
 }
 
 /// `[outbound]`: how the client finds and authenticates the hosts that it connects to.

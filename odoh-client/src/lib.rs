@@ -14,7 +14,7 @@
 //! | `cli`, `commands` | the command line, and the commands that run once |
 //! | `config` | the sections of `client.toml` |
 //! | `client` | checks the configuration, and starts the parts below |
-//! | `stub` | listeners, the dashboard, the allow list and captive portal mode |
+//! | `stub` | listeners, the dashboard, the user's rules, the Apple profile and captive portal mode |
 //! | `oblivious` | sealed queries: choice of path, retries, keys and relay tokens |
 //! | `servers` | which relays and targets there are, and their addresses |
 //! | `install` | `odoh-client service`, which makes the client the system's resolver |
@@ -33,6 +33,7 @@ mod servers;
 mod settings;
 mod storage;
 mod stub;
+mod toml_text;
 
 pub use cli::main;
 pub use client::Client;

@@ -58,10 +58,7 @@ impl Relay {
             outbound: &outbound,
         };
         let state = StateDir::new(file, config.state_dir.as_deref(), "odoh-relay");
-        // The relay's only state is its ACME account and certificate.
-        if sections.acme.is_some() {
-            file.will_write_to(&state);
-        }
+        file.will_write_to(&state);
         let mut web = Web::new(file, sections)?;
         web.add_known_relays(config.limits.known_relays());
         web.publish(Listing {

@@ -1,6 +1,5 @@
 //! The command line.
 
-use std::io::{Write, stdout};
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -8,10 +7,12 @@ use clap::{Parser, Subcommand};
 #[cfg(unix)]
 use odoh_daemon::install::{Program, ServerService};
 use odoh_daemon::web::{AcmeArgs, ListEntry, MakeCerts};
-use odoh_daemon::{CommonArgs, CommonCommand, ConfigFile, Error, MobileConfig, ServeArgs};
+use odoh_daemon::{CommonArgs, CommonCommand, Control, MobileConfig, ServeArgs};
+use odoh_dns_service::{CacheCommand, ExplainCommand, name_or_url};
 use odoh_resolver::Sockets;
 use odoh_wire::{Name, Question, Rtype};
 
+use crate::commands::insecure::Insecure;
 use crate::commands::keys::KeysCommand;
 use crate::commands::trace;
 use crate::config::Config;
@@ -36,12 +37,10 @@ struct Cli {
 enum Command {
     /// Check the configuration and the files that it names, and bind nothing
     Check,
-    /// Say which rule, file and line decides a name, and where it would be sent. Sends no query
-    Explain {
-        name: Name,
-        #[arg(value_name = "TYPE", default_value = "A")]
-        rtype: Rtype,
-    },
+    Explain(ExplainCommand),
+    #[command(flatten)]
+    Cache(CacheCommand),
+    Insecure(Insecure),
     Keys(KeysCommand),
     ListEntry(ListEntry),
     MakeCerts(MakeCerts),
@@ -49,7 +48,10 @@ enum Command {
     Service(ServerService),
     /// Resolve one name with a cold cache, and print each step. Exits with 1 on SERVFAIL
     Trace {
+        /// A domain name or a web address
+        #[arg(value_parser = name_or_url)]
         name: Name,
+        /// The type of the query
         #[arg(value_name = "TYPE", default_value = "A")]
         rtype: Rtype,
     },
@@ -76,7 +78,13 @@ pub fn main() -> ExitCode {
     odoh_daemon::run(&common.log, async {
         match command {
             Command::Check => odoh_daemon::check(&file()?, load),
-            Command::Explain { name, rtype } => explain(&file()?, &Question::new(name, rtype)),
+            Command::Explain(command) => {
+                let file = file()?;
+                let config: Config = file.parse()?;
+                command.run(&config.preview(&file)?, |name| config.default_destination(name))
+            }
+            Command::Cache(command) => command.run(&Control::find(&file()?, ROLE)?),
+            Command::Insecure(command) => command.run(&Control::find(&file()?, ROLE)?),
             Command::Keys(command) => command.run(&file()?).await,
             Command::ListEntry(command) => {
                 let file = file()?;
@@ -97,14 +105,4 @@ pub fn main() -> ExitCode {
             Command::Common(command) => command.run::<Cli>(file),
         }
     })
-}
-
-fn explain(file: &ConfigFile, question: &Question) -> Result<ExitCode, Error> {
-    let config: Config = file.parse()?;
-    let state = config.state(file);
-    let destination = config.default_destination(&question.name);
-    let settings = config.service_settings(file, &config.listen.dns, config.special_use())?;
-    let explanation = settings.explain(question, &state, None, &destination);
-    writeln!(stdout(), "{explanation}")?;
-    Ok(ExitCode::SUCCESS)
 }

@@ -9,7 +9,7 @@ use odoh_daemon::{AdminSection, ConfigError, ConfigFile, StateDir};
 use odoh_dns_service::config::{
     Cache, Filter, ForwardingRuleSection, Local, NetworkSection, ServerAddress,
 };
-use odoh_dns_service::{Sections, anchors};
+use odoh_dns_service::{Preview, Sections, anchors};
 use odoh_policy::SpecialUse;
 use odoh_resolver::{AddressPolicy, Settings, StubZone, root};
 use odoh_transport::server::Proxies;
@@ -124,15 +124,15 @@ impl Config {
         Ok(settings)
     }
 
+    /// Returns the rules of a target that has just started, for commands.
+    pub(crate) fn preview(&self, file: &ConfigFile) -> Result<Preview, ConfigError> {
+        let settings = self.service_settings(file, &self.listen.dns, self.special_use())?;
+        Ok(Preview::new(settings, &self.state(file)))
+    }
+
     /// Describes, for `explain`, where `name` is sent if no rule applies to it.
     pub(crate) fn default_destination(&self, name: &Name) -> String {
-        let stubs = self.resolver.stub_zones.iter().filter(|stub| name.is_within(&stub.name));
-        match stubs.max_by_key(|stub| stub.name.label_count()) {
-            Some(stub) => format!("to the resolver, which starts at the stub zone {}", stub.name)
-                .trim_end_matches('.')
-                .into(),
-            None => "to the resolver, which starts at the root".into(),
-        }
+        describe_recursion(self.resolver.stub_zones.iter().map(|stub| &stub.name), name)
     }
 
     /// Returns the special-use zones that the target answers itself. A stub zone overrides them.
@@ -189,6 +189,19 @@ impl Config {
         warn_if_no_root_server_is_allowed(&settings);
         anchors::warn_if_unusable(&settings);
         Ok(settings)
+    }
+}
+
+/// Says where recursion for `name` starts, to complete the sentence "It goes …".
+pub(crate) fn describe_recursion<'a>(
+    stub_zones: impl Iterator<Item = &'a Name>,
+    name: &Name,
+) -> String {
+    match stub_zones.filter(|zone| name.is_within(zone)).max_by_key(|zone| zone.label_count()) {
+        Some(zone) => format!("to the resolver, which starts at the stub zone {zone}")
+            .trim_end_matches('.')
+            .into(),
+        None => "to the resolver, which starts at the root".into(),
     }
 }
 

@@ -19,6 +19,7 @@ use odoh_wire::{Flags, MAX_MESSAGE_SIZE, Message, Rcode};
 use parking_lot::RwLock;
 
 use crate::access::ObliviousAccess;
+use crate::errors::ErrorCounts;
 use crate::keys::Keys;
 use crate::listen::QueryPath;
 use crate::recursion::RecursiveUpstream;
@@ -30,6 +31,7 @@ pub(crate) struct TargetHandler {
     pub(crate) doh: Doh<RecursiveUpstream>,
     pub(crate) query_path: QueryPath,
     pub(crate) access: RwLock<ObliviousAccess>,
+    pub(crate) errors: ErrorCounts,
 }
 
 /// The failures that show in the HTTP status, where a relay can see them. Once a query is
@@ -50,15 +52,17 @@ enum RequestError {
 }
 
 impl RequestError {
-    fn response(self) -> Response {
-        let status = match self {
-            Self::NoSuchPath => StatusCode::NOT_FOUND,
-            Self::WrongMethod { .. } => StatusCode::METHOD_NOT_ALLOWED,
-            Self::WrongMediaType => StatusCode::UNSUPPORTED_MEDIA_TYPE,
-            Self::UnknownKey => StatusCode::UNAUTHORIZED,
-            Self::Unreadable => StatusCode::BAD_REQUEST,
-            Self::Internal => StatusCode::INTERNAL_SERVER_ERROR,
+    /// Counts the error, and returns the response that reports it.
+    fn report(self, counts: &ErrorCounts) -> Response {
+        let (status, kind) = match self {
+            Self::NoSuchPath => (StatusCode::NOT_FOUND, "bad_request"),
+            Self::WrongMethod { .. } => (StatusCode::METHOD_NOT_ALLOWED, "bad_request"),
+            Self::WrongMediaType => (StatusCode::UNSUPPORTED_MEDIA_TYPE, "bad_request"),
+            Self::UnknownKey => (StatusCode::UNAUTHORIZED, "unknown_key"),
+            Self::Unreadable => (StatusCode::BAD_REQUEST, "unreadable_query"),
+            Self::Internal => (StatusCode::INTERNAL_SERVER_ERROR, "internal"),
         };
+        counts.count(kind);
         // Some relays turn a response without the media type into a 502, which would hide the 401.
         let media_type =
             matches!(self, Self::UnknownKey | Self::Unreadable).then_some(odoh::MEDIA_TYPE);
@@ -84,12 +88,14 @@ impl Handler for TargetHandler {
             path if path == self.query_path.0 => {
                 let holder = holder_of(&request, peer);
                 return Box::pin(async move {
-                    self.answer(&request, holder).await.unwrap_or_else(RequestError::response)
+                    self.answer(&request, holder)
+                        .await
+                        .unwrap_or_else(|error| error.report(&self.errors))
                 });
             }
             _ => Err(RequestError::NoSuchPath),
         };
-        Box::pin(async { outcome.unwrap_or_else(RequestError::response) })
+        Box::pin(async { outcome.unwrap_or_else(|error| error.report(&self.errors)) })
     }
 
     /// Admits anyone to the key lists, as clients fetch them and have no token for the target.

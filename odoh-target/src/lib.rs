@@ -9,12 +9,15 @@ mod access;
 mod cli;
 mod commands;
 mod config;
+mod dashboard;
+mod errors;
 #[doc(hidden)]
 pub mod fuzzing;
 mod handler;
 mod keys;
 mod listen;
 mod memory;
+mod negative_anchors;
 mod recursion;
 mod service;
 mod settings;

@@ -5,15 +5,17 @@ use std::sync::Arc;
 use odoh_dns_service::{Lookup, Upstream};
 use odoh_fair::Holder;
 use odoh_resolver::{Options, Resolver};
-use odoh_wire::{Answer, Rcode};
+use odoh_wire::{Answer, ErrorCode, Rcode};
 
+use crate::errors::ErrorCounts;
 use crate::shared_cache::SharedCache;
 
 /// Answers what the DNS service cannot answer itself: from the shared cache if there is one, and
 /// otherwise by recursion.
 pub(crate) struct RecursiveUpstream {
     pub(crate) resolver: Arc<Resolver>,
-    pub(crate) shared: Option<SharedCache>,
+    pub(crate) shared: Option<Arc<SharedCache>>,
+    pub(crate) errors: ErrorCounts,
 }
 
 impl Upstream for RecursiveUpstream {
@@ -44,7 +46,13 @@ impl RecursiveUpstream {
         let resolution = self.resolver.resolve_for(holder, &lookup.question, options).await;
         resolution.outcome.unwrap_or_else(|failure| {
             tracing::debug!("SERVFAIL: {failure}");
-            Answer::error(Rcode::SERVFAIL, failure.extended_error())
+            let error = failure.extended_error();
+            self.errors.count(match error.code {
+                code if code.is_bogus() => "dnssec_bogus",
+                ErrorCode::NO_REACHABLE_AUTHORITY => "no_reachable_authority",
+                _ => "unresolved",
+            });
+            Answer::error(Rcode::SERVFAIL, error)
         })
     }
 }

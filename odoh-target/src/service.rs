@@ -5,9 +5,10 @@ use std::sync::Arc;
 use odoh_daemon::metrics::CallbackMetric;
 use odoh_daemon::{Running, StateDir, StateError};
 use odoh_dns_service::{Egress, Service, anchors};
-use odoh_resolver::{Resolver, Settings, SystemClock, Transport};
+use odoh_resolver::{Resolver, Settings, StubValidator, StubZone, SystemClock, Transport};
 use odoh_transport::client::Client;
 
+use crate::errors::ErrorCounts;
 use crate::keys::Keys;
 use crate::recursion::RecursiveUpstream;
 use crate::shared_cache::{SharedCache, SharedCacheSettings};
@@ -20,6 +21,16 @@ pub(crate) struct ServiceBuilder {
     pub(crate) client: Client,
 }
 
+/// The running DNS service, and the parts of it that the target steers.
+#[derive(Clone)]
+pub(crate) struct Started {
+    pub(crate) service: Arc<Service<RecursiveUpstream>>,
+    pub(crate) validator: StubValidator,
+    pub(crate) shared: Option<Arc<SharedCache>>,
+    pub(crate) errors: ErrorCounts,
+    pub(crate) stub_zones: Vec<StubZone>,
+}
+
 impl ServiceBuilder {
     /// Starts the service and its background tasks, and registers their metrics.
     pub(crate) fn start(
@@ -29,7 +40,7 @@ impl ServiceBuilder {
         keys: &Arc<Keys>,
         state: &StateDir,
         running: &mut Running,
-    ) -> Result<Arc<Service<RecursiveUpstream>>, StateError> {
+    ) -> Result<Started, StateError> {
         self.resolver.anchor_state = anchors::load_state(state)?;
         let resolver = Arc::new(Resolver::new(&self.resolver, network, Arc::new(SystemClock)));
         let egress = Egress {
@@ -37,18 +48,22 @@ impl ServiceBuilder {
             checker: resolver.stub_validator(),
             checks_upstream: false,
         };
-        let shared =
-            self.shared.map(|settings| SharedCache::start(settings, keys.clone(), running));
-        let service = Service::with_egress(
-            RecursiveUpstream { resolver: resolver.clone(), shared },
-            settings,
-            egress,
-        );
+        let start_shared = |settings| Arc::new(SharedCache::start(settings, keys.clone(), running));
+        let shared = self.shared.map(start_shared);
+        let errors = ErrorCounts::default();
+        errors.register(running.metrics());
+        let upstream = RecursiveUpstream {
+            resolver: resolver.clone(),
+            shared: shared.clone(),
+            errors: errors.clone(),
+        };
+        let service = Service::with_egress(upstream, settings, egress);
         service.start_list_downloads(state, running);
         service.register_metrics(running.metrics());
         register_metrics(&resolver, running);
+        let validator = resolver.stub_validator();
         running.tasks().spawn(follow_anchors(resolver, service.clone(), state.clone()));
-        Ok(service)
+        Ok(Started { service, validator, shared, errors, stub_zones: self.resolver.stub_zones })
     }
 }
 

@@ -13,6 +13,7 @@ use crate::access::ObliviousAccess;
 use crate::config::Config;
 use crate::keys::KeySettings;
 use crate::listen::QueryPath;
+use crate::negative_anchors::Configured;
 use crate::service::ServiceBuilder;
 
 /// The settings that only a restart can change.
@@ -21,6 +22,8 @@ pub(crate) struct FixedSettings {
     pub(crate) admin: Vec<SocketAddr>,
     pub(crate) service: ServiceBuilder,
     pub(crate) cache_file: CacheFile,
+    /// Text that changes with each of the resolver's settings that only a restart can apply.
+    pub(crate) resolver_fingerprint: String,
     pub(crate) inputs: FixedInputs,
 }
 
@@ -42,7 +45,17 @@ impl FixedSettings {
         "acme",
         "outbound",
         "shared_cache",
-        "resolver",
+        "resolver.root_hints",
+        "resolver.trust_anchors",
+        "resolver.stub_zones",
+        "resolver.qname_minimisation",
+        "resolver.aggressive_nsec",
+        "resolver.validate_sha1",
+        "resolver.ipv4",
+        "resolver.ipv6",
+        "resolver.query_loopback",
+        "resolver.query_private",
+        "resolver.special_use_zones",
         "cache.size",
         "cache.persist",
         "cache.save_every",
@@ -65,7 +78,10 @@ impl FixedSettings {
         let shared = config.shared_cache.take();
         let shared =
             shared.map(|section| section.load(file, &config.outbound, &provenance)).transpose()?;
+        let resolver_keys = Self::KEYS.iter().filter(|key| key.starts_with("resolver."));
+        let resolver_keys: Vec<_> = resolver_keys.copied().collect();
         Ok(Self {
+            resolver_fingerprint: file.summary(&resolver_keys) + &resolver.provenance(),
             cache_file: CacheFile { state: state.clone(), on_by_default: true, provenance },
             state,
             admin: config.listen.admin.clone(),
@@ -77,6 +93,17 @@ impl FixedSettings {
                 outbound: config.outbound.clone(),
             },
         })
+    }
+
+    /// Returns what a reload applies of `[resolver]`. `in_force` is the running resolver's
+    /// fingerprint.
+    pub(crate) fn into_validation(self, in_force: &str) -> Configured {
+        let mut provenance = self.cache_file.provenance;
+        // The restart that applies the other changes must not load the cache that is saved now.
+        if self.resolver_fingerprint != in_force {
+            provenance += in_force;
+        }
+        Configured { zones: self.service.resolver.insecure_zones, provenance }
     }
 }
 

@@ -11,8 +11,10 @@ use odoh_resolver::{Clock, SystemClock, Transport};
 use odoh_transport::server::Handler;
 
 use crate::config::Config;
+use crate::dashboard::TargetDashboard;
 use crate::handler::TargetHandler;
 use crate::keys::{KeyManager, KeySettings, Keys};
+use crate::negative_anchors::NegativeAnchors;
 use crate::settings::{FixedInputs, FixedSettings, ReloadableSettings};
 
 /// A target whose configuration has been checked.
@@ -96,13 +98,16 @@ impl Target {
             .then(|| start_key_manager(reloadable.keys, &fixed.state, &mut running))
             .transpose()?;
         let keys = manager.as_ref().map(|manager| manager.keys.clone()).unwrap_or_default();
-        let service =
+        let insecure_zones = fixed.service.resolver.insecure_zones.clone();
+        let dns =
             fixed.service.start(reloadable.service, network, &keys, &fixed.state, &mut running)?;
+        let service = dns.service.clone();
         service
             .settings()
             .forwarding_rules()
             .for_each(|rule| tracing::info!("forwarding rule: {rule}"));
-        fixed.cache_file.start(&service, &running);
+        let anchors =
+            NegativeAnchors::start(insecure_zones, fixed.cache_file, dns.clone(), &running)?;
 
         let serves_http = reloadable.web.is_on();
         let doh = Doh(service.clone());
@@ -113,6 +118,7 @@ impl Target {
             doh,
             query_path,
             access: reloadable.access.into(),
+            errors: dns.errors.clone(),
         });
         let serving =
             reloadable.web.serve(wrap(handler.clone(), keys), &fixed.state, &mut running)?;
@@ -129,13 +135,16 @@ impl Target {
             [&running.listeners.dns, &running.listeners.dot, &running.listeners.doq]
                 .iter()
                 .any(|addresses| !addresses.is_empty());
+        let panels = Arc::new(TargetDashboard { dns, anchors: anchors.clone() });
         running.on_reload(FixedSettings::KEYS, move |file| {
-            let fresh = Self::load_over(file, self.acme.clone(), Some(&fixed.inputs))?.reloadable;
+            let loaded = Self::load_over(file, self.acme.clone(), Some(&fixed.inputs))?;
+            let fresh = loaded.reloadable;
             if fresh.access.oblivious_only && has_direct_listeners {
                 let problem = "it takes a restart to close the listeners that are not oblivious";
                 return Err(file.invalid("access.oblivious_only", problem));
             }
             service.reload(fresh.service);
+            anchors.reconfigure(loaded.fixed.into_validation(&fixed.resolver_fingerprint));
             serving.reload(fresh.web);
             *handler.access.write() = fresh.access;
             if let Some(manager) = &manager {
@@ -143,7 +152,7 @@ impl Target {
             }
             Ok(())
         });
-        running.serve_dashboard(&fixed.admin, self.dashboard)?;
+        running.serve_dashboard(&fixed.admin, self.dashboard.with(panels))?;
         Ok(running)
     }
 }

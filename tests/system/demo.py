@@ -26,6 +26,7 @@ with open_lab() as lab:
     [address] = re.findall(r"dashboard is at (\S+)\.", lab.log(demo))
     status = json.loads(fetch(f"{address}api/status"))
     lab.check("the dashboard is served", status["totals"]["queries"], 12)
+    lab.check("and shows the blocking", status["totals"]["blocked"], 3)
     demo.send_signal(signal.SIGINT)
     lab.check("the exit code on SIGINT", demo.wait(timeout=30), 0)
     lab.check("verdicts shown", lab.log(demo).count("verdict"), 4)

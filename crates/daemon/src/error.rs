@@ -3,6 +3,7 @@
 use odoh_transport::listen::BindError;
 
 use crate::config::ConfigError;
+use crate::control::ControlError;
 use crate::fs::state::StateError;
 
 /// The reason why a daemon cannot start, or a command has failed.
@@ -18,6 +19,9 @@ pub enum Error {
     /// A state file cannot be read or written.
     #[error(transparent)]
     State(#[from] StateError),
+    /// A command to the running daemon failed.
+    #[error(transparent)]
+    Control(#[from] ControlError),
     /// A file that a command reads or writes is unusable.
     #[error("{}: {problem}", path.display())]
     File {

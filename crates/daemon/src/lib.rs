@@ -1,6 +1,6 @@
 //! Code that the ODoH client, relay and target daemons share: the command line, configuration
-//! files, state files, logging, signals, and the admin listener with its dashboard. The [`web`]
-//! module adds HTTPS listeners, certificates and access control.
+//! files, state files, logging, signals, the control socket, and the admin listener with its
+//! dashboard. The [`web`] module adds HTTPS listeners, certificates and access control.
 //!
 //! This is a supporting crate. `odoh` and `odoh-client` are the crates meant for applications.
 
@@ -8,6 +8,7 @@ mod admin;
 mod cli;
 mod commands;
 mod config;
+mod control;
 mod deprecated;
 mod error;
 mod fs;
@@ -16,6 +17,7 @@ pub mod install;
 pub mod metrics;
 mod process;
 mod readiness;
+mod reload;
 mod running;
 pub mod sections;
 mod tokens;
@@ -25,8 +27,11 @@ pub use admin::api::{ApiError, ApiRequest, Panels};
 pub use admin::dashboard::{AdminSection, Dashboard};
 pub use admin::totals::Totals;
 pub use cli::{CommonArgs, ServeArgs, check, run};
-pub use commands::{CommonCommand, MobileConfig};
+pub use commands::{
+    AppleProfile, CommonCommand, MobileConfig, Output, describe_negative_anchor, items_of, text_of,
+};
 pub use config::{ConfigError, ConfigFile};
+pub use control::{Control, ControlError};
 #[expect(deprecated, reason = "a released name")]
 pub use deprecated::Call;
 pub use error::Error;

@@ -1,6 +1,6 @@
 //! A running daemon: its tasks, metrics and readiness checks, and its loop over signals.
 
-use std::mem::take;
+use std::mem::{replace, take};
 use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -8,15 +8,18 @@ use std::sync::Arc;
 use odoh_transport::server::Server;
 use odoh_transport::{Tasks, listen};
 use prometheus_client::registry::Registry;
+use tokio::sync::mpsc;
 
-use crate::admin::Admin;
 use crate::admin::dashboard::Dashboard;
 use crate::admin::totals::{ReadTotals, Totals};
+use crate::admin::{Admin, ReadMembers};
 use crate::config::{ConfigError, ConfigFile};
+use crate::control;
 use crate::error::Error;
 use crate::process::signals::{Signal, Signals};
 use crate::process::systemd::{self, ServiceState};
 use crate::readiness::Readiness;
+use crate::reload::{FixedKeys, Reloaded};
 
 /// The addresses that a daemon has bound. Where port 0 was configured, they hold the real port.
 #[derive(Clone, Debug, Default)]
@@ -57,13 +60,6 @@ impl Listeners {
 
 type ApplyConfig = Box<dyn Fn(&ConfigFile) -> Result<(), ConfigError> + Send + Sync>;
 
-/// A role's way of reloading its configuration.
-struct ReloadHandler {
-    apply: ApplyConfig,
-    /// The configuration keys that only a restart can change.
-    fixed_keys: &'static [&'static str],
-}
-
 /// A daemon that has started. Dropping this value stops the daemon.
 #[derive(Default)]
 pub struct Running {
@@ -74,7 +70,10 @@ pub struct Running {
     pub(crate) readiness: Readiness,
     totals: Option<ReadTotals>,
     admin: Option<Arc<Admin>>,
-    reload: Option<ReloadHandler>,
+    apply_config: Option<ApplyConfig>,
+    fixed_keys: FixedKeys,
+    /// The functions that supply further members of `/api/status`.
+    pub(crate) status_members: Vec<ReadMembers>,
 }
 
 impl Running {
@@ -116,13 +115,21 @@ impl Running {
         fixed: &'static [&'static str],
         apply: impl Fn(&ConfigFile) -> Result<(), ConfigError> + Send + Sync + 'static,
     ) {
-        self.reload = Some(ReloadHandler { apply: Box::new(apply), fixed_keys: fixed });
+        self.apply_config = Some(Box::new(apply));
+        self.fixed_keys.always = fixed;
+    }
+
+    /// Has a reload report `keys` as needing a restart too, while one of the fixed keys `by` has
+    /// changed. The function that applies the configuration must then leave them alone.
+    pub fn hold_back(&mut self, keys: &'static [&'static str], by: &'static [&'static str]) {
+        self.fixed_keys.held_back = keys;
+        self.fixed_keys.held_back_by = by;
     }
 
     /// Applies `file` to the running daemon, as SIGHUP does after reading the file again.
     pub fn reload(&self, file: &ConfigFile) -> Result<(), ConfigError> {
-        if let Some(handler) = &self.reload {
-            (handler.apply)(file)?;
+        if let Some(apply) = &self.apply_config {
+            apply(file)?;
         }
         self.admin.as_ref().map_or(Ok(()), |admin| admin.reload(file))
     }
@@ -145,6 +152,7 @@ impl Running {
             take(&mut self.metrics),
             self.readiness.clone(),
             self.totals.take(),
+            take(&mut self.status_members),
             dashboard,
         );
         let admin = self.admin.insert(admin.into()).clone();
@@ -175,16 +183,36 @@ impl Running {
             return Err(file.invalid("listen", problem).into());
         }
         self.listeners.log();
+        let (requester, mut requests) = mpsc::channel(1);
+        if let Some(admin) = &self.admin {
+            admin.reloads.connect(requester);
+            if let Some(folder) = file.used_paths().state.filter(|_| !admin.role().is_empty()) {
+                control::server::start(folder, admin.clone(), &self.tasks);
+            }
+        }
         systemd::notify(ServiceState::Ready);
         let until_stop_signal = async {
-            while signals.next().await == Signal::Reload {
-                self.reload_and_log(file);
+            let mut in_force = file.clone();
+            loop {
+                let request = tokio::select! {
+                    Some(request) = requests.recv() => Some(request),
+                    signal = signals.next() => match signal {
+                        Signal::Reload => None,
+                        Signal::Stop => return,
+                    },
+                };
+                let outcome = self.reload_and_log(file, &mut in_force);
+                if let Some(request) = request {
+                    let _ = request.send(outcome);
+                }
             }
         };
         tokio::select! {
             () = until_stop_signal => {}
             () = self.tasks.stopping() => {}
         }
+        // A command that still waits for a reload is told that there will be none.
+        drop(requests);
         if self.tasks.has_failed() {
             tracing::error!("stopping with exit code 1, because a background task has failed");
         } else {
@@ -199,25 +227,28 @@ impl Running {
         Ok(if self.tasks.has_failed() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
     }
 
-    fn reload_and_log(&self, at_start: &ConfigFile) {
+    /// Reads and applies the configuration file, which then replaces `in_force`.
+    fn reload_and_log(
+        &self,
+        at_start: &ConfigFile,
+        in_force: &mut ConfigFile,
+    ) -> Result<Reloaded, ConfigError> {
         systemd::notify(ServiceState::Reloading);
-        match self.reload_from_disk(at_start) {
+        let outcome = at_start.reread().and_then(|file| {
+            self.reload(&file)?;
+            let before = replace(in_force, file);
+            Ok(self.fixed_keys.report(at_start, &before, in_force))
+        });
+        if let Some(admin) = &self.admin {
+            admin.reloads.record(outcome.as_ref().err());
+        }
+        match outcome.as_ref().map(|reloaded| reloaded.needs_restart.join(", ")) {
             Ok(fixed) if fixed.is_empty() => tracing::info!("reloaded"),
-            Ok(fixed) => {
-                tracing::warn!("reloaded, but it takes a restart to change {}", fixed.join(", "));
-            }
+            Ok(fixed) => tracing::warn!("reloaded, but it takes a restart to change {fixed}"),
             Err(error) => tracing::error!("not reloaded, so the old settings stay: {error}"),
         }
         systemd::notify(ServiceState::Ready);
-    }
-
-    /// Reads and applies the configuration file. Returns the changed keys that only a restart can
-    /// apply.
-    fn reload_from_disk(&self, at_start: &ConfigFile) -> Result<Vec<&'static str>, ConfigError> {
-        let file = at_start.reread()?;
-        self.reload(&file)?;
-        let fixed_keys = self.reload.as_ref().map(|handler| handler.fixed_keys);
-        Ok(at_start.changed_keys(&file, fixed_keys.unwrap_or_default()))
+        outcome
     }
 }
 

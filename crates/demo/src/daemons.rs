@@ -39,7 +39,6 @@ impl Daemons {
             files.path().join("anchors"),
             anchors.map(|anchor| format!("{anchor}\n")).collect::<String>(),
         )?;
-        fs::write(files.path().join("blocked"), "ads.plain.example\n")?;
         let network = Arc::new(Loopback::start(&internet)?.reaching_the_internet());
 
         let example = internet.server_of("example");
@@ -50,7 +49,6 @@ impl Daemons {
                 listen.https = ["127.0.0.1:0"]
                 tls = {{ cert = "target.example.pem", key = "target.example.key" }}
                 cache.persist = false
-                filter.block = ["blocked"]
                 resolver.trust_anchors = ["anchors"]
                 resolver.stub_zones = [{{ name = "example", servers = ["{example}"] }}]
                 resolver.query_private = true"#
@@ -75,7 +73,8 @@ impl Daemons {
         let relay =
             relay.start_behind(Arc::new(SystemLookup), |handler| taps.around_relay(handler))?;
 
-        fs::write(files.path().join("trackers"), "||tracker.plain.example^\n")?;
+        let rules = "||ads.plain.example^\n||tracker.plain.example^\n";
+        fs::write(files.path().join("ads-and-trackers.txt"), rules)?;
         let admin: Vec<_> = admin.iter().map(SocketAddr::to_string).collect();
         let relay_port = relay.listeners.https[0].port();
         let client = Client::load(&config(
@@ -85,7 +84,7 @@ impl Daemons {
                 outbound.bootstrap = []
                 state_dir = "client"
                 listen = {{ dns = ["{listen}"], admin = {admin:?} }}
-                filter.block = ["trackers"]
+                filter.block = ["ads-and-trackers.txt"]
                 relays = [{{ url = "https://relay.example:{relay_port}/proxy" }}]
                 targets = [{{ url = "https://target.example:{target_port}/dns-query" }}]
                 privacy = {{ key_fetch = "relay", allow_same_operator = true }}"#

@@ -4,7 +4,7 @@ use std::io;
 
 use data_encoding::HEXLOWER;
 use odoh_resolver::{Protocol, Sockets, Transport};
-use odoh_wire::{Answer, Edns, Flags, Message, Name, Question, Rcode, Rtype};
+use odoh_wire::{Answer, Edns, ErrorCode, Flags, Message, Name, Question, Rcode, Rtype};
 
 use crate::daemons::Daemons;
 
@@ -23,6 +23,7 @@ pub(crate) async fn resolve(name: Name, daemons: &Daemons) -> io::Result<String>
     );
     let reply =
         Sockets::default().exchange(daemons.client.listeners.dns[0], Protocol::Tcp, &query).await?;
+    let answer = Answer::from_reply(reply);
     let mut lines = vec![name.to_string(), format!("  app asked   {}", describe(&query))];
     match daemons.taps.take(&question) {
         Some((relay, target)) => {
@@ -33,9 +34,12 @@ pub(crate) async fn resolve(name: Name, daemons: &Daemons) -> io::Result<String>
             let opened = target.opened.as_ref().map(describe).unwrap_or_default();
             lines.push(format!("  target saw  {opened}, from the relay at {}", target.peer));
         }
+        None if answer.error.as_ref().is_some_and(|error| error.code == ErrorCode::BLOCKED) => {
+            lines.push("  client      blocked it, so the relay and the target saw nothing".into());
+        }
         None => lines.push("  no exchange with the target was completed for it".into()),
     }
-    lines.push(format!("  verdict     {}\n", verdict(&Answer::from_reply(reply))));
+    lines.push(format!("  verdict     {}\n", verdict(&answer)));
     Ok(lines.join("\n"))
 }
 

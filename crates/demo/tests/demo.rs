@@ -26,10 +26,10 @@ fn the_four_names_get_their_four_verdicts() {
     );
     assert_eq!(
         after("relay saw").filter(|seen| seen.starts_with("473 sealed bytes")).count(),
-        4,
-        "{output}"
+        3,
+        "the blocked name must not leave the client: {output}"
     );
-    for (seen, name) in after("target saw").zip(names) {
+    for (seen, name) in after("target saw").zip(&names[..3]) {
         assert!(seen.starts_with(&format!("{name}. A, ID 0")), "{output}");
     }
 }

@@ -19,7 +19,8 @@
 //! | `forward` | forwarding rules and their resolvers |
 //! | `nat64` | finding the NAT64 prefix, from which `answer` synthesises AAAA records |
 //! | `lists` | block lists and allow lists, from files and URLs |
-//! | `inspect` | metrics, recent queries, explanations and the dashboard's controls |
+//! | `inspect` | metrics, recent queries, explanations, and the API calls and commands that steer the service |
+//! | `user_rules` | the names that the user has allowed or blocked |
 //! | [`config`] | the configuration sections from which [`Settings`] are built |
 
 pub mod anchors;
@@ -37,16 +38,21 @@ mod lists;
 mod nat64;
 mod protocol;
 mod settings;
+mod user_rules;
 
 pub use answer::service::Service;
 pub use answer::upstream::{Egress, Lookup, Upstream};
-pub use cache::file::CacheFile;
+pub use cache::upkeep::CacheFile;
 #[allow(deprecated)]
 pub use deprecated::{Encrypted, Outreach, Route};
 pub use forward::{ForwardingRule, NetworkResolvers, Server};
-pub use inspect::controls::ListStatus;
+pub use inspect::commands::{CacheCommand, ExplainCommand};
 pub use inspect::explain::{Explanation, Outcome};
-pub use inspect::recent::RecentQuery;
+pub use inspect::lists::ListStatus;
+pub use inspect::pasted::{NoName, name_or_url};
+pub use inspect::preview::Preview;
+pub use inspect::recent::{RecentQuery, RecentReport};
 pub use listen::{Doh, EncryptedListeners, serve_dns, serve_dns_on};
 pub use nat64::{Nat64, PrefixSource};
 pub use settings::{Sections, Settings};
+pub use user_rules::{UserAction, UserRule, UserRules};

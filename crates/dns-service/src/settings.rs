@@ -1,21 +1,26 @@
 //! The checked settings of the answer pipeline, built from the sections of a configuration.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
 use odoh_daemon::{ConfigError, ConfigFile};
-use odoh_policy::{ForwardingTable, Lists, LocalNames, NameList, SpecialUse};
-use odoh_wire::{Name, TtlBounds};
+use odoh_policy::{ForwardingTable, Lists, LocalAnswer, LocalNames, NameList, SpecialUse};
+use odoh_transport::rate::{PerAddress, Rate};
+use odoh_wire::{Name, Question, TtlBounds};
 
 use crate::config::{self, BlockedAnswer};
 use crate::forward::{ForwardingRule, NetworkResolvers, Server, ServerGroup};
 use crate::lists::file as list_file;
-use crate::lists::selection::{ListSelection, RemoteList, Subscription};
+use crate::lists::selection::{DeviceGroup, ListSelection, RemoteList, Subscription};
 use crate::nat64::Nat64;
 
 /// The configuration keys whose values affect the content of cached answers.
 const CACHE_AFFECTING_KEYS: &[&str] = &["routes", "network", "filter.rebind_exceptions"];
+
+/// How many seconds' worth of queries a device may send at once. One web page can take a hundred.
+const BURST_SECONDS: NonZeroU32 = NonZeroU32::new(10).expect("not zero");
 
 /// The parsed configuration sections from which [`Settings`] are built.
 #[derive(Clone, Copy)]
@@ -68,6 +73,10 @@ pub struct Settings {
     pub(crate) rebind_exceptions: NameList,
     /// The block and allow lists that are downloaded.
     pub(crate) subscriptions: Vec<Subscription>,
+    pub(crate) groups: Vec<DeviceGroup>,
+    pub(crate) blocks_aaaa: bool,
+    /// The rate limit for each device, if there is one.
+    pub(crate) device_limit: Option<PerAddress>,
     pub(crate) refresh_every: Duration,
     pub(crate) blocked_answer: BlockedAnswer,
     pub(crate) local: LocalNames,
@@ -143,6 +152,9 @@ impl Settings {
             nat64: None,
             rebind_exceptions,
             subscriptions,
+            groups: filter.load_groups(file)?,
+            blocks_aaaa: filter.block_aaaa,
+            device_limit: None,
             refresh_every: filter.refresh_every.0,
             blocked_answer: filter.blocked_answer,
             local: sections.local.load(file)?,
@@ -167,7 +179,20 @@ impl Settings {
 
     /// Returns the lists to download. One that is used twice is returned twice.
     pub(crate) fn remote_lists(&self) -> impl Iterator<Item = &RemoteList> {
-        self.subscriptions.iter().map(|subscription| &subscription.list)
+        let of_groups = self.groups.iter().flat_map(|group| &group.lists.subscriptions);
+        self.subscriptions.iter().chain(of_groups).map(|subscription| &subscription.list)
+    }
+
+    /// Refuses the queries of a device that sends more than `per_second` of them on average.
+    pub fn limit_each_device(&mut self, per_second: NonZeroU32) {
+        let burst = per_second.saturating_mul(BURST_SECONDS);
+        let every = Duration::from_secs(1) / per_second.get();
+        self.device_limit = Some(PerAddress::new(Rate { burst, every }));
+    }
+
+    /// Returns what the records of `[local]` say about `question`, if they have its name.
+    pub fn local_answer(&self, question: &Question) -> Option<LocalAnswer> {
+        self.local.answer(question)
     }
 
     /// Returns the forwarding rules, in the order of the configuration.

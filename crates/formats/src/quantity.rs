@@ -1,5 +1,6 @@
 //! Sizes and durations in configuration files.
 
+use std::str::FromStr;
 use std::time::Duration;
 
 use jiff::{Span, SpanRelativeTo};
@@ -17,6 +18,23 @@ impl Period {
     /// Creates a period from a whole number of seconds.
     pub const fn seconds(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
+    }
+
+    /// Describes the period for people, rounded to one unit, such as `"3 h"`.
+    pub fn rounded(self) -> String {
+        let seconds = self.0.as_secs_f64();
+        let units = [(86_400.0, "d"), (3_600.0, "h"), (60.0, "min")];
+        let (size, unit) =
+            units.into_iter().find(|(size, _)| seconds >= 2.0 * size).unwrap_or((1.0, "s"));
+        format!("{:.0} {unit}", seconds / size)
+    }
+}
+
+impl FromStr for Period {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        parse_period(text.trim()).ok_or("expected a time with its unit, such as 30s, 10m or 2h")
     }
 }
 

@@ -20,6 +20,7 @@ mod cache;
 mod clock;
 mod deprecated;
 mod failure;
+mod flush;
 mod iterator;
 mod jitter;
 mod key_fetcher;
@@ -41,6 +42,7 @@ pub use clock::{Clock, SystemClock};
 #[expect(deprecated, reason = "released names stay exported")]
 pub use deprecated::Checker;
 pub use failure::{Bogus, Failure, Limit};
+pub use flush::FlushScope;
 pub use jitter::jittered_ttl;
 pub use options::Options;
 pub use resolver::{Resolution, Resolver};

@@ -7,6 +7,8 @@ use std::time::Duration;
 
 use odoh_fair::Holder;
 use odoh_wire::{Answer, Name, Question, Rtype, TtlBounds};
+use parking_lot::RwLock;
+use tokio::time::Instant;
 
 use crate::alias_chain::AliasChain;
 use crate::budget::Budget;
@@ -17,8 +19,8 @@ use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};
 use crate::trace::{Step, Tracer};
 use crate::validator::Validator;
 use crate::{
-    AnchorState, Clock, Cost, Event, Failure, Forwarder, Options, Settings, StubValidator,
-    Transport, saved,
+    AnchorState, Clock, Cost, Event, Failure, FlushScope, Forwarder, Options, Settings,
+    StubValidator, Transport, saved,
 };
 
 /// A caching, DNSSEC-validating recursive resolver, which concurrent tasks can share.
@@ -29,6 +31,7 @@ pub struct Resolver {
     /// `None` if aggressive use of NSEC and NSEC3 records is turned off.
     nsec_cache: Option<NsecCache>,
     failures: FailureCache,
+    last_flush: RwLock<Option<Instant>>,
     ttl: TtlBounds,
     ttl_jitter: bool,
     tracer: Tracer,
@@ -77,6 +80,7 @@ impl Resolver {
             records: RecordCache::new(bytes(Share::Records), clock.clone()),
             nsec_cache: settings.aggressive_nsec.then_some(nsec_cache),
             failures: FailureCache::new(bytes(Share::Failures), clock),
+            last_flush: RwLock::default(),
             ttl: settings.ttl,
             ttl_jitter: settings.ttl_jitter,
             tracer,
@@ -104,7 +108,9 @@ impl Resolver {
             let keys = KeyFetcher::new(&self.iterator, &state);
             keys.alongside(pin!(self.follow_aliases(question, options, &keys))).await
         };
-        self.failures.record(question, outcome.as_ref().err().copied());
+        if self.may_cache_for(&state) {
+            self.failures.record(question, outcome.as_ref().err().copied());
+        }
         let cost = state.budget.cost();
         self.iterator.complete_in_background(state);
         Resolution { outcome, cost }
@@ -150,6 +156,37 @@ impl Resolver {
     /// intact, and was saved under the same [`Settings`].
     pub fn restore(&self, input: &mut dyn BufRead, downtime: Duration) -> io::Result<usize> {
         saved::read(input, downtime, &self.iterator, &self.validator)
+    }
+
+    /// Forgets all that could answer for a name in `scope`: records, denials, keys, delegations and
+    /// failures. This walks through every cache, so it belongs on a thread that may block.
+    pub fn flush(&self, scope: &FlushScope) {
+        *self.last_flush.write() = Some(self.iterator.clock.now());
+        self.iterator.flush(scope);
+        self.validator.flush(scope);
+        self.records.flush(scope);
+        self.nsec_cache.iter().for_each(|nsec_cache| nsec_cache.flush(scope));
+        self.failures.clear();
+    }
+
+    /// Describes what the caches hold for `name`, with one line for each entry.
+    pub fn describe_cached(&self, name: &Name) -> Vec<String> {
+        let mut lines: Vec<_> = self.records.describe(name).collect();
+        lines.extend(self.failures.describe(name));
+        lines.sort();
+        lines.extend(self.iterator.describe_delegation(name));
+        lines.extend(self.validator.describe_zone(name));
+        lines
+    }
+
+    /// Returns the cached failure with which `question` would end now, if there is one.
+    pub fn cached_failure(&self, question: &Question) -> Option<Failure> {
+        let cached = self.records.get(&question.name, question.rtype);
+        match cached.map(|validated| validated.security) {
+            Some(Security::Bogus(reason)) => Some(reason.into()),
+            Some(_) => None,
+            None => self.failures.get(question),
+        }
     }
 
     /// Returns a stub validator that shares this resolver's trust anchors and key cache.
@@ -234,7 +271,7 @@ impl Resolver {
         if let Some(lookup) = previous_reply.and_then(|reply| reply.positive_result(name, rtype)) {
             let validated = self.validate_lookup(lookup, keys).await?;
             if !matches!(validated.security, Security::Bogus(_)) {
-                return Ok(self.cache(validated));
+                return Ok(self.cache(validated, keys.state));
             }
         }
         let mut iteration = Iteration::new(&self.iterator, name, rtype, keys.state);
@@ -253,14 +290,16 @@ impl Resolver {
                 // The servers that were not heard may have good data, so nothing is cached.
                 Err(failure) if failure.aborts_question() => return bogus.ok_or(failure),
                 // If the retries ran out of servers, the bogus data is the more useful outcome.
-                Err(failure) => return bogus.map(|bogus| self.cache(bogus)).ok_or(failure),
+                Err(failure) => {
+                    return bogus.map(|bogus| self.cache(bogus, keys.state)).ok_or(failure);
+                }
             };
             let mut lookup = reply.result_for(name, rtype);
             let verdict = self.validator.validate(&mut lookup, keys, &keys.state.budget).await?;
             let validated = Validated::new(lookup, verdict.security, self.ttl);
             if !(verdict.try_other_server && keys.state.budget.try_charge_restart()) {
                 *last_reply = Some(reply);
-                return Ok(self.cache(validated));
+                return Ok(self.cache(validated, keys.state));
             }
             iteration.reject(reply.server);
             bogus = Some(validated);
@@ -292,7 +331,7 @@ impl Resolver {
             && matches!(validated.lookup.content, Content::NxDomain)
             && !validated.lookup.denies_single_name()
             && anchor(&validated.lookup.name) == anchor(name);
-        Ok(holds.then(|| self.cache(validated).with_question(name, rtype)))
+        Ok(holds.then(|| self.cache(validated, keys.state).with_question(name, rtype)))
     }
 
     async fn validate_lookup(
@@ -304,11 +343,19 @@ impl Resolver {
         Ok(Validated::new(lookup, verdict.security, self.ttl))
     }
 
-    fn cache(&self, mut validated: Validated) -> Validated {
+    /// Returns false for a question that was in flight during a flush, as it may hold old data.
+    fn may_cache_for(&self, state: &QuestionState) -> bool {
+        !self.last_flush.read().is_some_and(|flush| state.started_before(flush))
+    }
+
+    fn cache(&self, mut validated: Validated, state: &QuestionState) -> Validated {
         // The jitter is drawn once for each fetch. If each answer had its own, many questions that
         // lead to the same record would average it out.
         if self.ttl_jitter {
             validated.ttl = crate::jittered_ttl(validated.ttl);
+        }
+        if !self.may_cache_for(state) {
+            return validated;
         }
         self.records.insert(&validated);
         if let (Some(nsec_cache), Security::Secure) = (&self.nsec_cache, validated.security) {

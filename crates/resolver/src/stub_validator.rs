@@ -14,7 +14,7 @@ use crate::iterator::Reply;
 use crate::lookup::{LookupResult, Security, Validated, authority_name};
 use crate::trace::Tracer;
 use crate::validator::{KeySource, Validator};
-use crate::{AnchorState, Clock, Failure, Options, Settings, limits};
+use crate::{AnchorState, Clock, Failure, FlushScope, Options, Settings, limits};
 
 /// An upstream recursive resolver, from which a [`StubValidator`] gets answers and keys.
 pub trait Forwarder: Sync {
@@ -95,6 +95,18 @@ impl StubValidator {
         loop {
             self.refresh(&self.validator.anchors().next_due(&mut save).await, forwarder).await;
         }
+    }
+
+    /// Forgets the keys of the zones within `scope`.
+    pub fn flush(&self, scope: &FlushScope) {
+        self.validator.flush(scope);
+    }
+
+    /// Replaces the zones that are not validated (RFC 7646). Returns the zones that were added or
+    /// removed, which the caller must flush from every cache of answers.
+    #[must_use]
+    pub fn set_insecure_zones(&self, zones: impl IntoIterator<Item = Name>) -> FlushScope {
+        FlushScope::of_zones(self.validator.anchors().set_insecure(zones.into_iter().collect()))
     }
 
     /// Fetches one trust anchor's DNSKEY RRset again from `forwarder`.

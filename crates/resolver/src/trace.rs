@@ -2,12 +2,14 @@
 
 use std::fmt;
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use odoh_wire::{Name, Question, Rtype};
 
-use crate::Protocol;
+use crate::{Bogus, Protocol};
 
 /// One step of a resolution, as reported by [`Resolver::traced`](crate::Resolver::traced).
 ///
@@ -33,6 +35,14 @@ pub(crate) enum Step {
     ZoneStatus {
         zone: Name,
         state: String,
+    },
+    FailedSignature {
+        name: Name,
+        rtype: Rtype,
+        key_tag: u16,
+        /// The inception and the expiration, in seconds since 1970.
+        validity: Range<u32>,
+        reason: Bogus,
     },
     Verdict {
         name: Name,
@@ -60,6 +70,11 @@ impl fmt::Display for Event {
                 servers.iter().try_for_each(|server| write!(f, " {server}"))
             }
             Step::ZoneStatus { zone, state } => write!(f, "trust    {zone} {state}"),
+            Step::FailedSignature { name, rtype, key_tag, validity, reason } => {
+                let date = |time: u32| Timestamp::from_second(time.into()).unwrap_or_default();
+                let period = format!("from {} to {}", date(validity.start), date(validity.end));
+                write!(f, "  FAILS  RRSIG of {name} {rtype}, by key {key_tag}, {period}: {reason}")
+            }
             Step::Verdict { name, rtype, security } => {
                 write!(f, "verdict  {name} {rtype} is {security}")
             }

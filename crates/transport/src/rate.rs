@@ -88,6 +88,22 @@ impl PerSource {
     }
 }
 
+/// Enforces a [`Rate`] separately for each address. The devices of a home network share one IPv6
+/// /64, which [`PerSource`] would take for one source.
+pub struct PerAddress(Buckets<IpAddr>);
+
+impl PerAddress {
+    /// Creates a limiter in which every address starts with a full bucket.
+    pub fn new(rate: Rate) -> Self {
+        Self(Buckets::new(rate))
+    }
+
+    /// Takes one token for `address`. Returns `false` if its bucket is empty.
+    pub fn take(&self, address: IpAddr) -> bool {
+        self.0.take(&address.to_canonical())
+    }
+}
+
 /// A token bucket for each key that has been seen lately.
 struct Buckets<K> {
     rate: Rate,

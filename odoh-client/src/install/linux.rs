@@ -8,24 +8,23 @@ use odoh_daemon::install::{Change, Host};
 use super::bypass::Bypass;
 use super::platform::{CLIENT, Platform, on_port_53};
 
-const RESOLV_CONF: &str = "/etc/resolv.conf";
+pub(crate) const RESOLV_CONF: &str = "/etc/resolv.conf";
 const RESOLVED_UNIT: &str = "systemd-resolved.service";
 const RESOLVED_CONF: &str = "/etc/systemd/resolved.conf.d/odoh-client.conf";
 const NETWORK_MANAGER_CONF: &str = "/etc/NetworkManager/conf.d/odoh-client.conf";
-const RESOLVED_STUB: &str = "127.0.0.53";
+pub(crate) const RESOLVED_STUB: &str = "127.0.0.53";
 
 pub(super) struct Systemd<'a> {
     pub(super) host: &'a Host,
 }
 
-impl Systemd<'_> {
-    fn name_servers(&self) -> Vec<String> {
-        let text = self.host.read(RESOLV_CONF);
-        text.lines()
-            .filter_map(|line| line.strip_prefix("nameserver")?.split_whitespace().next())
-            .map(Into::into)
-            .collect()
-    }
+/// Returns the servers that a file in the format of `resolv.conf` names.
+pub(crate) fn name_servers(host: &Host, path: &str) -> Vec<String> {
+    let text = host.read(path);
+    text.lines()
+        .filter_map(|line| line.strip_prefix("nameserver")?.split_whitespace().next())
+        .map(Into::into)
+        .collect()
 }
 
 /// Returns the drop-in file that makes systemd-resolved send every name to the client.
@@ -60,7 +59,7 @@ impl Platform for Systemd<'_> {
         if has_resolved {
             configure(RESOLVED_CONF, resolved_text(client), "restart", RESOLVED_UNIT);
         }
-        if has_resolved && self.name_servers() == [RESOLVED_STUB] {
+        if has_resolved && name_servers(self.host, RESOLV_CONF) == [RESOLVED_STUB] {
             return Ok(changes);
         }
         if self.host.unit_is("active", "NetworkManager.service") {
@@ -86,9 +85,10 @@ impl Platform for Systemd<'_> {
     fn other_resolvers(&self, client: SocketAddr) -> Vec<String> {
         let resolved_asks_client = self.host.read(RESOLVED_CONF) == resolved_text(client);
         let is_ours = |server: &str| {
-            server == client.ip().to_string() || (server == RESOLVED_STUB && resolved_asks_client)
+            on_port_53(client).is_ok_and(|client| server == client.to_string())
+                || (server == RESOLVED_STUB && resolved_asks_client)
         };
-        let mut others = self.name_servers();
+        let mut others = name_servers(self.host, RESOLV_CONF);
         others.retain(|server| !is_ours(server));
         others
     }

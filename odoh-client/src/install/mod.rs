@@ -4,6 +4,7 @@
 //! the `Host`, and records how to undo each.
 
 mod bypass;
+mod configuration;
 mod linux;
 mod macos;
 mod platform;
@@ -14,16 +15,16 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use odoh_daemon::Error;
 use odoh_daemon::install::{Change, Host, InstallArgs, Journal, probe_for, yes_or_no};
-use odoh_daemon::{ConfigFile, Error};
 use odoh_resolver::{Protocol, Sockets, Transport};
-use odoh_wire::{DNS_PORT, Edns, Flags, Message, Name, Question, Rcode, Rtype};
-use serde_json::json;
+use odoh_wire::{Edns, Flags, Message, Name, Question, Rcode, Rtype};
 use tokio::time::timeout;
 
-use crate::client::Client;
 use crate::config::Overrides;
 use bypass::Bypass;
+use configuration::Configuration;
+pub(crate) use linux::{RESOLV_CONF, RESOLVED_STUB, name_servers};
 use platform::{CLIENT, Platform};
 
 /// How long a probe waits: a little longer than the client takes to give up on a query.
@@ -46,6 +47,14 @@ enum Action {
         /// Seconds to wait for an answer, before every change is undone
         #[arg(long, default_value = "30")]
         wait: u16,
+        /// Add a block list to a new configuration: a well-known name such as hagezi, a URL or a
+        /// file. May be repeated
+        #[arg(long, value_name = "NAME")]
+        block: Vec<String>,
+        /// Leave the system's DNS settings alone, as behind Pi-hole or AdGuard Home. Any port will
+        /// then do
+        #[arg(long)]
+        no_system_dns: bool,
     },
     /// Restore exactly what was there before
     Uninstall,
@@ -74,15 +83,18 @@ impl Service {
         match self.action {
             Action::Status => return status(host).await,
             Action::Uninstall => journal()?.uninstall()?,
-            Action::Install { wait } => {
-                let (config, client) = configuration(host, given, overrides)?;
+            Action::Install { wait, block, no_system_dns } => {
+                let Configuration { change, client, dashboard } =
+                    Configuration::plan(host, given, overrides, &block)?;
                 let wait = Duration::from_secs(wait.into());
                 let platform = platform_of(host)?;
-                install(&*platform, journal()?, config, client, wait).await?;
-                let bypasses =
-                    if self.options.dry_run { Vec::new() } else { platform.bypasses(client) };
-                for bypass in bypasses {
-                    writeln!(stdout(), "NOT oblivious: the system also asks {bypass}")?;
+                // Both stages are planned first, so that an impossible one fails before anything
+                // has changed.
+                let start = change.into_iter().chain(platform.start()).collect();
+                let point = if no_system_dns { Vec::new() } else { platform.point_at(client)? };
+                install(&*platform, journal()?, [start, point], client, wait).await?;
+                if !self.options.dry_run {
+                    report(&*platform, client, dashboard, no_system_dns)?;
                 }
             }
         }
@@ -94,13 +106,10 @@ impl Service {
 async fn install(
     platform: &dyn Platform,
     journal: Journal<'_>,
-    config: Option<Change>,
+    [start, point]: [Vec<Change>; 2],
     client: SocketAddr,
     wait: Duration,
 ) -> Result<(), Error> {
-    // Both stages are planned first, so that an impossible one fails before anything has changed.
-    let start = config.into_iter().chain(platform.start()).collect();
-    let point = platform.point_at(client)?;
     let install = async |journal: &mut Journal<'_>| {
         journal.apply(start)?;
         if journal.announce(&format!("wait until {client} answers"))? {
@@ -111,49 +120,37 @@ async fn install(
     journal.install(install).await
 }
 
-/// Returns the change that writes the configuration file, if there is no file yet, and the address
-/// that the service will listen on.
-fn configuration(
-    host: &Host,
-    given: Option<&Path>,
-    overrides: &Overrides,
-) -> Result<(Option<Change>, SocketAddr), Error> {
-    let path = CLIENT.config_on(host, given)?;
-    let name = CLIENT.config();
-    let Overrides { listen, relay, target } = overrides;
-    if host.has(&name) {
-        if !(listen.is_empty() && relay.is_empty() && target.is_empty()) {
-            return Err(Error::Failed(format!(
-                "{name} exists, so set the addresses, relays and targets there"
-            )));
+/// Tells the user what to do next, and which names still go elsewhere.
+fn report(
+    platform: &dyn Platform,
+    client: SocketAddr,
+    dashboard: Option<SocketAddr>,
+    no_system_dns: bool,
+) -> Result<(), Error> {
+    let out = &mut stdout().lock();
+    if no_system_dns {
+        writeln!(out, "The system's DNS is unchanged. Have your resolver forward to {client}.")?;
+    } else {
+        for bypass in platform.bypasses(client) {
+            writeln!(out, "NOT oblivious: the system also asks {bypass}")?;
         }
-        return Ok((None, address_in(&ConfigFile::read(&path)?)?));
     }
-    let mut text = CLIENT.config_header();
-    if !listen.is_empty() {
-        let addresses: Vec<_> = listen.iter().map(ToString::to_string).collect();
-        text += &format!("listen.dns = {}\n", json!(addresses));
+    if let Some(address) = dashboard {
+        writeln!(out, "The dashboard is at http://{address}/")?;
     }
-    for (table, locations) in [("relays", relay), ("targets", target)] {
-        text.extend(
-            locations
-                .iter()
-                .map(|location| format!("\n[[{table}]]\nurl = {}\n", json!(location.text()))),
-        );
-    }
-    let client = address_in(&ConfigFile::new(&path, &text))?;
-    Ok((Some(Change::WriteEditable { path: name, text }), client))
+    Ok(())
 }
 
-/// Checks a configuration, and returns the address that the system should send queries to. Port 53
-/// is preferred, then loopback.
-fn address_in(file: &ConfigFile) -> Result<SocketAddr, Error> {
-    let addresses = Client::load(file)?.fixed.listeners.plain().into_iter();
-    let best =
-        addresses.min_by_key(|address| (address.port() != DNS_PORT, !address.ip().is_loopback()));
-    let address = best
-        .ok_or_else(|| file.invalid("listen.dns", "expected an address for the system to ask"))?;
-    Ok(odoh_transport::listen::connect_address(address))
+/// Returns the resolvers other than `client` that the system asks for other people's names.
+pub(crate) fn other_resolvers(host: &Host, client: SocketAddr) -> Vec<String> {
+    // Without a service manager, `resolv.conf` still decides.
+    let platform = platform_of(host).unwrap_or_else(|_| Box::new(linux::Systemd { host }));
+    let mut others = platform.other_resolvers(client);
+    if others.is_empty() {
+        let bypasses = platform.bypasses(client).into_iter().filter(Bypass::is_broad);
+        others.extend(bypasses.map(|bypass| bypass.to_string()));
+    }
+    others
 }
 
 /// Asks the service for the root's NS records, which it can answer only over a working path.
@@ -194,7 +191,7 @@ async fn wait_for_answer(
 /// Prints the state of the installation. Any user may run this.
 async fn status(host: &Host) -> Result<ExitCode, Error> {
     let platform = platform_of(host)?;
-    let (_, client) = configuration(host, None, &Overrides::default())?;
+    let client = Configuration::plan(host, None, &Overrides::default(), &[])?.client;
     let is_installed = CLIENT.is_installed_on(host);
     let is_running = platform.is_running();
     let answer = probe(&*platform, client).await;

@@ -33,7 +33,10 @@ pub(super) trait Platform {
 /// Returns the client's IP address for a setting that takes no port. Fails unless the port is 53.
 pub(super) fn on_port_53(client: SocketAddr) -> Result<IpAddr, Error> {
     let problem = || {
-        Error::Failed(format!("this system can ask only port 53, and the client is on {client}"))
+        let advice = "With --no-system-dns, the service is installed alone";
+        Error::Failed(format!(
+            "this system can ask only port 53, and the client is on {client}. {advice}"
+        ))
     };
     (client.port() == DNS_PORT).then_some(client.ip()).ok_or_else(problem)
 }

@@ -178,7 +178,7 @@ impl Builder {
         privacy.key_proxy = key_proxy.map_err(|error| invalid("key_proxy", error))?;
         let pinned = self.pinned()?;
         let sources = self.sources(&pinned)?;
-        if let Some(reason) = explain_no_path(&sources.configured, &privacy) {
+        if let Some(reason) = explain_no_path(&sources.configured(), &privacy) {
             return Err(BuildError::NoPath(reason));
         }
         let roots = self.root_certificates.iter().map(|pem| Certificates::from_pem(pem));

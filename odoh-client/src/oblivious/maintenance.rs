@@ -12,6 +12,7 @@ use super::network::Network;
 use super::paths::{Hop, explain_no_path};
 use crate::config::Privacy;
 use crate::servers::directory::ServerSources;
+use crate::servers::endpoint::Directory;
 use crate::servers::signed_lists::{self, ServerList};
 use crate::storage::Storage;
 
@@ -41,6 +42,18 @@ impl Maintenance {
         let key_proxy = self.privacy.key_proxy.as_ref().map(Proxy::host);
         self.driver.network.bootstrap.set_servers(hosts.chain(key_proxy));
         self.driver.set_directory(directory, &self.privacy)
+    }
+
+    /// Replaces the configured relays and targets. Those that stay keep their health and keys.
+    pub(crate) fn set_configured(&self, configured: Directory) {
+        self.sources.set_configured(configured);
+        self.rebuild_paths_or_log();
+    }
+
+    fn rebuild_paths_or_log(&self) {
+        if let Err(error) = self.rebuild_paths() {
+            tracing::error!("the paths stay as they were: {error}");
+        }
     }
 
     /// Leaves each first relay's connection if its host has moved. An old server may go on to
@@ -73,9 +86,7 @@ impl Maintenance {
         if let Some(state) = self.storage.writable() {
             signed_lists::save(&self.sources.lists, state);
         }
-        if let Err(error) = self.rebuild_paths() {
-            tracing::error!("the paths stay as they were: {error}");
-        }
+        self.rebuild_paths_or_log();
         true
     }
 

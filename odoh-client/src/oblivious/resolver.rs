@@ -8,11 +8,11 @@ use std::time::Duration;
 use odoh_daemon::StateError;
 use odoh_dns_service::{Lookup, anchors};
 use odoh_policy::SpecialUse;
-use odoh_resolver::StubValidator;
 use odoh_resolver::limits::QUESTION_TIME;
+use odoh_resolver::{FlushScope, StubValidator};
 use odoh_transport::Tasks;
 use odoh_transport::tls::ClockSigns;
-use odoh_wire::{Answer, Question, Rcode, Rtype};
+use odoh_wire::{Answer, Name, Question, Rcode, Rtype};
 use tokio::time::sleep;
 
 use super::answer::Answered;
@@ -239,6 +239,12 @@ impl ObliviousResolver {
                     .spawn_transient(async move { maintenance.follow_moved_relays().await });
             }
         }
+    }
+
+    /// Replaces the zones that are not validated, and returns those that have changed.
+    pub(crate) fn set_insecure_zones(&self, zones: Vec<Name>) -> FlushScope {
+        self.0.time_servers.reload(&zones);
+        self.validator().set_insecure_zones(zones)
     }
 
     pub(crate) fn driver(&self) -> &Arc<Driver> {

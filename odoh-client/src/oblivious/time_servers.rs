@@ -32,6 +32,8 @@ const CLOCK_CHECK_INTERVAL: Duration = Duration::from_secs(30);
 pub(super) struct TimeServers {
     /// The second channel's settings.
     settings: ObliviousSettings,
+    /// The zones that are not validated, which a reload may change.
+    insecure_zones: Mutex<Vec<Name>>,
     signs: ClockSigns,
     lenient: Arc<Mutex<Option<Arc<Channel>>>>,
     warn_of_signatures: Once,
@@ -42,7 +44,19 @@ impl TimeServers {
         settings.storage = settings.storage.read_only();
         settings.reach.tls = settings.reach.tls.accepting_future_certificates();
         settings.dnssec.accept_future_signatures = true;
-        Self { settings, signs, lenient: Arc::default(), warn_of_signatures: Once::new() }
+        Self {
+            insecure_zones: settings.dnssec.insecure_zones.clone().into(),
+            settings,
+            signs,
+            lenient: Arc::default(),
+            warn_of_signatures: Once::new(),
+        }
+    }
+
+    /// Ends the second channel, so that the next one has the current servers and `insecure_zones`.
+    pub(super) fn reload(&self, insecure_zones: &[Name]) {
+        *self.insecure_zones.lock() = insecure_zones.into();
+        *self.lenient.lock() = None;
     }
 
     pub(super) fn contains(&self, name: &Name) -> bool {
@@ -96,9 +110,10 @@ impl TimeServers {
     }
 
     fn validator(&self) -> StubValidator {
-        self.settings
-            .validator()
-            .unwrap_or_else(|_| StubValidator::new(&self.settings.dnssec, Arc::new(SystemClock)))
+        let mut settings = self.settings.clone();
+        settings.dnssec.insecure_zones = self.insecure_zones.lock().clone();
+        let without_state = |_| StubValidator::new(&settings.dnssec, Arc::new(SystemClock));
+        settings.validator().unwrap_or_else(without_state)
     }
 
     async fn ask_leniently(

@@ -23,7 +23,7 @@ const LISTED_TARGETS: usize = 8;
 /// Everything that the directory of relays and targets is built from.
 pub(crate) struct ServerSources {
     /// The servers from the command line, the configuration file or the built-in defaults.
-    pub(crate) configured: Directory,
+    configured: Mutex<Directory>,
     pub(crate) lists: Vec<ServerList>,
     /// The kinds of server that the command line names. The server lists add none of these kinds.
     overridden: Vec<StampKind>,
@@ -35,12 +35,22 @@ pub(crate) struct ServerSources {
 impl ServerSources {
     pub(crate) fn without_lists(configured: Directory, pinned: HashMap<Host, Vec<IpAddr>>) -> Self {
         Self {
-            configured,
+            configured: configured.into(),
             lists: Vec::new(),
             overridden: Vec::new(),
             pinned,
             draw: Draw::random().into(),
         }
+    }
+
+    /// Returns the servers that do not come from a server list.
+    pub(crate) fn configured(&self) -> Directory {
+        self.configured.lock().clone()
+    }
+
+    /// Replaces the servers that do not come from a server list. The paths must then be rebuilt.
+    pub(crate) fn set_configured(&self, configured: Directory) {
+        *self.configured.lock() = configured;
     }
 
     /// Makes the draw from the server lists the same as in earlier runs.
@@ -55,12 +65,13 @@ impl ServerSources {
     /// Returns whether some target is a well-known public one, or may come from a server list.
     pub(crate) fn has_public_targets(&self) -> bool {
         let takes_listed = !self.lists.is_empty() && !self.overridden.contains(&StampKind::Target);
-        takes_listed || self.configured.targets.iter().any(|target| target.party.is_known_public())
+        takes_listed
+            || self.configured().targets.iter().any(|target| target.party.is_known_public())
     }
 
     /// Returns the configured servers, followed by those in the current copies of the server lists.
     pub(crate) fn directory(&self) -> Directory {
-        let mut directory = self.configured.clone();
+        let mut directory = self.configured();
         let relays = directory.relays.iter().map(|relay| &relay.party);
         let known = relays.chain(directory.targets.iter().map(|target| &target.party));
         let mut known: HashSet<_> = known.map(|party| party.location.url.clone()).collect();
@@ -131,7 +142,13 @@ pub(crate) fn load(
     for (index, section) in config.lists.drain(..).enumerate() {
         lists.push(ServerList::load(file, &format!("lists[{index}]"), section)?);
     }
-    Ok(ServerSources { configured, lists, overridden, pinned, draw: Draw::random().into() })
+    Ok(ServerSources {
+        configured: configured.into(),
+        lists,
+        overridden,
+        pinned,
+        draw: Draw::random().into(),
+    })
 }
 
 /// Returns the command line's servers if it names any, else the file's, else the defaults.

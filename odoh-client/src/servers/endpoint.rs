@@ -237,6 +237,16 @@ pub(crate) struct Relay {
     pub(crate) token: Option<Arc<Token>>,
 }
 
+impl Relay {
+    /// Returns whether `other`, which is at the same location, is used in the same way.
+    pub(crate) fn has_settings_of(&self, other: &Self) -> bool {
+        let token = |relay: &Self| relay.token.as_ref().map(Arc::as_ptr);
+        self.position == other.position
+            && self.party.operators == other.party.operators
+            && token(self) == token(other)
+    }
+}
+
 #[derive(Clone)]
 pub(crate) struct Target {
     pub(crate) party: Party,

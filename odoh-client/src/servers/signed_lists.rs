@@ -310,7 +310,7 @@ impl ServerList {
 }
 
 /// Returns each stamp in a server list, with the name of its entry.
-fn named_stamps(text: &str) -> impl Iterator<Item = (&str, &str)> {
+pub(crate) fn named_stamps(text: &str) -> impl Iterator<Item = (&str, &str)> {
     // Each entry has a `## name` heading. The text before the first is an introduction.
     let mut name = None;
     text.lines().map(str::trim).filter_map(move |line| {

@@ -3,10 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use odoh_daemon::{ApiError, ApiRequest, Panels, StateDir, StateError};
-use odoh_dns_service::Service;
-use odoh_wire::Question;
-use parking_lot::Mutex;
+use odoh_daemon::{ApiError, ApiRequest, Panels};
+use odoh_dns_service::{Service, UserAction};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
@@ -15,7 +13,8 @@ use crate::oblivious::paths::{Hop, PathTable};
 use crate::oblivious::resolver::ObliviousResolver;
 use crate::oblivious::upstream::ObliviousUpstream;
 use crate::servers::endpoint::Target;
-use crate::stub::allow_list::AllowList;
+use crate::stub::profile::ProfilePage;
+use crate::stub::rule_book::RuleBook;
 
 /// The longest pause of blocking: a day. To stop for longer, remove the block lists from the
 /// configuration.
@@ -23,17 +22,18 @@ const MAX_PAUSE_MINUTES: f64 = 1_440.0;
 
 /// Supplies the client's fields of `/api/status`, and serves the calls that only the client has.
 pub(crate) struct ClientDashboard {
-    service: Arc<Service<ObliviousUpstream>>,
-    oblivious: ObliviousResolver,
-    state: StateDir,
-    allowed: Mutex<AllowList>,
-    upstream_description: &'static str,
+    pub(crate) service: Arc<Service<ObliviousUpstream>>,
+    pub(crate) oblivious: ObliviousResolver,
+    pub(crate) rules: RuleBook,
+    pub(crate) profile: Arc<ProfilePage>,
+    pub(crate) upstream_description: &'static str,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct AllowRequest {
+struct RuleRequest {
     name: String,
+    seconds: Option<u32>,
 }
 
 #[derive(Deserialize)]
@@ -49,33 +49,25 @@ struct RecentRequest {
 }
 
 impl ClientDashboard {
-    /// Loads the saved allow list, and applies it to `service`.
-    pub(crate) fn new(
-        service: Arc<Service<ObliviousUpstream>>,
-        oblivious: ObliviousResolver,
-        state: StateDir,
-        upstream_description: &'static str,
-    ) -> Result<Self, StateError> {
-        let allowed: AllowList = state.load_if_readable()?.unwrap_or_default();
-        service.set_allowed(allowed.to_rules(&state));
-        Ok(Self { service, oblivious, state, allowed: allowed.into(), upstream_description })
-    }
-
-    /// Adds a name to the allow list, or removes it. Nothing changes unless the result can be
-    /// saved.
-    fn allow(&self, name: &str, is_allowed: bool) -> Result<Value, ApiError> {
-        let mut allowed = self.allowed.lock();
-        let changed = allowed.with(name, is_allowed)?;
-        self.state.save(&changed)?;
-        self.service.set_allowed(changed.to_rules(&self.state));
-        *allowed = changed;
-        Ok(json!({ "allowed": allowed.names }))
+    /// Adds a rule on POST, and removes one on DELETE.
+    fn change_rule(&self, call: &ApiRequest<'_>, action: UserAction) -> Result<Value, ApiError> {
+        let mut reply = json!({});
+        if let ("POST", _) = call.route() {
+            let RuleRequest { name, seconds } = call.body()?;
+            self.rules.add(&name, action, seconds)?;
+        } else {
+            let name = call.parameter("name").unwrap_or_default();
+            reply["removed"] = json!(self.rules.remove(&name, action)?);
+        }
+        reply["rules"] = self.rules.to_json();
+        reply["allowed"] = json!(self.rules.allowed());
+        Ok(reply)
     }
 
     fn pause(&self, minutes: f64) -> Result<Value, ApiError> {
         if !(0.0..=MAX_PAUSE_MINUTES).contains(&minutes) {
             return Err(ApiError::BadRequest(format!(
-                "minutes: expected 0 to {MAX_PAUSE_MINUTES}"
+                "expected a pause of 0 to {MAX_PAUSE_MINUTES} minutes"
             )));
         }
         self.service.pause_blocking(Duration::from_secs_f64(60.0 * minutes));
@@ -86,15 +78,10 @@ impl ClientDashboard {
         Ok(json!({ "pause_seconds": seconds(self.service.pause_left()) }))
     }
 
-    fn explain(&self, call: &ApiRequest<'_>) -> Result<Value, ApiError> {
-        let bad = |problem: &str| ApiError::BadRequest(problem.into());
-        let name = call
-            .parameter("name")
-            .filter(|name| !name.contains("://"))
-            .and_then(|name| name.trim().parse().ok());
-        let rtype = call.parameter("type").as_deref().unwrap_or("A").parse().map_err(bad)?;
-        let question = Question::new(name.ok_or(bad("name: expected a domain name"))?, rtype);
-        Ok(json!(self.service.explain(&question, self.upstream_description)))
+    fn recent(&self, call: &ApiRequest<'_>) -> Value {
+        let search = call.parameter("search").unwrap_or_default();
+        let report = self.service.search_recent_queries(&search);
+        report.map_or(json!({ "queries": null }), |report| json!(report))
     }
 }
 
@@ -118,32 +105,30 @@ impl Panels for ClientDashboard {
             ("keys_fetched_directly", json!(status.has_shown_address)),
             ("routes", service.settings().forwarding_rules().map(ToString::to_string).collect()),
             ("lists", json!(service.list_status())),
-            ("allowed", json!(self.allowed.lock().names)),
+            ("allowed", json!(self.rules.allowed())),
+            ("rules", self.rules.to_json()),
+            ("profile", json!(self.profile.to_json())),
             ("pause_seconds", json!(seconds(service.pause_left()))),
             ("portal_seconds", json!(seconds(service.captive_portal_left()))),
             ("trouble", json!(trouble)),
-            ("keeps_recent", json!(service.recent_queries().is_some())),
+            ("keeps_recent", json!(service.keeps_recent_queries())),
         ];
         members.into_iter().map(|(name, value)| (name.into(), value)).collect()
     }
 
     fn call(&self, call: &ApiRequest<'_>) -> Result<Value, ApiError> {
         match call.route() {
-            ("GET", "explain") => return self.explain(call),
-            ("POST", "allowed") => return self.allow(&call.body::<AllowRequest>()?.name, true),
-            ("DELETE", "allowed") => {
-                return self.allow(&call.parameter("name").unwrap_or_default(), false);
-            }
+            ("POST" | "DELETE", "allowed") => return self.change_rule(call, UserAction::Allow),
+            ("POST" | "DELETE", "blocked") => return self.change_rule(call, UserAction::Block),
             ("POST", "pause") => return self.pause(call.body::<PauseRequest>()?.minutes),
-            ("GET", "recent") => return Ok(json!({ "queries": self.service.recent_queries() })),
+            ("GET", "recent") => return Ok(self.recent(call)),
             ("POST", "recent") => {
                 self.service.keep_recent_queries(call.body::<RecentRequest>()?.keep)
             }
-            ("POST", "flush") => self.service.flush_cache(),
             // The API can only end captive portal mode. Starting it takes access to the state
             // folder.
             ("DELETE", "portal") => self.service.set_captive_portal_mode(Duration::ZERO),
-            _ => return Err(ApiError::NoSuchCall),
+            _ => return self.service.call(call, |_| self.upstream_description.into()),
         }
         Ok(json!({}))
     }

@@ -3,6 +3,7 @@
 
 use std::io::ErrorKind;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,10 +13,12 @@ use odoh_dns_service::{Doh, EncryptedListeners, Service, Upstream, serve_dns, se
 use odoh_formats::Stamp;
 use odoh_transport::Tasks;
 use odoh_transport::listen::{self, ListenAddress};
+use odoh_transport::tls::Certificates;
 use odoh_wire::DNS_PORT;
 use tokio::time::sleep;
 
 use crate::config::Config;
+use crate::stub::profile::ProfilePage;
 
 /// How often an address is tried that could not be bound in advance.
 const BIND_RETRY_PAUSE: Duration = Duration::from_secs(2);
@@ -27,6 +30,8 @@ pub(crate) struct Listeners {
     /// The addresses of all other listeners.
     others: Vec<SocketAddr>,
     encrypted: EncryptedListeners,
+    /// The CA that the Apple profile installs.
+    profile_ca: Option<Certificates>,
 }
 
 impl Listeners {
@@ -48,7 +53,9 @@ impl Listeners {
         if dns.as_ref().is_some_and(Vec::is_empty) && !web.is_on() && !encrypted.is_on() {
             return Err(file.invalid("listen.dns", "expected an address"));
         }
-        Ok(Self { dns, others, encrypted })
+        let load_ca = |path: &PathBuf| file.load("profile.ca_file", path, Certificates::from_pem);
+        let profile_ca = config.profile.ca_file.as_ref().map(load_ca).transpose()?;
+        Ok(Self { dns, others, encrypted, profile_ca })
     }
 
     /// Returns the addresses for plain DNS. The default includes `::1` even on a machine without
@@ -60,6 +67,14 @@ impl Listeners {
         self.dns.as_ref().map_or(default.into(), |given| given.iter().map(bound).collect())
     }
 
+    /// Returns the address that the system should send queries to. Port 53 is preferred, then
+    /// loopback.
+    #[cfg(unix)]
+    pub(crate) fn for_system(&self) -> Option<SocketAddr> {
+        let rank = |address: &SocketAddr| (address.port() != DNS_PORT, !address.ip().is_loopback());
+        self.plain().into_iter().min_by_key(rank).map(listen::connect_address)
+    }
+
     /// Binds the listeners, and answers their queries from `service`.
     pub(crate) fn serve<U: Upstream>(
         self,
@@ -67,9 +82,13 @@ impl Listeners {
         service: &Arc<Service<U>>,
         state: &StateDir,
         running: &mut Running,
-    ) -> Result<Serving, Error> {
+    ) -> Result<(Serving, Arc<ProfilePage>), Error> {
         self.others.iter().copied().for_each(listen::allow_before_it_is_up);
-        let serving = web.serve(Arc::new(Doh(service.clone())), state, running)?;
+        let profile = Arc::new(ProfilePage::before(Arc::new(Doh(service.clone()))));
+        let serving = web.serve(profile.clone(), state, running)?;
+        if let Some(host) = serving.public_host() {
+            profile.publish(host, &running.listeners.https, self.profile_ca);
+        }
         self.encrypted.serve(service, (&serving, Stamp::NO_LOGS), running)?;
         let loopback = match self.dns {
             None => listen::both_families(Ipv4Addr::LOCALHOST, Ipv6Addr::LOCALHOST, DNS_PORT),
@@ -86,7 +105,7 @@ impl Listeners {
                 }
             }
         }
-        Ok(serving)
+        Ok((serving, profile))
     }
 }
 
@@ -140,15 +159,20 @@ pub(crate) fn resolve(
 /// Checks the certificate and the access rules that the encrypted listeners share.
 pub(crate) fn load_web(file: &ConfigFile, config: &mut Config) -> Result<Web, ConfigError> {
     let listen = &config.listen;
-    if !listen.https.is_empty() && config.tls.is_none() {
-        return Err(file.invalid("listen.https", "expected a [tls] section with `cert` and `key`"));
+    if !listen.https.is_empty() && config.tls.is_none() && config.acme.is_none() {
+        let problem = "expected a [tls] section with `cert` and `key`, or an [acme] section";
+        return Err(file.invalid("listen.https", problem));
+    }
+    if config.acme.is_some() && config.outbound.proxy.is_some() {
+        let problem = "expected [tls] instead, as the CA would be reached past outbound.proxy";
+        return Err(file.invalid("acme", problem));
     }
     let sections = Sections {
         https: Some(resolve(file, "listen.https", &listen.https)?),
         http: resolve(file, "listen.http", &listen.http)?,
-        public_host: None,
+        public_host: listen.public_host.clone(),
         tls: config.tls.take(),
-        acme: None,
+        acme: config.acme.take(),
         limits: Default::default(),
         proxy: config.proxy.clone(),
         access: Default::default(),

@@ -32,7 +32,7 @@ const MAX_FAILURES_IN_A_ROW: u32 = 8;
 
 /// Why a server cannot be used.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum StoreError {
+pub(crate) enum StoreError {
     #[error(transparent)]
     Dial(#[from] FetchError),
     #[error("the TLS handshake failed: {0}")]
@@ -47,6 +47,8 @@ pub(super) enum StoreError {
     NotPrimary,
     #[error("the cluster has named no usable primary")]
     NoShards,
+    #[error("it is not connected")]
+    Disconnected,
 }
 
 /// Opens links, with the operator's settings.

@@ -8,16 +8,19 @@ mod routes;
 mod seal;
 mod section;
 mod store;
+mod sweep;
 pub(crate) mod topology;
 
 use std::sync::Arc;
 
 use odoh_daemon::Running;
 use odoh_dns_service::Lookup;
-use odoh_resolver::{Clock, SystemClock};
-use odoh_wire::Answer;
+use odoh_resolver::{Clock, FlushScope, SystemClock};
+use odoh_wire::{Answer, Name};
+use parking_lot::RwLock;
 
 use crate::keys::Keys;
+use link::StoreError;
 use seal::{CacheSecret, Forged, SettingsDigest};
 pub(crate) use section::{SharedCacheSection, SharedCacheSettings};
 use store::{Outcomes, Store, Unavailable};
@@ -29,6 +32,15 @@ pub(crate) struct SharedCache {
     /// The source of the cache's secret, which changes whenever the seed is replaced.
     keys: Arc<Keys>,
     lookups: Outcomes,
+    /// The zones whose answers are neither read from the store nor written to it.
+    bypassed: RwLock<FlushScope>,
+}
+
+/// Returns whether `scope` covers the name that was asked for, or one that its aliases lead to.
+fn involves(scope: &FlushScope, asked: &Name, answer: &Answer) -> bool {
+    let aliases = answer.records.iter().filter(|record| record.rtype.is_alias());
+    let mut targets = aliases.filter_map(|record| record.data.target(record.rtype));
+    !scope.is_empty() && (scope.covers(asked) || targets.any(|name| scope.covers(&name)))
 }
 
 impl SharedCache {
@@ -62,7 +74,24 @@ impl SharedCache {
         );
         let connected = store.clone();
         running.tasks().spawn(async move { connected.keep_connected().await });
-        Self { store, settings_digest, keys, lookups }
+        Self { store, settings_digest, keys, lookups, bypassed: RwLock::default() }
+    }
+
+    /// Stops sharing the answers within `scope`, in place of those of any earlier call.
+    pub(crate) fn bypass(&self, scope: FlushScope) {
+        *self.bypassed.write() = scope;
+    }
+
+    /// Deletes the answers within `scope` from the store, and returns their number. Entries that
+    /// were sealed under another seed are not ours, and stay.
+    pub(crate) async fn flush(&self, scope: &FlushScope) -> Result<usize, StoreError> {
+        let Some(secret) = self.keys.cache_secret().map(CacheSecret) else { return Ok(0) };
+        let is_unwanted = |key: &str, value| {
+            let Ok((_, _, reply)) = secret.decrypt(key, value) else { return false };
+            let asked = reply.question.clone();
+            asked.is_some_and(|asked| involves(scope, &asked.name, &Answer::from_reply(reply)))
+        };
+        sweep::sweep(&self.store.primaries()?, is_unwanted).await
     }
 
     /// Returns the shared answer if it has at least `min_ttl_left` seconds to live. Otherwise
@@ -87,10 +116,17 @@ impl SharedCache {
             Err(Unavailable) => ("unavailable", None),
         };
         self.lookups.get_or_create(&[("outcome", outcome)]).inc();
-        if let Some(answer) = found {
+        let is_bypassed =
+            |answer: &Answer| involves(&self.bypassed.read(), &lookup.question.name, answer);
+        if let Some(answer) = found.filter(|answer| !is_bypassed(answer)) {
             return answer;
         }
+        // An anchor that ends during the look-up may still have let its answer through.
+        let bypassed_before = self.bypassed.read().clone();
         let answer = resolve.await;
+        if is_bypassed(&answer) || involves(&bypassed_before, &lookup.question.name, &answer) {
+            return answer;
+        }
         if let Some((value, ttl)) =
             secret.seal(&key, lookup, &answer, SystemClock.unix_time(), &mut rand::rng())
         {

@@ -17,7 +17,7 @@ use rand::CryptoRng;
 
 /// The start of every key. It has the format's version, so that releases with different formats do
 /// not read each other's entries.
-const PREFIX: &str = "odoh:1:";
+pub(super) const PREFIX: &str = "odoh:1:";
 /// The length of the random salt in each value: long enough never to repeat by chance.
 const SALT_BYTES: usize = 24;
 
@@ -81,20 +81,30 @@ impl CacheSecret {
     pub(super) fn open(
         &self,
         key: &str,
-        mut value: Vec<u8>,
+        value: Vec<u8>,
         now: u64,
     ) -> Result<Option<Answer>, Forged> {
-        let (salt, sealed) = value.split_at_mut_checked(SALT_BYTES).ok_or(Forged)?;
-        let (cipher, nonce) = self.cipher(key, salt).ok_or(Forged)?;
-        let content = cipher.open_in_place(nonce, Aad::empty(), sealed).map_err(|_| Forged)?;
-        let (expiry, ttl, reply) = split_fields(content).ok_or(Forged)?;
-        let mut answer = Answer::from_reply(Message::decode(reply).map_err(|_| Forged)?);
+        let (expiry, ttl, reply) = self.decrypt(key, value)?;
+        let mut answer = Answer::from_reply(reply);
         // Times are in whole seconds, so one is taken off to be safe. The cap at the original TTL
         // covers a writer whose clock is ahead.
         let left = expiry.saturating_sub(now + 1).min(ttl.into()) as u32;
         let records = answer.records.iter_mut().chain(&mut answer.authority);
         records.for_each(|record| record.ttl = record.ttl.saturating_sub(ttl - left));
         Ok((left > 0).then_some(answer))
+    }
+
+    /// Returns a value's expiry, its original TTL and its DNS reply.
+    pub(super) fn decrypt(
+        &self,
+        key: &str,
+        mut value: Vec<u8>,
+    ) -> Result<(u64, u32, Message), Forged> {
+        let (salt, sealed) = value.split_at_mut_checked(SALT_BYTES).ok_or(Forged)?;
+        let (cipher, nonce) = self.cipher(key, salt).ok_or(Forged)?;
+        let content = cipher.open_in_place(nonce, Aad::empty(), sealed).map_err(|_| Forged)?;
+        let (expiry, ttl, reply) = split_fields(content).ok_or(Forged)?;
+        Ok((expiry, ttl, Message::decode(reply).map_err(|_| Forged)?))
     }
 }
 

@@ -5,6 +5,7 @@
 use std::collections::{HashMap, HashSet};
 use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -41,6 +42,8 @@ pub(super) struct Store {
     connector: Connector,
     timeout: Duration,
     routes: RwLock<Routes>,
+    /// Whether the latest round has linked every primary.
+    is_complete: AtomicBool,
     write_permits: Arc<Semaphore>,
     pub(super) writes: Outcomes,
     refusal_log: Bucket,
@@ -56,6 +59,7 @@ impl Store {
             connector,
             timeout,
             routes: RwLock::default(),
+            is_complete: false.into(),
             write_permits: Semaphore::new(MAX_WRITES).into(),
             writes: Outcomes::default(),
             refusal_log: Bucket::new(REFUSAL_LOG_RATE),
@@ -80,6 +84,7 @@ impl Store {
                 }
             }
             was_complete = Some(outcome.is_ok());
+            self.is_complete.store(outcome.is_ok(), Relaxed);
             if outcome.is_ok() {
                 let _ = timeout(CHECK_INTERVAL, self.connector.trouble.notified()).await;
             }
@@ -118,6 +123,12 @@ impl Store {
             link.give_up();
         }
         (primary.clone(), self.connector.connect(primary).await.map(Arc::new))
+    }
+
+    /// Returns a link to each primary. Fails if some primary has none.
+    pub(super) fn primaries(&self) -> Result<Vec<Arc<Link>>, StoreError> {
+        let links = self.routes.read().links();
+        self.is_complete.load(Relaxed).then_some(links).ok_or(StoreError::Disconnected)
     }
 
     fn link_for(&self, key: &str) -> Option<Arc<Link>> {

@@ -39,7 +39,7 @@ fn check_passes_the_example_and_names_the_line_and_key_of_a_mistake() {
         (
             "size = \"32MiB\"",
             "size = 32",
-            "cache.size: invalid type: integer `32`, expected a size such as",
+            "cache.size: expected a size such as \"32MiB\", and found 32",
         ),
         ("ipv4 = true", "ipv4 = yes", "ipv4: "),
         ("dns = []", "dns = [\"localhost\"]", "listen.dns[0]: invalid socket address"),

@@ -9,7 +9,7 @@ from lib.lab import Lab
 # Tables whose keys the user chooses.
 FREE_FORM_TABLES = {"outbound.hosts", "targets.token_files"}
 # Keys whose items are strings, with a longer form as tables that docs/filtering.md describes.
-LIST_SOURCES = {"filter.block", "filter.allow"}
+LIST_SOURCES = {"filter.block", "filter.allow", "filter.groups[].block", "filter.groups[].allow"}
 
 
 def _keys_in_table(lab: Lab, role: str, table: str) -> list[str]:

@@ -15,6 +15,8 @@ pub trait Panels: Send + Sync {
     fn status(&self) -> Map<String, Value>;
 
     /// Handles a request under `/api/` other than `GET /api/status`, and returns the response body.
+    ///
+    /// The call runs on a thread that may block.
     fn call(&self, request: &ApiRequest<'_>) -> Result<Value, ApiError>;
 }
 
@@ -33,10 +35,11 @@ impl ApiRequest<'_> {
         pairs.find(|(name, _)| name == wanted).map(|(_, value)| value.into())
     }
 
-    /// Parses the request body as JSON. A body that does not fit `T` is a bad request.
+    /// Parses the request body as JSON. A body that does not fit `T` is a bad request, and no
+    /// body counts as an empty object.
     pub fn body<T: DeserializeOwned>(&self) -> Result<T, ApiError> {
-        serde_json::from_slice(self.0.body())
-            .map_err(|error| ApiError::BadRequest(error.to_string()))
+        let body = if self.0.body().is_empty() { b"{}" } else { &self.0.body()[..] };
+        serde_json::from_slice(body).map_err(|error| ApiError::BadRequest(error.to_string()))
     }
 }
 
@@ -50,6 +53,9 @@ pub enum ApiError {
     /// A parameter or the body is invalid (400).
     #[error("{0}")]
     BadRequest(String),
+    /// Something that the call needs is out of reach for now (503).
+    #[error("{0}")]
+    Unavailable(String),
     /// The daemon could not read or write a state file (500).
     #[error(transparent)]
     State(#[from] StateError),

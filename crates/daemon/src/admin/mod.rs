@@ -3,26 +3,28 @@
 
 pub(crate) mod api;
 pub(crate) mod dashboard;
+mod figures;
 mod guard;
 mod page;
 mod plain_text;
 pub(crate) mod totals;
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use futures_util::future::BoxFuture;
 use http::header::{CONTENT_SECURITY_POLICY, REFERRER_POLICY, X_CONTENT_TYPE_OPTIONS};
 use http::{HeaderValue, StatusCode};
-use odoh_transport::Tasks;
 use odoh_transport::server::{Handler, Request, Response, Rules, Server, response};
+use odoh_transport::{Tasks, listen, run_blocking};
 use prometheus_client::encoding::text::encode_registry;
 use prometheus_client::registry::Registry;
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::config::{ConfigError, ConfigFile};
 use crate::error::Error;
 use crate::readiness::Readiness;
+use crate::reload::Reloads;
 use api::{API_PREFIX, ApiError, ApiRequest};
 use dashboard::Dashboard;
 use plain_text::refuse_unless_get;
@@ -31,12 +33,19 @@ use totals::{History, ReadTotals};
 
 const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// The state that all of a daemon's admin addresses share.
+/// A function that returns some members of `/api/status`, as a JSON object.
+pub(crate) type ReadMembers = Box<dyn Fn() -> Value + Send + Sync>;
+
+/// The state that a daemon's admin addresses and its control socket share.
 pub(crate) struct Admin {
     metrics: Registry,
     readiness: Readiness,
     dashboard: Dashboard,
     history: History,
+    status_members: Vec<ReadMembers>,
+    /// The dashboard's URL, if there is an admin address.
+    url: OnceLock<String>,
+    pub(crate) reloads: Reloads,
 }
 
 /// The request handler for one admin address.
@@ -46,34 +55,35 @@ struct Listener {
 }
 
 impl Listener {
-    fn respond(&self, request: &Request) -> Response {
+    async fn respond(&self, request: Request) -> Response {
         // Orchestrators and scrapers have no token, and may know this machine under any name.
-        if let Some(response) = self.admin.health_or_metrics(request) {
+        if let Some(response) = self.admin.health_or_metrics(&request) {
             return response;
         }
-        let refusal = self.admin.dashboard.guard.read().refusal(request, self.is_on_loopback);
+        let refusal = self.admin.dashboard.guard.read().refusal(&request, self.is_on_loopback);
         match refusal {
             Some(refusal) => refusal,
             None if request.uri().path().starts_with(API_PREFIX) => {
-                self.admin.api(&ApiRequest(request))
+                self.admin.clone().api(request).await
             }
-            None => page::serve(request),
+            None => page::serve(&request),
         }
     }
 }
 
 impl Handler for Listener {
     fn handle(&self, request: Request, _: SocketAddr) -> BoxFuture<'_, Response> {
-        let mut response = self.respond(&request);
-        let security_headers = [
-            (CONTENT_SECURITY_POLICY, page::POLICY),
-            (X_CONTENT_TYPE_OPTIONS, "nosniff"),
-            (REFERRER_POLICY, "same-origin"),
-        ];
-        response
-            .headers_mut()
-            .extend(security_headers.map(|(name, value)| (name, HeaderValue::from_static(value))));
-        Box::pin(async { response })
+        Box::pin(async {
+            let mut response = self.respond(request).await;
+            for (name, value) in [
+                (CONTENT_SECURITY_POLICY, page::POLICY),
+                (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+                (REFERRER_POLICY, "same-origin"),
+            ] {
+                response.headers_mut().insert(name, HeaderValue::from_static(value));
+            }
+            response
+        })
     }
 }
 
@@ -82,9 +92,22 @@ impl Admin {
         metrics: Registry,
         readiness: Readiness,
         totals: Option<ReadTotals>,
+        status_members: Vec<ReadMembers>,
         dashboard: Dashboard,
     ) -> Self {
-        Self { metrics, readiness, dashboard, history: History::new(totals) }
+        Self {
+            metrics,
+            readiness,
+            dashboard,
+            history: History::new(totals),
+            status_members,
+            url: OnceLock::new(),
+            reloads: Reloads::default(),
+        }
+    }
+
+    pub(crate) fn role(&self) -> &'static str {
+        self.dashboard.role
     }
 
     pub(crate) fn reload(&self, file: &ConfigFile) -> Result<(), ConfigError> {
@@ -108,14 +131,15 @@ impl Admin {
             Server::new(listener, Rules::default(), tasks).listen(*address, None)
         };
         let bound = addresses.iter().map(listen).collect::<Result<Vec<_>, _>>()?;
-        if !bound.is_empty() {
-            tasks.spawn(async move { self.history.record().await });
+        if let Some(&address) = bound.first() {
+            self.url.get_or_init(|| format!("http://{}/", listen::connect_address(address)));
         }
+        tasks.spawn(async move { self.history.record().await });
         Ok(bound)
     }
 
     /// Answers `/healthz`, `/readyz` and `/metrics`, and returns `None` for any other URL.
-    fn health_or_metrics(&self, request: &Request) -> Option<Response> {
+    pub(crate) fn health_or_metrics(&self, request: &Request) -> Option<Response> {
         let response = match request.uri().path() {
             "/healthz" => text_response(StatusCode::OK, "ok"),
             "/readyz" => match self.readiness.problem() {
@@ -130,35 +154,62 @@ impl Admin {
         Some(refuse_unless_get(request).unwrap_or(response))
     }
 
-    fn api(&self, request: &ApiRequest<'_>) -> Response {
-        let outcome = match (request.route(), &self.dashboard.panels) {
-            (("GET", "status"), _) => Ok(self.status()),
-            (_, Some(panels)) => panels.call(request),
-            (_, None) => Err(ApiError::NoSuchCall),
+    /// Answers a request to the JSON API, whose sender is known to have the right to it.
+    pub(crate) async fn api(self: Arc<Self>, request: Request) -> Response {
+        let outcome = match ApiRequest(&request).route() {
+            ("POST", "reload") => self.request_reload().await,
+            // A call may write a file, or walk through the whole cache.
+            _ => run_blocking(move || self.call(&ApiRequest(&request))).await,
         };
         let status = match &outcome {
             Ok(_) => StatusCode::OK,
             Err(ApiError::NoSuchCall) => StatusCode::NOT_FOUND,
             Err(ApiError::BadRequest(_)) => StatusCode::BAD_REQUEST,
+            Err(ApiError::Unavailable(_)) => StatusCode::SERVICE_UNAVAILABLE,
             Err(ApiError::State(_)) => StatusCode::INTERNAL_SERVER_ERROR,
         };
         let body = outcome.unwrap_or_else(|error| json!({ "error": error.to_string() }));
         response(status, Some("application/json"), format!("{body}\n").into())
     }
 
+    async fn request_reload(&self) -> Result<Value, ApiError> {
+        match self.reloads.request().await {
+            Some(Ok(reloaded)) => Ok(json!(reloaded)),
+            Some(Err(error)) => Err(ApiError::BadRequest(format!(
+                "not reloaded, so the old settings stay: {error}"
+            ))),
+            None => Err(ApiError::Unavailable("this daemon takes no reload now".into())),
+        }
+    }
+
+    fn call(&self, request: &ApiRequest<'_>) -> Result<Value, ApiError> {
+        match (request.route(), &self.dashboard.panels) {
+            (("GET", "status"), _) => Ok(self.status().into()),
+            (_, Some(panels)) => panels.call(request),
+            (_, None) => Err(ApiError::NoSuchCall),
+        }
+    }
+
     /// Builds the body of `/api/status`: the role's own members, and those that every role has.
-    fn status(&self) -> Value {
+    fn status(&self) -> Map<String, Value> {
         let mut status =
             self.dashboard.panels.as_ref().map(|panels| panels.status()).unwrap_or_default();
-        let common = [
-            ("role", json!(self.dashboard.role)),
-            ("version", json!(env!("CARGO_PKG_VERSION"))),
-            ("problem", json!(self.readiness.problem())),
-            ("totals", json!(self.history.now())),
-            ("history", json!(self.history.samples())),
-        ];
-        status.extend(common.map(|(name, value)| (name.into(), value)));
-        status.into()
+        status.extend(figures::from_metrics(&self.prometheus_text()));
+        let common = json!({
+            "role": self.dashboard.role,
+            "version": env!("CARGO_PKG_VERSION"),
+            "problem": self.readiness.problem(),
+            "totals": self.history.now(),
+            "history": self.history.samples(),
+            "dashboard": self.url.get(),
+            "last_failed_reload": self.reloads.last_failure(),
+        });
+        for object in self.status_members.iter().map(|read| read()).chain([common]) {
+            if let Value::Object(members) = object {
+                status.extend(members);
+            }
+        }
+        status
     }
 
     /// Renders the metrics in the Prometheus text format, which every scraper reads.

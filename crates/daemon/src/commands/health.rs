@@ -1,18 +1,17 @@
 //! The `health` subcommand, for container images that have no shell and no curl.
 
-use std::io::{self, Read, Write};
+use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
 use serde::Deserialize;
 
 use crate::config::ConfigFile;
+use crate::control::request::{self, Response};
 use crate::error::Error;
 
 /// The time limit for connecting and for each read. The daemon is local, so this is generous.
 const TIMEOUT: Duration = Duration::from_secs(3);
-/// The most bytes that are read. A real response is a few headers and one line.
-const MAX_RESPONSE_BYTES: u64 = 4 << 10;
 
 /// The one part of the configuration that is needed. Other keys are ignored, so the check works
 /// without access to the files that they name.
@@ -40,19 +39,17 @@ pub(super) fn check(file: &ConfigFile, must_be_ready: bool) -> Result<String, Er
 
 /// Requests `path` without TLS, and returns the body of a 200 response.
 pub(crate) fn ask(address: SocketAddr, path: &str) -> Result<String, Error> {
-    let response = get(address, path);
-    let response =
-        response.map_err(|error| Error::Failed(format!("{address} does not answer: {error}")))?;
-    let body = response.split_once("\r\n\r\n").map_or("", |(_, body)| body);
-    match response.split(' ').nth(1) {
-        Some("200") => Ok(body.into()),
-        _ => Err(Error::Failed(format!("{address} is not ready: {}", body.trim().escape_debug()))),
+    match get(address, path) {
+        Ok(Response { is_success: true, body }) => Ok(body),
+        Ok(Response { body, .. }) => {
+            Err(Error::Failed(format!("{address} is not ready: {}", body.trim().escape_debug())))
+        }
+        Err(error) => Err(Error::Failed(format!("{address} does not answer: {error}"))),
     }
 }
 
-fn get(address: SocketAddr, path: &str) -> io::Result<String> {
-    let mut stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
+fn get(address: SocketAddr, path: &str) -> io::Result<Response> {
+    let stream = TcpStream::connect_timeout(&address, TIMEOUT)?;
     stream.set_read_timeout(Some(TIMEOUT))?;
-    stream.write_all(format!("GET {path} HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes())?;
-    io::read_to_string(stream.take(MAX_RESPONSE_BYTES))
+    request::exchange(stream, "GET", path, "")
 }

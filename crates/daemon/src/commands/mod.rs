@@ -2,15 +2,21 @@
 
 pub(crate) mod health;
 mod mobileconfig;
+mod output;
+mod status;
 
 use std::io::{Write, stdout};
 use std::process::ExitCode;
 
 use clap::CommandFactory;
+use serde_json::json;
 
 use crate::config::{ConfigError, ConfigFile};
+use crate::control::Control;
 use crate::error::Error;
-pub use mobileconfig::MobileConfig;
+pub use mobileconfig::{AppleProfile, MobileConfig};
+pub use output::{Output, items_of, text_of};
+pub use status::describe_negative_anchor;
 
 /// The subcommands that every daemon has.
 #[derive(clap::Subcommand)]
@@ -29,6 +35,10 @@ pub enum CommonCommand {
     },
     /// Print the manual page, in roff
     Manual,
+    /// Show the state of the running daemon
+    Status(Output),
+    /// Make the running daemon read its configuration again, and show what it applied
+    Reload(Output),
 }
 
 impl CommonCommand {
@@ -41,7 +51,16 @@ impl CommonCommand {
         let mut cli = Cli::command();
         let mut text = Vec::new();
         let name = cli.get_name().to_owned();
+        let role = name.trim_start_matches("odoh-");
         match self {
+            Self::Status(output) => {
+                let status = Control::find(&file()?, role)?.get("status", &[])?;
+                return output.print(&status, status::describe_status);
+            }
+            Self::Reload(output) => {
+                let outcome = Control::find(&file()?, role)?.post("reload", &json!({}))?;
+                return output.print(&outcome, status::describe_reload);
+            }
             Self::Health { ready } => text = health::check(&file()?, ready)?.into(),
             Self::Completions { shell } => {
                 clap_complete::generate(shell, &mut cli, name, &mut text)

@@ -3,7 +3,9 @@
 mod environment;
 pub(crate) mod search;
 mod state_dir;
+mod wording;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::{self, Display};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -104,19 +106,22 @@ impl ConfigFile {
 
     /// Deserializes the configuration, with the environment's overrides applied.
     pub fn parse<T: DeserializeOwned>(&self) -> Result<T, ConfigError> {
-        serde_path_to_error::deserialize(to_json(self.document()?))
-            .map_err(|error| self.mismatch(error.path(), error.inner()))
+        let deserialize = |document| serde_path_to_error::deserialize::<_, T>(document);
+        deserialize(to_json(self.document()?))
+            .map_err(|error| self.mismatch(&error, &|document| deserialize(document).err()))
     }
 
     /// Creates the error for a value that does not fit the configuration's types.
-    fn mismatch(&self, path: &serde_path_to_error::Path, problem: &dyn Display) -> ConfigError {
+    fn mismatch(&self, error: &wording::SerdeError, check: wording::Check<'_>) -> ConfigError {
+        let document = self.document().map(to_json).unwrap_or_default();
+        let (path, problem) = wording::reword(error, &document, check);
         // A key of a map, such as a host name, may have dots in it, so the path is not split again.
         let parts = path.iter().map(|segment| match segment {
             Segment::Seq { index } => index.to_string(),
             other => other.to_string(),
         });
         let offset = self.visit(parts, |_, offset| offset).flatten();
-        self.invalid_at(offset, &path.to_string(), problem)
+        self.invalid_at(offset, &wording::key_of(&path), &problem)
     }
 
     /// Creates the error for text that is not TOML.
@@ -139,6 +144,29 @@ impl ConfigFile {
     /// Returns each of `keys`, such as `listen` or `cache.size`, that `other` sets differently.
     pub(crate) fn changed_keys<'a>(&self, other: &Self, keys: &[&'a str]) -> Vec<&'a str> {
         keys.iter().copied().filter(|key| self.value(key) != other.value(key)).collect()
+    }
+
+    /// Returns every key that `other` sets differently, such as `relays` or `cache.size`.
+    pub(crate) fn differences(&self, other: &Self) -> Vec<String> {
+        let ours = self.values_by_key();
+        let theirs = other.values_by_key();
+        let keys: BTreeSet<_> = ours.keys().chain(theirs.keys()).collect();
+        keys.into_iter().filter(|key| ours.get(*key) != theirs.get(*key)).cloned().collect()
+    }
+
+    /// Returns the values at the top level, with each section replaced by its own keys.
+    fn values_by_key(&self) -> BTreeMap<String, toml::Value> {
+        let Ok(toml::Value::Table(document)) = self.document() else { return BTreeMap::new() };
+        let mut values = BTreeMap::new();
+        for (name, value) in document {
+            match value {
+                toml::Value::Table(section) => values.extend(
+                    section.into_iter().map(|(key, value)| (format!("{name}.{key}"), value)),
+                ),
+                value => values.extend([(name, value)]),
+            }
+        }
+        values
     }
 
     /// Returns a fingerprint of `keys`: text that changes with their values, but not with the
@@ -297,7 +325,7 @@ impl Display for ConfigFile {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::{BTreeMap, HashMap};
+    use std::collections::HashMap;
 
     use serde::Deserialize;
 
@@ -331,9 +359,9 @@ mod tests {
     #[test]
     fn an_error_names_the_line_of_its_key() {
         for (text, expected) in [
-            ("[limits]\n'a.b' = 1\n'c.d' = 'many'", "f.toml, line 3: limits.c.d: invalid type"),
-            ("[limits]\n1 = 1\n2 = nan", "f.toml, line 3: limits.2: invalid type"),
-            ("[[relays]]\n[[relays]]\nurl = 1", "f.toml, line 3: relays[1].url: invalid type"),
+            ("[limits]\n'a.b' = 1\n'c.d' = 'many'", "f.toml, line 3: limits.c.d: expected a whole"),
+            ("[limits]\n1 = 1\n2 = nan", "f.toml, line 3: limits.2: expected a whole"),
+            ("[[relays]]\n[[relays]]\nurl = 1", "f.toml, line 3: relays[1].url: expected text"),
             ("\nsise = 'a'", "f.toml, line 2: sise: unknown field"),
             ("\n\nsize = 'a", "f.toml, line 3: size: "),
         ] {
@@ -355,7 +383,11 @@ mod tests {
             ("", "ODOH__RELAYS__0__URL=s", " {} [{url: s}]"),
             (file, "ODOH__RELAYS__0__A=b ODOH__RELAYS=[{url='t'}]", "a {x: 1} [{a: b, url: t}]"),
             (file, "ODOH__SISE=1", "the variable ODOH__SISE: sise: unknown field"),
-            (file, "ODOH__LIMITS__X=many", "the variable ODOH__LIMITS__X: limits.x: invalid type"),
+            (
+                file,
+                "ODOH__LIMITS__X=many",
+                "the variable ODOH__LIMITS__X: limits.x: expected a whole",
+            ),
             (
                 file,
                 "ODOH__RELAYS__5__URL=s",
@@ -366,7 +398,7 @@ mod tests {
                 "ODOH__SIZE__A=1",
                 "the variable ODOH__SIZE__A: size.a: this key has no such part",
             ),
-            ("\nlimits.x = 'many'", "ODOH__SIZE=a", "f.toml, line 2: limits.x: invalid type"),
+            ("\nlimits.x = 'many'", "ODOH__SIZE=a", "f.toml, line 2: limits.x: expected a whole"),
         ] {
             assert!(parse(text, variables).starts_with(expected), "{}", parse(text, variables));
         }

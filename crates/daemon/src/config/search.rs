@@ -3,7 +3,7 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
-const SYSTEM_FOLDER: &str = "/etc/odoh";
+pub(crate) const SYSTEM_FOLDER: &str = "/etc/odoh";
 
 /// Looks for `ROLE.toml` in the user's configuration folder, and then in the system's.
 pub(crate) fn find_default_file(role: &str) -> Option<PathBuf> {

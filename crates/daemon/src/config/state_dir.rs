@@ -3,9 +3,26 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
-use super::ConfigFile;
+use serde::Deserialize;
+
 use super::search::folder_under;
+use super::{ConfigError, ConfigFile};
 use crate::fs::state::StateDir;
+
+impl ConfigFile {
+    /// Returns the value of `state_dir`, even if some other line of the file is not TOML.
+    pub(crate) fn state_dir_key(&self) -> Result<Option<PathBuf>, ConfigError> {
+        #[derive(Deserialize)]
+        struct Config {
+            state_dir: Option<PathBuf>,
+        }
+        let from_own_line = |_| {
+            let line = self.text.lines().find(|line| line.trim_start().starts_with("state_dir"));
+            Self { text: line.unwrap_or_default().into(), ..self.clone() }.parse()
+        };
+        Ok(self.parse::<Config>().or_else(from_own_line)?.state_dir)
+    }
+}
 
 impl StateDir {
     /// Chooses the state folder, without creating it.

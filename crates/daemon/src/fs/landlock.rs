@@ -98,8 +98,8 @@ mod linux {
         let readable: Vec<_> = named.chain(SYSTEM_PATHS.map(PathBuf::from)).collect();
 
         let read = AccessFs::ReadFile | AccessFs::ReadDir;
-        let write =
-            AccessFs::WriteFile | AccessFs::MakeReg | AccessFs::RemoveFile | AccessFs::Truncate;
+        let create = AccessFs::MakeReg | AccessFs::MakeSock;
+        let write = create | AccessFs::WriteFile | AccessFs::RemoveFile | AccessFs::Truncate;
         let status = Ruleset::default()
             .handle_access(AccessFs::from_all(ABI::V5))?
             .create()?

@@ -5,14 +5,15 @@ use std::process::ExitCode;
 
 use odoh_formats::{Stamp, StampKind};
 use odoh_transport::Authority;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 
 use super::Web;
 use crate::config::ConfigFile;
 use crate::error::Error;
 
 /// The `[operator]` section of a configuration. Its texts are public.
-#[derive(Clone, Default, Deserialize)]
+#[derive(Clone, Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct OperatorSection {
     pub(super) name: Option<String>,
@@ -50,6 +51,15 @@ impl Listing {
 
     pub(crate) fn stamp(&self, host: &Authority) -> Option<Stamp> {
         Stamp::new(self.kind, self.properties, &host.to_string(), &self.path)
+    }
+
+    /// Returns the members of `/api/status` that say how the server presents itself.
+    pub(super) fn to_json(&self, host: Option<&Authority>) -> Value {
+        json!({
+            "url": host.map(|host| self.url(host)),
+            "stamp": host.and_then(|host| self.stamp(host)).map(|stamp| stamp.to_string()),
+            "operator": self.operator,
+        })
     }
 
     /// Returns the sentences that describe the server in a server list.

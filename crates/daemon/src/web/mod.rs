@@ -230,6 +230,11 @@ impl Web {
         if let (Some(pages), Some(host)) = (&pages, &public_host) {
             pages.host.get_or_init(|| host.clone());
         }
+        if let Some(pages) = pages.clone().filter(|_| self.is_on()) {
+            running
+                .status_members
+                .push(Box::new(move || pages.listing.read().to_json(pages.host.get())));
+        }
         let host = public_host.as_ref().map(|public| public.host.clone());
         let host = host.or_else(|| self.certificate.host());
         let access_policy = watch::Sender::new(self.access_policy);

@@ -1,15 +1,19 @@
 //! Builds the reply to a query, and applies the block lists to what its answer leads to.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{Ipv4Addr, Ipv6Addr};
 
 use odoh_policy::Subject;
+use odoh_transport::rate::PerAddress;
 use odoh_wire::{
-    Answer, Class, EncodedAnswer, ErrorCode, Message, Name, Query, Question, Rcode, Record, Rtype,
+    Answer, Class, EncodedAnswer, ErrorCode, ExtendedError, Message, Name, Query, Question, Rcode,
+    Record, Rtype,
 };
 
 use crate::answer::snapshot::{LocalAliasChain, Snapshot};
+use crate::answer::via::Via;
 use crate::cache::memory::Entry;
 use crate::config::BlockedAnswer;
+use crate::settings::Settings;
 
 /// The TTL of a stale answer (RFC 8767 §4).
 const STALE_TTL: u32 = 30;
@@ -45,11 +49,17 @@ impl Source {
 pub(crate) struct Reply {
     pub(crate) source: Source,
     pub(crate) message: Vec<u8>,
+    /// The extended error, which `message` lacks if the query had no EDNS.
+    pub(crate) error: Option<ExtendedError>,
 }
 
 impl Reply {
     pub(crate) fn new(source: Source, message: Vec<u8>) -> Self {
-        Self { source, message }
+        Self { source, message, error: None }
+    }
+
+    fn with_error(self, error: Option<ExtendedError>) -> Self {
+        Self { error, ..self }
     }
 
     /// Reads the response code from the header, without parsing the message.
@@ -73,35 +83,42 @@ pub(crate) struct ReplyBuilder<'a> {
     pub(crate) alias_chain: Option<&'a LocalAliasChain>,
 }
 
-/// Returns an error reply if the query must not be answered. `client` is the sender of a plain DNS
-/// query.
-pub(crate) fn refusal(query: &Query, client: Option<IpAddr>, snapshot: &Snapshot) -> Option<Reply> {
+/// Returns an error reply if the query must not be answered.
+pub(crate) fn refusal(query: &Query, via: Via, snapshot: &Snapshot) -> Option<Reply> {
     let rtype = query.question.rtype;
-    let (rcode, code, text) =
-        if client.is_some_and(|client| !snapshot.settings.access.allows_dns(client)) {
-            // Without text, so that the reply to a forged source is hardly larger than the query.
-            (Rcode::REFUSED, ErrorCode::PROHIBITED, "")
-        } else if query.question.class != Class::IN {
-            (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "only class IN is served")
-        } else if rtype.is_transfer() {
-            (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "a resolver has no zones to transfer")
-        } else if rtype.is_meta() && rtype != Rtype::ANY {
-            (Rcode::FORMERR, ErrorCode::INVALID_QUERY_TYPE, "not a type that can be asked for")
-        } else {
-            return None;
-        };
-    Some(Reply::new(Source::Local, query.error(rcode, Some(&code.because(text)))))
+    let Settings { access, device_limit, .. } = &*snapshot.settings;
+    let is_over_rate = |limit: &PerAddress| via.device().is_some_and(|device| !limit.take(device));
+    let (rcode, code, text) = if via.plain_client().is_some_and(|client| !access.allows_dns(client))
+    {
+        // Without text, so that the reply to a forged source is hardly larger than the query.
+        (Rcode::REFUSED, ErrorCode::PROHIBITED, "")
+    } else if device_limit.as_ref().is_some_and(is_over_rate) {
+        (Rcode::REFUSED, ErrorCode::OTHER, "too many queries")
+    } else if query.question.class != Class::IN {
+        (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "only class IN is served")
+    } else if rtype.is_transfer() {
+        (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "a resolver has no zones to transfer")
+    } else if rtype.is_meta() && rtype != Rtype::ANY {
+        (Rcode::FORMERR, ErrorCode::INVALID_QUERY_TYPE, "not a type that can be asked for")
+    } else {
+        return None;
+    };
+    let error = code.because(text);
+    Some(Reply::new(Source::Local, query.error(rcode, Some(&error))).with_error(Some(error)))
 }
 
 impl ReplyBuilder<'_> {
     pub(crate) fn local(&self, answer: Answer) -> Reply {
-        Reply::new(Source::Local, self.encode_whole(self.prepend_local_aliases(answer)))
+        let error = answer.error.clone();
+        let message = self.encode_whole(self.prepend_local_aliases(answer));
+        Reply::new(Source::Local, message).with_error(error)
     }
 
     /// Replies with an unexpired answer, whose TTLs are reduced by `age` seconds.
     pub(crate) fn fresh(&self, source: Source, entry: &Entry, age: u32) -> Reply {
         self.blocked_by_answer(entry).unwrap_or_else(|| {
-            Reply::new(source, self.encode(&entry.answer, |ttl| ttl.saturating_sub(age)))
+            let message = self.encode(&entry.answer, |ttl| ttl.saturating_sub(age));
+            Reply::new(source, message).with_error(entry.answer.error.clone())
         })
     }
 
@@ -115,8 +132,9 @@ impl ReplyBuilder<'_> {
         };
         answer.authentic = false;
         answer.error = Some(code.because("no fresh answer could be had"));
-        self.blocked_by_answer(entry)
-            .unwrap_or_else(|| Reply::new(Source::Stale, self.encode(&answer, |_| STALE_TTL)))
+        self.blocked_by_answer(entry).unwrap_or_else(|| {
+            Reply::new(Source::Stale, self.encode(&answer, |_| STALE_TTL)).with_error(answer.error)
+        })
     }
 
     pub(crate) fn overloaded(&self) -> Reply {
@@ -127,7 +145,10 @@ impl ReplyBuilder<'_> {
     pub(crate) fn blocked_name(&self) -> Reply {
         let asked = &self.query.question;
         let name = self.alias_chain.map_or(&asked.name, |chain| &chain.question.name);
-        self.blocked("the name is on a block list", self.has_open_type(name))
+        match self.snapshot.user_rule(name) {
+            Some(_) => self.blocked("the name is blocked by a rule of yours", false),
+            None => self.blocked("the name is on a block list", self.has_open_type(name)),
+        }
     }
 
     fn blocked_by_answer(&self, entry: &Entry) -> Option<Reply> {
@@ -163,10 +184,13 @@ impl ReplyBuilder<'_> {
                     .map(|address| Record::address(question.name.clone(), BLOCKED_TTL, address));
                 let records =
                     records.into_iter().filter(|record| record.rtype == question.rtype).collect();
-                self.encode_whole(Answer { records, ..Answer::error(Rcode::NOERROR, reason) })
+                self.encode_whole(Answer {
+                    records,
+                    ..Answer::error(Rcode::NOERROR, reason.clone())
+                })
             }
         };
-        Reply::new(Source::Blocked, reply)
+        Reply::new(Source::Blocked, reply).with_error(Some(reason))
     }
 
     /// Puts the local aliases in front of the answer. They are unsigned, so the result is not

@@ -9,9 +9,8 @@ use odoh_fair::Holder;
 use odoh_merge::{Limits, Merger, Overloaded, Ticket};
 use odoh_transport::server::{AdmittedConnection, Permit, Refusal};
 use odoh_wire::{Answer, ErrorCode, Query, Question, Rcode, Rejected};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use prometheus_client::registry::Registry;
-use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use crate::answer::dns64;
@@ -20,9 +19,11 @@ use crate::answer::snapshot::{Decision, Destination, LocalAliasChain, Snapshot};
 use crate::answer::upstream::{Egress, Lookup, Upstream};
 use crate::answer::via::Via;
 use crate::cache::memory::{AnswerCache, Entry, Freshness, Key, Scope};
+use crate::cache::persister::Persister;
 use crate::clock::Timestamp;
 use crate::inspect::metrics::Metrics;
 use crate::inspect::recent::RecentQueries;
+use crate::lists::download::Downloads;
 use crate::lists::download::saved::saved_lists;
 use crate::settings::{FixedSettings, Settings};
 
@@ -49,13 +50,14 @@ pub struct Service<U> {
     pub(crate) egress: Option<Egress>,
     pub(crate) fixed: FixedSettings,
     snapshot: RwLock<Arc<Snapshot>>,
-    /// Wakes the task that downloads lists.
-    pub(crate) reloaded: Notify,
+    pub(crate) downloads: Downloads,
     /// The folder of the saved copies of downloaded lists. Set when downloads start.
     pub(crate) saved_list_dir: OnceLock<StateDir>,
     pub(crate) metrics: Metrics,
     pub(crate) recent: RecentQueries,
     pub(crate) cache: Arc<AnswerCache>,
+    /// Set if the cache is kept across restarts. The lock keeps a flush apart from loads and saves.
+    pub(crate) persister: Mutex<Option<Persister>>,
     /// The look-ups in flight. Equal ones are merged.
     in_flight: Merger<Key, Arc<Entry>>,
     /// The validator's DS and DNSKEY look-ups in flight, by question and by whether they must stay
@@ -103,10 +105,11 @@ impl<U: Upstream> Service<U> {
             fixed: settings.fixed,
             cache: AnswerCache::new(settings.fixed.cache_bytes).into(),
             snapshot: RwLock::new(Snapshot::new(settings).into()),
-            reloaded: Notify::new(),
+            downloads: Downloads::default(),
             saved_list_dir: OnceLock::new(),
             metrics: Metrics::default(),
             recent: RecentQueries::default(),
+            persister: Mutex::default(),
             in_flight: Merger::new(IN_FLIGHT),
             key_fetches: Merger::new(IN_FLIGHT),
         })
@@ -131,7 +134,8 @@ impl<U: Upstream> Service<U> {
         if !keeps_cache {
             self.cache.clear();
         }
-        self.reloaded.notify_one();
+        // A reload is also how an operator asks for fresh lists.
+        self.downloads.request(self.settings().remote_lists());
     }
 
     /// Replaces the snapshot with a changed copy. Returns the old one, so that large lists are
@@ -219,7 +223,7 @@ impl<U: Upstream> Service<U> {
 
     /// Records a reply in the recent queries and the metrics, and returns its bytes.
     fn record(&self, query: &Query, reply: Reply, via: Via, arrived: Instant) -> Vec<u8> {
-        self.recent.note(&query.question, &reply, arrived);
+        self.recent.note(&query.question, &reply, via.device(), arrived);
         self.metrics.count(reply, via, arrived)
     }
 
@@ -227,6 +231,7 @@ impl<U: Upstream> Service<U> {
     pub(crate) fn begin(self: &Arc<Self>, packet: &[u8], via: Via, holder: Holder) -> Progress {
         let arrived = Instant::now();
         let snapshot = self.snapshot();
+        let snapshot = snapshot.for_device(via.device());
         let mut query = match via.decode(packet) {
             Ok(query) => query,
             Err(Rejected::Ignore) => return Progress::Done(None),
@@ -235,18 +240,18 @@ impl<U: Upstream> Service<U> {
                 return Progress::Done(Some(self.metrics.count(reply, via, arrived)));
             }
         };
-        if let Some(reply) = refusal(&query, via.plain_client(), &snapshot) {
+        if let Some(reply) = refusal(&query, via, snapshot) {
             return Progress::Done(Some(self.record(&query, reply, via, arrived)));
         }
         let (decision, alias_chain) = snapshot.decide(&query.question, query.dnssec_ok());
         let scope = match decision {
-            Decision::Resolve(destination) => scope_of(&mut query, via, destination, &snapshot),
+            Decision::Resolve(destination) => scope_of(&mut query, via, destination, snapshot),
             Decision::Answer(_) | Decision::Block => None,
         };
         let builder = ReplyBuilder {
             query: &query,
             limit: via.limit(&query),
-            snapshot: &snapshot,
+            snapshot,
             alias_chain: alias_chain.as_deref(),
         };
         let reply = match decision {
@@ -325,7 +330,8 @@ impl<U: Upstream> Service<U> {
             },
             Some(_) => timeout(STALE_AFTER, fetched).await.unwrap_or(Err(Overloaded)),
         };
-        let snapshot = &self.snapshot();
+        let snapshot = self.snapshot();
+        let snapshot = snapshot.for_device(via.device());
         let builder = ReplyBuilder {
             query: &query,
             limit: via.limit(&query),
@@ -355,6 +361,7 @@ impl<U: Upstream> Service<U> {
         let service = self.clone();
         self.in_flight.join_for(holder, key.clone(), || async move {
             let snapshot = service.snapshot();
+            let flushes = service.cache.flush_count();
             let answer = match key.nat64() {
                 Some(_) => {
                     Box::pin(service.resolve_with_dns64(&key, &snapshot, min_ttl_left)).await
@@ -362,8 +369,10 @@ impl<U: Upstream> Service<U> {
                 None => service.resolve_and_filter(&key, &snapshot, min_ttl_left, holder).await,
             };
             let entry = Arc::new(Entry::new(&key.lookup, &answer, Timestamp::now()));
-            // A reload during the look-up may have emptied the cache of answers like this one.
-            if service.settings().is_cache_compatible(&snapshot.settings) {
+            // A reload or a flush during the look-up may have removed answers like this one.
+            if service.settings().is_cache_compatible(&snapshot.settings)
+                && service.cache.flush_count() == flushes
+            {
                 service.cache.update(key, &entry);
             }
             entry

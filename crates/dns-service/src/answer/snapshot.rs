@@ -5,29 +5,34 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use odoh_policy::{List, Lists, LocalAnswer, Match, Subject, Verdict};
+use odoh_resolver::{Clock, SystemClock};
 use odoh_wire::{Answer, ErrorCode, Name, Question, Rcode, Record, Rtype, Subnet};
 
 use crate::answer::dns64;
 use crate::cache::memory::{Entry, Scope};
 use crate::clock::Countdown;
 use crate::forward::ForwardingRule;
-use crate::lists::selection::{self, Downloaded};
+use crate::lists::selection::{self, DeviceGroup, Downloaded};
 use crate::nat64::Nat64Status;
 use crate::settings::Settings;
+use crate::user_rules::{UserAction, UserRule, UserRules};
 
 /// The settings, together with the state that changes while the daemon runs.
 #[derive(Clone)]
 pub(crate) struct Snapshot {
     pub(crate) settings: Arc<Settings>,
     pub(crate) downloaded: Downloaded,
-    /// The names that the user has allowed while the daemon runs.
+    /// An allow list that the embedding program has set.
     pub(crate) allowed: Option<Arc<List>>,
+    pub(crate) user_rules: Arc<UserRules>,
     /// The time for which blocking is paused.
     pub(crate) pause: Option<Countdown>,
     /// The time for which captive portal mode is on.
     pub(crate) captive_portal: Option<Countdown>,
     /// The lists from files, the downloaded lists and `allowed`, merged.
     lists: Lists,
+    /// The snapshot for each group of devices, which differs from this one only in `lists`.
+    pub(crate) groups: Vec<Arc<Snapshot>>,
 }
 
 /// What the service does with a question.
@@ -56,25 +61,55 @@ pub(crate) struct LocalAliasChain {
 
 impl Snapshot {
     pub(crate) fn new(settings: Settings) -> Self {
-        Self {
-            lists: settings.lists.clone(),
+        let without_lists = Self {
             settings: settings.into(),
             downloaded: Downloaded::new(),
             allowed: None,
+            user_rules: Arc::default(),
             pause: None,
             captive_portal: None,
-        }
+            lists: Lists::default(),
+            groups: Vec::new(),
+        };
+        without_lists.changed(|_| {})
     }
 
     /// Returns a copy with `change` applied, and the merged lists rebuilt.
     pub(crate) fn changed(&self, change: impl FnOnce(&mut Self)) -> Self {
-        let mut next = self.clone();
+        let mut next = Self { groups: Vec::new(), ..self.clone() };
         change(&mut next);
-        let settings = &next.settings;
+        let settings = next.settings.clone();
         next.downloaded.retain(|held, _| settings.remote_lists().any(|wanted| wanted == held));
-        next.lists = selection::merge(&settings.lists, &settings.subscriptions, &next.downloaded);
-        next.allowed.iter().for_each(|list| next.lists.allow.push(list.clone()));
-        next
+        next.lists = next.merged_lists(None);
+        let for_group = |group| Self { lists: next.merged_lists(Some(group)), ..next.clone() };
+        let groups = settings.groups.iter().map(for_group).map(Arc::new).collect();
+        Self { groups, ..next }
+    }
+
+    /// Returns the lists that apply to the devices of `group`, or else to all other devices.
+    fn merged_lists(&self, group: Option<&DeviceGroup>) -> Lists {
+        let mut lists = Lists::default();
+        if let Some(DeviceGroup { lists: own, .. }) = group {
+            selection::add_to(&mut lists, &own.local, &own.subscriptions, &self.downloaded);
+        }
+        if group.is_none_or(|group| group.inherits) {
+            let Settings { lists: local, subscriptions, .. } = &*self.settings;
+            selection::add_to(&mut lists, local, subscriptions, &self.downloaded);
+        }
+        self.allowed.iter().for_each(|list| lists.allow.push(list.clone()));
+        lists
+    }
+
+    /// Returns the snapshot whose lists apply to `device`. The cache holds answers before any list
+    /// is applied, so all groups can share it.
+    pub(crate) fn for_device(&self, device: Option<IpAddr>) -> &Self {
+        let group = device.and_then(|device| selection::group_of(&self.settings.groups, device));
+        group.and_then(|index| self.groups.get(index)).map_or(self, |snapshot| snapshot)
+    }
+
+    /// Returns the user's rule that decides `name`, if there is one.
+    pub(crate) fn user_rule(&self, name: &Name) -> Option<&UserRule> {
+        self.user_rules.find(name, || SystemClock.unix_time())
     }
 
     pub(crate) fn lists(&self) -> &Lists {
@@ -87,14 +122,28 @@ impl Snapshot {
 
     /// Returns whether `subject` blocks the query `asked`. The subject is the question itself or
     /// something that it leads to, and an allowed name stays allowed wherever it leads.
+    ///
+    /// The user's own rules come before the lists.
     pub(crate) fn blocks(&self, asked: &Question, subject: Subject<'_>) -> bool {
-        let is_allowed = || {
-            matches!(
-                self.lists.verdict_on(Subject::Name(&asked.name, asked.rtype)),
-                Verdict::Allowed(..)
-            )
+        let user_action = |name| self.user_rule(name).map(|rule| rule.action);
+        let on_subject = match subject {
+            Subject::Name(name, _) => user_action(name),
+            _ => None,
         };
-        self.lists.blocks_subject(subject) && !self.is_paused() && !is_allowed()
+        let is_allowed_by_list = || {
+            let verdict = self.lists.verdict_on(Subject::Name(&asked.name, asked.rtype));
+            matches!(verdict, Verdict::Allowed(..))
+        };
+        let is_blocked = match on_subject {
+            Some(action) => action == UserAction::Block,
+            None => self.lists.blocks_subject(subject) && !is_allowed_by_list(),
+        };
+        is_blocked && !self.is_paused() && user_action(&asked.name) != Some(UserAction::Allow)
+    }
+
+    /// Returns whether `question` gets no records because `filter.block_aaaa` is set.
+    pub(crate) fn withholds_aaaa(&self, question: &Question) -> bool {
+        self.settings.blocks_aaaa && question.rtype == Rtype::AAAA
     }
 
     /// Returns the first alias or address in an answer that blocks the query `asked`.
@@ -198,6 +247,10 @@ impl Snapshot {
             None if self.blocks(asked, Subject::Name(&question.name, question.rtype)) => {
                 Decision::Block
             }
+            None if self.withholds_aaaa(question) => Decision::Answer(Answer::error(
+                Rcode::NOERROR,
+                ErrorCode::BLOCKED.because("IPv6 addresses are turned off here"),
+            )),
             None => {
                 let (destination, _) = self.destination(&question.name);
                 Decision::Resolve(destination)

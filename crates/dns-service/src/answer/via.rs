@@ -4,14 +4,14 @@ use std::net::IpAddr;
 
 use odoh_wire::{MAX_MESSAGE_SIZE, Query, Rejected};
 
-/// The transport by which a query arrived. Plain DNS also carries the sender's address.
+/// The transport by which a query arrived. All but ODoH carry the sender's address.
 #[derive(Clone, Copy)]
 pub(crate) enum Via {
     Udp(IpAddr),
     Tcp(IpAddr),
-    Tls,
-    Quic,
-    Https,
+    Tls(IpAddr),
+    Quic(IpAddr),
+    Https(IpAddr),
     /// Oblivious DoH, with room for a reply of this many bytes. ODoH pads the sealed message, so
     /// the reply gets no EDNS padding.
     Oblivious(usize),
@@ -25,9 +25,9 @@ impl Via {
         match self {
             Self::Udp(_) => 0,
             Self::Tcp(_) => 1,
-            Self::Tls => 2,
-            Self::Quic => 3,
-            Self::Https => 4,
+            Self::Tls(_) => 2,
+            Self::Quic(_) => 3,
+            Self::Https(_) => 4,
             Self::Oblivious(_) => 5,
         }
     }
@@ -35,7 +35,7 @@ impl Via {
     /// Parses a query. A reply over DoT, DoQ or DoH may be padded (RFC 8467).
     pub(crate) fn decode(self, packet: &[u8]) -> Result<Query, Rejected> {
         match self {
-            Self::Tls | Self::Quic | Self::Https => Query::decode_encrypted(packet),
+            Self::Tls(_) | Self::Quic(_) | Self::Https(_) => Query::decode_encrypted(packet),
             Self::Udp(_) | Self::Tcp(_) | Self::Oblivious(_) => Query::decode(packet),
         }
     }
@@ -45,7 +45,19 @@ impl Via {
         match self {
             Self::Udp(_) => query.udp_limit(),
             Self::Oblivious(limit) => limit,
-            Self::Tcp(_) | Self::Tls | Self::Quic | Self::Https => MAX_MESSAGE_SIZE,
+            Self::Tcp(_) | Self::Tls(_) | Self::Quic(_) | Self::Https(_) => MAX_MESSAGE_SIZE,
+        }
+    }
+
+    /// Returns the address of the device that asks, which a sealed query does not show.
+    pub(crate) fn device(self) -> Option<IpAddr> {
+        match self {
+            Self::Udp(device)
+            | Self::Tcp(device)
+            | Self::Tls(device)
+            | Self::Quic(device)
+            | Self::Https(device) => Some(device.to_canonical()),
+            Self::Oblivious(_) => None,
         }
     }
 
@@ -54,7 +66,7 @@ impl Via {
     pub(crate) fn plain_client(self) -> Option<IpAddr> {
         match self {
             Self::Udp(client) | Self::Tcp(client) => Some(client),
-            Self::Tls | Self::Quic | Self::Https | Self::Oblivious(_) => None,
+            Self::Tls(_) | Self::Quic(_) | Self::Https(_) | Self::Oblivious(_) => None,
         }
     }
 }

@@ -1,9 +1,11 @@
 //! The answer cache in memory. It holds whole answers, encoded once, and is bounded in bytes.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
+use odoh_resolver::FlushScope;
 use odoh_wire::{Answer, EncodedAnswer, ErrorCode, Message, Name, Question, Rcode, Rtype, Subnet};
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
@@ -167,6 +169,11 @@ impl Entry {
         held.saturating_add(self.earlier_age)
     }
 
+    /// Returns the seconds for which the answer stays fresh.
+    pub(crate) fn ttl_left(&self, now: Timestamp) -> u32 {
+        self.ttl.saturating_sub(self.age(now))
+    }
+
     /// Returns whether the look-up failed without learning anything. A bogus answer is no outage:
     /// it must evict the old answer rather than let it be served stale.
     pub(crate) fn is_outage(&self) -> bool {
@@ -214,13 +221,14 @@ pub(crate) struct AnswerCache {
     entries: Option<Cache<Key, Arc<Entry>, ByBytes>>,
     /// Whether there is something new to save to the cache file.
     has_changed: AtomicBool,
+    flush_count: AtomicU32,
 }
 
 impl AnswerCache {
     pub(crate) fn new(bytes: u64) -> Self {
         let count = (bytes / TYPICAL_ENTRY) as usize;
         let entries = (count > 0).then(|| Cache::with_weighter(count, bytes, ByBytes));
-        Self { entries, has_changed: false.into() }
+        Self { entries, has_changed: false.into(), flush_count: 0.into() }
     }
 
     pub(crate) fn get(&self, key: &Key) -> Option<Arc<Entry>> {
@@ -234,6 +242,34 @@ impl AnswerCache {
     pub(crate) fn clear(&self) {
         self.entries.iter().for_each(Cache::clear);
         self.note_change();
+    }
+
+    /// Removes the answers for the names in `scope`, and those whose aliases lead there. Returns
+    /// their number.
+    pub(crate) fn flush(&self, scope: &FlushScope) -> usize {
+        self.flush_count.fetch_add(1, Relaxed);
+        let removed = Cell::new(0);
+        if let Some(entries) = &self.entries {
+            entries.retain(|key, entry| {
+                let mut names = entry.aliases.iter().chain([&key.lookup.question.name]);
+                let is_covered = names.any(|name| scope.covers(name));
+                removed.update(|count| count + usize::from(is_covered));
+                !is_covered
+            });
+        }
+        self.note_change();
+        removed.get()
+    }
+
+    /// Returns a number that changes with each flush.
+    pub(crate) fn flush_count(&self) -> u32 {
+        self.flush_count.load(Relaxed)
+    }
+
+    /// Returns every answer for `name`. This walks through the whole cache.
+    pub(crate) fn answers_for(&self, name: &Name) -> impl Iterator<Item = (Key, Arc<Entry>)> {
+        let all = self.entries.iter().flat_map(Cache::iter);
+        all.filter(move |(key, _)| key.lookup.question.name == *name)
     }
 
     /// Stores a fetched answer. One that cannot be cached evicts the old answer, except that an

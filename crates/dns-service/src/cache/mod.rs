@@ -2,3 +2,5 @@
 
 pub(crate) mod file;
 pub(crate) mod memory;
+pub(crate) mod persister;
+pub(crate) mod upkeep;

@@ -4,8 +4,9 @@ use odoh_daemon::{ConfigError, ConfigFile};
 use odoh_formats::Period;
 use serde::Deserialize;
 
+use super::groups::{self, GroupSection};
 use super::list_source::{ListSource, ListSources};
-use crate::lists::selection::ListSelection;
+use crate::lists::selection::{DeviceGroup, ListSelection};
 
 /// The `[filter]` section: block lists, allow lists and protection against DNS rebinding.
 #[derive(Clone, Debug, Deserialize)]
@@ -16,6 +17,9 @@ pub struct Filter {
     allow: Vec<ListSource>,
     block_rules: Vec<String>,
     allow_rules: Vec<String>,
+    groups: Vec<GroupSection>,
+    /// Whether AAAA queries are answered with no records, for a network whose IPv6 is broken.
+    pub(crate) block_aaaa: bool,
     pub(crate) refresh_every: Period,
     pub(crate) blocked_answer: BlockedAnswer,
     /// Whether private addresses are removed from the answers for public names.
@@ -33,6 +37,8 @@ impl Default for Filter {
             allow: Vec::new(),
             block_rules: Vec::new(),
             allow_rules: Vec::new(),
+            groups: Vec::new(),
+            block_aaaa: false,
             refresh_every: Period::seconds(86_400),
             blocked_answer: BlockedAnswer::Nxdomain,
             rebind_protection: false,
@@ -55,14 +61,28 @@ pub(crate) enum BlockedAnswer {
 }
 
 impl Filter {
-    /// Returns whether there is neither a block list nor rebinding protection.
+    /// Returns whether every answer is passed on as it is.
     pub fn blocks_nothing(&self) -> bool {
-        self.block.is_empty() && self.block_rules.is_empty() && !self.rebind_protection
+        let has_no_rule =
+            |lists: ListSources<'_>| lists.block.is_empty() && lists.block_rules.is_empty();
+        self.all_sources().all(has_no_rule) && !self.rebind_protection && !self.block_aaaa
+    }
+
+    fn sources(&self) -> ListSources<'_> {
+        let Self { block, allow, block_rules, allow_rules, .. } = self;
+        ListSources { block, allow, block_rules, allow_rules }
+    }
+
+    /// Returns the section's own lists, and then those of each group.
+    fn all_sources(&self) -> impl Iterator<Item = ListSources<'_>> {
+        [self.sources()].into_iter().chain(self.groups.iter().map(GroupSection::sources))
     }
 
     /// Fails if a list is named by URL, for callers that would never download it.
     pub(crate) fn refuse_urls(&self, file: &ConfigFile) -> Result<(), ConfigError> {
-        match self.block.iter().chain(&self.allow).any(|source| source.is_remote(file)) {
+        let mut sources =
+            self.all_sources().flat_map(|lists| lists.block.iter().chain(lists.allow));
+        match sources.any(|source| source.is_remote(file)) {
             true => Err(file.invalid("filter", "expected files, as no list is downloaded here")),
             false => Ok(()),
         }
@@ -70,8 +90,12 @@ impl Filter {
 
     /// Reads the rules and the lists that are files, and notes the lists to download.
     pub(crate) fn load(&self, file: &ConfigFile) -> Result<ListSelection, ConfigError> {
-        let Self { block, allow, block_rules, allow_rules, .. } = self;
-        ListSources { block, allow, block_rules, allow_rules }.load(file, "filter")
+        self.sources().load(file, "filter")
+    }
+
+    /// Does what [`load`](Self::load) does for each group of devices.
+    pub(crate) fn load_groups(&self, file: &ConfigFile) -> Result<Vec<DeviceGroup>, ConfigError> {
+        groups::load(file, &self.groups)
     }
 }
 

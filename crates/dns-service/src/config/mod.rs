@@ -4,6 +4,7 @@ mod access;
 mod cache;
 mod filter;
 mod forwarding;
+mod groups;
 mod list_source;
 mod local;
 
@@ -25,6 +26,7 @@ mod tests {
         odoh_testnet::assert_documented_defaults::<super::Cache>("cache");
         odoh_testnet::assert_documented_defaults::<super::Filter>("filter");
         odoh_testnet::assert_documented_defaults::<super::Local>("local");
+        odoh_testnet::assert_documented_defaults::<super::groups::GroupSection>("filter.groups[]");
         odoh_testnet::assert_documented_defaults::<super::ForwardingRuleSection>("routes[]");
     }
 }

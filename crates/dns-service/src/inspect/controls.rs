@@ -3,38 +3,13 @@
 use std::time::Duration;
 
 use odoh_policy::List;
-use serde::Serialize;
 
 use crate::answer::service::Service;
 use crate::answer::upstream::Upstream;
 use crate::clock::Countdown;
-use crate::inspect::recent::RecentQuery;
-
-/// The state of one block list or allow list, serialised for the dashboard.
-#[derive(Serialize)]
-pub struct ListStatus {
-    source: String,
-    /// The number of entries, or `None` until the list has been downloaded.
-    entries: Option<usize>,
-    bad_lines: usize,
-    /// The formats that its rules were read in.
-    formats: Vec<String>,
-    /// A sentence for each reason why lines were skipped.
-    skipped: Vec<String>,
-}
-
-impl ListStatus {
-    fn new(source: String, list: Option<&List>) -> Self {
-        let report = list.map(List::report).cloned().unwrap_or_default();
-        Self {
-            source,
-            entries: list.map(|_| report.entries),
-            bad_lines: report.bad_lines,
-            formats: report.formats.iter().map(ToString::to_string).collect(),
-            skipped: report.skipped.iter().map(ToString::to_string).collect(),
-        }
-    }
-}
+use crate::inspect::lists::ListStatus;
+use crate::inspect::recent::{RecentQuery, RecentReport};
+use crate::user_rules::UserRules;
 
 impl<U: Upstream> Service<U> {
     /// Stops blocking names for `length`. Zero ends a pause.
@@ -61,13 +36,17 @@ impl<U: Upstream> Service<U> {
         self.snapshot().captive_portal?.left()
     }
 
-    /// Sets the user's own allow list, which applies beside the configured ones and survives a
-    /// reload.
+    /// Sets the user's own rules, which override every list and survive a reload.
+    pub fn set_user_rules(&self, rules: UserRules) {
+        self.change(|snapshot| snapshot.user_rules = rules.into());
+    }
+
+    /// Sets a further allow list, which applies beside the configured ones and survives a reload.
     pub fn set_allowed(&self, list: List) {
         self.change(|snapshot| snapshot.allowed = Some(list.into()));
     }
 
-    /// Empties the answer cache.
+    /// Empties the answer cache in memory. [`flush`](Self::flush) reaches the other caches too.
     pub fn flush_cache(&self) {
         self.cache.clear();
     }
@@ -79,17 +58,22 @@ impl<U: Upstream> Service<U> {
 
     /// Returns the recent queries, newest first, or `None` while they are not recorded.
     pub fn recent_queries(&self) -> Option<Vec<RecentQuery>> {
-        self.recent.list()
+        self.recent.report("").map(|report| report.queries)
+    }
+
+    /// Returns whether recent queries are recorded.
+    pub fn keeps_recent_queries(&self) -> bool {
+        self.recent.is_on()
+    }
+
+    /// Returns the recent queries in which some field contains `search`, with the most frequent
+    /// names and devices among them. Returns `None` while queries are not recorded.
+    pub fn search_recent_queries(&self, search: &str) -> Option<RecentReport> {
+        self.recent.report(search)
     }
 
     /// Returns the state of each configured block list and allow list.
     pub fn list_status(&self) -> Vec<ListStatus> {
-        let snapshot = self.snapshot();
-        let local =
-            snapshot.settings.lists.block.iter().chain(snapshot.settings.lists.allow.iter());
-        let remote = snapshot.settings.remote_lists().map(|remote| {
-            ListStatus::new(remote.to_string(), snapshot.downloaded.get(remote).map(|list| &**list))
-        });
-        local.map(|list| ListStatus::new(list.origin().into(), Some(list))).chain(remote).collect()
+        self.snapshot().list_status(&self.downloads)
     }
 }

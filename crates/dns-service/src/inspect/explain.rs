@@ -1,10 +1,12 @@
 //! Explains which rule decides a name, and where the name is sent.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use odoh_daemon::StateDir;
-use odoh_policy::{List, Subject, Verdict};
+use odoh_formats::Period;
+use odoh_policy::{Subject, Verdict};
+use odoh_resolver::{Clock, SystemClock};
 use odoh_wire::{Name, Question, Rtype};
 use serde::Serialize;
 
@@ -12,8 +14,8 @@ use crate::answer::service::Service;
 use crate::answer::snapshot::{Decision, Destination, Snapshot};
 use crate::answer::upstream::{Lookup, Upstream};
 use crate::cache::memory::{AnswerCache, Entry, Key, Scope};
-use crate::lists::download::saved::saved_lists;
-use crate::settings::Settings;
+use crate::lists::selection::group_of;
+use crate::user_rules::{UserAction, UserRule};
 
 /// What a service does with a name, as an [`Explanation`] reports it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -67,42 +69,6 @@ impl fmt::Display for Explanation {
     }
 }
 
-impl Settings {
-    /// Explains how a daemon that has just started with these settings would treat `question`.
-    /// Sends nothing.
-    ///
-    /// Downloaded lists are read from their copies in `state`, and `allowed` is the user's own
-    /// allow list. `upstream_description` completes the sentence "It goes …" for a name that goes
-    /// to the upstream.
-    pub fn explain(
-        self,
-        question: &Question,
-        state: &StateDir,
-        allowed: Option<List>,
-        upstream_description: &str,
-    ) -> Explanation {
-        let saved = saved_lists(&self, state, |_| true);
-        let snapshot = Snapshot::new(self).changed(|next| {
-            next.downloaded = saved;
-            next.allowed = allowed.map(Into::into);
-        });
-        let mut explanation = snapshot.explain(question, None, upstream_description);
-        if explanation.outcome != Outcome::Local
-            && explanation.outcome != Outcome::Blocked
-            && snapshot.lists().block.iter().next().is_some()
-        {
-            let unknown = match snapshot.lists().has_address_rules() {
-                true => "aliases and addresses",
-                false => "aliases",
-            };
-            let reason =
-                format!("Its {unknown} were not looked up. One that is listed would block it too.");
-            explanation.reasons.push(reason);
-        }
-        explanation
-    }
-}
-
 impl<U: Upstream> Service<U> {
     /// Explains how the running service treats `question`, including the aliases in its cached
     /// answers. Sends nothing.
@@ -110,12 +76,42 @@ impl<U: Upstream> Service<U> {
     /// `upstream_description` completes the sentence "It goes …" for a name that goes to the
     /// upstream.
     pub fn explain(&self, question: &Question, upstream_description: &str) -> Explanation {
-        self.snapshot().explain(question, Some(&self.cache), upstream_description)
+        self.snapshot().explain(question, None, Some(&self.cache), upstream_description)
     }
 }
 
 impl Snapshot {
-    fn explain(
+    /// Explains how `question` is treated when `device` asks it, or else a device in no group.
+    pub(crate) fn explain(
+        &self,
+        question: &Question,
+        device: Option<IpAddr>,
+        cache: Option<&AnswerCache>,
+        upstream_description: &str,
+    ) -> Explanation {
+        let explain = |snapshot: &Self| snapshot.apply_rules(question, cache, upstream_description);
+        let groups = &self.settings.groups;
+        let mut explanation = explain(self.for_device(device));
+        if let Some(device) = device {
+            let group = group_of(groups, device).and_then(|index| groups.get(index));
+            let reason = match group {
+                Some(group) => format!("{device} is in the group {}.", group.name),
+                None => format!("{device} is in no group."),
+            };
+            explanation.reasons.insert(0, reason);
+            return explanation;
+        }
+        for (group, snapshot) in groups.iter().zip(&self.groups) {
+            let theirs = explain(snapshot);
+            if theirs.outcome != explanation.outcome {
+                let reason = format!("For the group {}, {}.", group.name, theirs.summary);
+                explanation.reasons.push(reason);
+            }
+        }
+        explanation
+    }
+
+    fn apply_rules(
         &self,
         question: &Question,
         cache: Option<&AnswerCache>,
@@ -133,6 +129,14 @@ impl Snapshot {
         );
         let asked = alias_chain.as_ref().map_or(question, |alias_chain| &alias_chain.question);
         let outcome = match decision {
+            Decision::Answer(_)
+                if local.is_none()
+                    && self.withholds_aaaa(asked)
+                    && self.special_answer(asked, false).is_none() =>
+            {
+                reasons.push("It gets no AAAA records, as filter.block_aaaa is set.".into());
+                Outcome::Local
+            }
             Decision::Answer(_) => {
                 if local.is_none() || alias_chain.is_some() {
                     let reason = "It is a special-use name or a single label, \
@@ -174,6 +178,11 @@ impl Snapshot {
     }
 
     fn describe_lists(&self, subject: Subject<'_>) -> Vec<String> {
+        if let Subject::Name(name, _) = subject
+            && let Some(rule) = self.user_rule(name)
+        {
+            return self.describe_user_rule(rule, subject);
+        }
         let mut reasons = match self.lists().verdict_on(subject) {
             Verdict::Unlisted => vec!["No list has it.".into()],
             Verdict::Blocked(rule) if self.is_paused() => {
@@ -189,6 +198,29 @@ impl Snapshot {
             self.settings.remote_lists().filter(|remote| !self.downloaded.contains_key(remote));
         reasons.extend(missing.map(|remote| format!("There is no copy of {remote} yet.")));
         reasons
+    }
+
+    fn describe_user_rule(&self, rule: &UserRule, subject: Subject<'_>) -> Vec<String> {
+        let name = rule.name.to_string();
+        let mut command = format!("your rule `{} {}`", rule.action, name.trim_end_matches('.'));
+        if let Some(until) = rule.until {
+            let left = Period::seconds(until.saturating_sub(SystemClock.unix_time()));
+            command += &format!(", for {} more", left.rounded());
+        }
+        let reason = match rule.action {
+            UserAction::Allow => format!("It is allowed by {command}."),
+            UserAction::Block if self.is_paused() => {
+                format!("Blocking is paused, or it would be blocked by {command}.")
+            }
+            UserAction::Block => format!("It is blocked by {command}."),
+        };
+        match (rule.action, self.lists().verdict_on(subject)) {
+            (UserAction::Allow, Verdict::Blocked(overruled))
+            | (UserAction::Block, Verdict::Allowed(overruled, _)) => {
+                vec![reason, format!("That wins over {overruled}.")]
+            }
+            _ => vec![reason],
+        }
     }
 
     fn describe_destination(&self, name: &Name, upstream_description: &str) -> (Outcome, String) {

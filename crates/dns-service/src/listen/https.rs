@@ -5,9 +5,8 @@ use std::sync::Arc;
 
 use data_encoding::BASE64URL_NOPAD;
 use futures_util::future::BoxFuture;
-use http::header::{ALLOW, VARY};
+use http::header::{ALLOW, CACHE_CONTROL, VARY};
 use http::{HeaderValue, Method, StatusCode};
-use odoh_fair::Holder;
 use odoh_transport::server::{Handler, Request, Response, cacheable, holder_of, response};
 use odoh_transport::{accepts, has_media_type};
 use odoh_wire::{Answer, Message};
@@ -65,7 +64,7 @@ impl<U: Upstream> Doh<U> {
         peer: SocketAddr,
     ) -> BoxFuture<'a, Response> {
         Box::pin(async move {
-            let outcome = self.answer(query_path, &request, holder_of(&request, peer)).await;
+            let outcome = self.answer(query_path, &request, peer).await;
             outcome.unwrap_or_else(RequestError::response)
         })
     }
@@ -74,12 +73,13 @@ impl<U: Upstream> Doh<U> {
         &self,
         query_path: &str,
         request: &Request,
-        holder: Holder,
+        peer: SocketAddr,
     ) -> Result<Response, RequestError> {
         let parameters = Parameters::of(request.uri().query().unwrap_or_default());
         let (query, came_as_text) = query_of(query_path, request, &parameters)?;
         let Self(service) = self;
-        let reply = service.complete(service.begin(&query, Via::Https, holder)).await;
+        let progress = service.begin(&query, Via::Https(peer.ip()), holder_of(request, peer));
+        let reply = service.complete(progress).await;
         let reply = reply.ok_or(RequestError::Malformed("expected a DNS query"))?;
         let message = Message::decode(&reply).unwrap_or_default();
 
@@ -97,6 +97,10 @@ impl<U: Upstream> Doh<U> {
         let asked = message.question.as_ref().map(|question| question.rtype);
         let ttl = asked.map_or(0, |asked| Answer::from_reply(message).ttl(asked));
         let mut response = cacheable(response, ttl.into());
+        // A cache that several devices share must not give one group another's verdict.
+        if !service.settings().groups.is_empty() {
+            response.headers_mut().append(CACHE_CONTROL, HeaderValue::from_static("private"));
+        }
         response.headers_mut().insert(VARY, HeaderValue::from_static("accept"));
         Ok(response)
     }

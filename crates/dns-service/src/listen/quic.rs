@@ -198,7 +198,8 @@ async fn answer<U: Upstream>(
     query: Vec<u8>,
     mut send: SendStream,
 ) -> Result<(), ProtocolViolation> {
-    let answered = service.answer_within_limits(query, Via::Quic, admitted).await;
+    let via = Via::Quic(admitted.address());
+    let answered = service.answer_within_limits(query, via, admitted).await;
     let (reply, _permit) = answered.ok_or(ProtocolViolation("the message is no query"))?;
     // The reply counts against the server's limits until the peer has received all of it.
     let deliver = async {

@@ -70,6 +70,7 @@ async fn serve<U: Upstream>(
         reply: limits.read_timeout,
         query_bytes: limits.body_bytes,
     };
-    let answer = |packet| service.answer_within_limits(packet, Via::Tls, admitted);
+    let via = Via::Tls(admitted.address());
+    let answer = |packet| service.answer_within_limits(packet, via, admitted);
     answer_queries(tokio::io::split(stream), stream_limits, tasks, answer).await;
 }

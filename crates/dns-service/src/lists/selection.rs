@@ -2,8 +2,10 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::net::IpAddr;
 use std::sync::Arc;
 
+use odoh_formats::Network;
 use odoh_policy::{List, ListOptions, Lists, NameList};
 use odoh_transport::Url;
 
@@ -66,17 +68,36 @@ pub(crate) struct ListSelection {
     pub(crate) subscriptions: Vec<Subscription>,
 }
 
-/// Returns `local` together with the subscriptions of which there is a copy.
-pub(crate) fn merge(
+/// Some devices, and the lists that apply to their queries.
+pub(crate) struct DeviceGroup {
+    pub(crate) name: String,
+    pub(crate) devices: Vec<Network>,
+    pub(crate) lists: ListSelection,
+    /// Whether the lists of the other devices apply too.
+    pub(crate) inherits: bool,
+}
+
+/// Returns the index of the group whose network around `device` is the smallest.
+pub(crate) fn group_of(groups: &[DeviceGroup], device: IpAddr) -> Option<usize> {
+    let matches = groups.iter().enumerate().flat_map(|(index, group)| {
+        let networks = group.devices.iter().filter(move |network| network.contains(device));
+        networks.map(move |network| (network.prefix_length(), index))
+    });
+    matches.max().map(|(_, index)| index)
+}
+
+/// Adds `local` to `lists`, and the subscriptions of which there is a copy.
+pub(crate) fn add_to(
+    lists: &mut Lists,
     local: &Lists,
     subscriptions: &[Subscription],
     downloaded: &Downloaded,
-) -> Lists {
-    let mut lists = local.clone();
+) {
+    lists.block.extend_from(&local.block);
+    lists.allow.extend_from(&local.allow);
     for Subscription { list, purpose } in subscriptions {
         if let Some(copy) = downloaded.get(list) {
-            purpose.of(&mut lists).push(copy.clone());
+            purpose.of(lists).push(copy.clone());
         }
     }
-    lists
 }

@@ -58,6 +58,11 @@ impl NameList {
         self.lists.push(list);
     }
 
+    /// Adds each list of `other`, without copying its rules.
+    pub fn extend_from(&mut self, other: &Self) {
+        other.lists.iter().for_each(|list| self.push(list.clone()));
+    }
+
     /// Returns the lists, in the order in which they were added.
     pub fn iter(&self) -> impl Iterator<Item = &List> {
         self.lists.iter().map(Arc::as_ref)

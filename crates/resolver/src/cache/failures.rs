@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use odoh_wire::Question;
+use odoh_wire::{Name, Question};
 
 use super::ttl_cache::TtlCache;
 use crate::limits::{FAILURE_TTL, MAX_FAILURE_TTL};
@@ -51,6 +51,20 @@ impl FailureCache {
         };
         let bytes = question.name.wire().len();
         self.entries.insert(question.clone(), Entry { failure, ttl }, ttl + BACKOFF_MEMORY, bytes);
+    }
+
+    /// Forgets every failure. An entry does not say which name in an alias chain caused it.
+    pub(crate) fn clear(&self) {
+        self.entries.remove_if(|_, _| true);
+    }
+
+    /// Describes each failure that is cached for `name`.
+    pub(crate) fn describe(&self, name: &Name) -> impl Iterator<Item = String> {
+        self.entries.iter().filter_map(move |(question, Entry { failure, .. }, ttl)| {
+            let left = ttl.saturating_sub(BACKOFF_MEMORY);
+            (question.name == *name && left > 0)
+                .then(|| format!("{}: a failure, for {left} s more: {failure}", question.rtype))
+        })
     }
 
     pub(crate) fn bytes(&self) -> u64 {

@@ -13,10 +13,10 @@ use parking_lot::RwLock;
 use tokio::time::Instant;
 
 use super::records::RecordCache;
-use crate::Clock;
 use crate::budget::Budget;
 use crate::lookup::{Content, LookupResult, Security, Validated, authority_name};
 use crate::validator::denial::{DenialRecords, Nsec3Hasher, Proof};
+use crate::{Clock, FlushScope};
 
 /// An estimate of the bytes that an entry takes in the nodes of both B-trees.
 const ENTRY_OVERHEAD: usize = 256;
@@ -101,6 +101,15 @@ impl NsecCache {
                 let key = Key { zone: signature.signer, rtype: set.rtype, owner: set.name.clone() };
                 store.insert(key, set, expires, self.capacity);
             }
+        }
+    }
+
+    /// Removes the records of every zone that could deny a name in `scope`.
+    pub(crate) fn flush(&self, scope: &FlushScope) {
+        let mut store = self.store.write();
+        let keys = store.sets.keys().filter(|key| scope.reaches_into(&key.zone));
+        for key in keys.cloned().collect::<Vec<_>>() {
+            store.remove(&key);
         }
     }
 

@@ -7,8 +7,8 @@ use odoh_wire::dnssec::Rrsig;
 use odoh_wire::{Name, Rrset, Rtype};
 
 use super::ttl_cache::TtlCache;
-use crate::Clock;
 use crate::lookup::{Content, LookupResult, Security, Validated};
+use crate::{Clock, FlushScope};
 
 pub(crate) struct RecordCache {
     entries: TtlCache<(Name, Slot), (Arc<LookupResult>, Security)>,
@@ -93,6 +93,32 @@ impl RecordCache {
         {
             put(&wildcard, Slot::Wildcard(set.rtype), *ttl);
         }
+    }
+
+    /// Removes every entry that could answer for a name in `scope`.
+    pub(crate) fn flush(&self, scope: &FlushScope) {
+        self.entries.remove_if(|(name, slot), _| match slot {
+            Slot::Type(_) | Slot::Alias => scope.covers(name),
+            Slot::NxDomain => scope.reaches_into(name),
+            Slot::Wildcard(_) => name.parent().is_some_and(|parent| scope.reaches_into(&parent)),
+        });
+    }
+
+    /// Describes the entries for `name`, and any NXDOMAIN above it.
+    pub(crate) fn describe(&self, name: &Name) -> impl Iterator<Item = String> {
+        let applies = move |owner: &Name, slot| match slot {
+            Slot::NxDomain => name.is_within(owner),
+            Slot::Type(_) | Slot::Alias | Slot::Wildcard(_) => name == owner,
+        };
+        let entries = self.entries.iter().filter(move |((owner, slot), ..)| applies(owner, *slot));
+        entries.map(|((owner, _), (lookup, security), ttl)| {
+            let content = match (&lookup.content, lookup.rrset()) {
+                (_, Some(set)) => format!("{} records", set.rtype),
+                (Content::NxDomain, None) => format!("{owner} does not exist"),
+                (_, None) => "no records".into(),
+            };
+            format!("{}: {content}, for {ttl} s more, {security}", lookup.rtype)
+        })
     }
 
     pub(crate) fn bytes(&self) -> u64 {

@@ -85,6 +85,11 @@ impl<K: Eq + Hash, V: Clone> TtlCache<K, V> {
         }
     }
 
+    /// Removes each entry for which `is_unwanted` returns true.
+    pub(crate) fn remove_if(&self, is_unwanted: impl Fn(&K, &V) -> bool) {
+        self.entries.retain(|key, entry| !is_unwanted(key, &entry.value));
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.entries.weight()
     }

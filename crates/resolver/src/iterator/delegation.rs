@@ -18,7 +18,7 @@ use tokio::time::Instant;
 use super::question_state::QuestionState;
 use crate::cache::{Share, TtlCache};
 use crate::lookup::{Content, LookupResult};
-use crate::{Clock, Settings, limits};
+use crate::{Clock, FlushScope, Settings, limits};
 
 /// An estimate of the allocator's overhead for one name server's name and glue, in bytes.
 const SERVER_OVERHEAD: usize = 64;
@@ -185,6 +185,20 @@ impl DelegationCache {
             .get(zone)
             .and_then(|(delegation, _)| delegation)
             .or_else(|| state.delegation(zone))
+    }
+
+    pub(super) fn flush(&self, scope: &FlushScope) {
+        self.cuts.remove_if(|name, _| scope.covers(name));
+    }
+
+    /// Describes the deepest cached delegation at or above `name`.
+    pub(super) fn describe(&self, name: &Name) -> Option<String> {
+        name.ancestors().find_map(|zone| {
+            let (delegation, ttl) = self.cuts.get(&zone)?;
+            let servers: Vec<_> =
+                delegation?.servers.iter().map(|server| server.name.to_string()).collect();
+            Some(format!("zone {zone} is served by {}, for {ttl} s more", servers.join(" ")))
+        })
     }
 
     /// Returns the deepest stub zone that contains `name`.

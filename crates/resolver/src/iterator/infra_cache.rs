@@ -17,9 +17,9 @@ use super::attempt::Format;
 use super::cookies::CookieState;
 use super::rtt::{Distance, Rtt, TypicalRtt};
 use super::selection::Estimate;
-use crate::Clock;
 use crate::cache::{Share, TtlCache};
 use crate::limits::{ALIVE_TIME, DISTANCE_TTL, DOWN_AFTER_LOSSES, FAMILY_LOSSES, SERVER_STATE_TTL};
+use crate::{Clock, FlushScope};
 
 /// An estimate of the bytes that a [`Host`] takes on the heap, with its cookie.
 const HOST_BYTES: usize = size_of::<Host>() + 64;
@@ -99,6 +99,11 @@ impl InfraCache {
         let bytes = size_of::<Server>() + zone.wire().len();
         self.servers.insert(key, server.clone(), SERVER_STATE_TTL, bytes);
         server
+    }
+
+    /// Forgets what counts against the servers of every zone that holds a name in `scope`.
+    pub(super) fn flush(&self, scope: &FlushScope) {
+        self.servers.remove_if(|(_, zone), _| scope.reaches_into(zone));
     }
 
     /// Returns what to expect of a server of `zone` for a query of type `rtype`.

@@ -48,6 +48,10 @@ impl QuestionState {
         Self { budget: Budget::default(), deadline, holder, notes: Mutex::default() }
     }
 
+    pub(crate) fn started_before(&self, time: Instant) -> bool {
+        self.deadline < time + limits::QUESTION_TIME
+    }
+
     /// Charges for a query to `zone`, against the limits of both the zone and the question.
     pub(super) fn charge_send(&self, zone: &Name) -> Result<(), Limit> {
         let counts = &mut self.notes.lock().fruitless_sends;

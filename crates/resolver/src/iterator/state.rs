@@ -15,7 +15,7 @@ use super::sender::Sender;
 use crate::cache::{Share, TtlCache};
 use crate::lookup::LookupResult;
 use crate::trace::Tracer;
-use crate::{AddressPolicy, Clock, Failure, Settings, Transport, limits};
+use crate::{AddressPolicy, Clock, Failure, FlushScope, Settings, Transport, limits};
 
 /// A name server's addresses of one family.
 ///
@@ -129,6 +129,18 @@ impl IterativeResolver {
     /// records for that name must not be used.
     pub(crate) fn may_answer(&self, reply: &Reply, name: &Name, state: &QuestionState) -> bool {
         self.delegations.closest(name, state).zone == reply.zone
+    }
+
+    /// Forgets the delegations, name server addresses and server faults within `scope`.
+    pub(crate) fn flush(&self, scope: &FlushScope) {
+        self.delegations.flush(scope);
+        self.addresses.remove_if(|(server, _), _| scope.covers(server));
+        self.infra_cache.flush(scope);
+    }
+
+    /// Describes the deepest cached delegation at or above `name`.
+    pub(crate) fn describe_delegation(&self, name: &Name) -> Option<String> {
+        self.delegations.describe(name)
     }
 
     pub(crate) fn timeouts(&self) -> u64 {

@@ -9,7 +9,7 @@ use aws_lc_rs::digest::{SHA256, digest};
 use data_encoding::HEXLOWER;
 use odoh_wire::dnssec::{Dnskey, Ds};
 use odoh_wire::{Name, Rdata, Record, Rrset, Rtype};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use tokio::sync::Notify;
 
 use super::crypto::{self, Algorithms};
@@ -32,7 +32,7 @@ const REFRESH_CHECK: Duration = Duration::from_secs(600);
 pub(crate) struct TrustAnchors {
     anchors: BTreeMap<Name, Anchor>,
     /// The negative trust anchors.
-    insecure: HashSet<Name>,
+    insecure: RwLock<HashSet<Name>>,
     /// Signals that the rollover state needs saving.
     changed: Notify,
     clock: Arc<dyn Clock>,
@@ -98,7 +98,7 @@ impl TrustAnchors {
         };
         Self {
             anchors: settings.trust_anchors.iter().map(anchor).collect(),
-            insecure: settings.insecure_zones.iter().cloned().collect(),
+            insecure: RwLock::new(settings.insecure_zones.iter().cloned().collect()),
             changed: Notify::new(),
             clock,
         }
@@ -110,9 +110,17 @@ impl TrustAnchors {
         // Anchors are few, and in canonical order a zone comes after those above it.
         let anchor = self.anchors.keys().rfind(|zone| name.is_within(zone))?;
         let mut between = name.ancestors().take_while(|zone| zone.is_within(anchor));
-        let is_disabled =
-            !self.insecure.is_empty() && between.any(|zone| self.insecure.contains(&zone));
+        let insecure = self.insecure.read();
+        let is_disabled = !insecure.is_empty() && between.any(|zone| insecure.contains(&zone));
         (!is_disabled).then(|| anchor.clone())
+    }
+
+    /// Replaces the negative trust anchors, and returns the zones that were added or removed.
+    pub(crate) fn set_insecure(&self, zones: HashSet<Name>) -> Vec<Name> {
+        let mut insecure = self.insecure.write();
+        let changed = insecure.symmetric_difference(&zones).cloned().collect();
+        *insecure = zones;
+        changed
     }
 
     /// Returns whether the anchor is unusable only because the operator turned its algorithm off.

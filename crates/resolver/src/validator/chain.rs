@@ -16,7 +16,7 @@ use crate::budget::Budget;
 use crate::cache::{Share, TtlCache};
 use crate::lookup::{Content, LookupResult, Security, Unsupported};
 use crate::trace::{Step, Tracer};
-use crate::{Bogus, Clock, Failure, Settings, limits};
+use crate::{Bogus, Clock, Failure, FlushScope, Settings, limits};
 
 /// The security status of a zone, with its keys if it is secure.
 #[derive(Clone)]
@@ -88,6 +88,14 @@ impl ChainOfTrust {
         self.key_cache.bytes()
     }
 
+    /// Forgets the keys within `scope`, and each entry above it that could stop a new walk.
+    pub(super) fn flush(&self, scope: &FlushScope) {
+        self.key_cache.remove_if(|name, entry| match entry {
+            KeyEntry::Zone(ZoneStatus::Secure(_)) => scope.covers(name),
+            _ => scope.reaches_into(name),
+        });
+    }
+
     /// Returns each cached zone with its status and remaining TTL.
     pub(super) fn cached_zones(&self) -> impl Iterator<Item = (Name, ZoneStatus, u32)> {
         self.key_cache.iter().filter_map(|(name, entry, ttl)| match entry {
@@ -104,12 +112,13 @@ impl ChainOfTrust {
     }
 
     /// Returns a signature verifier that uses the current time and charges `budget`.
-    pub(super) fn verifier<'a>(&self, budget: &'a Budget) -> Verifier<'a> {
+    pub(super) fn verifier<'a>(&'a self, budget: &'a Budget) -> Verifier<'a> {
         Verifier {
             algorithms: self.algorithms,
             now: self.clock.unix_time() as u32,
             accepts_future_signatures: self.accepts_future_signatures,
             budget,
+            tracer: &self.tracer,
         }
     }
 

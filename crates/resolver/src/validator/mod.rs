@@ -26,7 +26,7 @@ use odoh_wire::{Name, Rtype};
 use crate::budget::Budget;
 use crate::lookup::{Content, LookupResult, Security, authority_name};
 use crate::trace::Tracer;
-use crate::{Bogus, Clock, Failure, Settings};
+use crate::{Bogus, Clock, Failure, FlushScope, Settings};
 use anchors::TrustAnchors;
 use chain::{ChainOfTrust, ZoneStatus};
 pub(crate) use key_source::KeySource;
@@ -55,6 +55,16 @@ impl Validator {
 
     pub(crate) fn cache_bytes(&self) -> u64 {
         self.chain.cache_bytes()
+    }
+
+    pub(crate) fn flush(&self, scope: &FlushScope) {
+        self.chain.flush(scope);
+    }
+
+    /// Describes the cached status of the deepest zone at or above `name`.
+    pub(crate) fn describe_zone(&self, name: &Name) -> Option<String> {
+        let (zone, status) = self.chain.deepest_cached(name, &self.anchors().above(name)?)?;
+        Some(format!("zone {zone} {status}"))
     }
 
     /// Fetches a trust anchor's DNSKEY RRset again. A failure leaves the cached keys in use.

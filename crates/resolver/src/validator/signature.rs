@@ -5,6 +5,7 @@ use odoh_wire::{Name, Rdata, Rrset};
 
 use super::crypto::{self, Algorithms};
 use crate::budget::Budget;
+use crate::trace::{Step, Tracer};
 use crate::{Bogus, Failure, limits};
 
 /// An estimate of the bytes that a cached key takes beyond its data.
@@ -82,6 +83,7 @@ pub(super) struct Verifier<'a> {
     pub(super) now: u32,
     pub(super) accepts_future_signatures: bool,
     pub(super) budget: &'a Budget,
+    pub(super) tracer: &'a Tracer,
 }
 
 impl Verifier<'_> {
@@ -138,7 +140,22 @@ impl Verifier<'_> {
                 reason = Bogus::BadSignature;
             }
         }
+        self.trace_failure(set, keys, reason);
         Err(reason.into())
+    }
+
+    /// Reports each of the zone's signatures on an RRset that none of them verifies.
+    fn trace_failure(self, set: &Rrset, keys: &ZoneKeys, reason: Bogus) {
+        let signatures = set.signatures.iter().filter_map(|data| Rrsig::parse(data));
+        for signature in signatures.filter(|signature| signature.signer == keys.zone) {
+            self.tracer.emit(|| Step::FailedSignature {
+                name: set.name.clone(),
+                rtype: set.rtype,
+                key_tag: signature.key_tag,
+                validity: signature.inception..signature.expiration,
+                reason,
+            });
+        }
     }
 
     /// Verifies `set` and rejects a wildcard expansion. Returns the seconds until the signature

@@ -37,6 +37,11 @@ impl Certificates {
         Ok(Self(all))
     }
 
+    /// Returns each certificate in DER.
+    pub fn der(&self) -> impl Iterator<Item = &[u8]> {
+        self.0.iter().map(|certificate| &**certificate)
+    }
+
     /// Returns the first DNS name of the leaf certificate that is not a wildcard.
     pub fn host_name(&self) -> Option<String> {
         let leaf = webpki::EndEntityCert::try_from(self.0.first()?).ok()?;

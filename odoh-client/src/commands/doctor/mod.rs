@@ -1,6 +1,10 @@
-//! `odoh-client doctor`: tests every relay and target, and says what each party can see.
+//! `odoh-client doctor`: tests this machine's set-up and every relay and target, and says what each
+//! party can see.
 
 mod finding;
+mod machine;
+#[cfg(unix)]
+mod resolvers;
 mod verdict;
 
 use std::io::{self, Write};
@@ -9,8 +13,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
-use odoh_daemon::Error;
-use odoh_dns_service::Lookup;
+use odoh_daemon::{Control, Error};
+use odoh_dns_service::{Lookup, Preview};
 use odoh_transport::client::FetchError;
 use odoh_wire::{Flags, Name, Question, Rtype};
 use tokio::time::{sleep, timeout};
@@ -20,12 +24,14 @@ use crate::oblivious::driver::Driver;
 use crate::oblivious::error::{AttemptError, KeyError};
 use crate::oblivious::exchange;
 use crate::oblivious::fixes::{Servers, explain_with_fix};
-use crate::oblivious::keys::fetch::claims_tunnel;
+use crate::oblivious::keys::fetch::greet;
 use crate::oblivious::machine::{Condition, KeySource, Placement, RelayId, TargetId};
 use crate::oblivious::paths::{Hop, Path, PathTable};
 use crate::oblivious::resolver::ObliviousResolver;
+use crate::oblivious::trouble::Trouble;
 use crate::servers::endpoint::{Position, Target};
-use finding::{Finding, finding, millis, print_table};
+use finding::{Finding, distinct_problems, millis, print_table};
+use machine::ClockOffset;
 use verdict::Exposure;
 
 /// The time allowed for testing a relay, and again for getting all the keys. On the slowest links
@@ -39,16 +45,29 @@ pub(crate) struct Doctor {
     /// A signed zone, whose SOA record shows whether a target validates
     #[arg(long, value_name = "ZONE", default_value = ".")]
     signed_zone: Name,
+    /// Read the system's and Docker's settings from under this folder
+    #[cfg(unix)]
+    #[arg(long, value_name = "FOLDER", default_value = "/", hide = true)]
+    root: std::path::PathBuf,
 }
 
 /// The row of a path or a relay, and whether its subject works.
 struct Examined {
     finding: Finding,
     works: bool,
+    /// For a relay that has told the time, how far this machine's clock is from it.
+    clock_offset: Option<ClockOffset>,
+}
+
+impl Examined {
+    fn new(finding: Finding, works: bool) -> Self {
+        Self { finding, works, clock_offset: None }
+    }
 }
 
 impl Doctor {
-    pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
+    pub(crate) async fn run(self, client: Client, daemon: &Control) -> Result<ExitCode, Error> {
+        let preview = Preview::new(client.reloadable.service, &client.fixed.state);
         let privacy = client.fixed.oblivious.privacy.clone();
         let validates = client.fixed.oblivious.validates;
         let unused_proxy = client.fixed.oblivious.unused_proxy_variable();
@@ -72,15 +91,27 @@ impl Doctor {
         };
         let is_usable = working > 0 && validation_problem.is_none();
 
+        let daemon_status = daemon.get("status", &[]);
+        let mut machine = vec![machine::daemon(&daemon_status, working > 0)];
+        #[cfg(unix)]
+        if let Some(address) = client.fixed.listeners.for_system() {
+            let host = odoh_daemon::install::Host { root: self.root.clone() };
+            machine.extend(resolvers::examine(&host, address, |it| preview.settings().is_own(it)));
+        }
+        machine.extend(machine::lists(&daemon_status, &preview));
+        let trouble = resolver.trouble();
+        machine.push(match trouble {
+            Some(Trouble::ClockBehind(_)) => Finding::new(&"clock", &["behind"], None),
+            _ => machine::clock(relays.iter().filter_map(|relay| relay.clock_offset)),
+        });
+
         let [relays, paths] =
             [relays, paths].map(|rows| rows.into_iter().map(|row| row.finding).collect::<Vec<_>>());
         let out = &mut io::stdout().lock();
-        print_table(out, ["RELAY", "REACHABLE", "CERTIFICATE", "KEY TUNNEL", "LATENCY"], &relays)?;
-        print_table(
-            out,
-            ["PATH TO TARGET", "WORKS", "KEY FETCHED", "LATENCY", "VALIDATES DNSSEC"],
-            &paths,
-        )?;
+        print_table(out, &["THIS MACHINE", "STATE"], &machine)?;
+        print_table(out, &["RELAY", "REACHABLE", "CERTIFICATE", "KEY TUNNEL", "LATENCY"], &relays)?;
+        let titles = ["PATH TO TARGET", "WORKS", "KEY FETCHED", "LATENCY", "VALIDATES DNSSEC"];
+        print_table(out, &titles, &paths)?;
         let (status, _) = driver.status();
         let exposure = Exposure {
             privacy: &privacy,
@@ -89,17 +120,19 @@ impl Doctor {
             proxy: driver.network.client.dialer().proxy(),
             validates,
             target_count: table.targets.len(),
-            forwarding_rules: client
-                .reloadable
-                .service
+            forwarding_rules: preview
+                .settings()
                 .forwarding_rules()
                 .map(ToString::to_string)
                 .collect(),
         };
         exposure.print(out)?;
-        let problems = relays.iter().chain(&paths).flat_map(|finding| finding.problems.clone());
-        let trouble = resolver.trouble().map(|trouble| format!("{trouble}."));
-        let mut problems = problems
+        // A clock that is behind is the one cause of every failure of a relay or a path.
+        let has_one_cause = matches!(trouble, Some(Trouble::ClockBehind(_)));
+        let of_servers = relays.iter().chain(&paths).filter(|_| !has_one_cause);
+        let trouble = trouble.map(|trouble| format!("{trouble}."));
+        let mut problems = distinct_problems(machine.iter().chain(of_servers))
+            .into_iter()
             .chain(resolver.maintenance().no_path())
             .chain(validation_problem)
             .chain(resolver.maintenance().skipped_entries())
@@ -137,11 +170,19 @@ impl Doctor {
             .hops
             .iter()
             .filter_map(|first| table.between(first.id, id).min_by_key(has_failed_relay));
-        let mut rows = join_all(paths.map(|path| self.examine_path(driver, path))).await;
+        let examine = async |path: &Arc<Path>| {
+            let mut row = self.examine_path(driver, path).await;
+            // The relay's own row has that problem.
+            if !row.works && has_failed_relay(&path) {
+                row.finding.problem = None;
+            }
+            row
+        };
+        let mut rows = join_all(paths.map(examine)).await;
         if rows.is_empty() {
-            let problem = "no relay may lead to it.\n    Fix: add another operator's relay.";
-            let finding = finding(&target.party, ["no path", "-", "-", "-"], vec![problem.into()]);
-            rows.push(Examined { finding, works: false });
+            let finding = Finding::new(&target.party, &["no path", "-", "-", "-"], None)
+                .with_problem("no relay may lead to it", "add another operator's relay");
+            rows.push(Examined::new(finding, false));
         }
         rows
     }
@@ -151,12 +192,9 @@ impl Doctor {
             Ok(probed) => probed,
             Err(error) => {
                 let key = if error == KeyError::Disputed.into() { "DISPUTED" } else { "-" };
-                let finding = finding(
-                    path,
-                    ["no", key, "-", "-"],
-                    vec![explain_with_fix(&error, path.into())],
-                );
-                return Examined { finding, works: false };
+                let problem = explain_with_fix(&error, path.into());
+                let finding = Finding::new(path, &["no", key, "-", "-"], Some(problem));
+                return Examined::new(finding, false);
             }
         };
         let question = Question::new(self.signed_zone.clone(), Rtype::SOA);
@@ -178,7 +216,7 @@ impl Doctor {
             }
         };
         let cells = ["yes", key_source.describe(), &millis(latency), validates];
-        Examined { finding: finding(path, cells, problem.into_iter().collect()), works: true }
+        Examined::new(Finding::new(path, &cells, problem), true)
     }
 }
 
@@ -217,29 +255,32 @@ async fn probe(driver: &Arc<Driver>, path: &Path) -> Result<(KeySource, Duration
 /// Tests a relay as a first hop, with requests that name no target.
 async fn examine_relay(driver: &Driver, Hop { id, relay, .. }: &Hop) -> Examined {
     let explain = |error: &_| explain_with_fix(error, Servers { relay: Some(relay), target: None });
-    let row = |cells: [&str; 4], error: Option<AttemptError>| Examined {
-        works: error.is_none(),
-        finding: finding(&relay.party, cells, error.iter().map(explain).collect()),
+    let row = |cells: [&str; 4], error: Option<AttemptError>| {
+        Examined::new(
+            Finding::new(&relay.party, &cells, error.as_ref().map(explain)),
+            error.is_none(),
+        )
     };
     if relay.position == Position::NeverFirst {
         return row(["not contacted: never first", "-", "-", "-"], None);
     }
     // Only the second request is timed, as the first has to connect.
     let twice = async {
-        claims_tunnel(relay, &driver.network.client).await?;
+        greet(relay, &driver.network.client).await?;
         let started = Instant::now();
-        Ok((claims_tunnel(relay, &driver.network.client).await?, started.elapsed()))
+        Ok((greet(relay, &driver.network.client).await?, started.elapsed()))
     };
     match timeout(STEP_TIME, twice).await.unwrap_or(Err(AttemptError::Silent)) {
-        Ok((is_claimed, time)) => {
+        Ok((greeting, time)) => {
             let (status, _) = driver.status();
-            let tunnel = match (status.has_tunnel.get(id), is_claimed) {
+            let tunnel = match (status.has_tunnel.get(id), greeting.claims_tunnel) {
                 (Some(true), _) => "yes",
                 (Some(false), true) => "claimed, but does not open",
                 (None, true) => "claimed",
                 (_, false) => "no",
             };
-            row(["yes", "valid", tunnel, &millis(time)], None)
+            let clock_offset = greeting.date.map(ClockOffset::from_date);
+            Examined { clock_offset, ..row(["yes", "valid", tunnel, &millis(time)], None) }
         }
         Err(
             error @ (AttemptError::Relay(FetchError::Certificate)

@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 use std::time::Duration;
+use std::time::SystemTime;
 
 use http::header::CACHE_CONTROL;
+use http::header::DATE;
 use http::uri::PathAndQuery;
 use http::{HeaderValue, StatusCode};
 use odoh::{Config, ConfigList, Suite};
@@ -51,14 +53,30 @@ fn parse(response: &Response, suite: Suite) -> Result<KeyList, AttemptError> {
     Ok(KeyList { first, rest: of_suite.collect(), max_age: max_age(response.headers()) })
 }
 
-/// Returns whether a relay claims to have the tunnel, by a request that names no target.
+/// What a relay says in response to a request that names no target.
+pub(crate) struct Greeting {
+    pub(crate) claims_tunnel: bool,
+    /// The time on the relay's clock.
+    pub(crate) date: Option<SystemTime>,
+}
+
+/// Sends a relay a request that names no target.
+pub(crate) async fn greet(relay: &Relay, client: &Arc<Client>) -> Result<Greeting, AttemptError> {
+    let response =
+        ask_relay(relay, get(relay.party.location.url.key_tunnel_inquiry()), client).await?;
+    let date = response.headers().get(DATE).and_then(|date| date.to_str().ok());
+    Ok(Greeting {
+        claims_tunnel: ProxyStatus::of(response.headers()).claims_tunnel,
+        date: date.and_then(|date| httpdate::parse_http_date(date).ok()),
+    })
+}
+
+/// Returns whether a relay claims to have the tunnel.
 pub(crate) async fn claims_tunnel(
     relay: &Relay,
     client: &Arc<Client>,
 ) -> Result<bool, AttemptError> {
-    let response =
-        ask_relay(relay, get(relay.party.location.url.key_tunnel_inquiry()), client).await?;
-    Ok(ProxyStatus::of(response.headers()).claims_tunnel)
+    Ok(greet(relay, client).await?.claims_tunnel)
 }
 
 /// Reads the copy that a relay serves to all its clients.

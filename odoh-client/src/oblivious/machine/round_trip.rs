@@ -11,6 +11,10 @@ pub(crate) const MIN_TIME_LIMIT: Duration = Duration::from_millis(4_500);
 /// The time limit on the slowest links: TCP, TLS and a request, at 3 s each.
 pub(super) const MAX_TIME_LIMIT: Duration = Duration::from_secs(10);
 
+/// The number of exchanges from which the latency that people see is taken. Few enough that a slow
+/// start is soon forgotten, and enough that one slow zone does not show.
+const RECENT_SAMPLES: usize = 5;
+
 /// The measured round trip of a path. No sample includes connecting.
 #[derive(Clone, Copy, Default)]
 pub(super) struct RoundTrip {
@@ -22,6 +26,8 @@ pub(super) struct RoundTrip {
     /// The time of the latest probe, or of any faster reply since. It shows a link that has just
     /// become slow.
     latest: Duration,
+    /// The times of the latest exchanges, newest first.
+    recent: [Option<Duration>; RECENT_SAMPLES],
     is_measured: bool,
 }
 
@@ -42,9 +48,24 @@ impl RoundTrip {
 
     fn record(&mut self, sample: Duration) {
         if !self.is_measured {
-            *self = Self { smoothed: sample, floor: sample, latest: sample, is_measured: true };
+            *self = Self {
+                smoothed: sample,
+                floor: sample,
+                latest: sample,
+                is_measured: true,
+                ..*self
+            };
         }
         self.smoothed = (7 * self.smoothed + sample) / 8;
+        self.recent.rotate_right(1);
+        self.recent[0] = Some(sample);
+    }
+
+    /// Returns the median of the latest exchanges, if the path has ever worked.
+    pub(super) fn recent_median(&self) -> Option<Duration> {
+        let mut samples: Vec<_> = self.recent.into_iter().flatten().collect();
+        samples.sort();
+        samples.get(samples.len().checked_sub(1)? / 2).copied()
     }
 
     /// Returns the average, if the path has ever worked.
@@ -70,5 +91,20 @@ impl RoundTrip {
     /// Returns how long to wait before a probe counts as lost, or an app is told of a failure.
     pub(super) fn time_limit(&self) -> Duration {
         (4 * self.network()).clamp(MIN_TIME_LIMIT, MAX_TIME_LIMIT)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_latency_that_is_shown_follows_the_latest_exchanges() {
+        let mut round_trip = RoundTrip::default();
+        let shown = [130, 2, 2, 900, 2, 40, 40, 40].map(|milliseconds| {
+            round_trip.record_query(Duration::from_millis(milliseconds));
+            round_trip.recent_median().unwrap().as_millis()
+        });
+        assert_eq!(shown, [130, 2, 2, 2, 2, 2, 40, 40]);
     }
 }

@@ -10,7 +10,7 @@ use crate::oblivious::error::AttemptError;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Condition {
     Untried,
-    /// The latest exchange worked. The time is a moving average that includes the target's work.
+    /// The latest exchange worked. The time is the median of the last few, with the target's work.
     Up(Duration),
     Down(AttemptError),
 }
@@ -78,6 +78,6 @@ impl Machine {
             Some(error) => return Condition::Down(error),
             None => {}
         }
-        self.paths.round_trip(path).smoothed().map_or(Condition::Untried, Condition::Up)
+        self.paths.round_trip(path).recent_median().map_or(Condition::Untried, Condition::Up)
     }
 }

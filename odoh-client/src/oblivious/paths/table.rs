@@ -30,10 +30,13 @@ impl PathTable {
         let chains = pairing::chains(&directory, privacy);
         let mut next = Self { last_id: self.last_id, ..Self::default() };
         for relay in directory.relays {
-            let hop = self.known_hop(&relay).unwrap_or_else(|| {
-                let id = RelayId(next.new_id());
-                Arc::new(Hop { id, relay, prefers_websocket: false.into() })
-            });
+            let hop = match self.known_hop(&relay) {
+                Some(known) if known.relay.has_settings_of(&relay) => known,
+                known => {
+                    let id = known.map_or_else(|| RelayId(next.new_id()), |known| known.id);
+                    Arc::new(Hop { id, relay, prefers_websocket: false.into() })
+                }
+            };
             next.hops.push(hop);
         }
         for target in directory.targets {
@@ -44,11 +47,15 @@ impl PathTable {
             let mut hops: Vec<_> =
                 relays.into_iter().map(|index| next.hops[index].clone()).collect();
             let (target_id, target) = next.targets[target].clone();
-            let path = self.known_path(&hops, target_id).unwrap_or_else(|| {
-                let first = hops.remove(0);
-                let id = PathId { relay: first.id, target: target_id, chain: next.new_id() };
-                Arc::new(Path::new(id, first, hops, target))
-            });
+            let path = match self.known_path(&hops, target_id) {
+                Some(known) if known.hops().zip(&hops).all(|(a, b)| Arc::ptr_eq(a, b)) => known,
+                known => {
+                    let first = hops.remove(0);
+                    let chain = known.map_or_else(|| next.new_id(), |known| known.id.chain);
+                    let id = PathId { relay: first.id, target: target_id, chain };
+                    Arc::new(Path::new(id, first, hops, target))
+                }
+            };
             next.order.push(path.id);
             next.paths.insert(path.id, path);
         }

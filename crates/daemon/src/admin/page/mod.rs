@@ -5,11 +5,18 @@ use odoh_transport::server::{Request, Response, response};
 
 use super::plain_text::{refuse_unless_get, text_response};
 
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
 /// Each file's URL path, media type and content.
-const FILES: [(&str, &str, &str); 4] = [
+const FILES: [(&str, &str, &str); 9] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/dashboard.css", "text/css; charset=utf-8", include_str!("dashboard.css")),
-    ("/dashboard.js", "text/javascript; charset=utf-8", include_str!("dashboard.js")),
+    ("/dashboard.js", SCRIPT, include_str!("dashboard.js")),
+    ("/common.js", SCRIPT, include_str!("common.js")),
+    ("/overview.js", SCRIPT, include_str!("overview.js")),
+    ("/server.js", SCRIPT, include_str!("server.js")),
+    ("/names.js", SCRIPT, include_str!("names.js")),
+    ("/client.js", SCRIPT, include_str!("client.js")),
     ("/icon.svg", "image/svg+xml", include_str!("icon.svg")),
 ];
 

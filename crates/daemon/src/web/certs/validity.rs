@@ -4,17 +4,29 @@ use std::ops::Range;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use odoh_transport::tls::{Identity, ServerTls};
+use serde_json::json;
 
 use crate::metrics::CallbackMetric;
 use crate::running::Running;
 
-/// Makes the daemon's readiness depend on the certificate, and exports its validity period.
+/// Makes the daemon's readiness depend on the certificate, and reports its validity period.
 pub(in crate::web) fn report_validity(tls: &ServerTls, running: &mut Running) {
     let presented = tls.clone();
     running.readiness.add(move || match presented.identity() {
         Some(identity) => problem_with(&identity, SystemTime::now()),
         None => Some("there is no certificate yet"),
     });
+    let presented = tls.clone();
+    running.status_members.push(Box::new(move || {
+        let now = unix_seconds(SystemTime::now());
+        let times = validity_of(&presented).map(|validity| {
+            json!({
+                "age_seconds": now.saturating_sub(unix_seconds(validity.start)),
+                "seconds_left": unix_seconds(validity.end).checked_signed_diff(now),
+            })
+        });
+        json!({ "certificate": times })
+    }));
     let gauge = |pick: fn(Range<SystemTime>) -> SystemTime| {
         let tls = tls.clone();
         CallbackMetric::gauge(move || validity_of(&tls).map(pick).map_or(0, unix_seconds))

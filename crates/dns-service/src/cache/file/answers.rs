@@ -14,13 +14,13 @@ use crate::answer::upstream::Lookup;
 use crate::cache::memory::Entry;
 use crate::clock::Timestamp;
 
-pub(super) const FILE: FileKind = FileKind { name: "cache.bin", magic: *b"ODOHCACH", version: 1 };
+pub(crate) const FILE: FileKind = FileKind { name: "cache.bin", magic: *b"ODOHCACH", version: 1 };
 
 /// The largest DNS message, plus room for its OPT record.
 const MAX_REPLY_BYTES: usize = MAX_MESSAGE_SIZE + 1_024;
 
 /// Writes a cache file with the entries that are fresh or may still be served stale.
-pub(super) fn write(
+pub(crate) fn write(
     out: &mut dyn Write,
     header: Header,
     now: Timestamp,
@@ -41,7 +41,7 @@ pub(super) fn write(
 
 /// Verifies the checksum, then passes each usable answer to `take`, and returns their number.
 /// `header` holds the current settings and time, which are compared with the file's.
-pub(super) fn read(
+pub(crate) fn read(
     file: impl Read + Seek,
     header: Header,
     now: Timestamp,

@@ -17,25 +17,25 @@ const CHECKSUM_BYTES: u64 = 4;
 
 /// One kind of cache file.
 #[derive(Clone, Copy)]
-pub(super) struct FileKind {
+pub(crate) struct FileKind {
     /// The file's name within the state folder.
-    pub(super) name: &'static str,
-    pub(super) magic: [u8; MAGIC_BYTES],
-    pub(super) version: u32,
+    pub(crate) name: &'static str,
+    pub(crate) magic: [u8; MAGIC_BYTES],
+    pub(crate) version: u32,
 }
 
 /// The header fields that decide whether a file's content can be used, and how old it is.
 #[derive(Clone, Copy)]
-pub(super) struct Header {
+pub(crate) struct Header {
     /// A checksum of the settings under which the content was fetched.
-    pub(super) settings_checksum: u32,
+    pub(crate) settings_checksum: u32,
     /// Seconds since 1970.
-    pub(super) time: u64,
+    pub(crate) time: u64,
 }
 
 /// The reason why a cache file is not loaded.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum LoadError {
+pub(crate) enum LoadError {
     #[error("it is damaged")]
     Damaged,
     #[error("it has format version {0}, from a newer release, and is left as it is")]
@@ -56,7 +56,7 @@ impl From<io::Error> for LoadError {
 
 impl Header {
     /// Returns the header of a file in memory, without checking anything.
-    pub(super) fn peek(file: &[u8]) -> Option<Self> {
+    pub(crate) fn peek(file: &[u8]) -> Option<Self> {
         let (settings_checksum, rest) = file.get(HEADER_OFFSET..)?.split_first_chunk()?;
         Some(Self {
             settings_checksum: u32::from_be_bytes(*settings_checksum),
@@ -67,7 +67,7 @@ impl Header {
 
 impl FileKind {
     /// Writes a whole file, whose content `write_content` produces.
-    pub(super) fn write(
+    pub(crate) fn write(
         self,
         out: &mut dyn Write,
         header: Header,
@@ -86,7 +86,7 @@ impl FileKind {
 
     /// Verifies a file, and returns its content and the seconds since it was saved. `header` holds
     /// the current settings and time, which are compared with the file's.
-    pub(super) fn open(
+    pub(crate) fn open(
         self,
         file: impl Read + Seek,
         header: Header,
@@ -122,7 +122,7 @@ fn verify_checksum(mut file: impl Read + Seek) -> Result<impl Read, LoadError> {
     Ok(file.take(length))
 }
 
-pub(super) fn field<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
+pub(crate) fn field<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     input.read_exact(&mut bytes).map(|()| bytes)
 }

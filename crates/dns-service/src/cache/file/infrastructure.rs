@@ -8,15 +8,15 @@ use odoh_resolver::Resolver;
 
 use super::envelope::{FileKind, Header, LoadError};
 
-pub(super) const FILE: FileKind =
+pub(crate) const FILE: FileKind =
     FileKind { name: "resolver.bin", magic: *b"ODOHRSLV", version: 1 };
 
-pub(super) fn write(out: &mut dyn Write, header: Header, resolver: &Resolver) -> io::Result<()> {
+pub(crate) fn write(out: &mut dyn Write, header: Header, resolver: &Resolver) -> io::Result<()> {
     FILE.write(out, header, |out| resolver.save(out))
 }
 
 /// Verifies the file, restores its valid entries, and returns their number.
-pub(super) fn read(
+pub(crate) fn read(
     file: impl Read + Seek,
     header: Header,
     resolver: &Resolver,

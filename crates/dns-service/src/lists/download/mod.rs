@@ -2,5 +2,8 @@
 //! keeps the last good copy for the next start.
 
 mod fetch;
+mod progress;
 mod refresh;
 pub(crate) mod saved;
+
+pub(crate) use progress::Downloads;

@@ -92,6 +92,7 @@ impl<U: Upstream> Refresher<U> {
                 self.tracked.insert(remote.clone(), tracked);
             }
         }
+        self.service.downloads.retain(|remote| self.tracked.contains_key(remote));
     }
 
     /// Applies the saved copy of a list, if there is one, and schedules its next download.
@@ -144,14 +145,17 @@ impl<U: Upstream> Refresher<U> {
                     _ => sleep(wait).await,
                 }
             };
-            tokio::select! {
+            let requested = tokio::select! {
                 () = work => continue,
-                () = service.reloaded.notified() => {}
-            }
-            // A reload makes every list due, which is how an operator asks for fresh lists.
-            self = run_blocking(|| {
+                requested = service.downloads.next_request() => requested,
+            };
+            self = run_blocking(move || {
                 self.follow_settings();
-                self.tracked.values_mut().for_each(|tracked| tracked.next_download = None);
+                for (remote, tracked) in &mut self.tracked {
+                    if requested.contains(remote) {
+                        tracked.next_download = None;
+                    }
+                }
                 self
             })
             .await;
@@ -160,7 +164,9 @@ impl<U: Upstream> Refresher<U> {
 
     async fn refresh(&mut self, remote: RemoteList) {
         let Some(mut tracked) = self.tracked.get(&remote).cloned() else { return };
-        let wait = match self.download(&remote, &mut tracked).await {
+        let outcome = self.download(&remote, &mut tracked).await;
+        self.service.downloads.record(&remote, outcome.as_ref().err().map(ToString::to_string));
+        let wait = match outcome {
             Ok(()) => {
                 tracked.retry = FIRST_RETRY;
                 self.interval()
