@@ -147,6 +147,7 @@ def check_units(system: System) -> None:
     system.run("odoh-client service install")
     for role in ROLES:
         check_sandbox(system, role)
+        system.lab.says(system.run(f"odoh-{role} status; odoh-{role} reload"), "Reloaded")
     system.run("echo ads.example > /etc/odoh/blocked.txt; systemctl reload odoh-client")
     check("a reload", system.resolves_to("", "ads.example"), True)
     system.run("cp /etc/odoh/client.toml /root; echo nonsense >> /etc/odoh/client.toml")

@@ -90,6 +90,8 @@ def check_confinement(lab: Lab, service: str) -> None:
         eventually(lambda: inspect(service)["State"]["Health"]["Status"] == "healthy"),
         True,
     )
+    said = lab.run("docker", "exec", compose("ps", "-q", service), f"odoh-{service}", "status")
+    lab.says(said, "ready        yes")
     facts = inspect(service)
     process = Path(f"/proc/{facts['State']['Pid']}")
     status = dict(

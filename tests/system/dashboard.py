@@ -1,5 +1,6 @@
-"""Drives the dashboard in Chromium. With a folder as its argument, it also saves screenshots."""
+"""Drives the three dashboards in Chromium. Given a folder, it also saves screenshots there."""
 
+import os
 import random
 import subprocess
 import sys
@@ -8,11 +9,19 @@ from contextlib import closing
 from pathlib import Path
 
 from lib.browser import ENTER, TAB, Browser
-from lib.lab import CLIENT, RELAY, Lab, ask, eventually, open_lab, stop, verdict
-from lib.web import canned_server
+from lib.lab import CLIENT, RELAY, TARGET, TARGET_DNS, Lab, ask, eventually, open_lab, stop, verdict
+from lib.web import Response, canned_server, request
 from lib.zones import Zone, serve
 
 CLIENT_PAGE = "http://127.0.0.1:8001/"
+PAGES = {
+    "client": CLIENT_PAGE,
+    "relay": "http://127.0.0.1:8002/",
+    "target": "http://me:sesame@127.0.0.1:8003/",
+}
+LISTS = ("127.0.0.9", 443)
+ODOH = "application/oblivious-dns-message"
+CONTACT = "<img src=x onerror=alert(1)><b>noc@example.org</b>"
 MARKUP = "<img/src=x/onerror=document.title=1>.<b>bold</b>.example"
 
 
@@ -37,7 +46,7 @@ def check_path(lab: Lab, browser: Browser) -> None:
 
 
 def check_keyboard(lab: Lab, browser: Browser) -> None:
-    browser.press(f"{TAB}https://cloak.example/page{ENTER}")
+    browser.press(f"{TAB}{TAB}https://cloak.example/page{ENTER}")
     shows(lab, browser, "#explanation", "ads.txt, line 2: ads.wild.example and all below it")
     browser.press(f"{TAB}{TAB}{ENTER}")
     shows(lab, browser, "#allowed", "cloak.example")
@@ -45,6 +54,29 @@ def check_keyboard(lab: Lab, browser: Browser) -> None:
     browser.click("#allowed button")
     shows(lab, browser, "#allowed", "None")
     lab.check("a name that is no longer allowed", rcode("cloak.example"), "NXDOMAIN")
+
+
+def type_into(browser: Browser, selector: str, keys: str) -> None:
+    browser.value(f"document.querySelector('{selector}').value = ''")
+    browser.click(selector)
+    browser.press(keys)
+
+
+def check_own_block(lab: Lab, browser: Browser) -> None:
+    type_into(browser, "#why-name", f"news.wild.example{ENTER}")
+    shows(lab, browser, "#explanation", "news.wild.example. is resolved")
+    browser.click("#block")
+    shows(lab, browser, "#blocked", "news.wild.example")
+    lab.check("a blocked name", rcode("www.news.wild.example"), "NXDOMAIN")
+
+
+def check_list_refresh(lab: Lab, browser: Browser) -> None:
+    shows(lab, browser, "#lists", "not in force")
+    shows(lab, browser, "#lists", "The download failed")
+    with canned_server(lab, "web", LISTS, {"/more.txt": Response(200, b"more.wild.example")}):
+        browser.click("#lists button")
+        shows(lab, browser, "#lists", "Checked just now")
+    lab.check("a downloaded list", rcode("more.wild.example"), "NXDOMAIN")
 
 
 def check_controls(lab: Lab, browser: Browser) -> None:
@@ -70,7 +102,26 @@ def check_markup(lab: Lab, browser: Browser) -> None:
     lab.check("markup stays text", made, [0, "odoh-client"])
 
 
-def check_appearance(lab: Lab, browser: Browser) -> None:
+def check_recent(lab: Lab, browser: Browser) -> None:
+    for _ in range(2):
+        ask(CLIENT, "ads.wild.example", source="127.0.5.9")
+    shows(lab, browser, "#top-blocked", "ads.wild.example.\n2")
+    shows(lab, browser, "#top-devices", "127.0.5.9\n2")
+    type_into(browser, "#search", "127.0.5")
+    shows(lab, browser, "#matches", "2 of 2")
+    shows(lab, browser, "#recent-rows", "127.0.5.9")
+    shows(lab, browser, "#recent-rows", "the name is on a block list")
+
+
+def check_qr_code(lab: Lab, browser: Browser) -> None:
+    browser.emulate(1100, 800, "dark")
+    browser.value("document.querySelector('#qr-code').scrollIntoView({ block: 'center' })")
+    browser.screenshot(lab.folder / "code.png")
+    scanned = lab.run("zbarimg", "--quiet", "--raw", "--nodbus", "code.png")
+    lab.check("the QR code", scanned, "https://ca.example:8443/profile.mobileconfig")
+
+
+def check_appearance(lab: Lab, browser: Browser, page: str = CLIENT_PAGE) -> None:
     backgrounds = set()
     for width, scheme in [(320, "dark"), (1100, "light")]:
         browser.emulate(width, 800, scheme)
@@ -80,20 +131,44 @@ def check_appearance(lab: Lab, browser: Browser) -> None:
         backgrounds.add(browser.value("getComputedStyle(document.body).backgroundColor"))
     lab.check("light and dark", len(backgrounds), 2)
     loaded = browser.value("performance.getEntriesByType('resource').map((entry) => entry.name)")
-    lab.check("nothing from outside", {url.startswith(CLIENT_PAGE) for url in loaded}, {True})
+    lab.check("nothing from outside", {page[-6:] in url for url in loaded}, {True})
     lab.check("errors in the console", browser.errors(), [])
 
 
 def check_servers(lab: Lab, browser: Browser) -> None:
-    for role, url, graphs in [
-        ("relay", "127.0.0.1:8002", 3),
-        ("target", "me:sesame@127.0.0.1:8003", 5),
-    ]:
-        browser.open(f"http://{url}/")
-        shows(lab, browser, "#path .own", f"this {role}\nup, ")
-        drawn = browser.value("document.querySelectorAll('#graphs svg').length")
-        has_names = any(word in browser.text("body") for word in ("example", "Why is"))
-        lab.check(f"the {role} has totals only", (drawn, has_names), (graphs, False))
+    request(RELAY, "GET /nothing", has_tls=True)
+    request(TARGET, "POST /dns-query", b"?", {"content-type": ODOH}, has_tls=True)
+    for role, graphs, error in [("relay", 3, "http request error"), ("target", 5, "unreadable")]:
+        browser.open(PAGES[role])
+        shows(lab, browser, "#path .own", f"this {role}\nup")
+        for fact in (f"https://{role}.example/", "sdns://", "expires in", "Connections", CONTACT):
+            shows(lab, browser, "#facts", fact)
+        shows(lab, browser, "#errors", error)
+        made = [
+            browser.value(f"document.querySelectorAll('{it}').length")
+            for it in ("#graphs svg", "img, b")
+        ]
+        lab.check("graphs, and no markup", made, [graphs, 0])
+        has_query = any(word in browser.text("body") for word in ("wild", "127.0.0.1"))
+        lab.check(f"the {role} shows no name and no client", has_query, False)
+        check_appearance(lab, browser, PAGES[role])
+
+
+def check_target(lab: Lab, browser: Browser) -> None:
+    shows(lab, browser, "#facts", "Key")
+    shows(lab, browser, "#lists", "filter.block_rules")
+    type_into(browser, "#why-name", f"<b>.listed.example{ENTER}")
+    shows(lab, browser, "#explanation", "<b>.listed.example. is blocked")
+    type_into(browser, "#flush-name", f"a.wild.example{ENTER}")
+    shows(lab, browser, "#notice", "Answers removed: 1")
+    type_into(browser, "#anchor-zone", f"example{ENTER}")
+    shows(lab, browser, "#anchors", "example.\nfor 60 min")
+    lab.check("not validated", verdict(ask(TARGET_DNS, "a.wild.example"))[1], False)
+    browser.click("#anchors button")
+    shows(lab, browser, "#anchors", "None")
+    lab.edit("target.toml", "admin.token_file", "admin.tokens_file")
+    browser.click("#reload")
+    shows(lab, browser, "#failed-reload", "did you mean admin.token_file?")
 
 
 def check_trouble(lab: Lab, browser: Browser, relay: subprocess.Popen[bytes]) -> None:
@@ -112,16 +187,19 @@ def save_screenshots(browser: Browser, folder: Path) -> None:
         ):
             rcode(name)
         time.sleep(1)
-    browser.open(CLIENT_PAGE)
-    eventually(lambda: "Blocking is on" in browser.text("#blocking"))
-    browser.click("#keep-recent")
-    browser.click("#why-name")
-    browser.press(f"ads.wild.example{ENTER}")
-    time.sleep(1)
-    for name, screen in {"dashboard": (1100, 855, "light"), "phone": (375, 2000, "dark")}.items():
-        browser.emulate(*screen)
-        browser.value("scrollTo(0, 0)")
-        browser.screenshot(folder / f"{name}.png")
+    screens = {"light": (1100, "light"), "dark": (1100, "dark"), "phone": (375, "light")}
+    for role, page in PAGES.items():
+        browser.open(page)
+        time.sleep(1)
+        if role == "client":
+            type_into(browser, "#why-name", f"ads.wild.example{ENTER}")
+            type_into(browser, "#search", "ads")
+        time.sleep(1)
+        for name, (width, scheme) in screens.items():
+            browser.emulate(width, 100, scheme)
+            browser.emulate(width, min(browser.value("document.body.scrollHeight"), 3600), scheme)
+            browser.value("scrollTo(0, 0)")
+            browser.screenshot(folder / f"{role}-{name}.png")
 
 
 with open_lab() as lab:
@@ -130,17 +208,34 @@ with open_lab() as lab:
     lab.make_certificates()
     lab.write("ads.txt", "! Ads\n||ads.wild.example^\n")
     lab.write("tokens", "sesame")
-    lab.start_target('listen.admin = ["0.0.0.0:8003"]\nadmin.token_file = "tokens"')
-    relay = lab.start_relay('listen.admin = ["127.0.0.1:8002"]')
-    lab.start_client("relay", 'listen.admin = ["127.0.0.1:8001"]\nfilter.block = ["ads.txt"]')
+    operator = f'operator = {{ name = "Example Networks", contact = "{CONTACT}" }}'
+    lab.start_target(f"""{operator}
+    listen.admin = ["0.0.0.0:8003"]
+    admin.token_file = "tokens"
+    filter.block_rules = ["listed.example"]""")
+    relay = lab.start_relay(f'{operator}\nlisten.admin = ["127.0.0.1:8002"]')
+    hosts = f'{{ "lists.example" = ["{LISTS[0]}"], "relay.example" = ["{RELAY[0]}"] }}'
+    os.environ["ODOH__OUTBOUND"] = f'{{ ca_files = ["ca.pem"], bootstrap = [], hosts = {hosts} }}'
+    lab.start_client(
+        "relay",
+        """listen.admin = ["127.0.0.1:8001"]
+        listen.https = ["127.0.0.1:8443"]
+        tls = { cert = "web.pem", key = "web.key" }
+        filter.block = ["ads.txt", "https://lists.example/more.txt"]""",
+    )
     with closing(Browser(lab)) as browser:
         for check in (
             check_path,
             check_keyboard,
+            check_own_block,
+            check_list_refresh,
             check_controls,
             check_markup,
+            check_recent,
+            check_qr_code,
             check_appearance,
             check_servers,
+            check_target,
         ):
             check(lab, browser)
         for folder in sys.argv[1:]:

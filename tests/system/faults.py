@@ -32,12 +32,13 @@ Process = subprocess.Popen[bytes]
 LISTENERS = {"target": TARGET_DNS, "relay": RELAY, "client": CLIENT}
 DESCRIPTORS = 48
 STATE_FILES = {
-    "target": ["keys.json", "trust-anchors.json"],
+    "target": ["keys.json", "trust-anchors.json", "insecure.json"],
     "client": [
         "addresses.json",
         "key-tunnels.json",
         "lists.json",
         "allowed.json",
+        "rules.json",
         "trust-anchors.json",
     ],
 }

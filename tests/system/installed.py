@@ -59,6 +59,18 @@ def install(lab: Lab, packages: Path) -> None:
         archive.extractall(lab.folder, filter="data")
     # Container images are often set to leave manuals out.
     lab.run("dpkg", "--path-include=/usr/share/*", "--install", *map(str, packages.glob("*.deb")))
+    config = Path("/etc/odoh/client.toml")
+    default = config.read_text()
+    lab.says(default, "127.0.0.1:5380")
+    config.write_text("# Mine\n")
+    lab.run(
+        "dpkg",
+        "--path-include=/usr/share/*",
+        "--install",
+        *map(str, packages.glob("*-client*.deb")),
+    )
+    lab.check("an upgrade leaves the configuration alone", config.read_text(), "# Mine\n")
+    config.write_text(default)
     for role in ROLES:
         name = f"odoh-{role}"
         [archived] = lab.folder.glob(f"odoh-*-linux/{name}")

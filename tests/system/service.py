@@ -1,6 +1,6 @@
 """Tests `odoh-client service` under scratch roots, with a service that really runs and answers."""
 
-from lib.lab import BINARIES, Lab, open_lab
+from lib.lab import BINARIES, PROJECT, Lab, fetch, open_lab
 from lib.scratch_root import Machine
 from lib.zones import Zone, serve
 
@@ -18,6 +18,11 @@ def round_trip(machine: Machine, changed: list[str], flags: list[str] = FLAGS) -
     )
     machine.service(1, "status")
     said = machine.service(0, "install", *flags)
+    # Only a new configuration gets the dashboard.
+    said, _, dashboard = said.partition("The dashboard is at ")
+    machine.check("the dashboard", bool(dashboard), bool(flags))
+    if dashboard:
+        machine.check("it is served", "<html" in fetch(dashboard.strip()))
     steps = [line.removeprefix("would ") for line in plan.splitlines() if line.startswith("would")]
     machine.check("the dry run told the truth", said.splitlines(), steps)
     pointing = said.split("answers\n")[1].splitlines()
@@ -69,6 +74,15 @@ def check_platforms(lab: Lab) -> None:
     )
     packaged.set(enabled=True)
     round_trip(packaged, [*restart_resolved, "write /etc/resolv.conf"], [])
+    packaged.service(1, "install", "--block=hagezi")
+    default = (PROJECT / "deploy/config/client.toml").read_text()
+    for path in ("etc/odoh/client.toml", "usr/share/odoh-client/client.toml"):
+        packaged.write(path, default)
+    config = packaged.root / "etc/odoh/client.toml"
+    packaged.service(0, "install", f"--block={lab.write('ads.txt', 'ads.example')}", *FLAGS)
+    packaged.check("the package's unedited file takes options", "ads.txt" in config.read_text())
+    packaged.service(0, "uninstall")
+    packaged.check("and is restored", config.read_text(), default)
 
     mac = Machine(lab, "mac", "launchctl networksetup", [])
     round_trip(

@@ -6,6 +6,7 @@ An argument names another program for the store, such as `valkey-server`.
 from __future__ import annotations
 
 import itertools
+import json
 import re
 import signal
 import subprocess
@@ -14,7 +15,18 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from lib.lab import BINARIES, RESOLVER, Address, Lab, eventually, fetch, open_lab, stop
+from lib.lab import (
+    BINARIES,
+    RESOLVER,
+    Address,
+    Lab,
+    ask,
+    eventually,
+    fetch,
+    open_lab,
+    stop,
+    verdict,
+)
 from lib.stream import Stream, is_answered
 from lib.zones import Zone, serve
 
@@ -88,6 +100,36 @@ def is_shared() -> bool:
     return count("lookups", "hit") - hits == len(names)
 
 
+def check_flush(lab: Lab) -> None:
+    """A flushed zone leaves the store, and all other names stay in it."""
+    zone = next(labels)
+    names = [f"{number}.{zone}" for number in range(300)]
+    lab.check(
+        "names", all(is_answered(name, TARGETS[0]) for name in [*names, f"{zone}-kept"]), True
+    )
+    time.sleep(0.2)
+    flush = ["flush", f"{zone}.wild.example", "--zone", "--json", "--config"]
+    replies = [lab.run(str(lab.programs["target"]), *flush, f"{host}.toml") for host, _ in TARGETS]
+    lab.check("deleted", [json.loads(reply)["shared_answers"] for reply in replies], [300, 0])
+    hits = count("lookups", "hit")
+    for name in (names[0], f"{zone}-kept"):
+        is_answered(name, TARGETS[1])
+    lab.check("only the other name is a hit", count("lookups", "hit") - hits, 1)
+
+
+def check_negative_anchor(lab: Lab) -> None:
+    """One target's unvalidated answers must not reach a target that validates."""
+    insecure = [str(lab.programs["target"]), "--config", f"{TARGETS[0][0]}.toml", "insecure"]
+    lab.run(*insecure, "add", "example")
+    name = f"{next(labels)}.wild.example"
+    is_secure = []
+    for target in TARGETS:
+        is_secure.append(verdict(ask(target, name))[1])
+        time.sleep(0.1)
+    lab.check("an anchor is one replica's own", is_secure, [False, True])
+    lab.run(*insecure, "remove", "example")
+
+
 def check_failover(lab: Lab, what: str, fault: Callable[[], object]) -> None:
     lab.check(f"before {what}", eventually(is_shared), True)
     prefix = next(labels)
@@ -104,8 +146,13 @@ def check_single_server(lab: Lab) -> None:
     with targets(lab, 6379, ca="relay.pem") as [target, _]:
         lab.check("an untrusted store", lab.wait_for(target, "the TLS handshake failed"), True)
         lab.check("it is bypassed", is_answered("bypassed", TARGETS[0]), True)
+        flush = [str(lab.programs["target"]), "flush", "--config", f"{TARGETS[0][0]}.toml"]
+        done = subprocess.run(flush, cwd=lab.folder, capture_output=True, text=True, timeout=120)
+        lab.says(done.stderr, "this replica is flushed, but the shared cache is not")
     with targets(lab, 6379) as [target, _]:
         lab.check("TLS", eventually(is_shared), True)
+        check_flush(lab)
+        check_negative_anchor(lab)
 
         def connections() -> int:
             [total] = re.findall(r"total_connections_received:(\d+)", redis(lab, 6379, "info"))
@@ -181,6 +228,7 @@ def check_cluster(lab: Lab) -> None:
         lab.check("Cluster", eventually(is_shared), True)
         sizes = [int(redis(lab, port, "dbsize")) > 0 for port in (7000, 7001, 7002)]
         lab.check("each primary holds keys", sizes, [True] * 3)
+        check_flush(lab)
         # The primary that is killed is also the only node that the targets were told of.
         check_failover(lab, "Cluster's failover", nodes[7000].kill)
 

@@ -182,7 +182,6 @@ impl Running {
             let problem = format!("expected {address}, as a socket for it was handed over");
             return Err(file.invalid("listen", problem).into());
         }
-        self.listeners.log();
         let (requester, mut requests) = mpsc::channel(1);
         if let Some(admin) = &self.admin {
             admin.reloads.connect(requester);
@@ -190,6 +189,7 @@ impl Running {
                 control::server::start(folder, admin.clone(), &self.tasks);
             }
         }
+        self.listeners.log();
         systemd::notify(ServiceState::Ready);
         let until_stop_signal = async {
             let mut in_force = file.clone();

@@ -112,6 +112,14 @@ impl UserRules {
         }
     }
 
+    /// Saves the rules. The file of an earlier release has been read into them, and is removed.
+    pub fn save(&self, state: &StateDir) -> Result<(), StateError> {
+        state.save(self)?;
+        // A file that stays behind is ignored from now on.
+        let _ = state.remove(AllowedFile::NAME);
+        Ok(())
+    }
+
     /// Adds a rule. A lasting one replaces all rules for its name, and a timed one only another
     /// timed one. So a name that is allowed for an hour is blocked again afterwards.
     pub fn insert(&mut self, rule: UserRule) {

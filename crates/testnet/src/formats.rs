@@ -24,7 +24,9 @@ pub fn documented<T: DeserializeOwned>(section: &str) -> T {
     let setting = |row: &str| {
         let cells: Vec<_> = row.strip_prefix(&start)?.split(" | ").collect();
         let value = cells.get(2)?.strip_prefix('`')?.strip_suffix('`')?;
-        Some(format!("{} = {value}\n", cells[0].strip_suffix('`')?))
+        // The keys of an array's entries are checked as a section of their own.
+        let key = cells[0].strip_suffix('`').filter(|key| !key.contains("[]"))?;
+        Some(format!("{key} = {value}\n"))
     };
     let text: String = CONFIGURATION.lines().filter_map(setting).collect();
     assert!(!text.is_empty(), "{section} has no documented default");

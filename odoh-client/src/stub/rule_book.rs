@@ -80,7 +80,7 @@ impl RuleBook {
             let problem = format!("{MAX_RULES} rules at most: use filter.allow or filter.block");
             return Err(ApiError::BadRequest(problem));
         }
-        self.state.save(&changed)?;
+        changed.save(&self.state)?;
         self.service.set_user_rules(changed.clone());
         *rules = changed;
         Ok(outcome)

@@ -29,15 +29,13 @@ async fn a_name_is_explained_allowed_across_restarts_and_blocked_again() {
         assert_eq!(call(&client, "POST /api/allowed", json!({ "name": name })).0, 400, "{name}");
     }
     assert_eq!(
-        call(&client, "POST /api/allowed", json!({ "name": "Ads.Example." })).1,
-        json!({ "allowed": ["ads.example"] })
+        call(&client, "POST /api/allowed", json!({ "name": "Ads.Example." })).1["allowed"],
+        json!(["ads.example"])
     );
     assert_eq!(
         [client.ask("x.ads.example").await, client.ask("other.example").await],
         [ANSWERED, BLOCKED]
     );
-    let saved = std::fs::read_to_string(rig.site.path("state/allowed.json")).unwrap();
-    assert_eq!(saved, include_str!("../state-v1/allowed.json"));
 
     let client = start();
     assert_eq!(client.ask("ads.example").await, ANSWERED);
@@ -45,10 +43,26 @@ async fn a_name_is_explained_allowed_across_restarts_and_blocked_again() {
         get(&client, "explain?name=ads.example")["reasons"][0]
             .as_str()
             .unwrap()
-            .contains("allowed.json, line 4")
+            .contains("your rule `allow ads.example`")
     );
     call(&client, "DELETE /api/allowed?name=ads.example", Value::Null);
     assert_eq!([client.ask("ads.example").await, start().ask("ads.example").await], [BLOCKED; 2]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_names_in_allowed_json_move_to_rules_json() {
+    let (rig, relay, target) = Rig::simple();
+    rig.site.write("ads", "ads.example");
+    std::fs::create_dir(rig.site.path("state")).unwrap();
+    rig.site.write("state/allowed.json", include_str!("../state-v1/allowed.json"));
+    let start = || rig.client(ADMIN, &[relay.entry(), target.entry()]);
+    call(&start(), "POST /api/blocked", json!({ "name": "www.example" }));
+    assert!(!rig.site.path("state/allowed.json").exists());
+    let client = start();
+    assert_eq!(
+        [client.ask("ads.example").await, client.ask("www.example").await],
+        [ANSWERED, BLOCKED]
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -83,7 +97,7 @@ async fn pause_flush_recent_queries_and_the_status_do_what_they_say() {
     );
     call(&client, "POST /api/recent", json!({ "keep": false }));
     call(&client, "POST /api/recent", json!({ "keep": true }));
-    assert_eq!(get(&client, "recent"), json!({ "queries": [] }));
+    assert_eq!(get(&client, "recent")["queries"], json!([]));
 
     relay.set(Link::Cut);
     client.ask("new.example").await;

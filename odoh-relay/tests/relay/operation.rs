@@ -112,8 +112,6 @@ async fn sighup_applies_good_settings_only_and_no_log_or_metric_names_a_client()
     let (_, log) = process.finish();
     assert!(log.contains(&format!("cannot reach {target}: connecting to its address")), "{log}");
     let everything = log + &metrics;
-    assert!(
-        !everything.contains("198.51.100") && !fixture.site.path("state").exists(),
-        "{everything}"
-    );
+    assert!(!everything.contains("198.51.100"), "{everything}");
+    assert_eq!(std::fs::read_dir(fixture.site.path("state")).unwrap().count(), 0);
 }

@@ -34,7 +34,7 @@ fn check_passes_the_example_and_names_the_line_and_key_of_a_mistake() {
         (
             "prefetch = true",
             "prefech = true",
-            "cache.prefech: unknown field `prefech`, expected one of `size`",
+            "cache.prefech: unknown field `prefech` (did you mean cache.prefetch?), expected one of",
         ),
         (
             "size = \"32MiB\"",
@@ -42,7 +42,7 @@ fn check_passes_the_example_and_names_the_line_and_key_of_a_mistake() {
             "cache.size: expected a size such as \"32MiB\", and found 32",
         ),
         ("ipv4 = true", "ipv4 = yes", "ipv4: "),
-        ("dns = []", "dns = [\"localhost\"]", "listen.dns[0]: invalid socket address"),
+        ("dns = []", "dns = [\"localhost\"]", "listen.dns[0]: expected an address with its port"),
         ("block = []", "block = [\"missing\"]", "filter.block[0]: "),
         (
             "key = \"key.pem\"",
@@ -79,7 +79,7 @@ fn check_passes_the_example_and_names_the_line_and_key_of_a_mistake() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn explain_names_the_rule_and_the_dashboard_shows_only_totals() {
+async fn explain_names_the_rule_and_the_status_holds_no_query() {
     let fixture = Fixture::new();
     for (name, expected) in [
         ("ads.a.example", "blocked, line 1: exactly ads.a.example."),
@@ -96,10 +96,10 @@ async fn explain_names_the_rule_and_the_dashboard_shows_only_totals() {
     assert!(
         status["role"] == "target"
             && status["totals"]["blocked"] == 1
-            && status.get("lists").is_none()
+            && !status.to_string().contains("ads.a.example")
     );
     assert_eq!(
         [get("/").0, get("/api/explain?name=a.example").0, get("/api/recent").0],
-        [200, 404, 404]
+        [200, 200, 404]
     );
 }

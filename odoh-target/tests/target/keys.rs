@@ -30,8 +30,9 @@ async fn state_files_of_version_1_open() {
     fixture.site.write("state/trust-anchors.json", include_str!("../state-v1/trust-anchors.json"));
     assert_eq!(&fixture.start().key().await, KeyPair::derive(Suite::X25519, &[0; 66]).config());
     assert_eq!(
-        std::fs::read_dir(fixture.site.path("state")).unwrap().count(),
-        2,
+        ["keys", "trust-anchors"]
+            .map(|name| fixture.site.path(format!("state/{name}.json.damaged-1")).exists()),
+        [false; 2],
         "a file was set aside as damaged"
     );
 }

@@ -78,6 +78,23 @@ class Lab:
             raise RuntimeError(f"{command} failed: {done.stdout}{done.stderr}")
         return done.stdout.strip()
 
+    def command(self, role: str, *arguments: str, code: int = 0) -> str:
+        """Runs one of a daemon's commands, checks its exit code, and returns its output."""
+        command = [str(self.programs[role]), "--config", f"{role}.toml", *arguments]
+        done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True, timeout=150)
+        self.check(f"{role} {arguments}: {done.stdout}{done.stderr}", done.returncode, code)
+        return done.stdout + done.stderr
+
+    def says(self, said: str, *wanted: str) -> None:
+        """Checks that a program has said each of `wanted`."""
+        self.check(said, [words for words in wanted if words not in said], [])
+
+    def edit(self, name: str, old: str, new: str) -> None:
+        """Replaces text in a file of the scratch folder."""
+        before = (self.folder / name).read_text()
+        self.check(f"{name} has {old}", old in before, True)
+        self.write(name, before.replace(old, new))
+
     def start(self, listens: Address, *command: str) -> subprocess.Popen[bytes]:
         """Starts a server, and waits until it takes TCP connections."""
         with (self.folder / f"{len(self.processes)}.log").open("wb") as output:
@@ -252,9 +269,12 @@ def stop(process: subprocess.Popen[bytes]) -> int:
     return process.wait(timeout=30)
 
 
-def ask(server: Address, name: str, rdtype: str = "A") -> dns.message.Message:
+def ask(
+    server: Address, name: str, rdtype: str = "A", source: str | None = None
+) -> dns.message.Message:
     query = dns.message.make_query(name, rdtype, want_dnssec=True, payload=1232)
-    return dns.query.udp_with_fallback(query, server[0], timeout=12, port=server[1])[0]
+    host, port = server
+    return dns.query.udp_with_fallback(query, host, timeout=12, port=port, source=source)[0]
 
 
 def verdict(reply: dns.message.Message) -> tuple[str, bool, list[str]]:

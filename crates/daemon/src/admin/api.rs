@@ -35,11 +35,18 @@ impl ApiRequest<'_> {
         pairs.find(|(name, _)| name == wanted).map(|(_, value)| value.into())
     }
 
-    /// Parses the request body as JSON. A body that does not fit `T` is a bad request, and no
-    /// body counts as an empty object.
+    /// Parses the request body as JSON. A body that does not fit `T` is a bad request.
     pub fn body<T: DeserializeOwned>(&self) -> Result<T, ApiError> {
-        let body = if self.0.body().is_empty() { b"{}" } else { &self.0.body()[..] };
-        serde_json::from_slice(body).map_err(|error| ApiError::BadRequest(error.to_string()))
+        serde_json::from_slice(self.0.body())
+            .map_err(|error| ApiError::BadRequest(error.to_string()))
+    }
+
+    /// Parses a body whose members are all optional. Any body but a JSON object gives the default.
+    pub fn options<T: DeserializeOwned + Default>(&self) -> Result<T, ApiError> {
+        match self.0.body().trim_ascii_start() {
+            [b'{', ..] => self.body(),
+            _ => Ok(T::default()),
+        }
     }
 }
 

@@ -12,7 +12,7 @@ use crate::cache::memory::{Entry, Key};
 use crate::clock::Timestamp;
 use crate::inspect::pasted::name_or_url;
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct FlushRequest {
     name: Option<String>,
@@ -20,7 +20,7 @@ struct FlushRequest {
     zone: bool,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct RefreshRequest {
     /// The `source` of one list in the status, or `None` for all lists.
@@ -60,7 +60,7 @@ impl<U: Upstream> Service<U> {
             }
             ("GET", "cache") => Ok(self.cached(&question()?)),
             ("POST", "flush") => Ok(json!({ "answers": self.flush(&self.flush_scope(request)?)? })),
-            ("POST", "refresh") => self.refresh(request.body::<RefreshRequest>()?.source),
+            ("POST", "refresh") => self.refresh(request.options::<RefreshRequest>()?.source),
             _ => Err(ApiError::NoSuchCall),
         }
     }
@@ -68,7 +68,7 @@ impl<U: Upstream> Service<U> {
     /// Returns the scope that a `POST /api/flush` asks for. The scope of a single name includes the
     /// targets of its cached aliases, as the wrong data may be there.
     pub fn flush_scope(&self, request: &ApiRequest<'_>) -> Result<FlushScope, ApiError> {
-        let FlushRequest { name, zone } = request.body()?;
+        let FlushRequest { name, zone } = request.options()?;
         let Some(name) = name.as_deref().map(parse_name).transpose()? else {
             return Ok(FlushScope::all());
         };

@@ -18,13 +18,23 @@ pub enum NoName {
 /// Parses a domain name, or takes the host from a URL, whose scheme may be missing.
 pub fn name_or_url(text: &str) -> Result<Name, NoName> {
     let text = text.trim();
-    // A classless reverse zone has a slash in its name (RFC 2317).
-    let is_reverse = text.trim_end_matches('.').to_ascii_lowercase().ends_with(".arpa");
-    if !text.contains(['/', ':']) || (is_reverse && !text.contains(':')) {
-        return text.parse().map_err(|_| NoName::Invalid);
+    let as_name = || text.parse().map_err(|_| NoName::Invalid);
+    if let Some((_, rest)) = text.split_once("://").filter(|(scheme, _)| !scheme.contains('/')) {
+        return host_of(rest);
     }
-    let after_scheme = text.split_once("://").filter(|(scheme, _)| !scheme.contains('/'));
-    let rest = after_scheme.map_or(text, |(_, rest)| rest);
+    // A name may have a slash too, as a classless reverse zone does (RFC 2317).
+    let is_whole_name = text.ends_with('.') || text.to_ascii_lowercase().ends_with(".arpa");
+    if is_whole_name || !text.contains(['/', ':']) {
+        return as_name();
+    }
+    match host_of(text) {
+        Err(NoName::Invalid) if !text.starts_with('/') => as_name(),
+        outcome => outcome,
+    }
+}
+
+/// Returns the host of a URL, given the text after its scheme.
+fn host_of(rest: &str) -> Result<Name, NoName> {
     // The parser would skip further slashes, and take the start of a path for the host.
     let url = Url::parse(&format!("https://{rest}")).ok().filter(|_| !rest.starts_with('/'));
     match url.as_ref().and_then(Url::host).ok_or(NoName::Invalid)? {
@@ -46,6 +56,7 @@ mod tests {
             ("ads.example:8080", Ok("ads.example.")),
             ("wss://bücher.example", Ok("xn--bcher-kva.example.")),
             ("0/25.2.0.192.in-addr.arpa", Ok("0/25.2.0.192.in-addr.arpa.")),
+            ("a/b.example.", Ok("a/b.example.")),
             ("http://192.0.2.1/", Err(NoName::Address)),
             ("file:///etc/hosts", Err(NoName::Invalid)),
             ("/ads/", Err(NoName::Invalid)),

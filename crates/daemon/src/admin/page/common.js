@@ -1,5 +1,10 @@
 // What all parts of the page share. Whatever comes from the daemon goes in as text, never as markup.
 
+// How long a notice covers the foot of the page.
+const NOTICE_MS = 15000;
+
+let noticeTimer;
+
 export const byId = (id) => document.getElementById(id);
 
 export function element(tag, properties, ...children) {
@@ -78,5 +83,7 @@ export async function runAction(notice, ...request) {
   } catch (error) {
     setText("notice", `That failed: ${error.message}`);
   }
+  clearTimeout(noticeTimer);
+  noticeTimer = setTimeout(() => setText("notice", ""), NOTICE_MS);
   dispatchEvent(new Event("changed"));
 }
