@@ -19,7 +19,7 @@
 //! | `forward` | forwarding rules and their resolvers |
 //! | `nat64` | finding the NAT64 prefix, from which `answer` synthesises AAAA records |
 //! | `lists` | block lists and allow lists, from files and URLs |
-//! | `inspect` | metrics, recent queries, explanations, and the API calls and commands that steer the service |
+//! | `inspect` | metrics, recent queries, explanations, API calls and commands |
 //! | `user_rules` | the names that the user has allowed or blocked |
 //! | [`config`] | the configuration sections from which [`Settings`] are built |
 
@@ -46,6 +46,7 @@ pub use cache::upkeep::CacheFile;
 #[allow(deprecated)]
 pub use deprecated::{Encrypted, Outreach, Route};
 pub use forward::{ForwardingRule, NetworkResolvers, Server};
+pub use inspect::api::record_to_json;
 pub use inspect::commands::{CacheCommand, ExplainCommand};
 pub use inspect::explain::{Explanation, Outcome};
 pub use inspect::lists::ListStatus;

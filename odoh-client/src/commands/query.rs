@@ -6,9 +6,9 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use odoh_daemon::Error;
-use odoh_dns_service::{Outcome, Preview, Settings, name_or_url};
+use odoh_dns_service::{Outcome, Preview, Settings, name_or_url, record_to_json};
 use odoh_policy::LocalAnswer;
-use odoh_wire::{Answer, Name, Question, Rcode, Record, Rtype};
+use odoh_wire::{Answer, Name, Question, Rcode, Rtype};
 use serde_json::{Value, json};
 
 use crate::client::Client;
@@ -177,14 +177,6 @@ impl Query {
     }
 
     fn to_json(&self, Report { question, answer, sent, milliseconds }: &Report) -> Value {
-        let record = |record: &Record| {
-            json!({
-                "name": record.name,
-                "type": record.rtype.to_string(),
-                "ttl": record.ttl,
-                "data": record.data_text(),
-            })
-        };
         let path = |PathTaken { relays, target, key_source }: &PathTaken| {
             let key = match key_source {
                 KeySource::Relay => "confirmed",
@@ -200,8 +192,8 @@ impl Query {
             "type": question.rtype.to_string(),
             "status": answer.rcode.to_string(),
             "ad": answer.authentic,
-            "answer": answer.records.iter().map(record).collect::<Vec<_>>(),
-            "authority": answer.authority.iter().map(record).collect::<Vec<_>>(),
+            "answer": answer.records.iter().map(record_to_json).collect::<Vec<_>>(),
+            "authority": answer.authority.iter().map(record_to_json).collect::<Vec<_>>(),
             "extended_error": error,
             "route": sent.as_ref().map(path),
             "milliseconds": (milliseconds * 10.0).round() / 10.0,

@@ -1,7 +1,7 @@
 //! Puts serde's error messages into the words of someone who writes TOML, and finds the key that a
 //! near miss was meant to be.
 //!
-//! serde offers no list of a type's fields. They are read from the error for a key that no type has.
+//! serde offers no list of a type's fields. They are read from the error for an unknown key.
 
 use serde_json::{Value, json};
 use serde_path_to_error::Segment;

@@ -1,5 +1,5 @@
-//! Loads, saves and flushes a service's caches. The work is done on a blocking thread, while queries
-//! are served.
+//! Loads, saves and flushes a service's caches. The work is done on a blocking thread, while
+//! queries are served.
 
 use std::sync::Arc;
 use std::time::Duration;

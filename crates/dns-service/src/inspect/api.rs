@@ -118,14 +118,6 @@ fn to_json(Key { lookup, .. }: &Key, entry: &Entry) -> Option<Value> {
     let now = Timestamp::now();
     entry.freshness(now)?;
     let answer = entry.decode(&lookup.question, now)?;
-    let record = |record: &Record| {
-        json!({
-            "name": record.name,
-            "type": record.rtype.to_string(),
-            "ttl": record.ttl,
-            "data": record.data_text(),
-        })
-    };
     Some(json!({
         "type": lookup.question.rtype.to_string(),
         "dnssec_ok": lookup.dnssec_ok,
@@ -133,6 +125,16 @@ fn to_json(Key { lookup, .. }: &Key, entry: &Entry) -> Option<Value> {
         "status": answer.rcode.to_string(),
         "ad": answer.authentic,
         "seconds_left": entry.ttl_left(now),
-        "answer": answer.records.iter().map(record).collect::<Vec<_>>(),
+        "answer": answer.records.iter().map(record_to_json).collect::<Vec<_>>(),
     }))
+}
+
+/// Describes a record, as the API and the commands' `--json` show it.
+pub fn record_to_json(record: &Record) -> Value {
+    json!({
+        "name": record.name,
+        "type": record.rtype.to_string(),
+        "ttl": record.ttl,
+        "data": record.data_text(),
+    })
 }
