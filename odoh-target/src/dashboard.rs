@@ -26,8 +26,10 @@ struct InsecureRequest {
     seconds: Option<u64>,
 }
 
+/// Parses a zone. An anchor covers all that is below it, so a leading `*.` adds nothing.
 fn parse_zone(text: &str) -> Result<Name, ApiError> {
-    name_or_url(text).map_err(|problem| ApiError::BadRequest(format!("zone: {problem}")))
+    name_or_url(text.trim().trim_start_matches("*."))
+        .map_err(|problem| ApiError::BadRequest(format!("zone: {problem}")))
 }
 
 impl TargetDashboard {

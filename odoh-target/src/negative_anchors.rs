@@ -129,8 +129,12 @@ impl NegativeAnchors {
         if zone.is_root() {
             return Err(ApiError::BadRequest("the root would turn all validation off".into()));
         }
-        if !(1..=MAX_SECONDS).contains(&seconds) {
-            let problem = "expected a second to a week. For longer, set resolver.insecure_zones";
+        if seconds == 0 {
+            return Err(ApiError::BadRequest("expected a time of at least a second".into()));
+        }
+        if seconds > MAX_SECONDS {
+            let problem =
+                "an anchor may last a week at most. For longer, set resolver.insecure_zones";
             return Err(ApiError::BadRequest(problem.into()));
         }
         self.edit(|anchors, timed| {

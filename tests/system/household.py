@@ -121,6 +121,7 @@ def check_switches(lab: Lab) -> None:
     lab.check("no AAAA", verdict(ask(CLIENT, "a.wild.example", "AAAA")), ("NOERROR", False, []))
     codes = [rcode("a.wild.example", CHILD) for _ in range(100)]
     lab.check("a device's burst", (codes[:10], "REFUSED" in codes), (["NOERROR"] * 10, True))
+    lab.says(lab.command("client", "status"), f"{codes.count('REFUSED')} dns_rate")
     lab.check("its neighbour", rcode("a.wild.example", TEENAGER), "NOERROR")
 
 

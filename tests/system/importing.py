@@ -5,11 +5,12 @@ import subprocess
 import tomllib
 from typing import Any
 
-from lib.lab import CLIENT, OUTBOUND, TARGET_DNS, Lab, ask, open_lab, text, verdict
+from lib.lab import BINARIES, CLIENT, OUTBOUND, TARGET_DNS, Lab, ask, open_lab, text, verdict
 from lib.zones import Zone, serve
 
 MINISIGN_KEY = "RWQf6LRCGA9i53mlYecO4IzT51TGPpvWucNSCh1CBM0QTaLn73Y7GFO3"
 DOH_STAMP = "sdns://AgcAAAAAAAAAAAALZG9oLmV4YW1wbGUKL2Rucy1xdWVyeQ"
+RELAY_ENTRY = [str(BINARIES / "odoh-relay"), "-c", "relay.toml", "list-entry", "odohrelay-two"]
 SOURCES = "\n".join(
     f"""[sources.{name}]
     urls = ['https://lists.example/{name}.md']
@@ -88,6 +89,10 @@ def check_lists(lab: Lab, stamps: dict[str, str]) -> None:
         chosen = [(entry["only"], entry["refresh_every"]) for entry in new["lists"]]
         lab.check("named entries", chosen, [(["odohrelay-two"], "73h"), (["odoh-one"], "73h")])
         lab.says(notes, '"cloudflare" is left out', "sources.public-resolvers: left out")
+    lab.check("a relay and a target of two operators", "NO PATH" in notes, False)
+    same_host = lab.run("env", "ODOH__LISTEN__PUBLIC_HOST=target.example", *RELAY_ENTRY)
+    lab.write("odoh-relays.md", same_host)
+    lab.says(parsed(lab, named)[1], "NO PATH is allowed")
     new, _ = parsed(lab, f"odoh_servers = true\nrequire_nofilter = false\n{SOURCES}")
     chosen = [(entry.get("only"), entry["require"]) for entry in new["lists"]]
     lab.check("all entries", chosen, [(None, []), (None, ["no_logs"])])
@@ -99,11 +104,13 @@ def check_other_files(lab: Lab) -> None:
     ignore_system_dns = true
     proxy = 'socks5://127.0.0.1:9050'
     cache = 'yes'
+    disabled_server_names = ['odoh-cloudflare']
     {SOURCES}"""
     new, notes = parsed(lab, old)
     outbound = {"bootstrap": ["192.0.2.9:53"], "proxy": "socks5://127.0.0.1:9050"}
     lab.check("no ODoH", new, {"listen": {"dns": ["0.0.0.0:53", "[::]:53"]}, "outbound": outbound})
     lab.says(notes, "selects no ODoH server, so the built-in", "cache: left out")
+    lab.says(notes, "disabled_server_names: NOT APPLIED")
     lab.says(convert(lab, "[listen]\ndns = []", 1)[1], "expected a dnscrypt-proxy.toml")
     lab.says(convert(lab, "\nserver_names = [", 1)[1], "line 2")
     lab.says(convert(lab, "server_names = []\ncloaking_rules = 'gone.txt'", 1)[1], "gone.txt")

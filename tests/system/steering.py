@@ -104,7 +104,7 @@ def check_wrong_answer(lab: Lab) -> None:
     eventually(lambda: is_cached(lab, "target", names[2]))
     lab.check("one name", [*map(answer, names)], ["192.0.2.2"] * 2 + ["192.0.2.1", "NXDOMAIN"])
     lab.check("trace agrees", "note" in lab.command("target", "trace", names[0]), False)
-    lab.command("target", "flush", "plain.example", "--zone")
+    lab.command("target", "flush", "*.plain.example")
     lab.check("the zone", [*map(answer, names)], ["192.0.2.2"] * 4)
     lab.check("another zone stays", is_cached(lab, "target", "www.example"), True)
 
@@ -130,7 +130,7 @@ def check_broken_dnssec(lab: Lab) -> None:
     lab.check("a flush does not mend it", answer(name), "SERVFAIL")
     lab.check("errors are counted", status(lab, "target")["errors"], {"dnssec_bogus": 2})
 
-    said = lab.command("target", "insecure", "add", "broken.example")
+    said = lab.command("target", "insecure", "add", "*.broken.example")
     lab.says(said, "broken.example. is not validated, for 60 min")
     unproven = ("NOERROR", False, [f"{name}. a 192.0.2.9"])
     lab.check("the anchor", verdict(ask(CLIENT, name)), unproven)
@@ -203,6 +203,7 @@ def check_blocking(lab: Lab) -> None:
 
     lab.says(lab.command("client", "pause", "2m"), "paused for 2 min")
     lab.check("paused", resolves("ads"), True)
+    lab.says(lab.command("client", "block", "b.wild.example"), "no effect now: Blocking is paused")
     lab.command("client", "resume")
     lab.check("resumed", resolves("ads"), False)
     lab.command("client", "pause", "2d", code=1)

@@ -115,6 +115,11 @@ impl Network {
         self.0.contains(&address.to_canonical())
     }
 
+    /// Returns whether `other` contains the same addresses, however its host bits are written.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        self.0.trunc() == other.0.trunc()
+    }
+
     /// Returns the number of leading bits that the network's addresses have in common.
     pub fn prefix_length(&self) -> u8 {
         self.0.prefix_len()

@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use odoh_daemon::{Control, Error, Output};
+use odoh_daemon::{Control, Error, Output, items_of, text_of};
 use odoh_dns_service::name_or_url;
 use odoh_formats::Period;
 use odoh_wire::Name;
@@ -80,7 +80,13 @@ impl RuleArgs {
         let seconds = self.time.map(|time| time.0.as_secs());
         let reply = daemon.post(state, &json!({ "name": name, "seconds": seconds }))?;
         let time = self.time.map(|time| format!(" for {}", time.rounded())).unwrap_or_default();
-        let text = format!("{name} and the names below it are {state}{time}. {OTHER_CACHES}");
+        let mut text = format!("{name} and the names below it are {state}{time}. {OTHER_CACHES}");
+        // A pause or a local record comes before the new rule.
+        let explanation = daemon.get("explain", &[("name", &name)])?;
+        if (explanation["outcome"] == "blocked") != (state == "blocked") {
+            let reasons: Vec<_> = items_of(&explanation["reasons"]).iter().map(text_of).collect();
+            text += &format!("\nBut the rule has no effect now: {}", reasons.join(" "));
+        }
         self.output.print(&reply, |_| text)
     }
 }

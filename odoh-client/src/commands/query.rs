@@ -67,9 +67,8 @@ impl Query {
         let oblivious = client.fixed.oblivious;
         let preview = Preview::new(client.reloadable.service, &client.fixed.state);
         let explanation = preview.explain(&question, None, oblivious.upstream_description());
-        if matches!(explanation.outcome, Outcome::Blocked | Outcome::Routed) {
-            let summary = explanation.summary;
-            writeln!(io::stderr(), "note: in the daemon, {summary}. See `odoh-client explain`")?;
+        if question.name.to_string().trim_end_matches('.').parse::<IpAddr>().is_ok() {
+            writeln!(io::stderr(), "note: `query -x ADDRESS` looks up the name of an address")?;
         }
         let started = Instant::now();
         let resolution = self.resolve(&question, preview.settings(), oblivious).await?;
@@ -78,6 +77,10 @@ impl Query {
             Err(reason) => return self.report_no_path(&reason),
         };
         let milliseconds = started.elapsed().as_secs_f64() * 1000.0;
+        if sent.is_some() && explanation.outcome != Outcome::Upstream {
+            let summary = explanation.summary;
+            writeln!(io::stderr(), "note: in the daemon, {summary}. See `odoh-client explain`")?;
+        }
         let report = Report { question, answer, sent, milliseconds };
         let out = &mut io::stdout().lock();
         match (self.json, self.short) {

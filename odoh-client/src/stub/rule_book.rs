@@ -32,7 +32,7 @@ pub(crate) fn plain(name: &Name) -> String {
 fn parse_name(text: &str) -> Result<Name, ApiError> {
     let name = name_or_url(text).ok();
     name.filter(|name| matches!(plain(name).parse(), Ok(Host::Name(_)))).ok_or_else(|| {
-        let problem = "name: expected a host name. It covers the names below it, without a *";
+        let problem = "name: expected one host name, such as a.example. It covers all below it";
         ApiError::BadRequest(problem.into())
     })
 }

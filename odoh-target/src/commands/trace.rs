@@ -88,13 +88,16 @@ fn daemon_notes(
 ) -> Result<Vec<String>, ControlError> {
     let name = question.name.to_string();
     let rtype = question.rtype.to_string();
-    let mut notes = Vec::new();
     for anchor in items_of(&daemon.get("insecure", &[])?["insecure"]) {
         let zone = text_of(&anchor["zone"]).parse();
         if !anchor["seconds_left"].is_null()
             && zone.is_ok_and(|zone| question.name.is_within(&zone))
         {
-            notes.push(format!("in the running daemon, {}", describe_negative_anchor(anchor)));
+            // That explains any difference, so the cache is not compared.
+            return Ok(vec![format!(
+                "in the running daemon, {}",
+                describe_negative_anchor(anchor)
+            )]);
         }
     }
     let cached = daemon.get("cache", &[("name", &name), ("type", &rtype)])?;
@@ -115,11 +118,13 @@ fn daemon_notes(
         let records = records.map(|record| (record.rtype.to_string(), record.data_text()));
         summarise(answer.rcode.to_string(), records)
     });
-    if let Some(other) = answers.chain(failure).find(|held| traced.as_ref() != Some(held)) {
-        notes.push(format!("the running daemon has cached something else: {other}"));
-        notes.push(format!("`odoh-target flush {name}` makes it look again"));
-    }
-    Ok(notes)
+    let Some(other) = answers.chain(failure).find(|held| traced.as_ref() != Some(held)) else {
+        return Ok(Vec::new());
+    };
+    Ok(vec![
+        format!("the running daemon has cached something else: {other}"),
+        format!("`odoh-target flush {name}` makes it look again"),
+    ])
 }
 
 /// Writes a response code and the types and data of records in a form that can be compared.

@@ -8,7 +8,8 @@ const GAUGES: [(&str, &str); 2] =
 
 /// The members that hold a count for each kind of event, each with a counter whose one label is the
 /// kind.
-const COUNTERS: [(&str, &str); 3] = [
+const COUNTERS: [(&str, &str); 4] = [
+    ("refusals", "odoh_dns_refusals_total"),
     ("refusals", "odoh_http_refusals_total"),
     ("errors", "odoh_relay_errors_total"),
     ("errors", "odoh_target_errors_total"),

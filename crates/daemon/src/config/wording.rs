@@ -12,8 +12,8 @@ pub(super) type SerdeError = serde_path_to_error::Error<serde_json::Error>;
 pub(super) type Check<'a> = &'a dyn Fn(Value) -> Option<SerdeError>;
 
 const UNKNOWN_FIELD: &str = "unknown field ";
-/// The least Jaro-Winkler similarity at which a key counts as a near miss.
-const MIN_SIMILARITY: f64 = 0.85;
+/// The least share of its characters that a near miss has in common with the key, by edit distance.
+const MIN_SIMILARITY: f64 = 0.65;
 /// The most characters of a value that a message quotes.
 const MAX_QUOTED: usize = 80;
 
@@ -33,9 +33,13 @@ pub(super) fn reword(
             return (list.into(), format!("{}, and found a list", expected_section(list, &keys)));
         }
     }
+    let found = path.iter().fold(document, |value, segment| match segment {
+        Segment::Seq { index } => &value[index],
+        other => &value[other.to_string()],
+    });
     let message = error.inner().to_string();
     let problem = if let Some(rest) = message.strip_prefix(UNKNOWN_FIELD) {
-        match (meant_key(&path, check), rest.split_once(", expected")) {
+        match (meant_key(&path, found, check), rest.split_once(", expected")) {
             (Some(meant), Some((key, known))) => {
                 format!("{UNKNOWN_FIELD}{key} (did you mean {meant}?), expected{known}")
             }
@@ -46,10 +50,6 @@ pub(super) fn reword(
     } else if let Some(rest) = message.strip_prefix("unknown variant ") {
         format!("unknown value {rest}")
     } else {
-        let found = path.iter().fold(document, |value, segment| match segment {
-            Segment::Seq { index } => &value[index],
-            other => &value[other.to_string()],
-        });
         match expected(&message, &path, found, check) {
             Some(expected) => format!("{expected}, and found {}", describe(found)),
             None => message,
@@ -111,12 +111,19 @@ fn expected_section(path: &[Segment], keys: &[String]) -> String {
 
 fn expected_list(path: &[Segment], found: &Value, check: Check<'_>) -> String {
     let first_item = [path, &[Segment::Seq { index: 0 }]].concat();
-    match (keys_at(&first_item, check), found) {
-        (Some(_), _) => {
-            format!("expected a section [[{}]] for each entry, with two brackets", key_of(path))
-        }
-        (None, Value::Object(_)) => "expected a list in square brackets".into(),
-        (None, _) => format!("expected a list in square brackets, such as [{}]", describe(found)),
+    if keys_at(&first_item, check).is_some() {
+        return format!(
+            "expected a section [[{}]] for each entry, with two brackets",
+            key_of(path)
+        );
+    }
+    let is_about_item = |error: SerdeError| error.path().iter().count() > path.len();
+    if found.is_object() {
+        "expected a list in square brackets (a key with a dot in it needs quotes)".into()
+    } else if check(nested(&first_item, found.clone())).is_some_and(is_about_item) {
+        "expected a list in square brackets".into()
+    } else {
+        format!("expected a list in square brackets, such as [{}]", describe(found))
     }
 }
 
@@ -131,42 +138,53 @@ fn describe(value: &Value) -> String {
     }
 }
 
-/// Returns the keys of the section at `path`, or `None` if no section with fixed keys is there.
-fn keys_at(path: &[Segment], check: Check<'_>) -> Option<Vec<String>> {
-    let nest = |inner, segment: &Segment| match segment {
+/// Returns a document that holds nothing but `value`, at `path`.
+fn nested(path: &[Segment], value: Value) -> Value {
+    path.iter().rev().fold(value, |inner, segment| match segment {
         Segment::Seq { .. } => json!([inner]),
         other => json!({ other.to_string(): inner }),
-    };
-    let error = check(path.iter().rev().fold(json!({ "?": 0 }), nest))?;
+    })
+}
+
+/// Returns the keys of the section at `path`, or `None` if no section with fixed keys is there.
+fn keys_at(path: &[Segment], check: Check<'_>) -> Option<Vec<String>> {
+    let error = check(nested(path, json!({ "?": 0 })))?;
     let message = error.inner().to_string();
     let known = message.strip_prefix(UNKNOWN_FIELD)?.strip_prefix("`?`")?;
     Some(known.split('`').skip(1).step_by(2).map(String::from).collect())
 }
 
-/// Returns the known key that is closest to the unknown one at `path`: a similar one in the same
-/// section, or else one that stands in another section.
-fn meant_key(path: &[Segment], check: Check<'_>) -> Option<String> {
+/// Returns the known key that the unknown one at `path`, whose value is `found`, was meant to be.
+fn meant_key(path: &[Segment], found: &Value, check: Check<'_>) -> Option<String> {
     let (typed, section) = path.split_last()?;
     let typed = typed.to_string().to_lowercase().replace('-', "_");
-    let at = |key: &String| vec![Segment::Map { key: key.clone() }];
-    let top_level = keys_at(&[], check).unwrap_or_default();
-    let sections = [section.to_vec(), Vec::new()].into_iter().chain(top_level.iter().map(at));
-    let mut best = (MIN_SIMILARITY, None);
-    for (index, section) in sections.enumerate() {
-        for key in keys_at(&section, check).unwrap_or_default() {
-            let full_key = key_of(&[section.clone(), at(&key)].concat());
-            // Someone may also have joined a section and its key, as in `cache_size`.
-            let similarity = f64::max(
-                strsim::jaro_winkler(&typed, &key),
-                f64::from(typed == full_key.replace('.', "_")),
-            );
-            let is_plausible = index == 0 || similarity == 1.0;
-            if is_plausible && similarity > best.0 {
-                best = (similarity, Some(full_key));
+    let similarity = |key: &String| strsim::normalized_damerau_levenshtein(&typed, key);
+    let neighbours = keys_at(section, check).unwrap_or_default().into_iter();
+    let closest = neighbours.max_by(|a, b| similarity(a).total_cmp(&similarity(b)));
+    if let Some(key) = closest.filter(|key| similarity(key) >= MIN_SIMILARITY) {
+        return Some(key_of(&[section, &[Segment::Map { key }]].concat()));
+    }
+
+    // The key may be in the wrong section, swapped with its section, or joined to it.
+    let swapped = format!("{typed}.{}", key_of(section));
+    let first_inner_key = found.as_object().and_then(|table| table.keys().next());
+    let mut elsewhere = Vec::new();
+    for name in keys_at(&[], check)? {
+        let keys = keys_at(&[Segment::Map { key: name.clone() }], check);
+        if keys.is_none() && name == typed {
+            return Some(format!("{name}, above the first section"));
+        }
+        for key in keys.into_iter().flatten() {
+            let full_key = format!("{name}.{key}");
+            if full_key == swapped || full_key.replace('.', "_") == typed {
+                return Some(full_key);
+            }
+            if key == typed || Some(&key) == first_inner_key {
+                elsewhere.push(full_key);
             }
         }
     }
-    best.1
+    (!elsewhere.is_empty()).then(|| elsewhere.join(" or "))
 }
 
 #[cfg(test)]
@@ -203,7 +221,10 @@ mod tests {
             ("relays = ['a']", "relays[0]: expected a table such as { key = value }"),
             ("listen.public = 'yes'", r#"true or false, without quotes, and found "yes""#),
             ("listen.adresses = []", "(did you mean listen.addresses?)"),
-            ("[listen]\nstate-dir = 'a'", "(did you mean state_dir?)"),
+            ("[listen]\nstate-dir = 'a'", "(did you mean state_dir, above the first section?)"),
+            ("listen.addresses = '::1'", r#"a list in square brackets, and found "::1""#),
+            ("[server]\npublic = true", "(did you mean listen.public?)"),
+            ("listen.public_suffix = true", "unknown field `public_suffix`, expected"),
             ("listen_public = true", "(did you mean listen.public?)"),
             ("public = true", "(did you mean listen.public?)"),
             ("colour = true", "unknown field `colour`, expected"),

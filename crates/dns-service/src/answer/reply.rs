@@ -83,16 +83,24 @@ pub(crate) struct ReplyBuilder<'a> {
     pub(crate) alias_chain: Option<&'a LocalAliasChain>,
 }
 
-/// Returns an error reply if the query must not be answered.
-pub(crate) fn refusal(query: &Query, via: Via, snapshot: &Snapshot) -> Option<Reply> {
+/// Returns an error reply if the query must not be answered. If its sender is at fault, `count`
+/// is called with the reason.
+pub(crate) fn refusal(
+    query: &Query,
+    via: Via,
+    snapshot: &Snapshot,
+    count: impl FnOnce(&'static str),
+) -> Option<Reply> {
     let rtype = query.question.rtype;
     let Settings { access, device_limit, .. } = &*snapshot.settings;
     let is_over_rate = |limit: &PerAddress| via.device().is_some_and(|device| !limit.take(device));
     let (rcode, code, text) = if via.plain_client().is_some_and(|client| !access.allows_dns(client))
     {
+        count("dns_access");
         // Without text, so that the reply to a forged source is hardly larger than the query.
         (Rcode::REFUSED, ErrorCode::PROHIBITED, "")
     } else if device_limit.as_ref().is_some_and(is_over_rate) {
+        count("dns_rate");
         (Rcode::REFUSED, ErrorCode::OTHER, "too many queries")
     } else if query.question.class != Class::IN {
         (Rcode::REFUSED, ErrorCode::NOT_SUPPORTED, "only class IN is served")

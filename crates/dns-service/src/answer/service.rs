@@ -240,7 +240,8 @@ impl<U: Upstream> Service<U> {
                 return Progress::Done(Some(self.metrics.count(reply, via, arrived)));
             }
         };
-        if let Some(reply) = refusal(&query, via, snapshot) {
+        let count_refusal = |reason| self.metrics.count_refusal(reason);
+        if let Some(reply) = refusal(&query, via, snapshot, count_refusal) {
             return Progress::Done(Some(self.record(&query, reply, via, arrived)));
         }
         let (decision, alias_chain) = snapshot.decide(&query.question, query.dnssec_ok());

@@ -107,7 +107,9 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         std::fs::write(folder.path().join("oisd"), "a.example").unwrap();
         let file = ConfigFile::new(&folder.path().join("f.toml"), text);
-        file.parse::<Filter>()?.load(&file)
+        let filter = file.parse::<Filter>()?;
+        filter.load_groups(&file)?;
+        filter.load(&file)
     }
 
     #[test]
@@ -121,6 +123,12 @@ mod tests {
         for (text, expected) in [
             ("block = ['facebook.com']", r#"write block_rules = ["facebook.com"]"#),
             ("allow = ['a.example']", r#"write allow_rules = ["a.example"]"#),
+            ("block = ['hagezi-por']", r#"Did you mean "hagezi-pro"?"#),
+            ("groups = [{ devices = ['::1'] }]", "groups[0].name: expected a name"),
+            (
+                "groups = [{ name = 'a', devices = ['10.0.0.0/8'] }, { name = 'b', devices = ['10.1.1.1/8'] }]",
+                r#"groups[1].devices[0]: it is already in the group "a""#,
+            ),
             ("block = ['hagezi-max']", "lists are adguard, hagezi, hagezi-light, "),
             ("block = [{ source = 'oisd', format = 'abp' }]", "expected one of domains, hosts"),
             ("block = [{ url = 'oisd' }]", "unknown field `url`"),

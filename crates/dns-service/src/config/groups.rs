@@ -65,7 +65,9 @@ pub(super) fn load(
             return Err(file.invalid(&format!("{key}.devices"), problem));
         }
         for (position, network) in section.devices.iter().enumerate() {
-            if let Some(other) = groups.iter().find(|other| other.devices.contains(network)) {
+            let has_it =
+                |other: &&DeviceGroup| other.devices.iter().any(|it| it.is_same_as(network));
+            if let Some(other) = groups.iter().find(has_it) {
                 let problem = format!("it is already in the group {:?}", other.name);
                 return Err(file.invalid(&format!("{key}.devices[{position}]"), problem));
             }

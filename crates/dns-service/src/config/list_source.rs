@@ -85,6 +85,9 @@ impl ListSource {
         if has_file_extension || text.contains(['/', '\\']) || file.locate(&self.source).exists() {
             return None;
         }
+        if let Some(meant) = well_known::near_miss(text) {
+            return Some(format!("there is no file or list {text:?}. Did you mean {meant:?}?"));
+        }
         let verb = purpose.key();
         let domain = if text.contains('.') { text } else { "a.example" };
         Some(format!(

@@ -72,6 +72,10 @@ impl<U: Upstream> Service<U> {
         let Some(name) = name.as_deref().map(parse_name).transpose()? else {
             return Ok(FlushScope::all());
         };
+        // People write `*.a.example` for all that is below a name.
+        if let Some(zone) = name.parent().filter(|_| name.is_wildcard()) {
+            return Ok(FlushScope::of_zones([zone]));
+        }
         if zone {
             return Ok(FlushScope::of_zones([name]));
         }

@@ -37,6 +37,7 @@ pub(crate) struct Metrics {
     replies: ByRcode<{ SOURCES.len() }>,
     queries: ByRcode<{ Via::NAMES.len() }>,
     verdicts: Family<[(&'static str, &'static str); 1], Counter>,
+    refusals: Family<[(&'static str, &'static str); 1], Counter>,
     latency: Latency,
     pub(crate) upstreams: UpstreamMetrics,
 }
@@ -52,6 +53,7 @@ impl Default for Metrics {
             replies: ByRcode::new("source", SOURCES),
             queries: ByRcode::new("transport", Via::NAMES),
             verdicts,
+            refusals: Family::default(),
             latency: Latency::default(),
             upstreams: UpstreamMetrics::new("upstream"),
         }
@@ -60,7 +62,7 @@ impl Default for Metrics {
 
 impl Metrics {
     pub(crate) fn register(&self, registry: &mut Registry) {
-        let Self { replies, queries, verdicts, latency, upstreams } = self;
+        let Self { replies, queries, verdicts, refusals, latency, upstreams } = self;
         upstreams.register("odoh_dns_upstream", registry);
         let registry = registry.sub_registry_with_prefix("odoh_dns");
         registry.register(
@@ -74,6 +76,7 @@ impl Metrics {
             queries.family.clone(),
         );
         registry.register("verdicts", "Fetched answers, by DNSSEC verdict", verdicts.clone());
+        registry.register("refusals", "Queries refused to a device, by reason", refusals.clone());
         registry.register("response_seconds", "Time from a query to its reply", latency.clone());
     }
 
@@ -99,6 +102,10 @@ impl Metrics {
         self.queries.members[via.index()][rcode].inc();
         self.latency.observe(arrived.elapsed());
         reply.message
+    }
+
+    pub(crate) fn count_refusal(&self, reason: &'static str) {
+        self.refusals.get_or_create(&[("reason", reason)]).inc();
     }
 
     pub(crate) fn count_verdict(&self, answer: &Answer) {

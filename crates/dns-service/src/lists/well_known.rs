@@ -35,6 +35,11 @@ pub(crate) fn urls(name: &str) -> Option<Vec<String>> {
     Some(starts.iter().map(|start| format!("{start}{end}")).collect())
 }
 
+/// Returns the name that `text` is, but for one slip of the fingers.
+pub(crate) fn near_miss(text: &str) -> Option<&'static str> {
+    LISTS.iter().map(|(name, ..)| *name).find(|name| strsim::damerau_levenshtein(name, text) == 1)
+}
+
 /// Returns all the names, separated by commas.
 pub(crate) fn names() -> String {
     LISTS.map(|(name, ..)| name).join(", ")

@@ -74,6 +74,11 @@ impl<'a> OldFile<'a> {
         Some(self.folder.join(name))
     }
 
+    /// Returns whether a setting or section at the top level has yet to be taken.
+    pub(super) fn has(&self, key: &str) -> bool {
+        self.rest.contains_key(key)
+    }
+
     /// Returns the names of the tables within `section`.
     pub(super) fn names_in(&self, section: &str) -> Vec<String> {
         let tables = self.rest.get(section).and_then(Value::as_table);

@@ -1,18 +1,32 @@
 //! Converts the choice of ODoH servers and relays, from stamps and from signed lists.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use odoh_formats::{Stamp, StampKind};
 use serde::Deserialize;
 
 use super::new_file::NewFile;
 use super::old_file::OldFile;
+use crate::config::Privacy;
+use crate::oblivious::paths::explain_no_path;
 use crate::servers::builtin;
+use crate::servers::endpoint::{Directory, Location, Party, Position, Relay, Target};
 use crate::servers::signed_lists::named_stamps;
 use crate::toml_text::{list, quoted};
 
 /// The name that stands for every server, or for every relay.
 const ANY: &str = "*";
+
+/// The most relays, and targets, that are searched for an allowed pair. Public lists have fewer.
+const MAX_PAIRED: usize = 100;
+/// The settings that narrow the choice of servers without naming one.
+const CHOICE_KEYS: [&str; 5] = [
+    "disabled_server_names",
+    "require_dnssec",
+    "require_nolog",
+    "require_nofilter",
+    "anonymized_dns",
+];
 
 /// An entry of `anonymized_dns.routes`.
 #[derive(Deserialize)]
@@ -30,12 +44,21 @@ struct Selection {
     found: BTreeSet<String>,
     stamps: Vec<String>,
     has_list: bool,
+    /// The selected entries in dnscrypt-proxy's copies of the lists, or `None` if a copy is missing.
+    listed: Option<Vec<Location>>,
 }
 
 impl Selection {
     fn new(kind: StampKind, names: BTreeSet<String>) -> Self {
         let names = (!names.is_empty() && !names.contains(ANY)).then_some(names);
-        Self { kind, names, found: BTreeSet::new(), stamps: Vec::new(), has_list: false }
+        Self {
+            kind,
+            names,
+            found: BTreeSet::new(),
+            stamps: Vec::new(),
+            has_list: false,
+            listed: Some(Vec::new()),
+        }
     }
 
     fn wants(&self, name: &str) -> bool {
@@ -46,14 +69,22 @@ impl Selection {
         self.stamps.is_empty() && !self.has_list
     }
 
+    /// Returns every selected server, if all are known.
+    fn parties(&self) -> Option<impl Iterator<Item = Party>> {
+        let named = self.stamps.iter().filter_map(|stamp| stamp.parse().ok());
+        let locations = named.chain(self.listed.clone()?);
+        Some(locations.map(|location| Party::new(location, None, &HashMap::new())))
+    }
+
     /// Returns the names, without the prefix, that are selected from `source`. `ANY` stands for all.
     fn choose_from(&mut self, source: &Source) -> Vec<String> {
         let with_prefix = |name: &str| format!("{}{name}", source.prefix);
-        let of_kind = |kind: &StampKind| *kind == self.kind;
+        let of_kind = |location: &Location| location.may_be(self.kind);
         let chosen: Vec<String> = match (&source.entries, &self.names) {
             (Some(entries), None) if entries.values().all(of_kind) => vec![ANY.into()],
             (Some(entries), _) => {
-                let names = entries.iter().filter(|(_, kind)| of_kind(kind)).map(|(name, _)| name);
+                let names =
+                    entries.iter().filter(|(_, entry)| of_kind(entry)).map(|(name, _)| name);
                 names.filter(|name| self.wants(&with_prefix(name))).cloned().collect()
             }
             (None, _) if source.likely_kind != Some(self.kind) => Vec::new(),
@@ -67,6 +98,15 @@ impl Selection {
         };
         self.found.extend(chosen.iter().map(|name| with_prefix(name)));
         self.has_list |= !chosen.is_empty();
+        match (&source.entries, &mut self.listed) {
+            (Some(entries), Some(listed)) => {
+                let is_chosen = |name| chosen == [ANY] || chosen.contains(name);
+                let entries = entries.iter().filter(|(name, _)| is_chosen(name));
+                listed.extend(entries.map(|(_, location)| location.clone()));
+            }
+            (None, listed) if !chosen.is_empty() => *listed = None,
+            _ => {}
+        }
         chosen
     }
 }
@@ -79,7 +119,7 @@ struct Source {
     prefix: String,
     refresh_hours: Option<u16>,
     /// The ODoH entries in dnscrypt-proxy's copy of the list, if it has one.
-    entries: Option<BTreeMap<String, StampKind>>,
+    entries: Option<BTreeMap<String, Location>>,
     /// What the list seems to hold, by its name and its URLs.
     likely_kind: Option<StampKind>,
 }
@@ -96,8 +136,8 @@ impl Source {
         let copy = old.take_path(&at("cache_file"));
         let text = copy.as_ref().and_then(|path| old.read(path).ok());
         let entries = text.as_deref().map(|text| {
-            let kind = |(name, stamp): (&str, &str)| Some((name.into(), kind_of(stamp)?));
-            named_stamps(text).filter_map(kind).collect::<BTreeMap<_, _>>()
+            let entry = |(name, stamp): (&str, &str)| Some((name.into(), stamp.parse().ok()?));
+            named_stamps(text).filter_map(entry).collect::<BTreeMap<_, _>>()
         });
         if mirrors.is_empty() {
             mirrors.extend(copy.map(|path| path.display().to_string()));
@@ -207,7 +247,19 @@ fn take_static_servers(
     }
 }
 
+/// Explains why the rule against one operator's relay and target leaves no path, if it does.
+fn no_path(relays: &Selection, targets: &Selection) -> Option<String> {
+    let relay = |party| Relay { party, position: Position::Any, token: None };
+    let target = |party| Target { party, suite: Default::default() };
+    let directory = Directory {
+        relays: relays.parties()?.take(MAX_PAIRED).map(relay).collect(),
+        targets: targets.parties()?.take(MAX_PAIRED).map(target).collect(),
+    };
+    explain_no_path(&directory, &Privacy::default())
+}
+
 pub(super) fn convert(old: &mut OldFile<'_>, new: &mut NewFile) {
+    let choices: Vec<_> = CHOICE_KEYS.into_iter().filter(|key| old.has(key)).collect();
     let names = old.take(&["server_names"]).unwrap_or_default();
     let mut targets = Selection::new(StampKind::Target, names);
     let disabled: Vec<String> = old.take(&["disabled_server_names"]).unwrap_or_default();
@@ -236,11 +288,22 @@ pub(super) fn convert(old: &mut OldFile<'_>, new: &mut NewFile) {
     }
     if targets.is_empty() {
         let text = "the file selects no ODoH server, so the built-in relays and targets are used";
-        return old.note("servers", text);
+        old.note("servers", text);
+        let built_in = builtin::TARGETS.join(", ");
+        for key in choices {
+            old.note(
+                key,
+                format!("NOT APPLIED to the built-in servers, whose targets are {built_in}"),
+            );
+        }
+        return;
     }
     if relays.is_empty() {
         old.note("relays", "the file selects no ODoH relay, so the built-in ones are used");
         relays.stamps.extend(builtin::RELAYS.map(String::from));
+    }
+    if let Some(reason) = no_path(&relays, &targets) {
+        old.note("servers", format!("NO PATH is allowed: {reason}"));
     }
     for (array, selection) in [("relays", relays), ("targets", targets)] {
         selection.stamps.iter().for_each(|url| new.push(array, &[("url", quoted(url))]));

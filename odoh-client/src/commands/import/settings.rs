@@ -54,8 +54,13 @@ pub(super) fn convert_outbound(old: &mut OldFile<'_>, new: &mut NewFile) -> Vec<
         new.set("outbound", "bootstrap", list(resolvers));
     }
     let mut take_url = |key| old.take::<String>(&[key]).filter(|url| !url.is_empty());
-    if let Some(proxy) = take_url("proxy").or_else(|| take_url("http_proxy")) {
+    let proxies: Vec<_> =
+        [take_url("proxy"), take_url("http_proxy")].into_iter().flatten().collect();
+    if let Some(proxy) = proxies.first() {
         new.set("outbound", "proxy", quoted(proxy));
+    }
+    if proxies.len() > 1 {
+        old.note("http_proxy", "left out, as there can be one proxy, which `proxy` names");
     }
     if let Some(prefixes) = old.take::<Vec<String>>(&["dns64", "prefix"]) {
         prefixes.iter().take(1).for_each(|prefix| new.set("dns64", "prefix", quoted(prefix)));

@@ -13,7 +13,7 @@ function drawCounts(id, byKind = {}) {
 }
 
 export function drawServer({ role, url, stamp, operator, certificate, key_age_seconds, connections, refusals, errors }) {
-  byId("server").hidden = connections == null && errors == null;
+  byId("server").hidden = (connections ?? refusals ?? errors) == null;
   const copyable = (value) => value && element("code", {}, value);
   const facts = [
     ["URL", url === null ? quiet("unknown: set listen.public_host") : copyable(url)],
@@ -25,6 +25,7 @@ export function drawServer({ role, url, stamp, operator, certificate, key_age_se
     ["Contact", operator?.contact],
   ];
   setRows("facts", facts.filter(([, value]) => value), ([label, value]) => [quiet(label), text(value)]);
+  byId("facts").parentElement.hidden = connections == null;
   drawCounts("refusals", refusals);
   drawCounts("errors", errors);
   byId("errors-part").hidden = role === "client";
