@@ -13,7 +13,7 @@ use crate::client::Client;
 use crate::config::Overrides;
 use crate::toml_text::{list, quoted};
 
-/// The file that the package copies to `/etc/odoh` on its first installation. It ends in `[listen]`.
+/// The file that the package copies to `/etc/odoh` on its first installation.
 const PACKAGED_DEFAULT: &str = "/usr/share/odoh-client/client.toml";
 /// The ports on loopback that are tried for a new configuration's dashboard.
 const DASHBOARD_PORTS: RangeInclusive<u16> = 5380..=5389;
@@ -40,8 +40,7 @@ impl Configuration {
         let additions = additions(overrides, block)?;
         if !host.has(&path) {
             let admin = list([free_dashboard_address()]);
-            let text =
-                format!("{}\n[listen]\nadmin = {admin}\n{additions}", CLIENT.config_header());
+            let text = format!("{}listen.admin = {admin}\n{additions}", CLIENT.config_header());
             let file = ConfigFile::new(&file, &text);
             return Self::check(&file, Some(Change::WriteEditable { path, text }));
         }
@@ -75,12 +74,12 @@ fn free_dashboard_address() -> SocketAddr {
     free.unwrap_or(address(*DASHBOARD_PORTS.start()))
 }
 
-/// Returns the text for the command line's options, to follow the keys of `[listen]`.
+/// Returns the text for the command line's options, to follow keys at the top level.
 fn additions(overrides: &Overrides, block: &[String]) -> Result<String, Error> {
     let Overrides { listen, relay, target } = overrides;
     let mut text = String::new();
     if !listen.is_empty() {
-        text += &format!("dns = {}\n", list(listen));
+        text += &format!("listen.dns = {}\n", list(listen));
     }
     if !block.is_empty() {
         // The service looks for a relative path beside its configuration, not in this folder.

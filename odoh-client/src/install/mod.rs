@@ -128,15 +128,15 @@ fn report(
     no_system_dns: bool,
 ) -> Result<(), Error> {
     let out = &mut stdout().lock();
+    if let Some(address) = dashboard {
+        writeln!(out, "The dashboard is at http://{address}/")?;
+    }
     if no_system_dns {
         writeln!(out, "The system's DNS is unchanged. Have your resolver forward to {client}.")?;
     } else {
         for bypass in platform.bypasses(client) {
             writeln!(out, "NOT oblivious: the system also asks {bypass}")?;
         }
-    }
-    if let Some(address) = dashboard {
-        writeln!(out, "The dashboard is at http://{address}/")?;
     }
     Ok(())
 }

@@ -130,7 +130,11 @@ impl ConfigFile {
         let line = offset.and_then(|at| self.text.lines().nth(text::line_at(&self.text, at) - 1));
         // A syntax error has no key, so the text before the `=` on its line stands in.
         let key = line.and_then(|line| line.split_once('=')).map(|(key, _)| key.trim().into());
-        self.error(offset, key, error.message().trim_end())
+        let mut problem = error.message().trim_end().to_owned();
+        if problem == "duplicate key" && line.is_some_and(|line| line.trim().starts_with('[')) {
+            problem += ": an earlier line already sets a key of this section. Put them together";
+        }
+        self.error(offset, key, problem)
     }
 
     /// Returns the file's values with the overrides applied, and without positions in the text.
@@ -362,6 +366,7 @@ mod tests {
             ("[limits]\n'a.b' = 1\n'c.d' = 'many'", "f.toml, line 3: limits.c.d: expected a whole"),
             ("[limits]\n1 = 1\n2 = nan", "f.toml, line 3: limits.2: expected a whole"),
             ("[[relays]]\n[[relays]]\nurl = 1", "f.toml, line 3: relays[1].url: expected text"),
+            ("limits.a = 1\n[limits]", "f.toml, line 2: duplicate key: an earlier line"),
             ("\nsise = 'a'", "f.toml, line 2: sise: unknown field"),
             ("\n\nsize = 'a", "f.toml, line 3: size: "),
         ] {

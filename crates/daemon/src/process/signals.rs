@@ -8,6 +8,7 @@ use tokio::signal::unix::{self, SignalKind};
 #[derive(PartialEq)]
 pub(crate) enum Signal {
     Stop,
+    #[cfg_attr(not(unix), expect(dead_code, reason = "only Unix has SIGHUP"))]
     Reload,
 }
 
