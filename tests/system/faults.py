@@ -15,6 +15,7 @@ from lib.hosts import make_mounts_private
 from lib.lab import (
     BINARIES,
     CLIENT,
+    LISTENERS,
     RELAY,
     TARGET,
     TARGET_DNS,
@@ -29,7 +30,6 @@ from lib.stream import is_answered
 from lib.zones import Zone, serve
 
 Process = subprocess.Popen[bytes]
-LISTENERS = {"target": TARGET_DNS, "relay": RELAY, "client": CLIENT}
 DESCRIPTORS = 48
 STATE_FILES = {
     "target": ["keys.json", "trust-anchors.json", "insecure.json"],

@@ -10,7 +10,7 @@ from typing import Any
 
 from lib.lab import (
     CLIENT,
-    RELAY,
+    LISTENERS,
     ROLES,
     TARGET_DNS,
     Address,
@@ -24,7 +24,6 @@ from lib.lab import (
 from lib.zones import Zone, serve, server
 
 Process = subprocess.Popen[bytes]
-LISTENERS = {"target": TARGET_DNS, "relay": RELAY, "client": CLIENT}
 EXPIRED = ["-i", "20200101000000", "-e", "20210101000000"]
 daemons: dict[str, Process] = {}
 

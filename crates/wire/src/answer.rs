@@ -2,7 +2,8 @@
 
 use crate::encode::{Writer, header};
 use crate::{
-    Class, Edns, ExtendedError, Flags, MAX_MESSAGE_SIZE, Message, Question, Rcode, Record, Rtype,
+    Class, Edns, ExtendedError, Flags, MAX_MESSAGE_SIZE, Message, Name, Question, Rcode, Record,
+    Rtype,
 };
 
 /// The result of resolving a question: a reply without the parts that depend on the client, such as
@@ -53,6 +54,12 @@ impl Answer {
     pub fn is_negative(&self, asked: Rtype) -> bool {
         let answers = |record: &Record| asked == Rtype::ANY || record.rtype == asked;
         self.rcode == Rcode::NXDOMAIN || !self.records.iter().any(answers)
+    }
+
+    /// Returns the names that the answer's aliases lead to.
+    pub fn alias_targets(&self) -> impl Iterator<Item = Name> {
+        let aliases = self.records.iter().filter(|record| record.rtype.is_alias());
+        aliases.filter_map(|record| record.data.target(record.rtype))
     }
 
     /// Returns the number of seconds for which the answer may be cached. This is zero for an error,

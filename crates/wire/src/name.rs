@@ -159,6 +159,12 @@ impl Name {
         Self::from_wire(&[prefix, new.wire()].concat())
     }
 
+    /// Returns the presentation form without its final dot, as people write a name. That of the
+    /// root is empty.
+    pub fn without_final_dot(&self) -> String {
+        self.to_string().trim_end_matches('.').into()
+    }
+
     /// Returns `None` unless `wire` is exactly one valid uncompressed name.
     fn from_wire(wire: &[u8]) -> Option<Self> {
         if wire_length(wire)? != wire.len() {

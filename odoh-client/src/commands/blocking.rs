@@ -8,8 +8,6 @@ use odoh_formats::Period;
 use odoh_wire::Name;
 use serde_json::json;
 
-use crate::stub::rule_book::plain;
-
 /// The reminder that follows each change.
 const OTHER_CACHES: &str = "Browsers may remember the old answer for a minute.";
 
@@ -68,7 +66,7 @@ fn pause(daemon: &Control, time: Period, output: Output) -> Result<ExitCode, Err
 impl RuleArgs {
     /// Changes a rule. `state` is `allowed` or `blocked`, which is also the name of the API call.
     fn run(self, daemon: &Control, state: &str) -> Result<ExitCode, Error> {
-        let name = plain(&self.name);
+        let name = self.name.without_final_dot();
         if self.remove {
             let reply = daemon.delete(state, &[("name", &name)])?;
             if reply["removed"] == false {

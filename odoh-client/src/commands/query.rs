@@ -67,7 +67,7 @@ impl Query {
         let oblivious = client.fixed.oblivious;
         let preview = Preview::new(client.reloadable.service, &client.fixed.state);
         let explanation = preview.explain(&question, None, oblivious.upstream_description());
-        if question.name.to_string().trim_end_matches('.').parse::<IpAddr>().is_ok() {
+        if question.name.without_final_dot().parse::<IpAddr>().is_ok() {
             writeln!(io::stderr(), "note: `query -x ADDRESS` looks up the name of an address")?;
         }
         let started = Instant::now();

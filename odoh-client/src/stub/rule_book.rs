@@ -23,18 +23,15 @@ pub(crate) struct RuleBook {
     state: StateDir,
 }
 
-/// Writes a name without its final dot, as people do.
-pub(crate) fn plain(name: &Name) -> String {
-    name.to_string().trim_end_matches('.').into()
-}
-
 /// Accepts only a host name, so that a pattern is not stored as a name that no query has.
 fn parse_name(text: &str) -> Result<Name, ApiError> {
     let name = name_or_url(text).ok();
-    name.filter(|name| matches!(plain(name).parse(), Ok(Host::Name(_)))).ok_or_else(|| {
-        let problem = "name: expected one host name, such as a.example. It covers all below it";
-        ApiError::BadRequest(problem.into())
-    })
+    name.filter(|name| matches!(name.without_final_dot().parse(), Ok(Host::Name(_)))).ok_or_else(
+        || {
+            let problem = "name: expected one host name, such as a.example. It covers all below it";
+            ApiError::BadRequest(problem.into())
+        },
+    )
 }
 
 impl RuleBook {
@@ -91,7 +88,7 @@ impl RuleBook {
         let now = SystemClock.unix_time();
         let rule = |UserRule { name, action, until }| {
             let left = until.map(|until| until - now);
-            json!({ "name": plain(&name), "action": action, "seconds_left": left })
+            json!({ "name": name.without_final_dot(), "action": action, "seconds_left": left })
         };
         self.rules.lock().sorted(now).into_iter().map(rule).collect()
     }
@@ -101,7 +98,7 @@ impl RuleBook {
         let rules = self.rules.lock().sorted(SystemClock.unix_time()).into_iter();
         rules
             .filter(|rule| rule.action == UserAction::Allow)
-            .map(|rule| plain(&rule.name))
+            .map(|rule| rule.name.without_final_dot())
             .collect()
     }
 }

@@ -38,8 +38,7 @@ pub(crate) struct SharedCache {
 
 /// Returns whether `scope` covers the name that was asked for, or one that its aliases lead to.
 fn involves(scope: &FlushScope, asked: &Name, answer: &Answer) -> bool {
-    let aliases = answer.records.iter().filter(|record| record.rtype.is_alias());
-    let mut targets = aliases.filter_map(|record| record.data.target(record.rtype));
+    let mut targets = answer.alias_targets();
     !scope.is_empty() && (scope.covers(asked) || targets.any(|name| scope.covers(&name)))
 }
 

@@ -31,6 +31,8 @@ TARGET: Address = ("127.0.0.3", 443)
 TARGET_DNS: Address = ("127.0.0.3", 5303)
 FORWARDER: Address = ("127.0.0.5", 5305)
 UNBOUND: Address = ("127.0.0.4", 5304)
+# The address by which each daemon is seen to have started.
+LISTENERS = {"target": TARGET_DNS, "relay": RELAY, "client": CLIENT}
 SYS_LANDLOCK_CREATE_RULESET = 444
 
 # Makes a daemon trust the lab's CA, and find the relay and the target without DNS.

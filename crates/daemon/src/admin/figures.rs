@@ -15,8 +15,8 @@ const COUNTERS: [(&str, &str); 4] = [
     ("errors", "odoh_target_errors_total"),
 ];
 
-/// Reads the members from metrics in the Prometheus text format. A member is left out if the daemon
-/// lacks its metric.
+/// Reads the members from metrics in the Prometheus text format. A number is left out if the daemon
+/// lacks its gauge.
 pub(super) fn from_metrics(metrics: &str) -> Map<String, Value> {
     let mut members = Map::new();
     for (member, name) in GAUGES {

@@ -129,13 +129,12 @@ impl Entry {
             return Self::new(lookup, &Answer::error(Rcode::SERVFAIL, reason), now);
         };
         let ttl = answer.ttl(lookup.question.rtype);
-        let aliases = answer.records.iter().filter(|record| record.rtype.is_alias());
         // Prefetch in the last 10 to 20% of the TTL.
         let lead_time =
             if ttl < MIN_PREFETCH_TTL { 0 } else { rand::random_range(ttl / 10..=ttl / 5) };
         Self {
             answer: encoded,
-            aliases: aliases.filter_map(|record| record.data.target(record.rtype)).collect(),
+            aliases: answer.alias_targets().collect(),
             addresses: answer
                 .records
                 .iter()

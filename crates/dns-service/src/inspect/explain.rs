@@ -201,8 +201,7 @@ impl Snapshot {
     }
 
     fn describe_user_rule(&self, rule: &UserRule, subject: Subject<'_>) -> Vec<String> {
-        let name = rule.name.to_string();
-        let mut command = format!("your rule `{} {}`", rule.action, name.trim_end_matches('.'));
+        let mut command = format!("your rule `{} {}`", rule.action, rule.name.without_final_dot());
         if let Some(until) = rule.until {
             let left = Period::seconds(until.saturating_sub(SystemClock.unix_time()));
             command += &format!(", for {} more", left.rounded());

@@ -37,10 +37,6 @@ pub(crate) enum MatchKind<'a> {
     Network(IpNet),
 }
 
-fn without_final_dot(name: &Name) -> String {
-    name.to_string().trim_end_matches('.').to_owned()
-}
-
 impl Match<'_> {
     /// Returns whether the rule is `.`, which matches every name.
     pub fn is_catch_all(&self) -> bool {
@@ -53,11 +49,11 @@ impl Match<'_> {
             // The line itself shows any conditions.
             MatchKind::Pattern(pattern) => return format!("the pattern {pattern}"),
             _ if self.is_catch_all() => "every name".into(),
-            MatchKind::Exact(name) => format!("exactly {}", without_final_dot(name)),
+            MatchKind::Exact(name) => format!("exactly {}", name.without_final_dot()),
             MatchKind::Zone { apex, includes_apex: true } => {
-                format!("{} and all below it", without_final_dot(apex))
+                format!("{} and all below it", apex.without_final_dot())
             }
-            MatchKind::Zone { apex, .. } => format!("all below {}", without_final_dot(apex)),
+            MatchKind::Zone { apex, .. } => format!("all below {}", apex.without_final_dot()),
             MatchKind::Network(network) => format!("the addresses in {network}"),
         };
         let names = |types: &BTreeSet<Rtype>| {
@@ -161,7 +157,7 @@ impl<'n> NameProbe<'n> {
             let hits = sets.clone().filter_map(|(tag, set)| {
                 let entry = set.index.names.get(suffix, is_whole_name).find(|entry| {
                     set.is_enabled(|| {
-                        Target::Name(entry.scope(), without_final_dot(&apex()).into())
+                        Target::Name(entry.scope(), apex().without_final_dot().into())
                     })
                 })?;
                 Some((tag, set, entry))
