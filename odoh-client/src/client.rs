@@ -144,13 +144,14 @@ impl Reloader {
         let Client { fixed, reloadable, .. } =
             Client::load_over(file, self.overrides.clone(), Some(self.inputs.clone()))?;
         warn_of_forwarding_rules(&reloadable.service);
-        self.inputs.special_use = reloadable.service.special_use.clone();
+        let takes_servers = fixed.has_path_rules_of(&self.inputs);
+        if takes_servers {
+            self.inputs.special_use = fixed.oblivious.special_use();
+        }
         self.service.reload(reloadable.service);
         self.serving.reload(reloadable.web);
         // Servers that have not changed are left alone, so that their tokens stay in use.
-        if fixed.has_path_rules_of(&self.inputs)
-            && fixed.servers_fingerprint != self.servers_fingerprint
-        {
+        if takes_servers && fixed.servers_fingerprint != self.servers_fingerprint {
             self.oblivious.maintenance().set_configured(fixed.oblivious.sources.configured());
             self.servers_fingerprint = fixed.servers_fingerprint;
         }

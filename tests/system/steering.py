@@ -172,6 +172,24 @@ def check_insecure_zones(lab: Lab) -> None:
     lab.check("its own zones", answer("www.broken.example", CLIENT), "192.0.2.9")
 
 
+def check_reload_before_a_restart(lab: Lab) -> None:
+    """A reloadable key is applied even while another key waits for a restart."""
+
+    def is_denied_here() -> bool:
+        # Only the root's own denial is signed.
+        return not verdict(ask(CLIENT, "use-application-dns.net"))[1]
+
+    before = (lab.folder / "client.toml").read_text()
+    lab.edit("client.toml", "filter = { ", "filter = { disable_firefox_doh = true, ")
+    lab.command("client", "reload")
+    lab.check("Firefox's canary is denied", is_denied_here(), True)
+    lab.write("client.toml", "privacy.key_refetch_burst = 4\n" + before)
+    lab.command("client", "reload")
+    lab.check("and resolved again", is_denied_here(), False)
+    lab.write("client.toml", before)
+    lab.command("client", "reload")
+
+
 def check_new_servers(lab: Lab) -> None:
     def targets() -> list[str]:
         return [target["name"] for target in status(lab, "client")["targets"]]
@@ -281,6 +299,7 @@ with open_lab() as lab:
         check_insecure_zones,
         check_blocking,
         check_offline_commands,
+        check_reload_before_a_restart,
         check_new_servers,
         check_sockets,
     ):
