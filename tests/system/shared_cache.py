@@ -234,8 +234,13 @@ def check_cluster(lab: Lab) -> None:
 
         def move_slots() -> None:
             slots = range(5461, 10923)
-            redis(lab, 7002, "cluster", "delslots", *slots)
-            redis(lab, 7002, "cluster", "addslots", *slots)
+
+            def take_slots() -> bool:
+                redis(lab, 7002, "cluster", "delslots", *slots)
+                return redis(lab, 7002, "cluster", "addslots", *slots) == "OK"
+
+            # Gossip can hand the slots back to their owner between those two commands.
+            eventually(take_slots)
             redis(lab, 7002, "cluster", "bumpepoch")
             # The key `c` is in slot 7365.
             is_moved = eventually(lambda: "MOVED" in redis(lab, 7001, "get", "c"))
