@@ -1,6 +1,6 @@
 # The test network's name servers.
 ARG BUILD_IMAGE=rust:1.95-bookworm
-ARG RUNTIME_IMAGE=gcr.io/distroless/static-debian12:nonroot
+ARG RUNTIME_IMAGE=gcr.io/distroless/static-debian13:nonroot
 
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /src
