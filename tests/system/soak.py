@@ -1,10 +1,9 @@
 """A client, two relays and two targets under mixed load, through one fault after another.
 
-The argument is the least number of seconds, and each round of faults is finished. Keys rotate every
-five seconds.
+The argument is the least number of seconds. There are at least two rounds of faults, and each round
+is finished. Keys rotate every five seconds.
 """
 
-import itertools
 import random
 import signal
 import subprocess
@@ -31,17 +30,20 @@ SECONDS = int(sys.argv[1]) if sys.argv[1:] else 60
 RATE = 100 if sys.argv[1:] else 25
 # The seconds that a fault lasts, and the seconds of recovery after it.
 FAULT_TIMES = (4, 2)
-# A total outage lasts longer than a query's timeout. Queries may be lost during its recovery too.
+# A total outage lasts longer than a query's timeout. Its recovery is counted apart.
 OUTAGE_TIMES = (7, 5)
 OUTAGES = ("a captive portal", "no path")
 # A slow link lasts for several of its round trips.
 SLOW_LINK_TIMES = (8, 2)
 SLOW_ROUND_TRIP = 1.7
 LOSS_PERCENT = 3
+# The load ends by itself this many seconds after SECONDS, which leaves time for two more rounds.
+MAX_OVERTIME = 300
 # Extended DNS errors (RFC 8914).
 OUTAGE_ERRORS = {22, 23}
 STALE_ERRORS = {3, 19}
-# The growth allowed after the first third of the run. The caches are small, and full by then.
+# The growth allowed after the round in which a third of the run has passed. The caches are small,
+# and full by then. The allocator keeps the memory of a fault's peak, so each must have occurred.
 MAX_GROWTH_MIB = 4
 MAX_GROWTH_DESCRIPTORS = 8
 ADDRESSES = {
@@ -78,6 +80,8 @@ CONFIGS = {
     cache.size = "256KiB"
     filter.block = ["blocked"]""",
 }
+# The anonymous memory in MiB, and the descriptors, of each long-lived daemon.
+ResourceUse = dict[str, tuple[float, int]]
 
 
 class Daemons:
@@ -155,8 +159,7 @@ class Daemons:
                 stack.enter_context(self.hosts[name].unplugged())
             yield
 
-    def resource_use(self) -> dict[str, tuple[float, int]]:
-        """Returns the anonymous memory in MiB, and the descriptors, of each long-lived daemon."""
+    def resource_use(self) -> ResourceUse:
         steady = {name: self.running[name] for name in ("client", "relay1", "target1")}
         return {
             name: (mebibytes(one, "RssAnon"), len(list(Path(f"/proc/{one.pid}/fd").iterdir())))
@@ -194,7 +197,7 @@ class Load:
         rng = random.Random(1)
         began = time.monotonic()
         with ThreadPoolExecutor(6 * RATE) as pool:
-            for number in range(RATE * (SECONDS + 120)):
+            for number in range(RATE * (SECONDS + MAX_OVERTIME)):
                 if self.stopping.wait(max(0, began + number / RATE - time.monotonic())):
                     return
                 label = rng.choice([f"n{number}", f"popular{rng.randrange(20)}"])
@@ -213,7 +216,12 @@ class Load:
         self.outcomes.append((self.phase if self.phase in OUTAGES else phase_when_sent, outcome))
 
 
-def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
+def recovery_from(outage: str) -> str:
+    return f"recovery from {outage}"
+
+
+def run_round(daemons: Daemons, load: Load) -> list[str]:
+    """Causes each fault once. Returns the names of the phases that the load went through."""
     faults: dict[str, Callable[[], AbstractContextManager[None]]] = {
         "packet loss": daemons.lossy,
         "a relay is killed": lambda: daemons.killed("relay2"),
@@ -226,35 +234,62 @@ def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
         "no path": lambda: daemons.cut_off("relay1", "relay2"),
     }
     times = dict.fromkeys(OUTAGES, OUTAGE_TIMES) | {"a slow link": SLOW_LINK_TIMES}
-    began = time.monotonic()
-    early = None
-    for load.phase, fault in itertools.cycle(faults.items()):
-        lasts, calm = times.get(load.phase, FAULT_TIMES)
+    phases = []
+    for name, fault in faults.items():
+        lasts, calm = times.get(name, FAULT_TIMES)
+        load.phase = name
+        phases.append(name)
         with fault():
             time.sleep(lasts)
+        if name in OUTAGES:
+            load.phase = recovery_from(name)
+            phases.append(load.phase)
         time.sleep(calm)
-        if time.monotonic() > began + SECONDS / 3:
-            early = early or daemons.resource_use()
-        if time.monotonic() > began + SECONDS and load.phase == "no path":
-            break
+    return phases
+
+
+def check_growth(lab: Lab, early: ResourceUse, late: ResourceUse) -> None:
+    for name, (memory, descriptors) in late.items():
+        old_memory, old_descriptors = early[name]
+        print(
+            f"{name}: {old_memory:.1f} to {memory:.1f} MiB,",
+            f"{old_descriptors} to {descriptors} descriptors",
+        )
+        lab.check(f"{name}'s memory has grown", memory - old_memory > MAX_GROWTH_MIB, False)
+        has_more = descriptors - old_descriptors > MAX_GROWTH_DESCRIPTORS
+        lab.check(f"{name}'s descriptors have grown", has_more, False)
+
+
+def check_phase(lab: Lab, load: Load, phase: str) -> None:
+    counts = Counter(outcome for when, outcome in load.outcomes if when == phase)
+    kinds = ("right", "stale", "lost", "wrong")
+    print(f"{phase}:", ", ".join(f"{counts[kind]} {kind}" for kind in kinds))
+    lab.check(f"{phase}: right and wrong", (counts["right"] > 0, counts["wrong"]), (True, 0))
+    if phase in map(recovery_from, OUTAGES):
+        # The next phase, which may lose nothing, shows that the recovery was complete.
+        return
+    lab.check(f"{phase}: queries were lost", counts["lost"] > 0, phase in OUTAGES)
+    if phase not in (*OUTAGES, "a slow link"):
+        lab.check(f"{phase}: stale answers", counts["stale"], 0)
+
+
+def soak(lab: Lab, daemons: Daemons, load: Load) -> None:
+    def run_rounds_until(deadline: float) -> list[str]:
+        while True:
+            phases = run_round(daemons, load)
+            if time.monotonic() > deadline:
+                return phases
+
+    began = time.monotonic()
+    run_rounds_until(began + SECONDS / 3)
+    early = daemons.resource_use()
+    phases = run_rounds_until(began + SECONDS)
+    late = daemons.resource_use()
     load.stopping.set()
     load.thread.join()
-    for (name, before), after in zip(
-        (early or {}).items(), daemons.resource_use().values(), strict=True
-    ):
-        print(
-            f"{name}: {before[0]:.1f} to {after[0]:.1f} MiB, {before[1]} to {after[1]} descriptors"
-        )
-        grown = after[0] - before[0] > MAX_GROWTH_MIB, after[1] - before[1] > MAX_GROWTH_DESCRIPTORS
-        lab.check(f"the growth of {name}", grown, (False, False))
-    for phase in faults:
-        counts = Counter(outcome for when, outcome in load.outcomes if when == phase)
-        kinds = ("right", "stale", "lost", "wrong")
-        print(f"{phase}:", ", ".join(f"{counts[kind]} {kind}" for kind in kinds))
-        if phase not in (*OUTAGES, "a slow link"):
-            lab.check(f"{phase}: stale answers", counts["stale"], 0)
-        got = counts["right"] > 0, counts["lost"] > 0, counts["wrong"]
-        lab.check(phase, got, (True, phase in OUTAGES, 0))
+    check_growth(lab, early, late)
+    for phase in phases:
+        check_phase(lab, load, phase)
 
 
 with open_lab() as lab:
