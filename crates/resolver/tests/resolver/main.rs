@@ -18,3 +18,4 @@ mod saved_state;
 mod spoofing;
 mod stub_validator;
 mod waiting_time;
+mod work_limits;

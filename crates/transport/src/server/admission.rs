@@ -1,6 +1,7 @@
 //! Admits connections and their requests under the server's rules, whichever protocol they speak.
 
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -167,14 +168,8 @@ impl AdmittedConnection {
         permit: &Permit,
         work: impl Future<Output = T>,
     ) -> Result<T, Refusal> {
-        tokio::select! {
-            biased;
-            done = work => Ok(done),
-            () = permit.evicted() => {
-                self.server.metrics.count_refused_request(Refusal::Overloaded);
-                Err(Refusal::Overloaded)
-            }
-        }
+        let outcome = permit.run(pin!(work)).await;
+        outcome.inspect_err(|refusal| self.server.metrics.count_refused_request(*refusal))
     }
 
     /// Adds a response of `bytes` to `permit`, for as long as it waits to be read. Fails if too

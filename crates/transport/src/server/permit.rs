@@ -1,5 +1,6 @@
 //! A request's share of the server's limits on concurrent work.
 
+use std::pin::Pin;
 use std::time::Duration;
 
 use odoh_fair::{Eviction, FairLimit, Holder, Lease};
@@ -77,9 +78,17 @@ impl Permit {
         Ok(())
     }
 
-    /// Completes if the request has to give way to another. Its work must then be dropped.
-    pub(super) async fn evicted(&self) {
-        Eviction::until_signalled(self.lease.as_ref().and_then(Lease::eviction)).await;
+    /// Runs the request's work, unless the request has to give way to another first.
+    pub(super) async fn run<T>(
+        &self,
+        work: Pin<&mut impl Future<Output = T>>,
+    ) -> Result<T, Refusal> {
+        let eviction = self.lease.as_ref().and_then(Lease::eviction);
+        tokio::select! {
+            biased;
+            done = work => Ok(done),
+            () = Eviction::until_signalled(eviction) => Err(Refusal::Overloaded),
+        }
     }
 
     /// Ends the request's work, and counts its response of `bytes` as unread. Only closing the

@@ -136,11 +136,8 @@ async fn handle(
     if holder.is_relay() {
         head.extensions.insert(FromKnownRelay);
     }
-    let response = tokio::select! {
-        biased;
-        response = server.handler.handle(Request::from_parts(head, body), client) => response,
-        () = permit.evicted() => return Err(Refusal::Overloaded),
-    };
+    let request = Request::from_parts(head, body);
+    let response = permit.run(pin!(server.handler.handle(request, client))).await?;
     permit.reserve_response(
         &server.in_flight,
         holder,
