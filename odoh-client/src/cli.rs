@@ -4,8 +4,9 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use odoh_daemon::web::MakeCerts;
-use odoh_daemon::{CommonArgs, CommonCommand, Control, MobileConfig, ServeArgs};
+use odoh_daemon::{CommonArgs, CommonCommand, Control, MobileConfig, ServeArgs, Usage, WithUsages};
 use odoh_dns_service::{CacheCommand, ExplainCommand, Preview};
+use tracing::Level;
 
 use crate::client::Client;
 use crate::commands::{BlockingCommand, Doctor, Import, Portal, Query};
@@ -15,7 +16,11 @@ use crate::config::Overrides;
 ///
 /// With no options it serves 127.0.0.1:53 through built-in public relays and targets.
 #[derive(Parser)]
-#[command(version)]
+#[command(
+    version,
+    with_usages(USAGES),
+    after_help = "Example:\n  odoh-client --listen 127.0.0.1:5335"
+)]
 struct Cli {
     #[command(flatten)]
     common: CommonArgs,
@@ -29,12 +34,12 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Check the configuration and the files that it names, and bind nothing
+    /// Check the configuration and the files that it names, without starting the daemon
     Check,
-    /// Make one oblivious look-up
+    /// Look up one name through a relay and a target, without the daemon
     ///
     /// Exit codes: 0 NOERROR, 1 bad configuration, 2 bad usage, 3 NXDOMAIN, 4 another response
-    /// code, 5 no path works.
+    /// code, 5 no relay and target work.
     Query(Query),
     Explain(ExplainCommand),
     #[command(flatten)]
@@ -42,7 +47,8 @@ enum Command {
     #[command(flatten)]
     Cache(CacheCommand),
     Portal(Portal),
-    /// Test this machine's set-up and every relay and target, and say what each party can see.
+    /// Test this machine's set-up and every relay and target, and say what each party can see
+    ///
     /// Exits with 1 if no name would resolve
     Doctor(Doctor),
     #[cfg(unix)]
@@ -54,6 +60,28 @@ enum Command {
     Common(CommonCommand),
 }
 
+const USAGES: &[Usage] = &[
+    Usage::new("allow www.example.org --for 30m", "--config"),
+    Usage::new("block ads.example.org", "--config"),
+    Usage::new("cache www.example.org", "--config"),
+    Usage::new(
+        "check --config client.toml",
+        "--config --listen --relay --target --log-level --log-format",
+    ),
+    Usage::new("doctor", "--config --listen --relay --target --log-level --log-format"),
+    Usage::new("explain https://ads.example.org/banner.js", "--config --log-level --log-format"),
+    Usage::new("flush example.org --zone", "--config"),
+    Usage::new("import /etc/dnscrypt-proxy/dnscrypt-proxy.toml", ""),
+    Usage::new("mobileconfig https://dns.home.arpa/dns-query --address 192.168.1.2", ""),
+    Usage::new("pause 10m", "--config"),
+    Usage::new("portal --minutes 2", "--config"),
+    Usage::new("query www.example.org AAAA", "--config --relay --target --log-level --log-format"),
+    Usage::new("resume", "--config"),
+    Usage::new("service install --block hagezi", "--dry-run --root --listen --relay --target"),
+    Usage::new("service status", "--root"),
+    Usage::new("service uninstall", "--dry-run --root"),
+];
+
 /// The daemon's role, which names its default configuration file.
 const ROLE: &str = "client";
 
@@ -63,7 +91,14 @@ pub fn main() -> ExitCode {
     let file = || common.config_of(ROLE);
     let load = |file: &_| Client::load_with(file, overrides.clone());
     let Some(command) = command else { return serve.serve((&common, ROLE), load, Client::start) };
-    odoh_daemon::run(&common.log, async {
+    let log = common.log.with_default_level(match command {
+        // It reports on the configuration through the log.
+        Command::Check => Level::INFO,
+        // It states each problem itself.
+        Command::Doctor(_) => Level::ERROR,
+        _ => Level::WARN,
+    });
+    odoh_daemon::run(&log, async {
         match command {
             Command::Check => odoh_daemon::check(&file()?, load),
             Command::Query(query) => query.run(load(&file()?)?).await,

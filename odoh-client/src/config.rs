@@ -1,6 +1,6 @@
 //! The sections of `client.toml`, and the command-line options that override them.
 //!
-//! `docs/client.md` is the reference for each key.
+//! `docs/configuration.md` is the reference for each key.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

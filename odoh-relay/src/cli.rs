@@ -7,14 +7,19 @@ use clap::{Parser, Subcommand};
 #[cfg(unix)]
 use odoh_daemon::install::{Program, ServerService};
 use odoh_daemon::web::{AcmeArgs, ListEntry, MakeCerts};
-use odoh_daemon::{CommonArgs, CommonCommand, ServeArgs};
+use odoh_daemon::{CommonArgs, CommonCommand, ServeArgs, Usage, WithUsages};
 use odoh_transport::client::AbsoluteLookup;
+use tracing::Level;
 
 use crate::relay::Relay;
 
 /// An Oblivious DoH (RFC 9230) relay
 #[derive(Parser)]
-#[command(version)]
+#[command(
+    version,
+    with_usages(USAGES),
+    after_help = "Example:\n  odoh-relay --acme relay.example.org"
+)]
 struct Cli {
     #[command(flatten)]
     common: CommonArgs,
@@ -28,7 +33,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Check the configuration and the files that it names, and bind nothing
+    /// Check the configuration and the files that it names, without starting the daemon
     Check,
     ListEntry(ListEntry),
     MakeCerts(MakeCerts),
@@ -37,6 +42,14 @@ enum Command {
     #[command(flatten)]
     Common(CommonCommand),
 }
+
+const USAGES: &[Usage] = &[
+    Usage::new("check --config relay.toml", "--config --acme --log-level --log-format"),
+    Usage::new("list-entry", "--config --acme"),
+    Usage::new("service install --acme relay.example.org", "--dry-run --root --acme"),
+    Usage::new("service status", "--root"),
+    Usage::new("service uninstall", "--dry-run --root"),
+];
 
 /// The daemon's role, which names its configuration file.
 const ROLE: &str = "relay";
@@ -49,7 +62,12 @@ pub fn main() -> ExitCode {
     let Some(command) = command else {
         return serve.serve((&common, ROLE), load, |relay| relay.start(Arc::new(AbsoluteLookup)));
     };
-    odoh_daemon::run(&common.log, async {
+    let log = common.log.with_default_level(match command {
+        // It reports on the configuration through the log.
+        Command::Check => Level::INFO,
+        _ => Level::WARN,
+    });
+    odoh_daemon::run(&log, async {
         match command {
             Command::Check => odoh_daemon::check(&file()?, load),
             Command::ListEntry(command) => {

@@ -7,10 +7,11 @@ use clap::{Parser, Subcommand};
 #[cfg(unix)]
 use odoh_daemon::install::{Program, ServerService};
 use odoh_daemon::web::{AcmeArgs, ListEntry, MakeCerts};
-use odoh_daemon::{CommonArgs, CommonCommand, Control, MobileConfig, ServeArgs};
+use odoh_daemon::{CommonArgs, CommonCommand, Control, MobileConfig, ServeArgs, Usage, WithUsages};
 use odoh_dns_service::{CacheCommand, ExplainCommand, name_or_url};
 use odoh_resolver::Sockets;
 use odoh_wire::{Name, Question, Rtype};
+use tracing::Level;
 
 use crate::commands::insecure::Insecure;
 use crate::commands::keys::KeysCommand;
@@ -21,7 +22,11 @@ use crate::target::Target;
 
 /// An Oblivious DoH (RFC 9230) target with its own validating recursive resolver
 #[derive(Parser)]
-#[command(version)]
+#[command(
+    version,
+    with_usages(USAGES),
+    after_help = "Example:\n  odoh-target --acme target.example.org"
+)]
 struct Cli {
     #[command(flatten)]
     common: CommonArgs,
@@ -35,7 +40,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Check the configuration and the files that it names, and bind nothing
+    /// Check the configuration and the files that it names, without starting the daemon
     Check,
     Explain(ExplainCommand),
     #[command(flatten)]
@@ -46,12 +51,14 @@ enum Command {
     MakeCerts(MakeCerts),
     #[cfg(unix)]
     Service(ServerService),
-    /// Resolve one name with a cold cache, and print each step. Exits with 1 on SERVFAIL
+    /// Resolve one name with a cold cache, and print each step
+    ///
+    /// Exits with 1 on SERVFAIL
     Trace {
         /// A domain name or a web address
         #[arg(value_parser = name_or_url)]
         name: Name,
-        /// The type of the query
+        /// The record type, such as AAAA, MX or TXT
         #[arg(value_name = "TYPE", default_value = "A")]
         rtype: Rtype,
     },
@@ -60,6 +67,26 @@ enum Command {
     Common(CommonCommand),
 }
 
+const USAGES: &[Usage] = &[
+    Usage::new("check --config target.toml", "--config --acme --log-level --log-format"),
+    Usage::new("cache www.example.org", "--config"),
+    Usage::new("explain www.example.org", "--config --log-level --log-format"),
+    Usage::new("flush example.org --zone", "--config"),
+    Usage::new("insecure add example.org --for 2h", "--config --json"),
+    Usage::new("insecure list", "--config --json"),
+    Usage::new("insecure remove example.org", "--config --json"),
+    Usage::new("keys", "--config"),
+    Usage::new("keys make-seed /etc/odoh/seed", ""),
+    Usage::new("keys retire", "--config"),
+    Usage::new("list-entry", "--config --acme"),
+    Usage::new("mobileconfig tls://target.example.org", ""),
+    Usage::new("service install --acme target.example.org", "--dry-run --root --acme"),
+    Usage::new("service status", "--root"),
+    Usage::new("service uninstall", "--dry-run --root"),
+    Usage::new("trace www.example.org AAAA", "--config --log-level --log-format"),
+];
+
+/// The daemon's role, which names its configuration file.
 const ROLE: &str = "target";
 
 /// Runs `odoh-target` with the process's command line, and returns its exit code.
@@ -75,7 +102,12 @@ pub fn main() -> ExitCode {
             Ok(running)
         });
     };
-    odoh_daemon::run(&common.log, async {
+    let log = common.log.with_default_level(match command {
+        // It reports on the configuration through the log.
+        Command::Check => Level::INFO,
+        _ => Level::WARN,
+    });
+    odoh_daemon::run(&log, async {
         match command {
             Command::Check => odoh_daemon::check(&file()?, load),
             Command::Explain(command) => {

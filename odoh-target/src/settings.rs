@@ -72,7 +72,7 @@ impl FixedSettings {
         // Saved and shared answers are reused only under the resolver settings that produced them.
         let provenance = file.summary(&["resolver"]) + &resolver.provenance();
         if config.shared_cache.is_some() && !config.keys.has_seed() {
-            let problem = "expected keys.seed_file too, as entries are sealed under it";
+            let problem = "expected keys.seed_file too, as the shared entries are encrypted with a key from that seed";
             return Err(file.invalid("shared_cache", problem));
         }
         let shared = config.shared_cache.take();

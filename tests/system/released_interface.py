@@ -42,6 +42,8 @@ EXAMPLE_VALUES = {
     "LEVEL": ["error", "warn", "info", "debug", "trace"],
     "MINUTES": ["5"],
     "NAME": ["www.example"],
+    "SECONDS": ["30"],
+    "TIME": ["5m"],
     "TYPE": ["AAAA"],
     "URL": ["https://host.example/dns-query"],
     "WAIT": ["30"],
@@ -78,7 +80,8 @@ def error_of(done: subprocess.CompletedProcess[str]) -> str | None:
 
 def command_lines(lab: Lab, role: str, command: list[str]) -> Iterator[list[str]]:
     """Yields a command line for each subcommand, argument, flag and listed value in the help."""
-    page = run(lab, role, *command, "-h").stdout
+    # Wrapped descriptions are joined, so that each entry is one line.
+    page = re.sub(r"\n {7,}", " ", run(lab, role, *command, "-h").stdout)
     sections = dict(re.findall(r"^(\w+):\n((?: .*\n)+)", page, re.MULTILINE))
 
     def values(placeholder: str, line: str) -> list[str]:

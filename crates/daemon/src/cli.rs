@@ -28,8 +28,8 @@ const NEEDED_DESCRIPTORS: u64 = 8_192;
 /// The command-line options that a daemon and all of its subcommands take.
 #[derive(Debug, clap::Args)]
 pub struct CommonArgs {
-    /// The configuration file. By default ROLE.toml in ~/.config/odoh, else in /etc/odoh, else none.
-    /// Variables such as ODOH__CACHE__SIZE override its keys
+    /// The configuration file. By default it is client.toml, relay.toml or target.toml in
+    /// ~/.config/odoh, else in /etc/odoh. Variables such as ODOH__CACHE__SIZE override its keys
     #[arg(long, short, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
 

@@ -12,6 +12,7 @@ mod control;
 mod deprecated;
 mod error;
 mod fs;
+mod help;
 #[cfg(unix)]
 pub mod install;
 pub mod metrics;
@@ -39,5 +40,6 @@ pub use fs::atomic::{Mode, replace_file};
 pub use fs::read::{read_bounded, read_small, read_small_text};
 pub use fs::state::{StateDir, StateError, StateFile};
 pub use fs::watch::FileWatch;
+pub use help::{Usage, WithUsages};
 pub use process::log::LogArgs;
 pub use running::{Listeners, Running};

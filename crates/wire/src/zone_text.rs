@@ -71,7 +71,12 @@ pub fn parse(text: &str, origin: &Name) -> Result<Vec<(usize, Record)>, ZoneText
                     Some((_position, cause)) => cause,
                     None => &error,
                 };
-                return Err(problem(cause));
+                return Err(problem(match cause {
+                    "expected rtype" => {
+                        "expected a record type, such as A or CNAME, after the name"
+                    }
+                    cause => cause,
+                }));
             }
         }
     }

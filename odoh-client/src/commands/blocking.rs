@@ -15,7 +15,7 @@ const OTHER_CACHES: &str = "Browsers may remember the old answer for a minute.";
 pub(crate) enum BlockingCommand {
     /// Stop blocking for a time
     Pause {
-        /// How long, up to a day
+        /// How long blocking stops, such as 30s or 2h, up to a day
         #[arg(default_value = "5m")]
         time: Period,
         #[command(flatten)]

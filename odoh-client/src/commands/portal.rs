@@ -20,7 +20,7 @@ const POLL_INTERVAL: Duration = Duration::from_millis(50);
 /// root.
 #[derive(clap::Args)]
 pub(crate) struct Portal {
-    /// How long, up to 30
+    /// How long the mode lasts, up to 30 minutes
     #[arg(long, default_value = "5", value_parser = minutes)]
     minutes: Duration,
     /// End captive portal mode now

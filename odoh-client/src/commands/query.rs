@@ -26,7 +26,7 @@ pub(crate) struct Query {
     /// A domain name or a web address
     #[arg(value_parser = name_or_url, required_unless_present = "reverse")]
     name: Option<Name>,
-    /// The type of the query
+    /// The record type, such as AAAA, MX or TXT
     #[arg(value_name = "TYPE", default_value = "A")]
     rtype: Rtype,
     /// Look up the name of an IP address

@@ -27,7 +27,7 @@ pub(crate) enum AttemptError {
     Status(ErrorResponse),
     #[error("a web page came back in place of an ODoH reply")]
     WebPage,
-    #[error("the query is rejected, by the target or by a relay in its name")]
+    #[error("the query is rejected, by the target or by a relay that claims to speak for it")]
     KeyRejected,
     #[error("the target's reply does not answer the query")]
     BadReply,
@@ -163,11 +163,11 @@ pub(crate) enum KeyError {
     #[error("fetching the key inside the relay's tunnel: {0}")]
     InTunnel(FetchError),
     #[error(
-        "the target does not list the first key of the relay's copy: one of the two may be marking clients"
+        "the target does not list the first key of the relay's copy: one of the two may be giving each client its own key"
     )]
     Disputed,
     #[error(
-        "two fetches through the key proxy gave different keys: the target may be marking clients"
+        "two fetches through the key proxy gave different keys: the target may be giving each client its own key"
     )]
     Inconsistent,
     #[error("the target publishes no key of the suite asked for")]
@@ -182,7 +182,7 @@ pub(crate) enum KeyError {
     Proxy(ProxyError),
     #[error("fetching the key from the target: {0}")]
     Direct(FetchError),
-    #[error("the target rests until its key is fetched again, at a random time")]
+    #[error("the target is not used until its key is fetched again, at a random time")]
     Resting,
 }
 

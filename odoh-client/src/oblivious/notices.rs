@@ -14,11 +14,11 @@ pub(super) fn log(notice: &Notice, table: &PathTable) -> Option<()> {
         }
         Notice::PathUp(path) => tracing::info!("{} works again", table.path(*path)?),
         Notice::DirectKeyRejected(target) => tracing::info!(
-            "the key of {} was rejected, so it gets no names until it has a working one",
+            "the key of {} was rejected, so that target is not used until it has a working key",
             table.target(*target)?.party
         ),
         Notice::TestFailed(target) => tracing::warn!(
-            "{} gives no good answer even for the root zone, so it gets names only if no other target can",
+            "{} gives no good answer even for the root zone, so it is used only if no other target works",
             table.target(*target)?.party
         ),
         Notice::NoKey(request, error) => {

@@ -24,7 +24,7 @@ enum Action {
         /// The broken zone. Make sure first that its owner has made a mistake, and is not attacked
         #[arg(value_parser = name_or_url)]
         zone: Name,
-        /// How long the anchor lasts, up to a week [default: 1h]
+        /// How long the zone goes unvalidated, up to a week [default: 1h]
         #[arg(long = "for", value_name = "TIME")]
         time: Option<Period>,
     },

@@ -19,7 +19,7 @@ const RETIRE_WAIT: Duration = Duration::from_secs(3);
 /// How often `retire` looks for new keys: often enough that the user notices no delay.
 const RETIRE_POLL: Duration = Duration::from_millis(50);
 
-/// Show the keys' IDs, suites and lifetimes, and no secret
+/// Show the IDs, suites and lifetimes of the target's keys, or replace them
 #[derive(clap::Args)]
 pub(crate) struct KeysCommand {
     #[command(subcommand)]
@@ -29,7 +29,10 @@ pub(crate) struct KeysCommand {
 #[derive(clap::Subcommand)]
 enum Action {
     /// Write a new secret for keys.seed_file, which replicas share
-    MakeSeed { file: PathBuf },
+    MakeSeed {
+        /// The file to create. It must not exist yet
+        file: PathBuf,
+    },
     /// Erase every key at once, after a leak. A running target makes new ones within a second
     Retire,
 }
@@ -67,7 +70,10 @@ fn make_seed(path: PathBuf) -> Result<(), Error> {
         return Err(Error::File { path, problem });
     }
     let path = path.display();
-    Ok(writeln!(stdout(), "wrote {path}. It opens every past and future key: guard it")?)
+    Ok(writeln!(
+        stdout(),
+        "wrote {path}. Keep it secret, as every past and future key derives from it"
+    )?)
 }
 
 /// Deletes `keys.json`, and waits for a running target to make new keys.
@@ -98,7 +104,7 @@ async fn retire(state: &StateDir) -> Result<(), Error> {
             )?);
         }
     }
-    Ok(writeln!(stdout(), "The old keys are erased. No running target has made new ones.")?)
+    Ok(writeln!(stdout(), "The old keys are erased. The target will make new ones when it runs.")?)
 }
 
 /// Prints a table of the keys.

@@ -94,7 +94,7 @@ impl SharedCacheSection {
         let mut seeds = vec![url.server.clone()];
         for other in &self.other_urls {
             let other = StoreUrl::parse(other).filter(|other| other.has_tls == url.has_tls);
-            let problem = "expected URLs that begin as shared_cache.url does";
+            let problem = "expected URLs with the same scheme as shared_cache.url";
             seeds.push(other.ok_or_else(|| invalid("other_urls", problem))?.server);
         }
         let layout = match (&self.sentinel_name, self.cluster) {

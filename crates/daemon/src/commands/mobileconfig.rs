@@ -19,7 +19,7 @@ use crate::fs::read::read_small_text;
 /// Print an Apple .mobileconfig profile for a DoH or DoT listener
 #[derive(clap::Args)]
 pub struct MobileConfig {
-    /// Such as `https://dns.example/dns-query` or `tls://dns.example`
+    /// The listener, such as `https://dns.example/dns-query` or `tls://dns.example`
     #[arg(value_name = "URL", value_parser = parse_listener)]
     listener: Listener,
     /// The listener's address, so that the device need not look it up. May be repeated

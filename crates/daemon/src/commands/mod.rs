@@ -18,6 +18,9 @@ pub use mobileconfig::{AppleProfile, MobileConfig};
 pub use output::{Output, items_of, text_of};
 pub use status::describe_negative_anchor;
 
+/// The width of the help texts in the manual page, which indents them on an 80-column terminal.
+const MANUAL_WIDTH: usize = 72;
+
 /// The subcommands that every daemon has.
 #[derive(clap::Subcommand)]
 #[non_exhaustive]
@@ -74,7 +77,7 @@ impl CommonCommand {
 
 /// Writes a single manual page, with each subcommand's help at its end.
 fn write_manual(cli: clap::Command, out: &mut Vec<u8>) -> std::io::Result<()> {
-    let mut cli = cli.disable_help_subcommand(true);
+    let mut cli = cli.disable_help_subcommand(true).term_width(MANUAL_WIDTH);
     cli.build();
     let page = clap_mangen::Man::new(cli.clone()).section("8");
     page.render_title(out)?;
@@ -84,17 +87,26 @@ fn write_manual(cli: clap::Command, out: &mut Vec<u8>) -> std::io::Result<()> {
     page.render_options_section(out)?;
     writeln!(out, ".SH COMMANDS")?;
     for command in cli.get_subcommands() {
-        let hide_global = |argument: clap::Arg| {
-            let is_global = argument.is_global_set();
-            argument.hide(is_global)
-        };
-        let help = command.clone().mut_args(hide_global).render_long_help().to_string();
-        writeln!(out, ".SS {}\n.nf", command.get_name())?;
-        // In roff, `\&` keeps a leading dot from starting a request, and `\e` is a backslash.
-        help.lines().try_for_each(|line| {
-            writeln!(out, "\\&{}", line.replace('\\', "\\e").replace('-', "\\-"))
-        })?;
-        writeln!(out, ".fi")?;
+        write_manual_section(command, command.get_name(), out)?;
     }
     writeln!(out, ".SH SEE ALSO\n/usr/share/doc/{}/", cli.get_name())
+}
+
+/// Writes the help of `command`, and then that of its own subcommands.
+fn write_manual_section(
+    command: &clap::Command,
+    title: &str,
+    out: &mut Vec<u8>,
+) -> std::io::Result<()> {
+    let help = command.clone().render_long_help().to_string();
+    writeln!(out, ".SS {title}\n.nf")?;
+    for line in help.lines() {
+        // In roff, `\&` keeps a leading dot from starting a request, and `\e` is a backslash.
+        writeln!(out, "\\&{}", line.replace('\\', "\\e").replace('-', "\\-"))?;
+    }
+    writeln!(out, ".fi")?;
+    for inner in command.get_subcommands() {
+        write_manual_section(inner, &format!("{title} {}", inner.get_name()), out)?;
+    }
+    Ok(())
 }

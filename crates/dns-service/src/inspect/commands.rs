@@ -96,13 +96,15 @@ fn describe_cached(cached: &Value) -> String {
     text
 }
 
-/// Say which rule, file and line decides a name, and where it would be sent. Sends no query
+/// Say which rule, file and line decides a name, and where it would be sent
+///
+/// No query is sent, and the daemon need not be running
 #[derive(clap::Args)]
 pub struct ExplainCommand {
     /// A domain name or a web address
     #[arg(value_parser = name_or_url)]
     name: Name,
-    /// The type of the query
+    /// The record type, such as AAAA, MX or TXT
     #[arg(value_name = "TYPE", default_value = "A")]
     rtype: Rtype,
     /// The address that asks, which selects a group of devices

@@ -55,8 +55,9 @@ impl Preview {
         if !is_decided && lists.block.iter().next().is_some() {
             let unknown =
                 if lists.has_address_rules() { "aliases and addresses" } else { "aliases" };
-            let reason =
-                format!("Its {unknown} were not looked up. One that is listed would block it too.");
+            let reason = format!(
+                "Its {unknown} were not looked up. If one of them is on a block list, the name is blocked too."
+            );
             explanation.reasons.push(reason);
         }
         explanation

@@ -20,7 +20,7 @@ pub(super) fn daemon(status: &Result<Value, ControlError>, has_working_path: boo
         Ok(status) => status,
         Err(ControlError::NotRunning { .. }) => {
             return row("not running").with_problem(
-                "it is not running, so nothing asks through the paths above",
+                "it is not running, so this machine's queries do not use the paths above",
                 "run `sudo odoh-client service install`, or give `doctor` the daemon's --config",
             );
         }

@@ -95,7 +95,7 @@ impl Exposure<'_> {
                 "set [dnssec] validate = true, so that a target cannot forge a signed answer. Its queries stand out from other clients'",
             )
         } else {
-            (PRIVATE, "no setting would. Choose relays that many others use")
+            (PRIVATE, "choose relays that many others use. No setting would help further")
         }
     }
 }

@@ -19,11 +19,12 @@ use crate::client::Client;
 use new_file::NewFile;
 use old_file::{OldFile, ReadFile};
 
-/// Print a configuration that does what a dnscrypt-proxy.toml does. Settings that have no
-/// equivalent are named on standard error
+/// Print a configuration that does what a dnscrypt-proxy.toml does
+///
+/// Settings that have no equivalent are named on standard error
 #[derive(clap::Args)]
 pub(crate) struct Import {
-    /// Such as /etc/dnscrypt-proxy/dnscrypt-proxy.toml
+    /// The configuration of dnscrypt-proxy, such as /etc/dnscrypt-proxy/dnscrypt-proxy.toml
     file: PathBuf,
 }
 

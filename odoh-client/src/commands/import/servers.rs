@@ -283,7 +283,7 @@ pub(super) fn convert(old: &mut OldFile<'_>, new: &mut NewFile) {
     }
     for (key, selection) in [("server_names", &targets), ("anonymized_dns.routes", &relays)] {
         for name in selection.names.iter().flat_map(|names| names.difference(&selection.found)) {
-            old.note(key, format!("{name:?} is left out, as it is not known as ODoH"));
+            old.note(key, format!("{name:?} is left out, as it is not known to be an ODoH server"));
         }
     }
     if targets.is_empty() {

@@ -12,7 +12,9 @@ use crate::error::Error;
 use crate::fs::atomic::{Mode, replace_file};
 use crate::fs::read::{read_small, read_small_text};
 
-/// Make a local CA and certificates from it, for a home network. A CA already in the folder is reused
+/// Make a local CA and certificates from it, for a home network
+///
+/// A CA already in the folder is reused
 #[derive(Debug, clap::Args)]
 pub struct MakeCerts {
     /// The folder for ca.pem and ca.key, and for HOST.pem and HOST.key
