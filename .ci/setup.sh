@@ -33,6 +33,7 @@ install_packages() {
 
 # Creates the Python environment of the system checks and their linters.
 install_python() {
+  python3 -c "import ensurepip" 2>/dev/null || install_packages python3-venv
   python3 -m venv "$tools"
   pip install --quiet --requirement .ci/requirements.txt
 }
@@ -48,6 +49,16 @@ install_crate() {
   CARGO_PROFILE_DEV_DEBUG=false cargo install --quiet --locked --debug --root "$tools" "$1" --version "$2"
 }
 
+install_cargo_deny() { install_crate cargo-deny 0.22.2; }
+
+# Installs packages from conda-forge into $tools/FOLDER, unless that exists: install_conda FOLDER PACKAGE...
+install_conda() {
+  [ -d "$tools/$1/bin" ] || micromamba create --quiet --yes --prefix "$tools/$1" --channel conda-forge "${@:2}"
+}
+
+# Installs a Rust into $tools/rust that can build for other platforms, as it has the standard library's source.
+install_cross_rust() { install_conda rust {rust,rust-src,rust-std-aarch64-apple-darwin}=1.96; }
+
 # Downloads the dependencies, so that cargo can then run without a network.
 fetch_crates() { cargo fetch --locked --quiet; }
 
@@ -60,6 +71,20 @@ build_programs() {
   # With an example among the targets, cargo picks the features that `cargo test` picks, so the two share one build.
   cargo build --locked --quiet --target-dir target --bin=odoh-{client,relay,target,demo} --example vectors
   export ODOH_BIN=$PWD/target/debug
+}
+
+# Creates a Debian that can be booted in a container, in the folder $debian, unless it exists.
+debian=$tools/debian
+make_debian() {
+  install_packages mmdebstrap systemd-container
+  [ ! -d "$debian" ] || return 0
+  local included=(
+    systemd-sysv dbus procps ca-certificates network-manager systemd-resolved
+    bind9-dnsutils curl dnsmasq-base iproute2 sudo
+  )
+  rm -rf "$debian.new"
+  mmdebstrap --quiet --variant=apt --dpkgopt=force-unsafe-io --include="${included[*]}" bookworm "$debian.new"
+  mv "$debian.new" "$debian"
 }
 
 # Runs the function check_NAME for each argument, or for each name in the array `checks` if there is no argument.

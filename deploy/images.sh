@@ -2,7 +2,7 @@
 # Makes one image for each daemon, for all architectures that FOLDER has an archive of, and pushes it:
 # deploy/images.sh FOLDER DESTINATION
 # DESTINATION is such as docker://registry.example/you or oci:/a/folder. RUNTIME_IMAGE may name another base image.
-# It prints each image's name and digest.
+# It prints each image's digest and name, in the format of sha256sum.
 set -eu
 archives=$(realpath "$1")
 destination=$2
@@ -30,7 +30,7 @@ for archive in "$archives"/odoh-*-linux.tar.gz; do
 done
 
 for role in client relay target; do
-  image=$destination/odoh-$role:$version
-  buildah manifest push --quiet --all --digestfile "$work/digest" "odoh-$role" "$image"
-  echo "$image $(cat "$work/digest")"
+  image=$destination/odoh-$role
+  buildah manifest push --quiet --all --digestfile "$work/digest" "odoh-$role" "$image:$version"
+  echo "$(cut -d : -f 2 "$work/digest")  ${image#docker://}"
 done

@@ -1,7 +1,7 @@
 #!/bin/sh
 # Makes the packages, an archive and their checksums: [ARCH=aarch64] deploy/package.sh FOLDER [PROGRAMS]
 # PROGRAMS is a folder that build-static.sh has filled. Without it, they are built.
-# MAINTAINER may name who publishes the packages.
+# FORMATS may choose among "deb rpm tar", and MAINTAINER may name who publishes the packages.
 set -eu
 umask 022
 mkdir -p "$1"
@@ -107,24 +107,41 @@ SPEC
   cp "$work/rpm/RPMS/$rpm/$name-$version-1.$rpm.rpm" "$out"
 }
 
+make_archive() {
+  archive=odoh-$version-$arch-linux
+  install -D -t "$work/$archive" "$programs/odoh-client" "$programs/odoh-relay" "$programs/odoh-target"
+  cp -r README.md LICENSE-* configs docs deploy/*.service deploy/*.socket "$work/$archive"
+  tar --owner=0 --group=0 --sort=name -czf "$out/$archive.tar.gz" -C "$work" "$archive"
+}
+
+# Runs a function once for each daemon, with the variables that describe it.
+for_each_daemon() {
+  for role in client relay target; do
+    name=odoh-$role
+    summary="Oblivious DNS over HTTPS (RFC 9230): the $role"
+    description=$(run "$name" -h | head -n 1)
+    "$1"
+  done
+}
+
 version=$(run odoh-relay --version)
 version=${version#* }
-archive=odoh-$version-$arch-linux
-if [ -n "$rpm" ] && ! command -v rpmbuild >/dev/null; then
-  echo "making no .rpm packages, as rpmbuild is not installed" >&2
-  rpm=''
-fi
-
-for role in client relay target; do
-  name=odoh-$role
-  summary="Oblivious DNS over HTTPS (RFC 9230): the $role"
-  description=$(run "$name" -h | head -n 1)
-  make_deb
-  [ -z "$rpm" ] || make_rpm
-  install -D -t "$work/$archive" "$programs/$name"
+for format in ${FORMATS:-deb ${rpm:+rpm} tar}; do
+  case $format in
+    deb) for_each_daemon make_deb ;;
+    tar) make_archive ;;
+    rpm)
+      if command -v rpmbuild >/dev/null; then
+        for_each_daemon make_rpm
+      else
+        echo "making no .rpm packages, as rpmbuild is not installed" >&2
+      fi
+      ;;
+    *)
+      echo "error: a format must be deb, rpm or tar, not '$format'" >&2
+      exit 2
+      ;;
+  esac
 done
-
-cp -r README.md LICENSE-* configs docs deploy/*.service deploy/*.socket "$work/$archive"
-tar --owner=0 --group=0 --sort=name -czf "$out/$archive.tar.gz" -C "$work" "$archive"
 cd "$out"
 sha256sum -- odoh-* >SHA256SUMS

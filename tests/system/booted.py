@@ -4,20 +4,15 @@ Arguments: a root folder, which is only read, and a folder of packages. The syst
 container, on a network whose DHCP server offers a resolver that gives every name one address.
 """
 
-from __future__ import annotations
-
-import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
+from lib.container import System, booted, scratch_copy
 from lib.hosts import Host, make_mounts_private, make_switch
 from lib.lab import (
     INSTALLED_KEYS,
     OUTBOUND,
-    Lab,
     eventually,
     has_landlock,
     open_lab,
@@ -38,71 +33,18 @@ RESTART_RESOLVED = "systemctl reset-failed; systemctl restart systemd-resolved"
 serial = count()
 
 
-class System:
-    def __init__(self, lab: Lab, first_process: str) -> None:
-        self.lab = lab
-        self.first_process = first_process
-
-    def attempt(self, script: str) -> subprocess.CompletedProcess[str]:
-        enter = ["nsenter", f"--target={self.first_process}", "--all", "sh", "-ec", script]
-        environment = {"PATH": "/usr/local/bin:/usr/sbin:/usr/bin"}
-        return subprocess.run(enter, capture_output=True, text=True, timeout=120, env=environment)
-
-    def run(self, script: str) -> str:
-        done = self.attempt(script)
-        if done.returncode:
-            log = self.attempt("journalctl --lines=40").stdout
-            raise RuntimeError(f"{script} failed: {done.stdout}{done.stderr}{log}")
-        return done.stdout.strip()
-
-    def address(self, zone: str = "example") -> str:
-        """Looks up a new name as any program would. Returns its address, or an empty string."""
-        return self.attempt(f"getent ahostsv4 n{next(serial)}.{zone}.").stdout.split(" ")[0]
-
-    def resolves_to(self, wanted: str, zone: str = "example") -> bool:
-        return eventually(lambda: self.address(zone) == wanted)
-
-    def settings(self) -> str:
-        paths = "/etc/resolv.conf* /etc/systemd /etc/NetworkManager /usr/local/bin"
-        return self.run(f"find {paths} -printf '%p %y %m %l\\n' | sort; cat /etc/resolv.conf")
+def address(system: System, zone: str = "example") -> str:
+    """Looks up a new name as any program would. Returns its address, or an empty string."""
+    return system.attempt(f"getent ahostsv4 n{next(serial)}.{zone}.").stdout.split(" ")[0]
 
 
-def children(process: int) -> list[str]:
-    return Path(f"/proc/{process}/task/{process}/children").read_text().split()
+def resolves_to(system: System, wanted: str, zone: str = "example") -> bool:
+    return eventually(lambda: address(system, zone) == wanted)
 
 
-@contextmanager
-def booted(lab: Lab, root: Path, laptop: Host) -> Iterator[System]:
-    options = (
-        "--boot --register=no --keep-unit --resolv-conf=off --link-journal=no --console=read-only"
-        " --capability=CAP_NET_ADMIN --system-call-filter=landlock_create_ruleset"
-        " --system-call-filter=landlock_add_rule --system-call-filter=landlock_restrict_self"
-    )
-    with laptop, (lab.folder / "console").open("wb") as console:
-        command = ["systemd-nspawn", *options.split(), f"--directory={root}"]
-        container = subprocess.Popen(command, stdout=console, stderr=console)
-
-    def first_process() -> list[str]:
-        names = {pid: Path(f"/proc/{pid}/comm").read_text() for pid in children(container.pid)}
-        return [pid for pid, name in names.items() if name == "systemd\n"]
-
-    try:
-        eventually(first_process)
-        system = System(lab, first_process()[0])
-        eventually(lambda: not system.attempt("nmcli general").returncode)
-        yield system
-    finally:
-        container.terminate()
-        container.wait(timeout=120)
-
-
-def scratch_copy(lab: Lab, image: Path) -> Path:
-    upper, work, root = (lab.folder / name for name in ("upper", "work", "laptop"))
-    for folder in (upper, work, root):
-        folder.mkdir()
-    layers = f"-olowerdir={image},upperdir={upper},workdir={work}"
-    lab.run("mount", "-t", "overlay", "scratch", layers, str(root))
-    return root
+def resolver_settings(system: System) -> str:
+    paths = "/etc/resolv.conf* /etc/systemd /etc/NetworkManager /usr/local/bin"
+    return system.run(f"find {paths} -printf '%p %y %m %l\\n' | sort; cat /etc/resolv.conf")
 
 
 def install(system: System, root: Path, packages: Path) -> None:
@@ -149,10 +91,10 @@ def check_units(system: System) -> None:
         check_sandbox(system, role)
         system.lab.says(system.run(f"odoh-{role} status; odoh-{role} reload"), "Reloaded")
     system.run("echo ads.example > /etc/odoh/blocked.txt; systemctl reload odoh-client")
-    check("a reload", system.resolves_to("", "ads.example"), True)
+    check("a reload", resolves_to(system, "", "ads.example"), True)
     system.run("cp /etc/odoh/client.toml /root; echo nonsense >> /etc/odoh/client.toml")
     refused = system.attempt("systemctl reload odoh-client").returncode
-    check("a bad reload is refused", (refused, system.address()), (1, TRUE_ADDRESS))
+    check("a bad reload is refused", (refused, address(system)), (1, TRUE_ADDRESS))
     system.run("cp /root/client.toml /etc/odoh")
 
     key = system.run("odoh-target keys")
@@ -160,12 +102,12 @@ def check_units(system: System) -> None:
     check("the key after a restart", system.run("odoh-target keys"), key)
     system.run("odoh-target keys retire")
     is_new = eventually(lambda: system.attempt("odoh-target keys").stdout.strip() not in ("", key))
-    check("root retires the key", (is_new, system.resolves_to(TRUE_ADDRESS)), (True, True))
+    check("root retires the key", (is_new, resolves_to(system, TRUE_ADDRESS)), (True, True))
     system.run("systemctl kill --signal=KILL odoh-client")
-    check("the client comes back after a crash", system.resolves_to(TRUE_ADDRESS), True)
+    check("the client comes back after a crash", resolves_to(system, TRUE_ADDRESS), True)
 
     system.run("systemctl stop odoh-client; systemctl start odoh-client.socket")
-    check("a query starts it", system.resolves_to(TRUE_ADDRESS), True)
+    check("a query starts it", resolves_to(system, TRUE_ADDRESS), True)
     system.run("systemctl stop odoh-client.socket")
 
 
@@ -175,7 +117,7 @@ def check_routing_domains(system: System) -> None:
     def outcome(settings: str, zone: str) -> tuple[str, bool, int]:
         system.run(f"nmcli connection modify lan {settings}; nmcli connection up lan")
         status = system.attempt("odoh-client service status")
-        return system.address(zone), "the resolvers of cable" in status.stdout, status.returncode
+        return address(system, zone), "the resolvers of cable" in status.stdout, status.returncode
 
     refusal = "ipv4.ignore-auto-dns {0} ipv6.ignore-auto-dns {0}"
     for settings, zone, wanted in [
@@ -201,25 +143,25 @@ def check_resolver(system: System, kind: str, routers_log: Path) -> None:
     def check(what: str, got: object, wanted: object = True) -> None:
         system.lab.check(f"{kind}: {what}", got, wanted)
 
-    check("at first it asks the router", system.resolves_to(ROUTERS_ADDRESS))
-    before = system.settings()
+    check("at first it asks the router", resolves_to(system, ROUTERS_ADDRESS))
+    before = resolver_settings(system)
     system.run("odoh-client service install; odoh-client service status")
-    check("then the client", system.address("secret.example"), TRUE_ADDRESS)
-    check("a forwarding rule to the network's resolver", system.address("lan"), ROUTERS_ADDRESS)
+    check("then the client", address(system, "secret.example"), TRUE_ADDRESS)
+    check("a forwarding rule to the network's resolver", address(system, "lan"), ROUTERS_ADDRESS)
     system.run("odoh-client portal")
-    check("the captive portal", system.address(), ROUTERS_ADDRESS)
+    check("the captive portal", address(system), ROUTERS_ADDRESS)
     system.run("odoh-client portal --close")
     if kind != "resolv.conf":
         system.run("nmcli connection up lan")
-        check("after a new lease", system.address("secret.example"), TRUE_ADDRESS)
+        check("after a new lease", address(system, "secret.example"), TRUE_ADDRESS)
     system.run("systemctl stop odoh-client")
-    check("with the client stopped", system.address("secret.example"), "")
+    check("with the client stopped", address(system, "secret.example"), "")
     system.run("systemctl start odoh-client; odoh-client service install")
     heard = routers_log.read_text()
     check("what the router has heard", (".lan" in heard, "secret" in heard), (True, False))
     system.run("odoh-client service uninstall")
-    check("afterwards the router again", system.resolves_to(ROUTERS_ADDRESS))
-    check("all is as it was", system.settings(), before)
+    check("afterwards the router again", resolves_to(system, ROUTERS_ADDRESS))
+    check("all is as it was", resolver_settings(system), before)
 
 
 with open_lab() as lab:
@@ -240,8 +182,7 @@ with open_lab() as lab:
         example = Zone("example.", [f"* A {TRUE_ADDRESS}"], "ED25519")
         serve(lab, Zone(".", [], "ECDSAP256SHA256", children=[example]))
     lab.make_certificates()
-    root = scratch_copy(lab, image)
-    try:
+    with scratch_copy(lab, image, "laptop") as root:
         with booted(lab, root, laptop) as system:
             system.run("nmcli connection add type ethernet ifname cable con-name lan")
             install(system, root, packages)
@@ -249,7 +190,7 @@ with open_lab() as lab:
             check_units(system)
             check_routing_domains(system)
         with booted(lab, root, laptop) as system:
-            lab.check("after a reboot", system.resolves_to(TRUE_ADDRESS, "secret.example"), True)
+            lab.check("after a reboot", resolves_to(system, TRUE_ADDRESS, "secret.example"), True)
             system.run("odoh-client service uninstall")
 
             system.run("dpkg --purge systemd-resolved; rm -f /etc/resolv.conf")
@@ -260,6 +201,4 @@ with open_lab() as lab:
             check_resolver(system, "resolv.conf", routers_log)
 
             system.run("odoh-client service install; dpkg --purge odoh-client")
-            lab.check("after a purge", system.address(), ROUTERS_ADDRESS)
-    finally:
-        lab.run("umount", str(root))
+            lab.check("after a purge", address(system), ROUTERS_ADDRESS)

@@ -1,7 +1,8 @@
 """Resolves a name through three installed daemons, which find their configuration by themselves.
 
 Run it in mount and network namespaces of its own. Overlays keep the system's folders unchanged.
-With a folder of packages as its argument, it installs those; else the programs are in ODOH_BIN.
+With a folder of packages and `deb` or `rpm` as its arguments, it installs those packages. Otherwise
+the programs are in ODOH_BIN.
 """
 
 import os
@@ -28,6 +29,11 @@ from lib.zones import Zone, serve
 ROLES = ("client", "relay", "target")
 LAYERED = ("/etc", "/usr", "/var")
 CLIENT = ("127.0.0.1", 53)
+# Debian's packages are not in RPM's database, so RPM cannot check dependencies here.
+RPM = "rpm --force-debian --nodeps --dbpath=/var/lib/rpm"
+# Container images are often set to leave manuals out.
+INSTALL = {"deb": "dpkg --path-include=/usr/share/* --install", "rpm": f"{RPM} -U --replacepkgs"}
+REMOVE = {"deb": "dpkg --purge", "rpm": f"{RPM} --erase"}
 
 
 def mount_overlays(lab: Lab) -> None:
@@ -50,25 +56,22 @@ def mount_overlays(lab: Lab) -> None:
         )
 
 
-def install(lab: Lab, packages: Path) -> None:
+def install(lab: Lab, packages: Path, kind: str) -> None:
+    def install_matching(pattern: str) -> None:
+        lab.run(*INSTALL[kind].split(), *map(str, packages.glob(f"{pattern}.{kind}")))
+
     sums = subprocess.run(
         ["sha256sum", "--check", "SHA256SUMS"], cwd=packages, capture_output=True, text=True
     )
-    lab.check("checksums", sums.stdout.count(": OK"), 4)
+    lab.check("checksums", sums.stdout.count(": OK"), 7)
     with tarfile.open(next(packages.glob("*.tar.gz"))) as archive:
         archive.extractall(lab.folder, filter="data")
-    # Container images are often set to leave manuals out.
-    lab.run("dpkg", "--path-include=/usr/share/*", "--install", *map(str, packages.glob("*.deb")))
+    install_matching("*")
     config = Path("/etc/odoh/client.toml")
     default = config.read_text()
     lab.says(default, "127.0.0.1:5380")
     config.write_text("# Mine\n")
-    lab.run(
-        "dpkg",
-        "--path-include=/usr/share/*",
-        "--install",
-        *map(str, packages.glob("*-client*.deb")),
-    )
+    install_matching("*-client*")
     lab.check("an upgrade leaves the configuration alone", config.read_text(), "# Mine\n")
     config.write_text(default)
     for role in ROLES:
@@ -111,11 +114,23 @@ def configure(lab: Lab) -> None:
         Path("/etc/nsswitch.conf").write_text("hosts: absent [UNAVAIL=return] files\n")
 
 
+def check_removal(lab: Lab, kind: str) -> None:
+    lab.run(*REMOVE[kind].split(), *(f"odoh-{role}" for role in ROLES))
+    lab.check("the programs that are left", [*Path("/usr/bin").glob("odoh-*")], [])
+    kept = [*Path("/etc/odoh").glob("*.toml*"), *Path("/var/lib").glob("odoh-*")]
+    if kind == "deb":
+        lab.check("what a purge leaves", kept, [])
+    else:
+        # RPM has no purge, so what the user has written stays.
+        wanted = {"client.toml", "relay.toml.rpmsave", "target.toml.rpmsave", "odoh-target"}
+        lab.check("what RPM has lost", wanted - {path.name for path in kept}, set())
+
+
 with open_lab() as lab:
     mount_overlays(lab)
     os.environ["HOME"] = str(lab.folder)
-    for packages in sys.argv[1:]:
-        install(lab, Path(packages).resolve())
+    if sys.argv[1:]:
+        install(lab, Path(sys.argv[1]).resolve(), sys.argv[2])
     programs = Path("/usr/bin") if sys.argv[1:] else BINARIES
     serve(
         lab,
@@ -137,10 +152,4 @@ with open_lab() as lab:
     lab.check("exit codes", [stop(daemon) for daemon in daemons], [0] * 3)
     if sys.argv[1:]:
         lab.check("the key is kept", Path("/var/lib/odoh-target/keys.json").exists(), True)
-        lab.run("dpkg", "--purge", *(f"odoh-{role}" for role in ROLES))
-        left = [
-            *Path("/usr/bin").glob("odoh-*"),
-            *Path("/etc/odoh").glob("*.toml"),
-            *Path("/var/lib").glob("odoh-*"),
-        ]
-        lab.check("what a purge leaves", left, [])
+        check_removal(lab, sys.argv[2])

@@ -1,6 +1,7 @@
 """Tries each size limit of the real programs, at it and far beyond it, under a memory cap.
 
-Most limits on counts, rates and a resolver's work are in `cargo test`.
+Most limits on counts, rates and a resolver's work are in `cargo test`, which
+`.ci/release capped_tests` repeats under a cap.
 With `--optimised` it also loads the longest list, which an unoptimised program needs minutes for.
 """
 
