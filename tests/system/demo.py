@@ -4,7 +4,8 @@ import json
 import re
 import signal
 
-from lib.lab import BINARIES, eventually, fetch, open_lab
+from lib.lab import BINARIES, PROJECT, eventually, fetch, open_lab
+from lib.transcript import missing_lines
 
 with open_lab() as lab:
     demo = lab.start(("127.0.0.1", 5300), str(BINARIES / "odoh-demo"))
@@ -30,3 +31,5 @@ with open_lab() as lab:
     demo.send_signal(signal.SIGINT)
     lab.check("the exit code on SIGINT", demo.wait(timeout=30), 0)
     lab.check("verdicts shown", lab.log(demo).count("verdict"), 4)
+    [shown] = re.findall(r"```text\n(.*?)```", (PROJECT / "README.md").read_text(), re.DOTALL)
+    lab.check("the README's excerpt", missing_lines(shown.splitlines(), lab.log(demo)), [])
