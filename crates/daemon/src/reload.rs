@@ -29,25 +29,50 @@ pub(crate) struct Reloaded {
     pub(crate) needs_restart: Vec<&'static str>,
 }
 
-impl FixedKeys {
-    /// Compares the file that was just applied with the one before it, and the one at the start.
-    pub(crate) fn report(
-        self,
-        at_start: &ConfigFile,
-        before: &ConfigFile,
-        now: &ConfigFile,
-    ) -> Reloaded {
-        let mut fixed = self.always.to_vec();
-        if !at_start.changed_keys(now, self.held_back_by).is_empty() {
-            fixed.extend(self.held_back);
-        }
-        let is_within = |key: &str, section: &str| {
-            key.strip_prefix(section).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
-        };
-        let mut applied = before.differences(now);
-        applied.retain(|key| !fixed.iter().any(|section| is_within(key, section)));
-        Reloaded { applied, needs_restart: at_start.changed_keys(now, &fixed) }
+/// The files from which the settings in force have come.
+pub(crate) struct FilesInForce {
+    keys: FixedKeys,
+    /// The source of the keys that only a restart can change.
+    at_start: ConfigFile,
+    /// The source of the keys that can be held back.
+    last_unhindered: ConfigFile,
+    /// The source of all other keys.
+    last: ConfigFile,
+}
+
+impl FilesInForce {
+    pub(crate) fn new(keys: FixedKeys, file: &ConfigFile) -> Self {
+        Self { keys, at_start: file.clone(), last_unhindered: file.clone(), last: file.clone() }
     }
+
+    /// Reads the daemon's configuration file again.
+    pub(crate) fn reread(&self) -> Result<ConfigFile, ConfigError> {
+        self.at_start.reread()
+    }
+
+    /// Records that a reload has applied `file`, and returns what that has changed.
+    pub(crate) fn advance(&mut self, file: ConfigFile) -> Reloaded {
+        let FixedKeys { always, held_back, held_back_by } = self.keys;
+        let mut applied = self.last.differences(&file);
+        applied.retain(|key| !is_within(key, always) && !is_within(key, held_back));
+        let mut needs_restart = self.at_start.changed_keys(&file, always);
+        if self.at_start.changed_keys(&file, held_back_by).is_empty() {
+            let changed = self.last_unhindered.differences(&file);
+            applied.extend(changed.into_iter().filter(|key| is_within(key, held_back)));
+            applied.sort();
+            self.last_unhindered = file.clone();
+        } else {
+            needs_restart.extend(self.last_unhindered.changed_keys(&file, held_back));
+        }
+        self.last = file;
+        Reloaded { applied, needs_restart }
+    }
+}
+
+/// Returns whether `key` is one of `sections`, or a key inside one.
+fn is_within(key: &str, sections: &[&str]) -> bool {
+    let mut rests = sections.iter().filter_map(|section| key.strip_prefix(section));
+    rests.any(|rest| rest.is_empty() || rest.starts_with('.'))
 }
 
 /// A request for a reload, by which its outcome is sent back.
@@ -83,5 +108,29 @@ impl Reloads {
     pub(crate) fn last_failure(&self) -> Option<Value> {
         let (at, error) = self.last_failure.lock().clone()?;
         Some(json!({ "seconds_ago": at.elapsed().as_secs(), "error": error.to_string() }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_held_back_key_is_reported_by_what_is_in_force() {
+        let keys =
+            FixedKeys { always: &["privacy"], held_back: &["targets"], held_back_by: &["privacy"] };
+        let file = |text: &str| ConfigFile::new("client.toml".as_ref(), text);
+        let mut files = FilesInForce::new(keys, &file("targets = 1"));
+        let mut reload = |text: &str| {
+            let Reloaded { applied, needs_restart } = files.advance(file(text));
+            format!("applied {applied:?}, waiting {needs_restart:?}").replace('"', "")
+        };
+        assert_eq!(reload("targets = 2"), "applied [targets], waiting []");
+        assert_eq!(reload("targets = 2\nprivacy.hops = 2"), "applied [], waiting [privacy]");
+        assert_eq!(
+            reload("targets = 3\nprivacy.hops = 2"),
+            "applied [], waiting [privacy, targets]"
+        );
+        assert_eq!(reload("targets = 3"), "applied [targets], waiting []");
     }
 }

@@ -1,6 +1,6 @@
 //! A running daemon: its tasks, metrics and readiness checks, and its loop over signals.
 
-use std::mem::{replace, take};
+use std::mem::take;
 use std::net::SocketAddr;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ use crate::error::Error;
 use crate::process::signals::{Signal, Signals};
 use crate::process::systemd::{self, ServiceState};
 use crate::readiness::Readiness;
-use crate::reload::{FixedKeys, Reloaded};
+use crate::reload::{FilesInForce, FixedKeys, Reloaded};
 
 /// The addresses that a daemon has bound. Where port 0 was configured, they hold the real port.
 #[derive(Clone, Debug, Default)]
@@ -192,7 +192,7 @@ impl Running {
         self.listeners.log();
         systemd::notify(ServiceState::Ready);
         let until_stop_signal = async {
-            let mut in_force = file.clone();
+            let mut in_force = FilesInForce::new(self.fixed_keys, file);
             loop {
                 let request = tokio::select! {
                     Some(request) = requests.recv() => Some(request),
@@ -201,7 +201,7 @@ impl Running {
                         Signal::Stop => return,
                     },
                 };
-                let outcome = self.reload_and_log(file, &mut in_force);
+                let outcome = self.reload_and_log(&mut in_force);
                 if let Some(request) = request {
                     let _ = request.send(outcome);
                 }
@@ -227,17 +227,12 @@ impl Running {
         Ok(if self.tasks.has_failed() { ExitCode::FAILURE } else { ExitCode::SUCCESS })
     }
 
-    /// Reads and applies the configuration file, which then replaces `in_force`.
-    fn reload_and_log(
-        &self,
-        at_start: &ConfigFile,
-        in_force: &mut ConfigFile,
-    ) -> Result<Reloaded, ConfigError> {
+    /// Reads and applies the configuration file, and records that in `in_force`.
+    fn reload_and_log(&self, in_force: &mut FilesInForce) -> Result<Reloaded, ConfigError> {
         systemd::notify(ServiceState::Reloading);
-        let outcome = at_start.reread().and_then(|file| {
+        let outcome = in_force.reread().and_then(|file| {
             self.reload(&file)?;
-            let before = replace(in_force, file);
-            Ok(self.fixed_keys.report(at_start, &before, in_force))
+            Ok(in_force.advance(file))
         });
         if let Some(admin) = &self.admin {
             admin.reloads.record(outcome.as_ref().err());

@@ -85,7 +85,8 @@ impl Store {
 
 impl NsecCache {
     pub(crate) fn new(bytes: u64, clock: Arc<dyn Clock>) -> Self {
-        Self { store: RwLock::default(), capacity: bytes as usize, clock }
+        let capacity = bytes.try_into().unwrap_or(usize::MAX);
+        Self { store: RwLock::default(), capacity, clock }
     }
 
     /// Stores a result's SOA and proofs under the zone that signed them. The result must be secure,

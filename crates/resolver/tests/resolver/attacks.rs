@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use odoh_resolver::Options;
-use odoh_testnet::{Denial, Key, Zone, name, question, records};
-use odoh_wire::dnssec::Dnskey;
-use odoh_wire::{Class, Message, Rcode, Record, Rtype};
+use odoh_testnet::{Zone, name, records};
+use odoh_wire::{Class, Rcode, Record};
 
-use crate::fixture::{Fixture, WWW, lines, sleep_secs, summary};
+use crate::fixture::{Fixture, WWW, sleep_secs};
 
 /// Creates a fixture with the attacker's zone `a.example` and the victim's zone `bank.example`.
 pub(crate) fn with_victim_zone(attacker_records: &str) -> Fixture {

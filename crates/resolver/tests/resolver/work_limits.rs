@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use odoh_resolver::Options;
 use odoh_testnet::{Denial, Key, Zone, name, question, records};
 use odoh_wire::dnssec::Dnskey;
-use odoh_wire::{Class, Message, Rcode, Record, Rtype};
+use odoh_wire::{Message, Rcode, Record, Rtype};
 
 use crate::attacks::with_victim_zone;
 use crate::fixture::{Fixture, WWW, lines, sleep_secs, summary};

@@ -119,11 +119,16 @@ impl Renewal {
 
     /// Updates `plan` with the CA's suggestion, if it makes one (RFC 9773).
     async fn ask_for_window(&mut self, certificate: &Identity, plan: &mut Plan) {
+        let had_account = self.saved.account.is_some();
         let asking = async {
             let account = self.authority.account(&mut self.saved.account).await?;
             suggested_window(&account, certificate).await
         };
         let outcome = asking.await;
+        // A CA limits new accounts, so a restart must not register another.
+        if !had_account && self.saved.account.is_some() {
+            self.folder.save_or_warn(&self.saved);
+        }
         let asked_wait = self.authority.http.take_retry_after();
         match outcome {
             Ok((window, wait)) => plan.update(Some(window), wait, SystemTime::now()),
