@@ -2,6 +2,7 @@
 
 mod dispatch;
 pub(crate) mod dns64;
+mod dns64_lookup;
 pub(crate) mod reply;
 pub(crate) mod service;
 pub(crate) mod snapshot;

@@ -3,9 +3,9 @@
 //!
 //! From the top down:
 //!
-//! - [`iteration`] follows referrals from the closest cached [`delegation`], revealing as many
-//!   labels as [`minimise`] allows. All iterations for one question share a [`question_state`], and
-//!   leave what can wait to the [`background`].
+//! - [`iteration`] follows referrals from the closest [`delegation`] in the [`delegation_cache`],
+//!   revealing as many labels as [`minimise`] allows. All iterations for one question share a
+//!   [`question_state`], and leave what can wait to the [`background`].
 //! - [`zone_query`] puts one question to one zone. [`addresses`] finds the zone's servers,
 //!   [`selection`] chooses among them by what the [`infra_cache`] knows, and [`tries`] tracks the
 //!   [`attempt`]s at each.
@@ -17,6 +17,7 @@ mod attempt;
 mod background;
 mod cookies;
 mod delegation;
+mod delegation_cache;
 mod in_flight;
 mod infra_cache;
 mod iteration;

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 use odoh_wire::{Name, Rtype, TtlBounds};
 use tokio::sync::Semaphore;
 
-use super::delegation::DelegationCache;
+use super::delegation_cache::DelegationCache;
 use super::infra_cache::InfraCache;
 use super::question_state::QuestionState;
 use super::reply::Reply;

@@ -21,16 +21,13 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use super::error::FetchError;
-use super::fetch::{ConnectedTo, Fetch};
+use super::fetch::{ConnectedTo, Fetch, MAX_HEADER_BYTES};
 use super::liveness::{Liveness, PING_AFTER};
 use super::secure::Secured;
 use crate::body::{self, BodyError};
 use crate::h2_task::{CoalescedWrites, StreamSet};
 use crate::server::Response;
 use crate::tls::HTTP2;
-
-/// The limit on a response's headers, which bounds the memory that a server can tie up.
-pub(super) const MAX_HEADER_BYTES: u32 = 32 << 10;
 
 /// The HTTP/2 flow-control window of one response. It is small because the reply to a ping has to
 /// wait behind that much data.

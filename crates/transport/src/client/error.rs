@@ -5,8 +5,6 @@ use std::io::{self, ErrorKind};
 use odoh_merge::Overloaded;
 use rustls::CertificateError;
 
-use super::proxy::ProxyError;
-
 /// Why a request got no usable response.
 ///
 /// The messages call the server "it", so the caller should name the server first.
@@ -157,4 +155,25 @@ impl From<SendError> for FetchError {
             SendError::Fetch(error) => error,
         }
     }
+}
+
+/// Why a request through a [`Proxy`](super::Proxy) got no usable response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ProxyError {
+    /// The proxy itself cannot be reached.
+    #[error("the proxy: {0}")]
+    Unreachable(FetchError),
+    /// The proxy answers in another protocol than its URL names, or hangs up.
+    #[error("the proxy does not speak the protocol that its URL names")]
+    Protocol,
+    /// The proxy does not accept the credentials.
+    #[error("the proxy wants a user name and password, or does not accept ours")]
+    Credentials,
+    /// The proxy cannot or will not connect to the server.
+    #[error("the proxy could not connect to the server")]
+    NoConnection,
+    /// The proxy connected, but the TLS handshake or the request failed.
+    #[error("beyond the proxy, {0}")]
+    Inside(FetchError),
 }

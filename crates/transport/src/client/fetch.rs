@@ -13,6 +13,9 @@ use crate::url::Url;
 /// The default limit on a response's body. It has room for the largest ODoH message or key list.
 const DEFAULT_MAX_RESPONSE: usize = 66 << 10;
 
+/// The limit on a response's headers, which bounds the memory that a server can tie up.
+pub(super) const MAX_HEADER_BYTES: u32 = 32 << 10;
+
 /// One HTTP request, with the limits that apply to its response.
 #[derive(Clone)]
 pub struct Fetch {

@@ -1,8 +1,8 @@
-//! Requests through a SOCKS5 or HTTP proxy, such as Tor. The proxy resolves the server's name.
+//! A SOCKS5 or HTTP proxy, such as Tor: its URL and its handshake.
+//! The proxy resolves the server's name.
 
 use std::fmt;
 use std::str::FromStr;
-use std::time::Duration;
 
 use bytes::Bytes;
 use data_encoding::{BASE64, HEXLOWER};
@@ -15,24 +15,15 @@ use odoh_formats::Host;
 use percent_encoding::percent_decode_str;
 use serde::Deserialize;
 use tokio::net::TcpStream;
-use tokio::time::timeout;
 use tokio_socks::TargetAddr;
 use tokio_socks::tcp::Socks5Stream;
 
-use super::Client;
-use super::connection::MAX_HEADER_BYTES;
-use super::dial::Dialer;
-use super::error::FetchError;
-use super::fetch::Fetch;
-use super::tunnel::Tunnel;
-use crate::server::Response;
+use super::error::ProxyError;
+use super::fetch::MAX_HEADER_BYTES;
 use crate::url::Authority;
 
 /// The longest user name or password that SOCKS5 can carry (RFC 1929 §2).
 const MAX_CREDENTIAL_BYTES: usize = 255;
-/// The time allowed for a proxy to connect: SOCKS5's three round trips, of up to 3 s each, and the
-/// proxy's own connection.
-const NEGOTIATION_TIME: Duration = Duration::from_secs(12);
 
 /// A proxy, parsed from `socks5://[USER:PASSWORD@]HOST:PORT` or the same with `http://`.
 ///
@@ -41,8 +32,8 @@ const NEGOTIATION_TIME: Duration = Duration::from_secs(12);
 #[serde(try_from = "String")]
 pub struct Proxy {
     protocol: Protocol,
-    authority: Authority,
-    credentials: Option<Credentials>,
+    pub(super) authority: Authority,
+    pub(super) credentials: Option<Credentials>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -52,7 +43,7 @@ enum Protocol {
 }
 
 #[derive(Clone, PartialEq, Eq)]
-struct Credentials {
+pub(super) struct Credentials {
     user: String,
     password: String,
 }
@@ -70,27 +61,6 @@ pub enum InvalidProxy {
     /// The part before `@` is malformed.
     #[error("expected USER:PASSWORD before the @, each of 1 to {MAX_CREDENTIAL_BYTES} bytes")]
     Credentials,
-}
-
-/// Why a request through a [`Proxy`] got no usable response.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum ProxyError {
-    /// The proxy itself cannot be reached.
-    #[error("the proxy: {0}")]
-    Unreachable(FetchError),
-    /// The proxy answers in another protocol than its URL names, or hangs up.
-    #[error("the proxy does not speak the protocol that its URL names")]
-    Protocol,
-    /// The proxy does not accept the credentials.
-    #[error("the proxy wants a user name and password, or does not accept ours")]
-    Credentials,
-    /// The proxy cannot or will not connect to the server.
-    #[error("the proxy could not connect to the server")]
-    NoConnection,
-    /// The proxy connected, but the TLS handshake or the request failed.
-    #[error("beyond the proxy, {0}")]
-    Inside(FetchError),
 }
 
 impl FromStr for Proxy {
@@ -154,52 +124,9 @@ impl Credentials {
         Some(Self { user: decode(user)?, password: decode(password)? })
     }
 
-    fn random() -> Self {
+    pub(super) fn random() -> Self {
         let word = || HEXLOWER.encode(&rand::random::<[u8; 16]>());
         Self { user: word(), password: word() }
-    }
-}
-
-impl Client {
-    /// Sends a request through `proxy`, on a connection of its own.
-    ///
-    /// Unless the proxy's URL has credentials, each call makes up new ones. Tor then gives the
-    /// request a circuit of its own.
-    pub async fn fetch_by_proxy(
-        &self,
-        proxy: &Proxy,
-        fetch: &Fetch,
-    ) -> Result<Response, ProxyError> {
-        let credentials = proxy.credentials.clone().unwrap_or_else(Credentials::random);
-        let stream = match self.dialer.proxy() {
-            // The dialer's own proxy could not reach one on this machine.
-            Some(outer) if !proxy.is_on_this_machine() => {
-                self.dialer.dial_through(outer, &proxy.authority).await?
-            }
-            _ => self.dialer.dial_proxy(proxy).await?,
-        };
-        let connect = proxy.connect(stream, &fetch.url.authority, Some(&credentials));
-        let stream =
-            timeout(fetch.timeout, connect).await.map_err(|_| ProxyError::NoConnection)??;
-        Tunnel::new(stream, &self.tls).fetch(fetch).await.map_err(ProxyError::Inside)
-    }
-}
-
-impl Dialer {
-    async fn dial_proxy(&self, proxy: &Proxy) -> Result<TcpStream, ProxyError> {
-        let (stream, _) = self.dial(&proxy.authority).await.map_err(ProxyError::Unreachable)?;
-        Ok(stream)
-    }
-
-    /// Opens a connection to `server` through `proxy`.
-    pub(super) async fn dial_through(
-        &self,
-        proxy: &Proxy,
-        server: &Authority,
-    ) -> Result<TcpStream, ProxyError> {
-        let stream = self.dial_proxy(proxy).await?;
-        let connect = proxy.connect(stream, server, proxy.credentials.as_ref());
-        timeout(NEGOTIATION_TIME, connect).await.unwrap_or(Err(ProxyError::NoConnection))
     }
 }
 
@@ -218,7 +145,7 @@ impl Proxy {
     }
 
     /// Has the proxy at the other end of `stream` connect it to `server`.
-    async fn connect(
+    pub(super) async fn connect(
         &self,
         stream: TcpStream,
         server: &Authority,
