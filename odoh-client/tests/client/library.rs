@@ -6,6 +6,7 @@ use odoh_client::{
     BuildError, Builder, Fault, KeySource, ObliviousResolver, Rcode, ResolveError, Rtype, Suite,
 };
 
+use crate::rig::Rig;
 use crate::test_network::TestNetwork;
 
 fn builder(network: &TestNetwork) -> Builder {
@@ -76,6 +77,28 @@ async fn keys_are_saved_in_the_state_folder_and_the_tasks_end_with_the_resolver(
     drop(resolver);
     // The relay keeps one connection to the target, which takes a task at each end.
     odoh_testnet::eventually(async || tasks() <= before + 2).await;
+}
+
+#[tokio::test]
+async fn a_direct_key_fetch_can_be_forbidden() {
+    let (rig, relay, target) = Rig::simple();
+    relay.state.lock().is_third_party = true;
+    let loopback = IpAddr::from([127, 0, 0, 1]);
+    let resolve = async |is_allowed| {
+        let builder = ObliviousResolver::builder()
+            .root_certificates(std::fs::read_to_string(rig.site.path("ca.pem")).unwrap())
+            .host_address("one.example", loopback)
+            .host_address("target.example", loopback)
+            .bootstrap([])
+            .relay(format!("https://{}/proxy", relay.authority))
+            .target(format!("https://{}/dns-query", target.authority))
+            .allow_same_operator(true)
+            .allow_direct_key_fetch(is_allowed);
+        builder.build().unwrap().resolve("www.example", Rtype::A).await
+    };
+    assert!(matches!(resolve(false).await, Err(ResolveError::NoPath(_))));
+    assert_eq!(target.state.lock().key_fetches, 0);
+    assert_eq!(resolve(true).await.unwrap().path.unwrap().key_source, KeySource::Direct);
 }
 
 #[test]
