@@ -4,9 +4,10 @@ use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::time::Duration;
 
+use odoh_transport::listen::connect_address;
 use serde::Deserialize;
 
-use crate::config::ConfigFile;
+use crate::config::{ConfigError, ConfigFile};
 use crate::control::request::{self, Response};
 use crate::error::Error;
 
@@ -27,13 +28,16 @@ struct Listen {
     admin: Vec<SocketAddr>,
 }
 
+/// Returns the address at which this machine reaches the admin listener, if there is one.
+pub(crate) fn admin_address(file: &ConfigFile) -> Result<Option<SocketAddr>, ConfigError> {
+    Ok(file.parse::<Config>()?.listen.admin.first().copied().map(connect_address))
+}
+
 /// Requests `/healthz` or `/readyz` from the running daemon, and returns the body of a 200 response.
 pub(super) fn check(file: &ConfigFile, must_be_ready: bool) -> Result<String, Error> {
-    let admin = file.parse::<Config>()?.listen.admin;
-    let address = *admin.first().ok_or_else(|| {
+    let address = admin_address(file)?.ok_or_else(|| {
         file.invalid("listen.admin", "expected an address to ask, such as [\"127.0.0.1:9090\"]")
     })?;
-    let address = odoh_transport::listen::connect_address(address);
     ask(address, if must_be_ready { "/readyz" } else { "/healthz" })
 }
 

@@ -37,7 +37,6 @@ struct Proxy {
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Listen {
-    admin: Vec<SocketAddr>,
     http: Vec<SocketAddr>,
 }
 
@@ -61,22 +60,21 @@ impl Probe {
     /// Prefers the listeners without TLS, as they also say why the daemon is not ready. `web` is
     /// `None` if the files that the configuration names could not be read.
     pub(super) fn new(file: &ConfigFile, web: Option<&Web>) -> Result<Self, Error> {
-        let Config { listen, outbound, proxy, acme } = file.parse()?;
-        let plain = |address, path| Self::Plain { address: connect_address(address), path };
-        if let Some(&admin) = listen.admin.first() {
-            return Ok(plain(admin, "/readyz"));
+        if let Some(address) = health::admin_address(file)? {
+            return Ok(Self::Plain { address, path: "/readyz" });
         }
+        let Config { listen, outbound, proxy, acme } = file.parse()?;
         // The other listeners may demand a PROXY protocol header.
         if !proxy.protocol_networks.is_empty() {
             return Ok(Self::Impossible);
         }
         if let Some(&http) = listen.http.first() {
-            return Ok(plain(http, HEALTH_PATH));
+            return Ok(Self::Plain { address: connect_address(http), path: HEALTH_PATH });
         }
-        let Some(web) = web.filter(|web| web.published(file).is_ok()) else {
+        let Some(web) = web else { return Ok(Self::Impossible) };
+        let Ok((_, Authority { host, .. })) = web.published(file) else {
             return Ok(Self::Impossible);
         };
-        let (_, Authority { host, .. }) = web.published(file)?;
         let address = web.https_addresses().first().copied().map(connect_address);
         let address = address.ok_or_else(|| file.invalid("listen.https", "expected an address"))?;
         let dialer = Dialer::new(
