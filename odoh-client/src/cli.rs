@@ -51,7 +51,6 @@ enum Command {
     ///
     /// Exits with 1 if no name would resolve
     Doctor(Doctor),
-    #[cfg(unix)]
     Service(crate::install::Service),
     Import(Import),
     MakeCerts(MakeCerts),
@@ -114,7 +113,6 @@ pub fn main() -> ExitCode {
                 let file = file()?;
                 doctor.run(load(&file)?, &Control::find(&file, ROLE)?).await
             }
-            #[cfg(unix)]
             Command::Service(service) => service.run(common.config.as_deref(), &overrides).await,
             Command::Import(import) => import.run(),
             Command::MakeCerts(command) => command.run(),

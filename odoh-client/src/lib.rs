@@ -25,7 +25,6 @@ mod commands;
 mod config;
 #[doc(hidden)]
 pub mod fuzzing;
-#[cfg(unix)]
 mod install;
 mod oblivious;
 mod public_suffix;

@@ -62,6 +62,10 @@ pub struct ServeArgs {
     /// Do not confine file access with Landlock, so that a reload can read from any folder
     #[arg(long)]
     unconfined: bool,
+    /// Run under the service control manager, as `service install` arranges
+    #[cfg(windows)]
+    #[arg(long, hide = true)]
+    windows_service: bool,
 }
 
 impl ServeArgs {
@@ -78,6 +82,11 @@ impl ServeArgs {
         start: impl FnOnce(T) -> Result<Running, Error>,
     ) -> ExitCode {
         run_main(&common.log, || {
+            #[cfg(windows)]
+            if self.windows_service {
+                let log = crate::config::windows_folders::log(&format!("odoh-{role}"));
+                crate::process::windows_service::connect(&log)?;
+            }
             systemd::inherit_sockets();
             // Loading can be slow, so signals are caught before it. This runtime is single-threaded
             // because Landlock would not confine a thread that had already started.
@@ -100,7 +109,12 @@ impl ServeArgs {
             if !self.unconfined {
                 landlock::confine_to(file.used_paths());
             }
-            block_on(async { start(daemon)?.serve(signals, &file).await })
+            let exit_code = block_on(async { start(daemon)?.serve(signals, &file).await })?;
+            #[cfg(windows)]
+            if exit_code == ExitCode::SUCCESS {
+                crate::process::windows_service::report_clean_stop();
+            }
+            Ok(exit_code)
         })
     }
 }
@@ -117,7 +131,7 @@ fn run_main(log: &LogArgs, command: impl FnOnce() -> Result<ExitCode, Error>) ->
     log.install();
     panic::install_hook();
     command().unwrap_or_else(|error| {
-        let _ = writeln!(std::io::stderr(), "error: {error}");
+        let _ = writeln!(crate::process::log::output(), "error: {error}");
         ExitCode::FAILURE
     })
 }

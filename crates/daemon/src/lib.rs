@@ -4,6 +4,7 @@
 //!
 //! This is a supporting crate. `odoh` and `odoh-client` are the crates meant for applications.
 
+pub mod adapters;
 mod admin;
 mod cli;
 mod commands;
@@ -13,7 +14,6 @@ mod deprecated;
 mod error;
 mod fs;
 mod help;
-#[cfg(unix)]
 pub mod install;
 pub mod metrics;
 mod process;

@@ -1,4 +1,4 @@
-//! Names that systemd-resolved sends to other resolvers, past the client.
+//! Names that the system sends to other resolvers, past the client.
 //!
 //! A VPN wants that for its zones. But any network can claim any zone by DHCP, so each is reported.
 
@@ -14,7 +14,7 @@ const ROOT: &str = ".";
 /// The zone of home networks (RFC 8375). It is a public suffix, but holds no one else's sites.
 const HOME: &str = "home.arpa";
 
-/// A way in which systemd-resolved sends names to a resolver other than the client.
+/// A way in which the system sends names to a resolver other than the client.
 pub(super) enum Bypass {
     /// A link with resolvers of its own has claimed a zone.
     Zone { link: String, zone: String },
@@ -22,6 +22,9 @@ pub(super) enum Bypass {
     ExtraResolver(String),
     /// Without `~.`, the client does not come before the links.
     EveryLink,
+    /// On Windows, the user has set resolvers for the Wi-Fi network that this adapter is on.
+    #[cfg(any(windows, test))]
+    WifiProfile(String),
     /// `resolvectl` failed with this message, so there may be bypasses.
     Unknown(String),
 }
@@ -82,6 +85,10 @@ impl fmt::Display for Bypass {
                 write!(f, "{resolver}, which systemd-resolved's files add")
             }
             Self::EveryLink => write!(f, "each link's resolvers, as systemd-resolved lacks `~.`"),
+            #[cfg(any(windows, test))]
+            Self::WifiProfile(adapter) => {
+                write!(f, "the resolvers that Settings has for the Wi-Fi network of {adapter:?}")
+            }
             Self::Unknown(problem) => write!(f, "perhaps others, as {problem}"),
         }
     }

@@ -24,6 +24,8 @@ pub(super) struct Configuration {
     pub(super) change: Option<Change>,
     /// The address that the service will answer on.
     pub(super) client: SocketAddr,
+    /// The addresses on which the service will serve plain DNS, as this machine reaches them.
+    pub(super) listeners: Vec<SocketAddr>,
     pub(super) dashboard: Option<SocketAddr>,
 }
 
@@ -47,7 +49,7 @@ impl Configuration {
         let existing = host.read(&path);
         if additions.is_empty() {
             Self::check(&ConfigFile::read(&file)?, None)
-        } else if host.has(PACKAGED_DEFAULT) && existing == host.read(PACKAGED_DEFAULT) {
+        } else if is_packaged_default(host, &existing) {
             let file = ConfigFile::new(&file, &(existing + &additions));
             Self::check(&file, Some(Change::Append { path, text: additions }))
         } else {
@@ -63,8 +65,15 @@ impl Configuration {
         let client = client.ok_or_else(|| {
             file.invalid("listen.dns", "expected an address for the system to ask")
         })?;
-        Ok(Self { change, client, dashboard: settings.admin.first().copied().map(connect_address) })
+        let listeners = settings.listeners.plain().into_iter().map(connect_address).collect();
+        let dashboard = settings.admin.first().copied().map(connect_address);
+        Ok(Self { change, client, listeners, dashboard })
     }
+}
+
+/// Returns whether a configuration is still as the package wrote it.
+fn is_packaged_default(host: &Host, text: &str) -> bool {
+    cfg!(unix) && host.has(PACKAGED_DEFAULT) && text == host.read(PACKAGED_DEFAULT)
 }
 
 /// Returns the first address for the dashboard that no other program has taken.

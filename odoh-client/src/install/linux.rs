@@ -99,7 +99,7 @@ impl Platform for Systemd<'_> {
         if is_in_use { Bypass::all_on(self.host, client) } else { Vec::new() }
     }
 
-    fn log_command(&self) -> &'static str {
-        "journalctl -u odoh-client"
+    fn log_command(&self) -> String {
+        "journalctl -u odoh-client".into()
     }
 }

@@ -102,7 +102,7 @@ impl Platform for Launchd<'_> {
         others.map(|(network, _)| format!("those of {network}")).collect()
     }
 
-    fn log_command(&self) -> &'static str {
-        "tail /var/log/odoh-client.log"
+    fn log_command(&self) -> String {
+        "tail /var/log/odoh-client.log".into()
     }
 }

@@ -6,8 +6,11 @@
 mod bypass;
 mod configuration;
 mod linux;
+#[cfg(unix)]
 mod macos;
 mod platform;
+#[cfg(any(windows, test))]
+mod windows;
 
 use std::io::{Write, stdout};
 use std::net::SocketAddr;
@@ -63,7 +66,13 @@ enum Action {
     Status,
 }
 
+#[cfg(windows)]
+fn platform_of(_: &Host) -> Result<Box<dyn Platform + '_>, Error> {
+    Ok(Box::new(windows::ServiceManager))
+}
+
 /// Detects the platform by which service manager the host has.
+#[cfg(unix)]
 fn platform_of(host: &Host) -> Result<Box<dyn Platform + '_>, Error> {
     match (host.program("launchctl"), host.program("systemctl")) {
         (Some(_), _) => Ok(Box::new(macos::Launchd { host })),
@@ -78,20 +87,27 @@ impl Service {
         given: Option<&Path>,
         overrides: &Overrides,
     ) -> Result<ExitCode, Error> {
+        if cfg!(windows) && self.options.root != Path::new("/") {
+            let problem = "--root does not work on Windows, whose settings are not in files";
+            return Err(Error::Failed(problem.into()));
+        }
         let host = &Host { root: self.options.root };
         let journal = || Journal::open(host, CLIENT, self.options.dry_run);
         match self.action {
             Action::Status => return status(host).await,
             Action::Uninstall => journal()?.uninstall()?,
             Action::Install { wait, block, no_system_dns } => {
-                let Configuration { change, client, dashboard } =
+                let Configuration { change, client, listeners, dashboard } =
                     Configuration::plan(host, given, overrides, &block)?;
                 let wait = Duration::from_secs(wait.into());
                 let platform = platform_of(host)?;
                 // Both stages are planned first, so that an impossible one fails before anything
                 // has changed.
                 let start = change.into_iter().chain(platform.start()).collect();
-                let point = if no_system_dns { Vec::new() } else { platform.point_at(client)? };
+                let point = match no_system_dns {
+                    true => Vec::new(),
+                    false => point_at(&*platform, client, &listeners)?,
+                };
                 install(&*platform, journal()?, [start, point], client, wait).await?;
                 if !self.options.dry_run {
                     report(&*platform, client, dashboard, no_system_dns)?;
@@ -99,6 +115,22 @@ impl Service {
             }
         }
         Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Plans the system's new DNS settings. Fails if they name an address that is not in `listeners`,
+/// where any other program could take the queries.
+fn point_at(
+    platform: &dyn Platform,
+    client: SocketAddr,
+    listeners: &[SocketAddr],
+) -> Result<Vec<Change>, Error> {
+    let changes = platform.point_at(client)?;
+    match platform.second_address(client) {
+        Some(second) if !listeners.contains(&second) => Err(Error::Failed(format!(
+            "this system needs a resolver for both IPv4 and IPv6, so listen on {second} too"
+        ))),
+        _ => Ok(changes),
     }
 }
 

@@ -18,6 +18,10 @@ pub(super) trait Platform {
     fn start(&self) -> Vec<Change>;
     /// Plans the changes that make the system send its queries to `client`.
     fn point_at(&self, client: SocketAddr) -> Result<Vec<Change>, Error>;
+    /// Returns a further address that `point_at` makes the system ask, if it needs one.
+    fn second_address(&self, _client: SocketAddr) -> Option<SocketAddr> {
+        None
+    }
     /// Whether the service manager says that the service is running.
     fn is_running(&self) -> bool;
     /// Returns the resolvers other than `client` that the system's settings name.
@@ -27,7 +31,7 @@ pub(super) trait Platform {
         Vec::new()
     }
     /// Returns the shell command that shows the service's log.
-    fn log_command(&self) -> &'static str;
+    fn log_command(&self) -> String;
 }
 
 /// Returns the client's IP address for a setting that takes no port. Fails unless the port is 53.

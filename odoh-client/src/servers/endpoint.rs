@@ -112,7 +112,6 @@ impl TryFrom<String> for Location {
 
 impl Location {
     /// Returns text that parses to this location, for writing to a configuration file.
-    #[cfg(unix)]
     pub(crate) fn text(&self) -> String {
         match (&self.stamp, &self.path_template) {
             (Some(stamp), _) => stamp.to_string(),

@@ -69,7 +69,6 @@ impl Listeners {
 
     /// Returns the address that the system should send queries to. Port 53 is preferred, then
     /// loopback.
-    #[cfg(unix)]
     pub(crate) fn for_system(&self) -> Option<SocketAddr> {
         let rank = |address: &SocketAddr| (address.port() != DNS_PORT, !address.ip().is_loopback());
         self.plain().into_iter().min_by_key(rank).map(listen::connect_address)

@@ -3,6 +3,7 @@
 mod environment;
 pub(crate) mod search;
 mod state_dir;
+pub(crate) mod windows_folders;
 mod wording;
 
 use std::collections::{BTreeMap, BTreeSet};

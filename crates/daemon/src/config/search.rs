@@ -3,11 +3,14 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
+use super::windows_folders;
+
 pub(crate) const SYSTEM_FOLDER: &str = "/etc/odoh";
 
 /// Looks for `ROLE.toml` in the user's configuration folder, and then in the system's.
 pub(crate) fn find_default_file(role: &str) -> Option<PathBuf> {
-    let folders = user_folder().into_iter().chain(cfg!(unix).then(|| SYSTEM_FOLDER.into()));
+    let system = if cfg!(windows) { windows_folders::installation() } else { SYSTEM_FOLDER.into() };
+    let folders = user_folder().into_iter().chain([system]);
     folders.map(|folder| folder.join(role).with_extension("toml")).find(|path| may_exist(path))
 }
 

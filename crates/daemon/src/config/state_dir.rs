@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::Deserialize;
 
 use super::search::folder_under;
-use super::{ConfigError, ConfigFile};
+use super::{ConfigError, ConfigFile, windows_folders};
 use crate::fs::state::StateDir;
 
 impl ConfigFile {
@@ -28,11 +28,13 @@ impl StateDir {
     /// Chooses the state folder, without creating it.
     ///
     /// The folder is `configured` (the `state_dir` key) if that is set, else systemd's
-    /// `STATE_DIRECTORY`, else a folder named `program` in the platform's usual place.
+    /// `STATE_DIRECTORY`, else a folder named `program` in the platform's usual place. On
+    /// Windows, the installed service's configuration has the service's folder.
     pub fn new(file: &ConfigFile, configured: Option<&Path>, program: &str) -> Self {
         let folder = configured
             .map(|path| file.resolve(path))
             .or_else(systemd_folder)
+            .or_else(|| windows_service_folder(file, program))
             .unwrap_or_else(|| platform_folder().join(program));
         Self::at(folder)
     }
@@ -41,6 +43,13 @@ impl StateDir {
 fn systemd_folder() -> Option<PathBuf> {
     let folders = env::var_os("STATE_DIRECTORY").filter(|value| !value.is_empty())?;
     env::split_paths(&folders).next()
+}
+
+/// The service and an administrator's commands run as different users, but must agree on a folder.
+fn windows_service_folder(file: &ConfigFile, program: &str) -> Option<PathBuf> {
+    let path = file.path().filter(|_| cfg!(windows))?.canonicalize().ok()?;
+    let installation = windows_folders::installation().canonicalize().ok()?;
+    path.starts_with(installation).then(|| windows_folders::state(program))
 }
 
 fn platform_folder() -> PathBuf {

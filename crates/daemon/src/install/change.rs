@@ -1,6 +1,7 @@
 //! The steps from which an installation is planned.
 
 /// One step of an installation. Paths are absolute, on the [`Host`](super::Host).
+#[derive(Debug, PartialEq)]
 pub enum Change {
     /// Writes a file, and keeps any original for the uninstall.
     Write {
@@ -26,8 +27,14 @@ pub enum Change {
     },
     /// Copies the running program to a path.
     CopyProgram(String),
+    /// Creates a folder for the service's state, which an uninstall keeps.
+    MakeStateFolder(String),
     /// Runs a command.
     Run(Vec<String>),
+    /// Runs a command whose failure is only a warning.
+    TryToRun(Vec<String>),
+    /// Changes a service or the registry. It fails on other systems than Windows.
+    Windows(WindowsChange),
     /// Records a command for the uninstall to run.
     OnUndo {
         /// The setting that the command restores. Only the first command for a subject is kept, so
@@ -40,10 +47,52 @@ pub enum Change {
     },
 }
 
+/// A step that only Windows has.
+#[derive(Debug, PartialEq)]
+pub enum WindowsChange {
+    /// Creates or updates a service, which an uninstall stops and removes.
+    RegisterService(WindowsService),
+    /// Starts the service of this name.
+    StartService(String),
+    /// Stops the service of this name, if an earlier install has registered it.
+    StopService(String),
+    /// Sets a text value in the registry. An uninstall restores its earlier text, or its absence.
+    SetRegistry {
+        /// An existing key under `HKEY_LOCAL_MACHINE`. The journal keeps one value for each key.
+        key: String,
+        /// The value's name.
+        name: String,
+        /// The value's new text.
+        text: String,
+        /// What the value means, for the user.
+        setting: String,
+    },
+}
+
+/// A Windows service that starts at boot, and again after each failure.
+#[derive(Debug, PartialEq)]
+pub struct WindowsService {
+    /// The service's name.
+    pub name: String,
+    /// The text that Windows shows in its list of services.
+    pub description: String,
+    /// The program's path.
+    pub program: String,
+    /// The program's arguments.
+    pub arguments: Vec<String>,
+    /// The account that the service runs as, which must need no password.
+    pub account: String,
+}
+
 impl Change {
     /// Runs a program with its arguments.
     pub fn run(command: &[&str]) -> Self {
         Self::Run(words(command))
+    }
+
+    /// Runs a program with its arguments, and only warns if that fails.
+    pub fn try_to_run(command: &[&str]) -> Self {
+        Self::TryToRun(words(command))
     }
 
     /// Records an undo command whose failure is only a warning, as its service may be gone by then.

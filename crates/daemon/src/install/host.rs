@@ -38,6 +38,10 @@ impl Host {
 
     /// Returns the system's program of that name, if it has one.
     pub fn program(&self, name: &str) -> Option<PathBuf> {
+        if cfg!(windows) {
+            let folder = Path::new(&std::env::var_os("SystemRoot")?).join("System32");
+            return Some(folder.join(name).with_extension("exe")).filter(|path| path.is_file());
+        }
         PROGRAM_FOLDERS
             .iter()
             .map(|folder| self.path(folder).join(name))

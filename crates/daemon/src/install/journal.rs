@@ -4,69 +4,26 @@
 use std::fs;
 use std::io::{self, ErrorKind, Write, stdout};
 use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
-
-use super::change::Change;
+use super::change::{Change, WindowsChange};
 use super::host::{Host, error_at};
 use super::program::Program;
+use super::undo::{Saved, Undo};
+#[cfg(windows)]
+use super::windows::{registry, services};
 use crate::error::Error;
-use crate::fs::atomic::{Mode, replace_file};
+use crate::fs::atomic::{Mode, create_private_folder, replace_file};
 use crate::fs::state::{StateDir, StateFile};
 
-/// One step of an uninstall, as the journal stores it.
-#[derive(Clone, Serialize, Deserialize)]
-#[serde(tag = "undo", rename_all = "snake_case")]
-enum Undo {
-    /// Puts back the original, which was kept beside `path` as a hard link. So a symbolic link
-    /// stays one, and the owner and times are preserved.
-    Restore {
-        path: String,
-    },
-    Remove {
-        path: String,
-    },
-    RemoveUnedited {
-        path: String,
-        text: String,
-    },
-    RemoveAppended {
-        path: String,
-        text: String,
-    },
-    RemoveFolder {
-        path: String,
-    },
-    Run {
-        subject: String,
-        command: Vec<String>,
-        needed_if: Option<Vec<String>>,
-    },
-}
-
-impl Undo {
-    fn subject(&self) -> &str {
-        match self {
-            Self::Restore { path }
-            | Self::Remove { path }
-            | Self::RemoveFolder { path }
-            | Self::RemoveAppended { path, .. }
-            | Self::RemoveUnedited { path, .. } => path,
-            Self::Run { subject, .. } => subject,
-        }
-    }
-}
-
-#[derive(Default, Serialize, Deserialize)]
-struct Saved {
-    /// The undo steps, in the order in which the changes were made.
-    steps: Vec<Undo>,
-}
-
-impl StateFile for Saved {
-    const NAME: &str = "undo.json";
-    const VERSION: u32 = 1;
-}
+/// How long a file that is in use is tried again. Windows locks a program's file until its process
+/// has ended, which is a moment after its service has stopped.
+const IN_USE_TIME: Duration = Duration::from_secs(10);
+/// The pause before a file that is in use is tried again.
+const IN_USE_PAUSE: Duration = Duration::from_millis(200);
+/// Windows' errors for a file that is in use: access denied, and a sharing violation.
+const IN_USE_ERRORS: [i32; 2] = [5, 32];
 
 /// Returns where the original of a replaced file is kept. No program reads a file with this
 /// extension as configuration.
@@ -76,6 +33,41 @@ fn original_of(path: &Path) -> PathBuf {
 
 fn ignore_not_found(outcome: io::Result<()>) -> io::Result<()> {
     outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+/// Runs `change`, and on Windows repeats it for a while if its file is in use.
+fn once_unused(change: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    let is_in_use = |error: &io::Error| {
+        cfg!(windows) && error.raw_os_error().is_some_and(|code| IN_USE_ERRORS.contains(&code))
+    };
+    let started = Instant::now();
+    loop {
+        match change() {
+            Err(error) if is_in_use(&error) && started.elapsed() < IN_USE_TIME => {
+                sleep(IN_USE_PAUSE);
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+/// Returns whether `path` is this process's own program on Windows, where it can then be neither
+/// replaced nor removed.
+fn is_locked_by_us(path: &Path) -> bool {
+    let own = || std::env::current_exe()?.canonicalize();
+    cfg!(windows) && path.canonicalize().is_ok_and(|path| own().is_ok_and(|own| own == path))
+}
+
+/// Creates a folder that is open to all, as a program is, whatever the umask.
+fn create_public_folder(folder: &Path) -> io::Result<()> {
+    // The folder exists by now if the journal, which has just been saved, is under it.
+    fs::create_dir_all(folder)?;
+    #[cfg(unix)]
+    fs::set_permissions(
+        folder,
+        std::os::unix::fs::PermissionsExt::from_mode(Mode::Program as u32),
+    )?;
+    Ok(())
 }
 
 /// Rewrites a user's text file in place, which keeps its owner, its mode and any link to it.
@@ -90,13 +82,20 @@ pub struct Journal<'a> {
     state: StateDir,
     saved: Saved,
     is_dry_run: bool,
+    /// The Windows service that this run has stopped for an update, and not started again.
+    stopped_service: Option<String>,
 }
 
 impl<'a> Journal<'a> {
     /// Reads the journal of `program`. In a dry run, changes are printed and not made.
     pub fn open(host: &'a Host, program: Program, is_dry_run: bool) -> Result<Self, Error> {
+        #[cfg(windows)]
+        if !is_dry_run {
+            services::require_administrator()?;
+        }
         let state = StateDir::at(host.path(&program.journal_folder()));
-        Ok(Self { host, program, saved: state.peek()?.unwrap_or_default(), state, is_dry_run })
+        let saved = state.peek()?.unwrap_or_default();
+        Ok(Self { host, program, state, saved, is_dry_run, stopped_service: None })
     }
 
     /// Runs `install`. If it fails and nothing was installed before, its changes are undone.
@@ -110,6 +109,11 @@ impl<'a> Journal<'a> {
         if is_first && !self.saved.steps.is_empty() {
             writeln!(stdout(), "That failed, so every change is undone: {error}")?;
             self.undo()?;
+        } else if let Some(name) = self.stopped_service.take() {
+            // The system still asks the service, so a failed update must not leave it stopped.
+            if let Err(error) = self.apply_to_windows(WindowsChange::StartService(name)) {
+                writeln!(io::stderr(), "warning: {error}")?;
+            }
         }
         Err(error)
     }
@@ -137,10 +141,14 @@ impl<'a> Journal<'a> {
         self.announce(&step)
     }
 
+    /// Returns whether the journal has an undo step for `subject`.
+    fn knows(&self, subject: &str) -> bool {
+        self.saved.steps.iter().any(|step| step.subject() == subject)
+    }
+
     /// Saves an undo step, unless the journal already has one for the same subject.
     fn record(&mut self, undo: Undo) -> Result<(), Error> {
-        if !self.is_dry_run && self.saved.steps.iter().all(|step| step.subject() != undo.subject())
-        {
+        if !self.is_dry_run && !self.knows(undo.subject()) {
             self.saved.steps.push(undo);
             self.state.save(&self.saved).inspect_err(|_| drop(self.saved.steps.pop()))?;
         }
@@ -166,6 +174,7 @@ impl<'a> Journal<'a> {
                     let path = self.host.path(&path);
                     edit(&path, |old| old + &text).map_err(error_at(&path))?;
                 }
+                Change::CopyProgram(path) if is_locked_by_us(&self.host.path(&path)) => {}
                 Change::CopyProgram(path)
                     if self.announce(&format!("copy this program to {path}"))? =>
                 {
@@ -174,6 +183,18 @@ impl<'a> Journal<'a> {
                 Change::Run(command) if self.announce(&format!("run {}", command.join(" ")))? => {
                     self.host.run(&command)?;
                 }
+                Change::TryToRun(command)
+                    if self.announce(&format!("run {}", command.join(" ")))? =>
+                {
+                    if let Err(error) = self.host.run(&command) {
+                        writeln!(io::stderr(), "warning: {error}")?;
+                    }
+                }
+                Change::MakeStateFolder(path) if self.announce(&format!("create {path}"))? => {
+                    let folder = self.host.path(&path);
+                    create_private_folder(&folder).map_err(error_at(&folder))?;
+                }
+                Change::Windows(change) => self.apply_to_windows(change)?,
                 Change::OnUndo { subject, command, needed_if } => {
                     self.record(Undo::Run { subject, command, needed_if })?;
                 }
@@ -184,18 +205,62 @@ impl<'a> Journal<'a> {
         Ok(())
     }
 
+    #[cfg(windows)]
+    fn apply_to_windows(&mut self, change: WindowsChange) -> Result<(), Error> {
+        match change {
+            WindowsChange::RegisterService(service) => {
+                let name = &service.name;
+                // Someone else's service could not be put back as it was.
+                if !self.knows(name) && services::exists(name)? {
+                    let advice = format!("Remove it with `sc.exe delete {name}`");
+                    return Err(Error::Failed(format!("a service {name} is in the way. {advice}")));
+                }
+                if self.announce(&format!("register the service {name}, as {}", service.account))? {
+                    self.record(Undo::RemoveService { name: name.clone() })?;
+                    services::register(&service)?;
+                }
+            }
+            WindowsChange::StartService(name)
+                if self.announce(&format!("start the service {name}"))? =>
+            {
+                self.stopped_service = None;
+                services::start(&name)?;
+            }
+            WindowsChange::StopService(name)
+                if self.knows(&name) && self.announce(&format!("stop the service {name}"))? =>
+            {
+                services::stop(&name)?;
+                self.stopped_service = Some(name);
+            }
+            WindowsChange::SetRegistry { key, name, text, setting }
+                if self.announce(&format!("set {setting} to {text}"))? =>
+            {
+                self.record(Undo::RestoreRegistry {
+                    key: key.clone(),
+                    name: name.clone(),
+                    text: registry::read(&key, &name)?,
+                    setting,
+                })?;
+                registry::write(&key, &name, Some(&text))?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    #[cfg(not(windows))]
+    fn apply_to_windows(&self, _: WindowsChange) -> Result<(), Error> {
+        Err(Error::Failed("this system is not Windows".into()))
+    }
+
     /// Creates the missing folders above the file `name`, and records each for removal.
     fn make_folders(&mut self, name: &str) -> Result<(), Error> {
-        for (end, _) in name.match_indices('/').skip(1) {
+        for (end, _) in name.match_indices(std::path::is_separator).skip(1) {
             let path = name[..end].into();
             let folder = self.host.path(&name[..end]);
             if !folder.exists() {
                 self.record(Undo::RemoveFolder { path })?;
-                // Like a program, the folder must be open to all, whatever the umask.
-                let open = std::os::unix::fs::PermissionsExt::from_mode(Mode::Program as u32);
-                fs::create_dir(&folder)
-                    .and_then(|()| fs::set_permissions(&folder, open))
-                    .map_err(error_at(&folder))?;
+                create_public_folder(&folder).map_err(error_at(&folder))?;
             }
         }
         Ok(())
@@ -205,7 +270,7 @@ impl<'a> Journal<'a> {
         self.make_folders(name)?;
         let path = self.host.path(name);
         let original = original_of(&path);
-        let is_known = self.saved.steps.iter().any(|step| step.subject() == name);
+        let is_known = self.knows(name);
         let has_original = original.symlink_metadata().is_ok();
         if has_original && !is_known {
             return Err(Error::File {
@@ -227,7 +292,7 @@ impl<'a> Journal<'a> {
         if is_kept && !has_original {
             fs::hard_link(&path, &original).map_err(error_at(&path))?;
         }
-        replace_file(&path, bytes, mode).map_err(error_at(&path))
+        once_unused(|| replace_file(&path, bytes, mode)).map_err(error_at(&path))
     }
 
     /// Undoes the changes, last first. It stops at a setting that cannot be restored, so that the
@@ -250,6 +315,11 @@ impl<'a> Journal<'a> {
     fn undo_step(&self, step: &Undo) -> Result<(), Error> {
         let path = self.host.path(step.subject());
         let done = match step {
+            Undo::Restore { path: name } | Undo::Remove { path: name }
+                if is_locked_by_us(&path) =>
+            {
+                return self.announce(&format!("keep {name}, which is running")).map(drop);
+            }
             Undo::Restore { path: name } if self.announce(&format!("restore {name}"))? => {
                 let original = original_of(&path);
                 let is_ours = self.host.read(name).contains(&self.program.marker());
@@ -258,7 +328,7 @@ impl<'a> Journal<'a> {
                     return Err(Error::File { path: original, problem });
                 }
                 // If both names are still links to one file, `rename` does nothing and leaves both.
-                let renamed = ignore_not_found(fs::rename(&original, &path));
+                let renamed = ignore_not_found(once_unused(|| fs::rename(&original, &path)));
                 renamed.and_then(|()| ignore_not_found(fs::remove_file(&original)))
             }
             Undo::RemoveAppended { path: name, text } if self.host.read(name).ends_with(text) => {
@@ -276,7 +346,7 @@ impl<'a> Journal<'a> {
             Undo::Remove { path: name } | Undo::RemoveUnedited { path: name, .. }
                 if self.announce(&format!("remove {name}"))? =>
             {
-                ignore_not_found(fs::remove_file(&path))
+                ignore_not_found(once_unused(|| fs::remove_file(&path)))
             }
             // The folder stays if someone has put a file of their own in it.
             Undo::RemoveFolder { .. } if !self.is_dry_run => fs::remove_dir(&path).or(Ok(())),
@@ -290,18 +360,20 @@ impl<'a> Journal<'a> {
                     Ok(_) => Ok(()),
                 }
             }
+            #[cfg(windows)]
+            Undo::RemoveService { name }
+                if self.announce(&format!("remove the service {name}"))? =>
+            {
+                return services::remove(name);
+            }
+            #[cfg(windows)]
+            Undo::RestoreRegistry { key, name, text, setting }
+                if self.announce(&format!("restore {setting}"))? =>
+            {
+                return registry::write(key, name, text.as_deref());
+            }
             _ => Ok(()),
         };
         done.map_err(error_at(&path))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn version_1_opens_whole() {
-        odoh_testnet::opens_whole::<super::Saved>(include_str!("../../tests/state-v1/undo.json"));
-        let of_a_server = include_str!("../../tests/state-v1/undo-server.json");
-        odoh_testnet::opens_whole::<super::Saved>(of_a_server);
     }
 }

@@ -6,19 +6,25 @@
 mod change;
 mod host;
 mod journal;
+#[cfg(unix)]
 mod probe;
 mod program;
+#[cfg(unix)]
 mod server;
+mod undo;
+#[cfg(windows)]
+mod windows;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-pub use change::Change;
+pub use change::{Change, WindowsChange, WindowsService};
 pub use host::Host;
 pub use journal::Journal;
-pub use program::Program;
+pub use program::{Program, WindowsPaths};
+#[cfg(unix)]
 pub use server::ServerService;
 
 /// The pause between probes while a service starts.

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use super::change::Change;
 use super::host::Host;
+use crate::config::windows_folders;
 use crate::error::Error;
 
 /// The folders in which a package puts its systemd units.
@@ -18,8 +19,24 @@ pub struct Program {
     pub unit_text: &'static str,
 }
 
+/// Where a daemon's files are installed on Windows.
+pub struct WindowsPaths {
+    /// The copy of the program that the service runs.
+    pub program: String,
+    /// The service's state folder.
+    pub state: String,
+    /// The service's log file.
+    pub log: String,
+}
+
+/// Returns the path of a file in the installation's folder on Windows.
+fn installed_on_windows(file: &str) -> String {
+    windows_folders::installation().join(file).display().to_string()
+}
+
 impl Program {
-    pub(super) fn name(self) -> String {
+    /// Returns the name of the program and of its service, such as `odoh-client`.
+    pub fn name(self) -> String {
         format!("odoh-{}", self.role)
     }
 
@@ -29,7 +46,18 @@ impl Program {
 
     /// Returns the configuration file that the installed service reads.
     pub fn config(self) -> String {
-        format!("/etc/odoh/{}.toml", self.role)
+        let file = format!("{}.toml", self.role);
+        if cfg!(windows) { installed_on_windows(&file) } else { format!("/etc/odoh/{file}") }
+    }
+
+    /// Returns where the program, its state and its log are installed on Windows.
+    pub fn windows_paths(self) -> WindowsPaths {
+        let name = self.name();
+        WindowsPaths {
+            program: installed_on_windows(&format!("{name}.exe")),
+            state: windows_folders::state(&name).display().to_string(),
+            log: windows_folders::log(&name).display().to_string(),
+        }
     }
 
     /// Returns the comment at the top of each installed file. Later runs recognise their own files
@@ -41,12 +69,17 @@ impl Program {
 
     /// Returns the lines with which a new configuration file begins.
     pub fn config_header(self) -> String {
+        if cfg!(windows) {
+            // There, the state folder follows from where the file is.
+            return format!("# {}\n", self.marker());
+        }
         format!("# {}\nstate_dir = \"/var/lib/{}\"\n", self.marker(), self.name())
     }
 
     /// Returns the folder that holds the journal. It exists only while something is installed.
     pub(super) fn journal_folder(self) -> String {
-        format!("/var/lib/{}-service", self.name())
+        let folder = format!("{}-service", self.name());
+        if cfg!(windows) { installed_on_windows(&folder) } else { format!("/var/lib/{folder}") }
     }
 
     /// Returns whether `service install` has been run. Any user may ask, whereas only root can read
@@ -71,6 +104,12 @@ impl Program {
     /// Returns whether systemd says that the service is running.
     pub fn runs_under_systemd(self, host: &Host) -> bool {
         host.unit_is("active", &self.unit())
+    }
+
+    /// Returns whether the service control manager says that the service is running.
+    #[cfg(windows)]
+    pub fn runs_as_windows_service(self) -> bool {
+        super::windows::services::is_running(&self.name())
     }
 
     /// Plans the changes that install the systemd unit and start it.

@@ -1,8 +1,14 @@
-//! Logging to standard error.
+//! Logging to standard error, or to the log file of a Windows service.
+
+#[cfg(not(windows))]
+pub(crate) use std::io::stderr as output;
 
 use tracing::Level;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
+
+#[cfg(windows)]
+pub(crate) use super::log_file::output;
 
 /// The command-line options that control logging.
 #[derive(Clone, Copy, Debug, clap::Args)]
@@ -38,8 +44,7 @@ impl LogArgs {
     pub(crate) fn install(&self) {
         // Only our own crates may log, because a dependency might log a name or an address.
         let ours = Targets::new().with_target("odoh", self.log_level.unwrap_or(Level::INFO));
-        let lines =
-            tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
+        let lines = tracing_subscriber::fmt::layer().with_writer(output).with_target(false);
         // If standard error is closed, reporting that failure on standard error would panic.
         let lines = lines.log_internal_errors(false);
         let lines = match self.log_format {

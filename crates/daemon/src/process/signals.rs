@@ -50,7 +50,10 @@ impl Signals {
     }
 
     pub(crate) async fn next(&mut self) -> Signal {
-        self.0.recv().await;
+        tokio::select! {
+            _ = self.0.recv() => {}
+            () = super::windows_service::stop_requested() => {}
+        }
         Signal::Stop
     }
 }

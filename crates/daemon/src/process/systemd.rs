@@ -1,4 +1,5 @@
-//! Socket activation and state notifications for systemd. Without systemd, both do nothing.
+//! Socket activation and state notifications for systemd. On Windows, the notifications go to
+//! the service control manager. Without either, both do nothing.
 
 #[derive(Clone, Copy)]
 pub(crate) enum ServiceState {
@@ -37,7 +38,17 @@ pub(crate) fn inherit_sockets() {
     }
 }
 
-#[cfg(not(target_os = "linux"))]
+#[cfg(windows)]
+pub(crate) fn notify(state: ServiceState) {
+    use windows_service::service::ServiceState::{Running, StopPending};
+
+    super::windows_service::report(match state {
+        ServiceState::Ready | ServiceState::Reloading => Running,
+        ServiceState::Stopping => StopPending,
+    });
+}
+
+#[cfg(not(any(target_os = "linux", windows)))]
 pub(crate) fn notify(_: ServiceState) {}
 
 #[cfg(not(target_os = "linux"))]

@@ -3,7 +3,6 @@
 
 mod finding;
 mod machine;
-#[cfg(unix)]
 mod resolvers;
 mod verdict;
 
@@ -46,7 +45,6 @@ pub(crate) struct Doctor {
     #[arg(long, value_name = "ZONE", default_value = ".")]
     signed_zone: Name,
     /// Read the system's and Docker's settings from under this folder
-    #[cfg(unix)]
     #[arg(long, value_name = "FOLDER", default_value = "/", hide = true)]
     root: std::path::PathBuf,
 }
@@ -93,7 +91,6 @@ impl Doctor {
 
         let daemon_status = daemon.get("status", &[]);
         let mut machine = vec![machine::daemon(&daemon_status, working > 0)];
-        #[cfg(unix)]
         if let Some(address) = client.fixed.listeners.for_system() {
             let host = odoh_daemon::install::Host { root: self.root.clone() };
             machine.extend(resolvers::examine(&host, address, |it| preview.settings().is_own(it)));

@@ -29,7 +29,7 @@ pub(super) fn examine(
     others.retain(is_other);
     let is_system_resolver = others.is_empty();
     let mut rows = vec![system(&others, client)];
-    if host.program("dockerd").is_some() || host.has(DOCKER_CONFIG) {
+    if cfg!(unix) && (host.program("dockerd").is_some() || host.has(DOCKER_CONFIG)) {
         let mut others = docker_resolvers(host);
         others.retain(is_other);
         rows.push(docker(&others, is_system_resolver));
@@ -45,6 +45,7 @@ fn system(others: &[String], client: SocketAddr) -> Finding {
     let row = Finding::new(&"system", &[&format!("asks {others}")], None);
     let problem = format!("this machine's names go to {others}, and are not oblivious");
     let fix = match client.port() {
+        DNS_PORT if cfg!(windows) => "run `odoh-client service install` as administrator".into(),
         DNS_PORT => "run `sudo odoh-client service install`".into(),
         _ => format!("have that resolver forward to {client}, if it does not already"),
     };
