@@ -16,6 +16,7 @@ pub mod resolver;
 pub mod servers;
 pub mod stamps;
 pub mod state_files;
+pub mod system_dns;
 pub mod urls;
 
 pub use dialects::{adguard, dnscrypt, dnsmasq, pihole, rpz, unbound};
@@ -54,5 +55,6 @@ pub const TARGETS: &[Target] = targets![
     dnsmasq,
     unbound,
     rpz,
-    import
+    import,
+    system_dns
 ];

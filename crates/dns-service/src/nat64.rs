@@ -179,6 +179,7 @@ impl Nat64 {
 
     /// Asks all the network's resolvers. Returns the first reply with a prefix, else any answer.
     async fn ask_resolvers(&self) -> Option<Message> {
+        self.resolvers.refresh().await;
         let resolvers = self.resolvers.resolvers(&IPV4_ONLY_NAME);
         let mut replies: FuturesUnordered<_> = resolvers.into_iter().map(ask).collect();
         let mut answered = None;

@@ -205,9 +205,17 @@ impl Settings {
         self.network.is_own(resolver)
     }
 
-    /// Returns the default resolvers that DHCP or a VPN has supplied.
+    /// Returns the default resolvers that DHCP or a VPN has supplied, as far as they are known
+    /// without waiting.
     pub fn network_resolvers(&self) -> Vec<SocketAddr> {
         self.network.resolvers(&Name::root())
+    }
+
+    /// Returns the default resolvers that DHCP or a VPN has supplied. On macOS and Windows, it
+    /// waits for the system to be asked.
+    pub async fn find_network_resolvers(&self) -> Vec<SocketAddr> {
+        self.network.refresh().await;
+        self.network_resolvers()
     }
 
     /// Returns whether private addresses must be removed from the answers for `name`. Stub zones

@@ -40,7 +40,7 @@ fn minutes(text: &str) -> Result<Duration, &'static str> {
 impl Portal {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
         let state = client.fixed.state;
-        let resolvers = client.reloadable.service.network_resolvers();
+        let resolvers = client.reloadable.service.find_network_resolvers().await;
         let seconds = if self.close { 0 } else { self.minutes.as_secs() };
         if seconds > 0 && resolvers.is_empty() {
             let problem = "error: this network has supplied no resolver that can be found. See network.resolver_files";

@@ -70,6 +70,9 @@ impl ServerGroup {
         let flags = Flags::RD | Flags::CD.when(lookup.checking_disabled);
         let edns = Edns::new(lookup.dnssec_ok).with_subnet(subnet, 0);
         let query = Message::query(0, flags, lookup.question.clone(), Some(edns));
+        if self.uses_network() {
+            network.refresh().await;
+        }
         let servers = self.servers_for(&lookup.question.name, network);
         let mut failure =
             if servers.is_empty() { ExchangeError::NoResolver } else { ExchangeError::Timeout };

@@ -14,6 +14,7 @@ pub use address::ServerAddress;
 pub(crate) use attempt::UpstreamMetrics;
 pub(crate) use group::ServerGroup;
 pub use network::NetworkResolvers;
+pub(crate) use network::scutil_resolvers;
 pub use rule::ForwardingRule;
 pub(crate) use rule::SubnetPolicy;
 pub use server::Server;

@@ -270,6 +270,9 @@ impl Bootstrap {
             true => self.reach.nat64.prefix().await,
             false => None,
         };
+        if listed.iter().any(|resolver| matches!(resolver, Server::Network)) {
+            self.reach.network.refresh().await;
+        }
         let expand = |resolver| match resolver {
             Server::Network => {
                 self.reach.network.resolvers(name).into_iter().map(Server::Udp).collect()

@@ -1,18 +1,27 @@
-//! The resolvers that DHCP or a VPN has supplied, as the system's files list them.
+//! The resolvers that DHCP or a VPN has supplied.
+//!
+//! Linux lists them in files. macOS and Windows have to be asked, which is done in the background.
+
+mod background;
+mod link;
+#[cfg_attr(windows, expect(dead_code, reason = "only the fuzzer's entry point uses it there"))]
+mod macos;
+#[cfg(any(windows, test))]
+mod windows;
 
 use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::net::{IpAddr, SocketAddr, SocketAddrV6, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
-use odoh_transport::interfaces;
 use odoh_wire::{DNS_PORT, Name};
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::address::ServerAddress;
+use background::BackgroundLinks;
+use link::{Link, address};
 
 /// The files that list resolvers, best first. Network managers' files come first, because
 /// `/etc/resolv.conf` usually names this daemon. A folder stands for its files.
@@ -31,13 +40,15 @@ const SYSTEM_FILES: [&str; 9] = [
 
 /// How long the files' content is reused, and so how soon a change of network is noticed.
 const REREAD_AFTER: Duration = Duration::from_secs(1);
-/// The most resolvers taken from one file: three for each address family, which is ample.
+/// The most resolvers taken from one link: three for each address family, which is ample.
 const MAX_RESOLVERS: usize = 6;
 /// The most files read from one folder, which has one for each network interface.
 const MAX_FILES: usize = 64;
 
-/// Finds the network's resolvers in the system's files.
+/// Finds the network's resolvers in the system's settings.
 pub struct NetworkResolvers {
+    /// The links that the operating system reports, unless files have been configured.
+    system: Option<BackgroundLinks>,
     paths: Vec<PathBuf>,
     /// The addresses on which this daemon serves plain DNS.
     own: Vec<SocketAddr>,
@@ -49,19 +60,8 @@ struct CachedLinks {
     links: Arc<[Link]>,
 }
 
-/// The DNS configuration of one network link, as one file gives it.
-#[derive(Hash)]
-struct Link {
-    resolvers: Vec<SocketAddr>,
-    /// The zones that these resolvers are for, as with a VPN that takes only some names.
-    domains: Vec<Name>,
-    /// The file's modification time, which tells apart two networks whose resolvers have the same
-    /// address.
-    written: Option<SystemTime>,
-}
-
 impl Default for NetworkResolvers {
-    /// Reads the system's usual files, for a program that serves no DNS itself.
+    /// Reads the system's usual settings, for a program that serves no DNS itself.
     fn default() -> Self {
         Self::new(None, Vec::new())
     }
@@ -69,8 +69,21 @@ impl Default for NetworkResolvers {
 
 impl NetworkResolvers {
     pub(crate) fn new(paths: Option<Vec<PathBuf>>, own: Vec<SocketAddr>) -> Self {
-        let paths = paths.unwrap_or_else(|| SYSTEM_FILES.map(PathBuf::from).into());
-        Self { paths, own, known: Mutex::default() }
+        let system = if paths.is_none() { system_links() } else { None };
+        // On Windows, any user could create the files that Unix has.
+        let usual = if cfg!(windows) { &[][..] } else { &SYSTEM_FILES };
+        let paths = paths.unwrap_or_else(|| usual.iter().map(PathBuf::from).collect());
+        Self { system, paths, own, known: Mutex::default() }
+    }
+
+    /// Waits briefly for the operating system, if it has not been asked lately. Without this,
+    /// [`resolvers`](Self::resolvers) may give an earlier network's on macOS and Windows, or none.
+    pub async fn refresh(&self) {
+        if let Some(system) = &self.system
+            && let Some(read_at) = system.refresh().await
+        {
+            self.known.lock().take_if(|cached| cached.read_at.into_std() <= read_at);
+        }
     }
 
     /// Returns whether a query to `resolver` would come back to this daemon.
@@ -111,7 +124,10 @@ impl NetworkResolvers {
         let mut known = self.known.lock();
         known.take_if(|cached| cached.read_at.elapsed() >= REREAD_AFTER);
         let read = || {
-            self.paths.iter().flat_map(|path| files_at(path)).filter_map(|path| self.read(&path))
+            let of_system = self.system.iter().flat_map(BackgroundLinks::latest);
+            let files = self.paths.iter().flat_map(|path| files_at(path));
+            let all = of_system.chain(files.filter_map(|path| read_file(&path)));
+            all.filter_map(|link| self.usable_part(link))
         };
         known
             .get_or_insert_with(|| CachedLinks { read_at: Instant::now(), links: read().collect() })
@@ -119,25 +135,8 @@ impl NetworkResolvers {
             .clone()
     }
 
-    /// Parses a `resolv.conf`, or one of systemd's per-link files. Returns `None` if it lists no
-    /// usable resolver.
-    fn read(&self, path: &Path) -> Option<Link> {
-        let written = path.metadata().ok().filter(fs::Metadata::is_file)?.modified().ok();
-        let mut link = Link { resolvers: Vec::new(), domains: Vec::new(), written };
-        for line in odoh_daemon::read_small_text(path).ok()?.lines() {
-            let mut words =
-                line.split(|c: char| c == '=' || c.is_whitespace()).filter(|word| !word.is_empty());
-            match words.next() {
-                Some("nameserver") => link.resolvers.extend(words.next().and_then(address)),
-                Some("SERVERS" | "DNS") => link.resolvers.extend(words.filter_map(address)),
-                Some("DOMAINS" | "ROUTE_DOMAINS") => {
-                    link.domains.extend(
-                        words.filter_map(|zone| zone.trim_start_matches('~').parse::<Name>().ok()),
-                    );
-                }
-                _ => {}
-            }
-        }
+    /// Drops the resolvers that must not be asked. Returns `None` if none is left.
+    fn usable_part(&self, mut link: Link) -> Option<Link> {
         // A stub on this machine would most likely pass the query back.
         let is_stub =
             |resolver: &SocketAddr| resolver.ip().is_loopback() && resolver.port() == DNS_PORT;
@@ -147,26 +146,46 @@ impl NetworkResolvers {
     }
 }
 
+/// Returns the reader of the operating system's links, on a system that lists them in no file.
+fn system_links() -> Option<BackgroundLinks> {
+    cfg_select! {
+        windows => Some(BackgroundLinks::new(windows::read)),
+        _ => cfg!(target_os = "macos").then(|| BackgroundLinks::new(macos::read)),
+    }
+}
+
+/// Returns every resolver that macOS would have, given `scutil`'s output for each script.
+pub(crate) fn scutil_resolvers(output: impl Fn(&str) -> String) -> Vec<SocketAddr> {
+    let links = macos::links(|script| Ok(output(script))).unwrap_or_default();
+    links.into_iter().flat_map(|link| link.resolvers).collect()
+}
+
+/// Parses a `resolv.conf`, or one of systemd's per-link files.
+fn read_file(path: &Path) -> Option<Link> {
+    let written = path.metadata().ok().filter(fs::Metadata::is_file)?.modified().ok();
+    let mut link = Link::on(written);
+    for line in odoh_daemon::read_small_text(path).ok()?.lines() {
+        let mut words =
+            line.split(|c: char| c == '=' || c.is_whitespace()).filter(|word| !word.is_empty());
+        match words.next() {
+            Some("nameserver") => link.resolvers.extend(words.next().and_then(address)),
+            Some("SERVERS" | "DNS") => link.resolvers.extend(words.filter_map(address)),
+            Some("DOMAINS" | "ROUTE_DOMAINS") => {
+                link.domains.extend(
+                    words.filter_map(|zone| zone.trim_start_matches('~').parse::<Name>().ok()),
+                );
+            }
+            _ => {}
+        }
+    }
+    Some(link)
+}
+
 fn files_at(path: &Path) -> Vec<PathBuf> {
     let Ok(folder) = fs::read_dir(path) else { return vec![path.into()] };
     let mut files: Vec<_> = folder.flatten().take(MAX_FILES).map(|entry| entry.path()).collect();
     files.sort();
     files
-}
-
-/// Parses a resolver's address, including the forms `fe80::1%wlan0` and systemd's
-/// `192.0.2.1#dns.example`.
-fn address(word: &str) -> Option<SocketAddr> {
-    let word = word.split('#').next()?;
-    let Some((address, interface)) = word.split_once('%') else {
-        return ServerAddress::try_from(word.to_owned()).ok().map(|address| address.0);
-    };
-    Some(match address.parse().ok()? {
-        IpAddr::V4(address) => (address, DNS_PORT).into(),
-        IpAddr::V6(address) => {
-            SocketAddrV6::new(address, DNS_PORT, 0, interfaces::index_of(interface)?).into()
-        }
-    })
 }
 
 #[cfg(test)]
@@ -196,5 +215,21 @@ mod tests {
         let resolvers = |name: &str| format!("{:?}", network.resolvers(&name.parse().unwrap()));
         assert_eq!(resolvers("www.example"), "[192.0.2.1:53, [fe80::1%3]:53]");
         assert_eq!(resolvers("www.corp.example"), "[10.0.0.53:53, 10.0.0.54:5353]");
+    }
+
+    #[tokio::test]
+    async fn the_systems_links_are_awaited_and_lose_their_stubs() {
+        let link = |resolver: &str| {
+            let mut link = Link::on(());
+            link.resolvers.extend(address(resolver));
+            link
+        };
+        let system = BackgroundLinks::new(move || Ok(vec![link("127.0.0.1"), link("192.0.2.1")]));
+        let without_files = NetworkResolvers::new(Some(Vec::new()), Vec::new());
+        let network = NetworkResolvers { system: Some(system), ..without_files };
+        // This may remember that no link is known yet.
+        network.identity();
+        network.refresh().await;
+        assert_eq!(network.resolvers(&Name::root()), [address("192.0.2.1").unwrap()]);
     }
 }
