@@ -1,9 +1,7 @@
 """Runs the Windows client named by the argument under Wine, with a Linux relay and target."""
 
-import os
 import select
 import socket
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +9,7 @@ import dns.message
 import dns.query
 
 from lib.lab import CLIENT, OUTBOUND, ask, fetch, open_lab, text, verdict
+from lib.wine import boot_wine
 from lib.zones import Zone, serve
 
 PROGRAM = ["wine", str(Path(sys.argv[1]).resolve()), "--config", "client.toml"]
@@ -23,18 +22,8 @@ filter.block = ["blocked.txt"]
 {OUTBOUND}"""
 SIGNED = ("NOERROR", True, ["www.example. a 192.0.2.1"])
 REVOCATIONS = ("127.0.0.9", 80)
-# Rust's standard library wants this function, which Wine has only from version 9 on.
-RANDOM_LIBRARY = """
-int SystemFunction036(void *, unsigned long);
-__declspec(dllexport) int ProcessPrng(void *to, unsigned long long n) {
-    return SystemFunction036(to, n) & 1;
-}
-"""
 
 with open_lab() as lab, socket.create_server(REVOCATIONS) as revocations:
-    source = lab.write("random.c", RANDOM_LIBRARY)
-    lab.run("x86_64-w64-mingw32-gcc", "-shared", "-o", "bcryptprimitives.dll", source)
-    os.environ.update(HOME=str(lab.folder), WINEPREFIX=f"{lab.folder}/wine", WINEDEBUG="-all")
     example = Zone("example.", ["* A 192.0.2.1"], "ED25519")
     serve(lab, Zone(".", [], "ECDSAP256SHA256", children=[example]))
     lab.make_certificates(f"crlDistributionPoints=URI:http://{text(REVOCATIONS)}/list")
@@ -42,8 +31,7 @@ with open_lab() as lab, socket.create_server(REVOCATIONS) as revocations:
     lab.start_relay()
     lab.write("client.toml", CONFIG)
     lab.write("blocked.txt", "ads.example\n")
-    try:
-        subprocess.run(["wineboot", "--init"], capture_output=True, timeout=300, check=True)
+    with boot_wine(lab):
         client = lab.start(CLIENT, *PROGRAM)
         lab.check("over UDP", verdict(ask(CLIENT, "www.example")), SIGNED)
         query = dns.message.make_query("www.example", "A", want_dnssec=True)
@@ -67,6 +55,3 @@ with open_lab() as lab, socket.create_server(REVOCATIONS) as revocations:
         lab.check("a fetch while verifying, which would need the client's own DNS", asked, [])
         if lab.failed:
             print(lab.log(client))
-    finally:
-        # This stops only the Wine server of our own WINEPREFIX.
-        subprocess.run(["wineserver", "--kill"], timeout=60)
