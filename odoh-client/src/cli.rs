@@ -1,15 +1,19 @@
 //! The command line.
 
+use std::io::{Write, stderr};
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use odoh_daemon::web::MakeCerts;
-use odoh_daemon::{CommonArgs, CommonCommand, Control, MobileConfig, ServeArgs, Usage, WithUsages};
-use odoh_dns_service::{CacheCommand, ExplainCommand, Preview};
+use odoh_daemon::{
+    CommonArgs, CommonCommand, ConfigFile, Control, Error, MobileConfig, ServeArgs, Usage,
+    WithUsages,
+};
+use odoh_dns_service::{CacheCommand, ExplainCommand};
 use tracing::Level;
 
 use crate::client::Client;
-use crate::commands::{BlockingCommand, Doctor, Import, Portal, Query};
+use crate::commands::{BlockingCommand, Doctor, Import, Portal, Query, explain};
 use crate::config::Overrides;
 
 /// A local DNS stub that sends each query by Oblivious DoH (RFC 9230)
@@ -87,7 +91,7 @@ const ROLE: &str = "client";
 /// Runs the `odoh-client` program with this process's arguments, and returns its exit code.
 pub fn main() -> ExitCode {
     let Cli { common, overrides, serve, command } = Cli::parse();
-    let file = || common.config_of(ROLE);
+    let file = || common.config_for_command(ROLE);
     let load = |file: &_| Client::load_with(file, overrides.clone());
     let Some(command) = command else { return serve.serve((&common, ROLE), load, Client::start) };
     let log = common.log.with_default_level(match command {
@@ -100,18 +104,18 @@ pub fn main() -> ExitCode {
     odoh_daemon::run(&log, async {
         match command {
             Command::Check => odoh_daemon::check(&file()?, load),
-            Command::Query(query) => query.run(load(&file()?)?).await,
-            Command::Explain(explain) => {
-                let Client { fixed, reloadable, .. } = load(&file()?)?;
-                let preview = Preview::new(reloadable.service, &fixed.state);
-                explain.run(&preview, |_| fixed.oblivious.upstream_description().into())
+            Command::Query(query) => query.run(load(&with_usable_state(file()?)?)?).await,
+            Command::Explain(command) => {
+                let file = file()?;
+                explain(command, load(&file)?, &Control::find(&file, ROLE)?)
             }
             Command::Blocking(command) => command.run(&Control::find(&file()?, ROLE)?),
             Command::Cache(command) => command.run(&Control::find(&file()?, ROLE)?),
             Command::Portal(portal) => portal.run(load(&file()?)?).await,
             Command::Doctor(doctor) => {
                 let file = file()?;
-                doctor.run(load(&file)?, &Control::find(&file, ROLE)?).await
+                let daemon = Control::find(&file, ROLE)?;
+                doctor.run(load(&with_usable_state(file)?)?, &daemon).await
             }
             Command::Service(service) => service.run(common.config.as_deref(), &overrides).await,
             Command::Import(import) => import.run(),
@@ -120,4 +124,13 @@ pub fn main() -> ExitCode {
             Command::Common(command) => command.run::<Cli>(file),
         }
     })
+}
+
+/// Lets a user who may not read the service's state make look-ups with a state of their own.
+fn with_usable_state(file: ConfigFile) -> Result<ConfigFile, Error> {
+    if file.state_of(ROLE)?.check_access().is_ok() {
+        return Ok(file);
+    }
+    writeln!(stderr(), "note: using keys of your own, as only root can read the service's")?;
+    Ok(file.with_users_own_state(ROLE))
 }

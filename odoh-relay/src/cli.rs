@@ -57,7 +57,7 @@ const ROLE: &str = "relay";
 /// Runs the `odoh-relay` program with the process's arguments, and returns its exit code.
 pub fn main() -> ExitCode {
     let Cli { common, acme, serve, command } = Cli::parse();
-    let file = || common.config_of(ROLE);
+    let file = || common.config_for_command(ROLE);
     let load = |file: &_| Relay::load_with(file, acme.clone());
     let Some(command) = command else {
         return serve.serve((&common, ROLE), load, |relay| relay.start(Arc::new(AbsoluteLookup)));

@@ -92,7 +92,7 @@ const ROLE: &str = "target";
 /// Runs `odoh-target` with the process's command line, and returns its exit code.
 pub fn main() -> ExitCode {
     let Cli { common, acme, serve, command } = Cli::parse();
-    let file = || common.config_of(ROLE);
+    let file = || common.config_for_command(ROLE);
     let load = |file: &_| Target::load_with(file, acme.clone());
     let network = Arc::new(Sockets::default());
     let Some(command) = command else {
@@ -112,6 +112,7 @@ pub fn main() -> ExitCode {
             Command::Check => odoh_daemon::check(&file()?, load),
             Command::Explain(command) => {
                 let file = file()?;
+                file.state_of(ROLE)?.check_access()?;
                 let config: Config = file.parse()?;
                 command.run(&config.preview(&file)?, |name| config.default_destination(name))
             }

@@ -2,7 +2,7 @@
 
 use std::env;
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -10,6 +10,7 @@ use tokio::runtime::{Builder, Runtime};
 
 use crate::config::search::find_default_file;
 use crate::config::{ConfigError, ConfigFile};
+use crate::control::Control;
 use crate::error::Error;
 use crate::fs::landlock;
 use crate::process::log::LogArgs;
@@ -53,6 +54,18 @@ impl CommonArgs {
         let file = ConfigFile::read_or_default(path.as_deref())?;
         let text = |text: OsString| text.to_string_lossy().into_owned();
         Ok(file.with_environment(env::vars_os().map(|(name, value)| (text(name), text(value)))))
+    }
+
+    /// Reads the configuration for a command, as [`config_of`](Self::config_of) does. If the daemon
+    /// runs in a state folder that only its service manager names, the command shares that folder.
+    pub fn config_for_command(&self, role: &str) -> Result<ConfigFile, ConfigError> {
+        let file = self.config_of(role)?;
+        // The command itself reports a mistake in the file.
+        let control = Control::find(&file, role).ok();
+        Ok(match control.as_ref().and_then(Control::unnamed_service_folder) {
+            Some(folder) => file.with_state_in(folder),
+            None => file,
+        })
     }
 }
 
@@ -131,7 +144,10 @@ fn run_main(log: &LogArgs, command: impl FnOnce() -> Result<ExitCode, Error>) ->
     log.install();
     panic::install_hook();
     command().unwrap_or_else(|error| {
-        let _ = writeln!(crate::process::log::output(), "error: {error}");
+        // A reader such as `head` has closed the output on purpose.
+        if !matches!(&error, Error::System(cause) if cause.kind() == ErrorKind::BrokenPipe) {
+            let _ = writeln!(crate::process::log::output(), "error: {error}");
+        }
         ExitCode::FAILURE
     })
 }

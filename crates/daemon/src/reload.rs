@@ -30,6 +30,7 @@ pub(crate) struct Reloaded {
 }
 
 /// The files from which the settings in force have come.
+#[derive(Clone)]
 pub(crate) struct FilesInForce {
     keys: FixedKeys,
     /// The source of the keys that only a restart can change.
@@ -84,6 +85,8 @@ pub(crate) struct Reloads {
     /// Set once the main loop runs. A daemon that is embedded in another program has none.
     requests: OnceLock<mpsc::Sender<ReloadRequest>>,
     last_failure: Mutex<Option<(Instant, ConfigError)>>,
+    /// A copy of the main loop's record.
+    in_force: Mutex<Option<FilesInForce>>,
 }
 
 impl Reloads {
@@ -97,6 +100,17 @@ impl Reloads {
         let (request, outcome) = oneshot::channel();
         self.requests.get()?.send(request).await.ok()?;
         outcome.await.ok()
+    }
+
+    pub(crate) fn set_in_force(&self, files: &FilesInForce) {
+        *self.in_force.lock() = Some(files.clone());
+    }
+
+    /// Reads the file, and returns what a reload would report if it succeeded. Returns `None` if no
+    /// main loop is running.
+    pub(crate) fn preview(&self) -> Option<Result<Reloaded, ConfigError>> {
+        let mut files = self.in_force.lock().clone()?;
+        Some(files.reread().map(|file| files.advance(file)))
     }
 
     /// Records how a reload has ended. A success clears the last failure.

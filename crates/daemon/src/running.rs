@@ -183,8 +183,10 @@ impl Running {
             return Err(file.invalid("listen", problem).into());
         }
         let (requester, mut requests) = mpsc::channel(1);
+        let mut in_force = FilesInForce::new(self.fixed_keys, file);
         if let Some(admin) = &self.admin {
             admin.reloads.connect(requester);
+            admin.reloads.set_in_force(&in_force);
             if let Some(folder) = file.used_paths().state.filter(|_| !admin.role().is_empty()) {
                 control::server::start(folder, admin.clone(), &self.tasks);
             }
@@ -192,7 +194,6 @@ impl Running {
         self.listeners.log();
         systemd::notify(ServiceState::Ready);
         let until_stop_signal = async {
-            let mut in_force = FilesInForce::new(self.fixed_keys, file);
             loop {
                 let request = tokio::select! {
                     Some(request) = requests.recv() => Some(request),
@@ -236,6 +237,7 @@ impl Running {
         });
         if let Some(admin) = &self.admin {
             admin.reloads.record(outcome.as_ref().err());
+            admin.reloads.set_in_force(in_force);
         }
         match outcome.as_ref().map(|reloaded| reloaded.needs_restart.join(", ")) {
             Ok(fixed) if fixed.is_empty() => tracing::info!("reloaded"),

@@ -40,6 +40,7 @@ fn minutes(text: &str) -> Result<Duration, &'static str> {
 impl Portal {
     pub(crate) async fn run(self, client: Client) -> Result<ExitCode, Error> {
         let state = client.fixed.state;
+        state.check_access()?;
         let resolvers = client.reloadable.service.find_network_resolvers().await;
         let seconds = if self.close { 0 } else { self.minutes.as_secs() };
         if seconds > 0 && resolvers.is_empty() {

@@ -47,14 +47,16 @@ impl Configuration {
             return Self::check(&file, Some(Change::WriteEditable { path, text }));
         }
         let existing = host.read(&path);
-        if additions.is_empty() {
+        // An earlier install may have added the same options.
+        if existing.contains(&additions) {
             Self::check(&ConfigFile::read(&file)?, None)
         } else if is_packaged_default(host, &existing) {
             let file = ConfigFile::new(&file, &(existing + &additions));
             Self::check(&file, Some(Change::Append { path, text: additions }))
         } else {
             Err(Error::Failed(format!(
-                "{path} exists, so set the addresses, relays, targets and lists there"
+                "{path} has settings of its own already, so these options are not added. Write them \
+                 into that file, or run `odoh-client service uninstall` first if you have not edited it"
             )))
         }
     }

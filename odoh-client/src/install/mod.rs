@@ -12,15 +12,16 @@ mod platform;
 #[cfg(any(windows, test))]
 mod windows;
 
-use std::io::{Write, stdout};
-use std::net::SocketAddr;
+use std::io::{ErrorKind, Write, stdout};
+use std::net::{SocketAddr, UdpSocket};
 use std::path::Path;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use odoh_daemon::Error;
 use odoh_daemon::install::{Change, Host, InstallArgs, Journal, probe_for, yes_or_no};
+use odoh_daemon::{ConfigFile, Control, Error};
 use odoh_resolver::{Protocol, Sockets, Transport};
+use odoh_transport::listen;
 use odoh_wire::{Edns, Flags, Message, Name, Question, Rcode, Rtype};
 use tokio::time::timeout;
 
@@ -44,8 +45,9 @@ pub(crate) struct Service {
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Start the service from /etc/odoh/client.toml, wait until it answers, then point the system
-    /// at it
+    /// Start the service, wait until it answers, then point the system at it
+    ///
+    /// The service reads client.toml in /etc/odoh, or on Windows in %ProgramFiles%\odoh
     Install {
         /// Seconds to wait for an answer, before every change is undone
         #[arg(long, default_value = "30")]
@@ -108,9 +110,11 @@ impl Service {
                     true => Vec::new(),
                     false => point_at(&*platform, client, &listeners)?,
                 };
-                install(&*platform, journal()?, [start, point], client, wait).await?;
+                let outcome = install(&*platform, journal()?, [start, point], client, wait).await;
+                outcome.map_err(|error| taken_port(&*platform, &listeners).unwrap_or(error))?;
                 if !self.options.dry_run {
                     report(&*platform, client, dashboard, no_system_dns)?;
+                    warn_of_absent_addresses(&listeners)?;
                 }
             }
         }
@@ -150,6 +154,31 @@ async fn install(
         journal.apply(point)
     };
     journal.install(install).await
+}
+
+/// Returns the error for a listener whose port another program has. A service manager says only
+/// that the start has failed.
+fn taken_port(platform: &dyn Platform, listeners: &[SocketAddr]) -> Option<Error> {
+    if platform.is_running() {
+        return None;
+    }
+    let mut errors = listeners.iter().filter_map(|address| listen::udp_and_tcp(*address).err());
+    errors.find(|error| error.source.kind() == ErrorKind::AddrInUse).map(Error::from)
+}
+
+/// The client waits for an address that this machine lacks, so a typing error would go unnoticed.
+fn warn_of_absent_addresses(listeners: &[SocketAddr]) -> Result<(), Error> {
+    for address in listeners {
+        let bound = UdpSocket::bind((address.ip(), 0));
+        if bound.is_err_and(|error| error.kind() == ErrorKind::AddrNotAvailable) {
+            writeln!(
+                stdout(),
+                "WARNING: this machine lacks {}, so it is not served",
+                address.ip()
+            )?;
+        }
+    }
+    Ok(())
 }
 
 /// Tells the user what to do next, and which names still go elsewhere.
@@ -220,13 +249,26 @@ async fn wait_for_answer(
     })
 }
 
+/// Fails if the daemon says that it is not ready. It may have answered the probe from its cache.
+fn check_readiness(host: &Host) -> Result<(), String> {
+    let status = || -> Result<_, Error> {
+        let file = ConfigFile::read(&CLIENT.config_on(host, None)?)?;
+        Ok(Control::find(&file, CLIENT.role)?.get("status", &[])?)
+    };
+    // Only root may ask, so for other users the probe has to do.
+    match status().unwrap_or_default()["problem"].as_str() {
+        Some(problem) => Err(format!("only from its cache, as {problem}")),
+        None => Ok(()),
+    }
+}
+
 /// Prints the state of the installation. Any user may run this.
 async fn status(host: &Host) -> Result<ExitCode, Error> {
     let platform = platform_of(host)?;
     let client = Configuration::plan(host, None, &Overrides::default(), &[])?.client;
     let is_installed = CLIENT.is_installed_on(host);
     let is_running = platform.is_running();
-    let answer = probe(&*platform, client).await;
+    let answer = probe(&*platform, client).await.and_then(|()| check_readiness(host));
     let others = platform.other_resolvers(client);
     let bypasses = platform.bypasses(client);
     let mut out = stdout().lock();

@@ -24,7 +24,7 @@ use serde_json::{Map, Value, json};
 use crate::config::{ConfigError, ConfigFile};
 use crate::error::Error;
 use crate::readiness::Readiness;
-use crate::reload::Reloads;
+use crate::reload::{Reloaded, Reloads};
 use api::{API_PREFIX, ApiError, ApiRequest};
 use dashboard::Dashboard;
 use plain_text::refuse_unless_get;
@@ -157,7 +157,7 @@ impl Admin {
     /// Answers a request to the JSON API, whose sender is known to have the right to it.
     pub(crate) async fn api(self: Arc<Self>, request: Request) -> Response {
         let outcome = match ApiRequest(&request).route() {
-            ("POST", "reload") => self.request_reload().await,
+            ("POST", "reload") => reload_response(self.reloads.request().await),
             // A call may write a file, or walk through the whole cache.
             _ => run_blocking(move || self.call(&ApiRequest(&request))).await,
         };
@@ -172,19 +172,10 @@ impl Admin {
         response(status, Some("application/json"), format!("{body}\n").into())
     }
 
-    async fn request_reload(&self) -> Result<Value, ApiError> {
-        match self.reloads.request().await {
-            Some(Ok(reloaded)) => Ok(json!(reloaded)),
-            Some(Err(error)) => Err(ApiError::BadRequest(format!(
-                "not reloaded, so the old settings stay: {error}"
-            ))),
-            None => Err(ApiError::Unavailable("this daemon takes no reload now".into())),
-        }
-    }
-
     fn call(&self, request: &ApiRequest<'_>) -> Result<Value, ApiError> {
         match (request.route(), &self.dashboard.panels) {
             (("GET", "status"), _) => Ok(self.status().into()),
+            (("GET", "reload"), _) => reload_response(self.reloads.preview()),
             (_, Some(panels)) => panels.call(request),
             (_, None) => Err(ApiError::NoSuchCall),
         }
@@ -225,5 +216,16 @@ impl Admin {
         counters.fold(text.clone(), |text, name| {
             text.replace(&format!(" {name} "), &format!(" {name}_total "))
         })
+    }
+}
+
+/// Turns the outcome of a reload, or of its preview, into the API's response.
+fn reload_response(outcome: Option<Result<Reloaded, ConfigError>>) -> Result<Value, ApiError> {
+    match outcome {
+        Some(Ok(reloaded)) => Ok(json!(reloaded)),
+        Some(Err(error)) => {
+            Err(ApiError::BadRequest(format!("not reloaded, so the old settings stay: {error}")))
+        }
+        None => Err(ApiError::Unavailable("this daemon takes no reload now".into())),
     }
 }

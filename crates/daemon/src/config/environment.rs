@@ -45,6 +45,13 @@ impl Overrides {
         Self(all)
     }
 
+    /// Overrides `state_dir`, whatever the file and the variables say.
+    pub(super) fn set_state_dir(&mut self, folder: String) {
+        let variable = format!("{PREFIX}STATE_DIR");
+        let path = vec![Step::Key("state_dir".into())];
+        self.0.push(Override { variable, path, value: Value::String(folder) });
+    }
+
     /// Sets each overridden key in `document`. An error holds the key and its problem.
     pub(super) fn apply_to(&self, mut document: Value) -> Result<Value, (String, &'static str)> {
         for Override { variable, path, value } in &self.0 {

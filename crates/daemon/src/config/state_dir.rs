@@ -22,6 +22,22 @@ impl ConfigFile {
         };
         Ok(self.parse::<Config>().or_else(from_own_line)?.state_dir)
     }
+
+    /// Returns the state folder that this file gives the daemon of `role`.
+    pub fn state_of(&self, role: &str) -> Result<StateDir, ConfigError> {
+        Ok(StateDir::new(self, self.state_dir_key()?.as_deref(), &format!("odoh-{role}")))
+    }
+
+    /// Returns this configuration with the current user's default state folder for `role`.
+    #[must_use]
+    pub fn with_users_own_state(self, role: &str) -> Self {
+        self.with_state_in(&platform_folder().join(format!("odoh-{role}")))
+    }
+
+    pub(crate) fn with_state_in(mut self, folder: &Path) -> Self {
+        self.overrides.set_state_dir(folder.display().to_string());
+        self
+    }
 }
 
 impl StateDir {

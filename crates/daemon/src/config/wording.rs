@@ -40,7 +40,11 @@ pub(super) fn reword(
     let message = error.inner().to_string();
     let problem = if let Some(rest) = message.strip_prefix(UNKNOWN_FIELD) {
         match (meant_key(&path, found, check), rest.split_once(", expected")) {
-            (Some(meant), Some((key, known))) => {
+            (Some(mut meant), Some((key, known))) => {
+                // A dotted key at the end of a file is right, but has landed in the last section.
+                if path.len() > 1 && meant.starts_with(&format!("{}.", key.trim_matches('`'))) {
+                    meant += ", above the first section";
+                }
                 format!("{UNKNOWN_FIELD}{key} (did you mean {meant}?), expected{known}")
             }
             _ => message,
@@ -225,6 +229,7 @@ mod tests {
             ("listen.addresses = '::1'", r#"a list in square brackets, and found "::1""#),
             ("[server]\npublic = true", "(did you mean listen.public?)"),
             ("listen.public_suffix = true", "unknown field `public_suffix`, expected"),
+            ("[listen]\nlisten.public = true", "(did you mean listen.public, above the first"),
             ("listen_public = true", "(did you mean listen.public?)"),
             ("public = true", "(did you mean listen.public?)"),
             ("colour = true", "unknown field `colour`, expected"),

@@ -9,7 +9,7 @@ use super::request::{self, TIME_LIMIT};
 use super::socket;
 use crate::config::search::SYSTEM_FOLDER;
 use crate::config::{ConfigError, ConfigFile};
-use crate::fs::state::StateDir;
+use crate::fs::state::RUN_AS_ROOT;
 
 /// The way to a running daemon's JSON API.
 pub struct Control {
@@ -35,7 +35,7 @@ pub enum ControlError {
         folder: PathBuf,
     },
     /// The user has no right to the state folder or the socket.
-    #[error("you may not use the control socket in {}. Run this with sudo", folder.display())]
+    #[error("you may not use the control socket in {}. {RUN_AS_ROOT}", folder.display())]
     Forbidden {
         /// The daemon's state folder.
         folder: PathBuf,
@@ -52,15 +52,23 @@ impl Control {
     /// Finds the state folder of the daemon that `file` configures. Only `state_dir` is read, so a
     /// mistake elsewhere in the file does not put the daemon out of reach.
     pub fn find(file: &ConfigFile, role: &str) -> Result<Self, ConfigError> {
-        let program = format!("odoh-{role}");
-        let configured = file.state_dir_key()?;
-        let mut folders = vec![StateDir::new(file, configured.as_deref(), &program).path("")];
+        let mut folders = vec![file.state_of(role)?.path("")];
         // systemd tells the service this folder in a variable, which a command does not get.
         let may_be_service = file.path().is_none_or(|path| path.starts_with(SYSTEM_FOLDER));
-        if configured.is_none() && may_be_service && cfg!(unix) {
-            folders.push(Path::new("/var/lib").join(program));
+        if file.state_dir_key()?.is_none() && may_be_service && cfg!(unix) {
+            folders.push(Path::new("/var/lib").join(format!("odoh-{role}")));
         }
         Ok(Self { role: role.into(), folders })
+    }
+
+    /// Returns the state folder of the running service, if its configuration does not name that.
+    pub(crate) fn unnamed_service_folder(&self) -> Option<&Path> {
+        let [own, of_service] = &self.folders[..] else { return None };
+        let is_in_use = |folder: &Path| match socket::connect(folder, &self.role, TIME_LIMIT) {
+            Ok(_) => true,
+            Err(error) => error.kind() == ErrorKind::PermissionDenied,
+        };
+        (!is_in_use(own) && is_in_use(of_service)).then_some(of_service)
     }
 
     /// Requests `/api/{call}` with GET, and returns the response.

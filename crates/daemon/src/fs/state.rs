@@ -23,6 +23,10 @@ const MAX_BYTES: u64 = 16 << 20;
 /// The most damaged copies of one file that are kept. More than this points to a faulty disk.
 const MAX_DAMAGED_COPIES: u32 = 100;
 
+/// The advice for a user who may not enter a service's folder.
+pub(crate) const RUN_AS_ROOT: &str =
+    if cfg!(windows) { "Run this as an administrator" } else { "Run this with sudo" };
+
 /// The content of a JSON state file.
 pub trait StateFile: Serialize + DeserializeOwned {
     /// The file's name within the state folder.
@@ -57,6 +61,12 @@ pub enum StateError {
         /// The path of the state file.
         path: PathBuf,
     },
+    /// The folder belongs to another user, such as that of a service.
+    #[error("you may not read the daemon's state in {}. {RUN_AS_ROOT}", folder.display())]
+    Forbidden {
+        /// The state folder.
+        folder: PathBuf,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -84,6 +94,16 @@ impl StateDir {
             folder,
             #[cfg(unix)]
             ownership: Ownership::SYSTEM,
+        }
+    }
+
+    /// Fails if this user may not read the folder. A folder that does not exist yet passes.
+    pub fn check_access(&self) -> Result<(), StateError> {
+        match fs::read_dir(&self.folder) {
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+                Err(StateError::Forbidden { folder: self.folder.clone() })
+            }
+            _ => Ok(()),
         }
     }
 
@@ -133,7 +153,7 @@ impl StateDir {
     /// an error, so that it is not overwritten.
     pub fn load_if_readable<T: StateFile>(&self) -> Result<Option<T>, StateError> {
         self.load().or_else(|error| match error {
-            StateError::Io { .. } | StateError::Damaged { .. } => {
+            StateError::Io { .. } | StateError::Forbidden { .. } | StateError::Damaged { .. } => {
                 tracing::warn!("{error}");
                 Ok(None)
             }

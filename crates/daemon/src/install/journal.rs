@@ -75,6 +75,19 @@ fn edit(path: &Path, change: impl FnOnce(String) -> String) -> io::Result<()> {
     fs::write(path, change(fs::read_to_string(path)?))
 }
 
+/// Fails unless this user may change the system's files.
+#[cfg(unix)]
+fn require_root(host: &Host) -> Result<(), Error> {
+    use rustix::fs::{Access, access};
+    match access(host.path("/etc"), Access::WRITE_OK) {
+        Err(rustix::io::Errno::ACCESS) => Err(Error::Failed(format!(
+            "this changes the system. {}",
+            crate::fs::state::RUN_AS_ROOT
+        ))),
+        _ => Ok(()),
+    }
+}
+
 /// The record of what has been installed on a host.
 pub struct Journal<'a> {
     host: &'a Host,
@@ -92,6 +105,10 @@ impl<'a> Journal<'a> {
         #[cfg(windows)]
         if !is_dry_run {
             services::require_administrator()?;
+        }
+        #[cfg(unix)]
+        if !is_dry_run {
+            require_root(host)?;
         }
         let state = StateDir::at(host.path(&program.journal_folder()));
         let saved = state.peek()?.unwrap_or_default();

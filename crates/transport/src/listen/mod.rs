@@ -56,7 +56,7 @@ fn advice(problem: ErrorKind, port: u16) -> String {
     let fix = match problem {
         ErrorKind::AddrInUse if linux && port == 53 => {
             "`sudo ss -lnptu sport = :53` shows which program has it. For dnsmasq, set \
-             `bind-interfaces`; for systemd-resolved, `DNSStubListener=no`"
+             `bind-interfaces`. systemd-resolved is in the way only of 0.0.0.0 and 127.0.0.53"
                 .into()
         }
         ErrorKind::AddrInUse if linux => {

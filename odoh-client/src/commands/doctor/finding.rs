@@ -4,6 +4,12 @@ use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::Duration;
 
+/// The fix for a machine whose queries do not go to the client.
+pub(super) const INSTALL: &str = match cfg!(windows) {
+    true => "run `odoh-client service install` as an administrator",
+    false => "run `sudo odoh-client service install`",
+};
+
 /// One row of a table, with the problem that was found with its subject.
 pub(super) struct Finding {
     /// The subject, and then the other cells.

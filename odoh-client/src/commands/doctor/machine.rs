@@ -2,26 +2,55 @@
 
 use std::time::{Duration, SystemTime};
 
-use odoh_daemon::{ControlError, items_of, text_of};
+use odoh_daemon::{Control, ControlError, items_of, text_of};
 use odoh_dns_service::Preview;
 use odoh_formats::Period;
 use serde_json::{Value, json};
 
-use super::finding::Finding;
+use super::finding::{Finding, INSTALL};
 
 /// The difference from every relay's clock at which ours counts as wrong. Certificates and
 /// signatures are usually issued with more slack than this.
 const MAX_CLOCK_OFFSET: Duration = Duration::from_secs(300);
 
+/// The keys of the configuration file that the running daemon has not applied.
+#[derive(Default)]
+pub(super) struct Unapplied {
+    keys: Vec<String>,
+    needs_restart: bool,
+}
+
+impl Unapplied {
+    /// Asks the daemon. One that is not running, or is too old to say, has none.
+    pub(super) fn of(daemon: &Control) -> Self {
+        let preview = daemon.get("reload", &[]).unwrap_or_default();
+        let for_restart = items_of(&preview["needs_restart"]);
+        let keys = items_of(&preview["applied"]).iter().chain(for_restart).map(text_of);
+        // Each block list has a row of its own.
+        let keys = keys.filter(|key| !["filter.block", "filter.allow"].contains(&key.as_str()));
+        Self { keys: keys.collect(), needs_restart: !for_restart.is_empty() }
+    }
+
+    /// Returns whether any of the keys decides who sees a query or an address.
+    pub(super) fn affects_privacy(&self) -> bool {
+        const SECTIONS: [&str; 6] = ["lists", "outbound", "privacy", "relays", "routes", "targets"];
+        self.keys.iter().any(|key| SECTIONS.iter().any(|section| key.starts_with(section)))
+    }
+}
+
 /// Describes the daemon, given its response to a request for its status.
-pub(super) fn daemon(status: &Result<Value, ControlError>, has_working_path: bool) -> Finding {
+pub(super) fn daemon(
+    status: &Result<Value, ControlError>,
+    unapplied: &Unapplied,
+    has_working_path: bool,
+) -> Finding {
     let row = |state: &str| Finding::new(&"daemon", &[state], None);
     let status = match status {
         Ok(status) => status,
         Err(ControlError::NotRunning { .. }) => {
             return row("not running").with_problem(
                 "it is not running, so this machine's queries do not use the paths above",
-                "run `sudo odoh-client service install`, or give `doctor` the daemon's --config",
+                format!("{INSTALL}, or give `doctor` the daemon's --config"),
             );
         }
         Err(error @ ControlError::Forbidden { .. }) => return row(&format!("unknown: {error}")),
@@ -30,6 +59,10 @@ pub(super) fn daemon(status: &Result<Value, ControlError>, has_working_path: boo
     match (status["last_failed_reload"]["error"].as_str(), status["problem"].as_str()) {
         (Some(error), _) => row("running, on old settings")
             .with_problem(format!("its last reload failed: {error}"), "run `odoh-client reload`"),
+        (None, _) if !unapplied.keys.is_empty() => row("running, on old settings").with_problem(
+            format!("it has not applied the changes to {}", unapplied.keys.join(", ")),
+            if unapplied.needs_restart { "restart it" } else { "run `odoh-client reload`" },
+        ),
         (None, Some(problem)) if has_working_path => row("running, but not ready")
             .with_problem(problem, "run `odoh-client reload`, and then read the daemon's log"),
         // The rows of the paths say why none works.

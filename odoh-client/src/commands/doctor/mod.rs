@@ -30,7 +30,7 @@ use crate::oblivious::resolver::ObliviousResolver;
 use crate::oblivious::trouble::Trouble;
 use crate::servers::endpoint::{Position, Target};
 use finding::{Finding, distinct_problems, millis, print_table};
-use machine::ClockOffset;
+use machine::{ClockOffset, Unapplied};
 use verdict::Exposure;
 
 /// The time allowed for testing a relay, and again for getting all the keys. On the slowest links
@@ -90,7 +90,8 @@ impl Doctor {
         let is_usable = working > 0 && validation_problem.is_none();
 
         let daemon_status = daemon.get("status", &[]);
-        let mut machine = vec![machine::daemon(&daemon_status, working > 0)];
+        let unapplied = Unapplied::of(daemon);
+        let mut machine = vec![machine::daemon(&daemon_status, &unapplied, working > 0)];
         if let Some(address) = client.fixed.listeners.for_system() {
             let host = odoh_daemon::install::Host { root: self.root.clone() };
             machine.extend(resolvers::examine(&host, address, |it| preview.settings().is_own(it)));
@@ -112,6 +113,9 @@ impl Doctor {
         let (status, _) = driver.status();
         let exposure = Exposure {
             privacy: &privacy,
+            is_in_portal_mode: daemon_status
+                .is_ok_and(|status| !status["portal_seconds"].is_null()),
+            is_unapplied: unapplied.affects_privacy(),
             has_shown_address: status.has_shown_address,
             has_working_path: working > 0,
             proxy: driver.network.client.dialer().proxy(),

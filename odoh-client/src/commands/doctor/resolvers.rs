@@ -6,7 +6,7 @@ use odoh_daemon::install::Host;
 use odoh_wire::DNS_PORT;
 use serde_json::Value;
 
-use super::finding::Finding;
+use super::finding::{Finding, INSTALL};
 use crate::install::{RESOLV_CONF, RESOLVED_STUB, name_servers, other_resolvers};
 
 const DOCKER_CONFIG: &str = "/etc/docker/daemon.json";
@@ -46,7 +46,7 @@ fn system(others: &[String], client: SocketAddr) -> Finding {
     let problem = format!("this machine's names go to {others}, and are not oblivious");
     let fix = match client.port() {
         DNS_PORT if cfg!(windows) => "run `odoh-client service install` as administrator".into(),
-        DNS_PORT => "run `sudo odoh-client service install`".into(),
+        DNS_PORT => INSTALL.into(),
         _ => format!("have that resolver forward to {client}, if it does not already"),
     };
     row.with_problem(problem, fix)

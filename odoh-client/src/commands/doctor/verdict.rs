@@ -9,6 +9,10 @@ use crate::config::{KeyFetch, Privacy};
 /// The facts that decide who can learn what.
 pub(super) struct Exposure<'a> {
     pub(super) privacy: &'a Privacy,
+    /// Whether the running daemon is in captive portal mode.
+    pub(super) is_in_portal_mode: bool,
+    /// Whether the running daemon has other privacy settings than those examined.
+    pub(super) is_unapplied: bool,
     /// Whether some target has seen this machine's address, now or for a saved key.
     pub(super) has_shown_address: bool,
     /// Whether some path works. If none does, it is not known how keys would be fetched.
@@ -64,7 +68,17 @@ impl Exposure<'_> {
         const PRIVATE: &str =
             "no single party learns both your address and the names that go to the targets";
         const USE_PROXY: &str = "set [privacy] key_proxy, for example to Tor at \"socks5://127.0.0.1:9050\", or add a relay that has the key tunnel";
-        if self.privacy.allow_same_operator {
+        if self.is_in_portal_mode {
+            (
+                "captive portal mode is on, so this network's resolver sees your address and every name",
+                "run `odoh-client portal --close` once you have logged in",
+            )
+        } else if self.is_unapplied {
+            (
+                "none yet, as the running daemon has other settings than those tested above",
+                "restart the daemon, and run `doctor` again",
+            )
+        } else if self.privacy.allow_same_operator {
             (
                 "whoever runs both a relay and its target sees your address and your names",
                 "remove allow_same_operator from [privacy], and use another operator's relay",
@@ -92,7 +106,7 @@ impl Exposure<'_> {
         } else if !self.validates {
             (
                 PRIVATE,
-                "set [dnssec] validate = true, so that a target cannot forge a signed answer. Its queries stand out from other clients'",
+                "set [dnssec] validate = true, so that a target cannot forge a signed answer. A target can then tell your queries from those of clients that do not validate",
             )
         } else {
             (PRIVATE, "choose relays that many others use. No setting would help further")

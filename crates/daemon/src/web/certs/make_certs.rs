@@ -75,7 +75,8 @@ impl MakeCerts {
         }
         writeln!(
             stdout(),
-            "Give each server its own two files under [tls], and list ca.pem in [outbound] ca_files."
+            "Give each server its own two files under [tls], and have whoever connects to it trust ca.pem. \
+             In an odoh daemon, that is [outbound] ca_files."
         )?;
         writeln!(
             stdout(),
