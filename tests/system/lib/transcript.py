@@ -9,6 +9,9 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+# The unit of a duration depends on its length.
+DURATION = r"\d+ (?:s|min|h|d)\b"
+
 
 @dataclass
 class Command:
@@ -55,9 +58,11 @@ def pattern_of(shown: str) -> str:
             return ".*"
         if text.isspace():
             return r"\s+"
+        if re.fullmatch(DURATION, text):
+            return DURATION
         return r"[\d.]+" if re.fullmatch(r"\d+(\.\d+)?", text) else re.escape(text)
 
-    return "".join(map(part, re.findall(r"\d+(?:\.\d+)*|\s+|.", shown.strip())))
+    return "".join(map(part, re.findall(DURATION + r"|\d+(?:\.\d+)*|\s+|.", shown.strip())))
 
 
 def missing_lines(shown: list[str], printed: str) -> list[str]:
