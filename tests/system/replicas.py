@@ -136,14 +136,10 @@ def check_monitoring(lab: Lab) -> None:
     lab.check("promtool", said.count("SUCCESS"), 2)
     # A relay lists its errors and refusals only once it has had one.
     for body in ("x", "x" * 9_000):
+        # curl 7.88 may fail if it is refused while it sends a body, so it waits for 100 Continue.
         lab.run(
-            "curl",
-            "--silent",
-            "--insecure",
-            "--noproxy",
-            "*",
-            "--data",
-            body,
+            *("curl", "--silent", "--show-error", "--insecure", "--noproxy", "*"),
+            *("--http1.1", "--header", "Expect: 100-continue", "--data", body),
             f"https://{RELAY[0]}/",
         )
     served = "".join(
