@@ -21,3 +21,15 @@ jobs:
       - uses: actions/checkout@v5
       - run: rustup component add clippy rustfmt
       - run: .ci/run
+
+  # `.ci/run` compiles only for Linux.
+  desktop:
+    runs-on: ${{ matrix.runner }}
+    timeout-minutes: 30
+    strategy:
+      matrix:
+        runner: [macos-latest, windows-latest]
+    steps:
+      - uses: actions/checkout@v5
+      - run: rustup toolchain install 1.95 --profile minimal --component clippy
+      - run: cargo +1.95 clippy --locked --package odoh-client -- -D warnings
