@@ -11,7 +11,7 @@ use tracing_subscriber::prelude::*;
 pub(crate) use super::log_file::output;
 
 /// The command-line options that control logging.
-#[derive(Clone, Copy, Debug, clap::Args)]
+#[derive(Debug, clap::Args)]
 pub struct LogArgs {
     /// error, warn, info, debug or trace. No level logs a query name or a client's address.
     /// The daemon's default is info
@@ -36,8 +36,8 @@ impl LogArgs {
 
     /// Returns these options, with `level` unless the user has chosen one.
     #[must_use]
-    pub fn with_default_level(self, level: Level) -> Self {
-        Self { log_level: self.log_level.or(Some(level)), ..self }
+    pub fn with_default_level(&self, level: Level) -> Self {
+        Self { log_level: self.log_level.or(Some(level)), log_format: self.log_format }
     }
 
     /// Installs the process-wide logger. Panics if called twice.
