@@ -201,6 +201,12 @@ def write_list(lab: Lab, count: int) -> str:
     return f'filter.block = ["list{count}"]'
 
 
+def write_wildcards(lab: Lab, count: int) -> str:
+    """Writes rules whose longest literal is in every name that is asked, though none matches."""
+    lab.write(f"wildcards{count}", "".join(f"||ad{n}x*.plain.example^\n" for n in range(count)))
+    return f'filter.block = ["wildcards{count}"]'
+
+
 def scale(lab: Lab) -> None:
     def missing(count: int) -> Contender:
         return recursion(True, lambda: unsigned_names(count))
@@ -216,6 +222,10 @@ def scale(lab: Lab) -> None:
         "HAProxy's connections, 4 to 40": (their_relay, lambda lab: their_relay(lab, 40)),
         "the target's connections, 4 to 40": (our_sealed, lambda lab: our_sealed(lab, 40)),
         "list entries, 100,000 to a million": (small, large),
+        "wildcards that share a literal, 2,000 to 20,000": (
+            our_client(popular_names, write_wildcards(lab, 2_000)),
+            our_client(popular_names, write_wildcards(lab, 20_000)),
+        ),
     }
     print("\n| Ten times the | CPU µs | Ratio | Peak MiB |\n|---|---|---|---|")
     for what, contenders in pairs.items():
@@ -262,14 +272,19 @@ def idle(lab: Lab) -> None:
         )
     print(f"\nThe whole path adds {added:.2f} ms to asking the target directly.")
     print("\n| At rest | First answer, ms | Peak MiB | Then MiB |\n|---|---|---|---|")
+    million = write_list(lab, 10**6)
     for what, role, at, config in [
         ("relay", "relay", RELAY, ""),
         ("target", "target", TARGET_DNS, ""),
         ("client", "client", CLIENT, ""),
-        ("client with a million names", "client", CLIENT, write_list(lab, 10**6)),
+        ("client with a million names", "client", CLIENT, million),
+        ("target with a million names", "target", TARGET_DNS, million),
     ]:
+        # Starting a daemon through the lab writes its configuration.
         if role == "client":
             stop(lab.start_client("relay", config))
+        elif role == "target":
+            stop(lab.start_target(config))
         rounds = [start_up(lab, role, at) for _ in range(ROUNDS)]
         took, peak, held = map(statistics.median, zip(*rounds, strict=True))
         print(f"| {what} | {took:.0f} | {peak:.1f} | {held:.1f} |", flush=True)
